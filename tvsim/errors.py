@@ -1,0 +1,32 @@
+"""The errors that tvsim raises on purpose, and help in wording them."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A mistake in what the user gave. The message names the place, the cause and the remedy."""
+
+
+class DivergenceError(ArithmeticError):
+    """A run blew up. `block` and `sample` say where it first showed."""
+
+    def __init__(self, block: str, sample: int) -> None:
+        super().__init__(block, sample)
+        self.block, self.sample = block, sample
+
+    def __str__(self) -> str:
+        return (
+            f"the run diverged in block '{self.block}' at sample {self.sample}: "
+            "lower the step sizes or the gain, or check the cost at that sample"
+        )
+
+
+def suggest(name: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest choice, or lists the choices if none is near."""
+    known = sorted(choices)
+    by_lower_case = {choice.lower(): choice for choice in known}
+    if near := difflib.get_close_matches(name.lower(), by_lower_case, n=1):
+        return f"Did you mean '{by_lower_case[near[0]]}'?"
+    more = f" and {len(known) - 20} more" if len(known) > 20 else ""
+    return f"Choose from: {', '.join(known[:20])}{more}." if known else ""
