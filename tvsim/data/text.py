@@ -1,0 +1,69 @@
+"""The one place that turns bytes into text."""
+
+import codecs
+import logging
+
+from tvsim.errors import InputError
+
+WINDOWS = "cp1252"
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+}
+
+
+def marked_encoding(head: bytes) -> str | None:
+    """The Unicode encoding that a byte-order mark, or the zero bytes within ASCII characters, give away."""
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    head = head[:4096]
+    mostly_zero = tuple(2 * head[place::4].count(0) > len(head[place::4]) for place in range(4))
+    patterns: dict[tuple[bool, ...], str] = {
+        (False, True, True, True): "utf-32-le",
+        (True, True, True, False): "utf-32-be",
+        (False, True, False, True): "utf-16-le",
+        (True, False, True, False): "utf-16-be",
+    }
+    return patterns.get(mostly_zero)
+
+
+def is_utf8(head: bytes) -> bool:
+    """Whether bytes are UTF-8, perhaps cut off within a character."""
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def decode(content: bytes, origin: str) -> str:
+    """Turn a file's bytes into text, however an editor saved them.
+
+    Parameters
+    ----------
+    content : bytes
+        UTF-8, UTF-16 or UTF-32, with or without a byte-order mark; otherwise Windows-1252, with a note.
+    origin : str
+        The file's name, for messages.
+
+    Returns
+    -------
+    str
+        The text, with no byte-order mark and with every line ended by a line feed alone.
+    """
+    encoding = marked_encoding(content) or ("utf-8" if is_utf8(content + b"\n") else WINDOWS)
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError as error:
+        raise InputError(f"{origin}: byte {error.start} is not {encoding} text. Save it as UTF-8.") from None
+    if "\0" in text:
+        raise InputError(f"{origin}: this is not a text file. Save it as UTF-8 text.")
+    if encoding == WINDOWS:
+        logging.getLogger("tvsim").info("%s: not UTF-8, so read as Windows-1252", origin)
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")

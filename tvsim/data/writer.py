@@ -1,0 +1,159 @@
+"""Write samples or decisions, one a row."""
+
+import csv
+import io
+import math
+import numbers
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from tvsim.errors import InputError
+from tvsim.files import PathLike, atomic_path
+
+_PLAIN_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_FORMULA_STARTS = tuple("=+-@＝＋－＠")
+_CONTROL = re.compile(r"[\x00-\x1f]")
+_SHEET_ROWS, _SHEET_COLUMNS = 1_048_576, 16_384
+
+
+def safe_cell(text: str) -> str:
+    """Text for a CSV cell that a spreadsheet will not run: a would-be formula gets a leading apostrophe."""
+    text = _CONTROL.sub(" ", text)
+    # A spreadsheet may split at another separator than ours, so that a cell starts within this one.
+    text = re.sub(r'([,;][\s"]*)(?=[=+@-])', r"\1'", text)
+    runs = text.lstrip().lstrip('"').startswith(_FORMULA_STARTS) and not _PLAIN_NUMBER.fullmatch(text)
+    return f"'{text}" if runs else text
+
+
+def format_header(names: Iterable[object], separator: str = ",") -> str:
+    """The header line, with no line end: ``time``, then the names, quoted and made safe."""
+    line = io.StringIO()
+    cells = ["time", *(safe_cell(str(name)) for name in names)]
+    csv.writer(line, delimiter=separator, lineterminator="").writerow(cells)
+    return line.getvalue()
+
+
+def format_row(time: Any, values: Iterable[float], separator: str = ",", timezone: str | None = None) -> str:
+    """One line, with no line end: the time, then the values at full precision. NaN is an empty cell.
+
+    Parameters
+    ----------
+    time : number or timestamp
+        A timestamp with a zone is written with its offset.
+    values : iterable of float
+    separator : str
+    timezone : str, optional
+        Take a timestamp without a zone as UTC, and write it in this zone.
+    """
+    cells = ("" if math.isnan(value) else repr(value) for value in map(float, values))
+    return separator.join([_format_time(time, timezone), *cells])
+
+
+def _format_time(time: Any, timezone: str | None) -> str:
+    if time is None:
+        return ""
+    if isinstance(time, numbers.Real):
+        return str(time)
+    stamp = pd.Timestamp(time)
+    if timezone:
+        stamp = (stamp if stamp.tz else stamp.tz_localize("UTC")).tz_convert(timezone)
+    return stamp.isoformat(sep=" ")
+
+
+def write_series(array: xr.DataArray, path: PathLike) -> None:
+    """Write an array as a table: a header, then the time and the values on each row.
+
+    The file is replaced only once it is whole. Times are written in the zone ``array.attrs["timezone"]``,
+    if there is one.
+
+    Parameters
+    ----------
+    array : xarray.DataArray
+        Its dimensions are ``time`` and one more, whose labels name the columns.
+    path : path
+        Its suffix chooses the format: .csv, .tsv, .parquet, .xlsx or .nc.
+    """
+    suffix = Path(path).suffix.lower()
+    if suffix not in _WRITERS:
+        raise InputError(f"{path}: cannot write this kind of file. End its name in {', '.join(_WRITERS)}.")
+    if array.ndim != 2 or "time" not in array.dims:
+        raise InputError(f"{path}: a table needs the dimension time and one more, not {array.dims}.")
+    array = array.transpose("time", ...)
+    if suffix == ".xlsx" and (array.shape[0] >= _SHEET_ROWS or array.shape[1] >= _SHEET_COLUMNS):
+        raise InputError(f"{path}: a worksheet cannot hold {array.shape} values. Write .csv or .parquet.")
+    with atomic_path(path) as scratch:
+        _WRITERS[suffix](array, scratch)
+
+
+def _names(array: xr.DataArray) -> list[str]:
+    dimension = array.dims[1]
+    labels = array[dimension].to_numpy().tolist()
+    return [label if isinstance(label, str) else f"{dimension}_{label}" for label in labels]
+
+
+def _times(array: xr.DataArray) -> pd.Index:
+    times = pd.Index(array["time"].to_numpy())
+    if isinstance(times, pd.DatetimeIndex) and (zone := array.attrs.get("timezone")):
+        return times.tz_localize("UTC").tz_convert(zone)
+    return times
+
+
+def _write_text(array: xr.DataArray, path: Path) -> None:
+    separator = "\t" if path.suffix.lower() == ".tsv" else ","
+    with path.open("w", encoding="utf-8", newline="\n") as file:
+        print(format_header(_names(array), separator), file=file)
+        for time, values in zip(_times(array), array.to_numpy(), strict=True):
+            print(format_row(time, values.tolist(), separator), file=file)
+
+
+def _write_parquet(array: xr.DataArray, path: Path) -> None:
+    names = _names(array)
+    table = pd.DataFrame(array.to_numpy(), columns=names)
+    table.insert(0, "timestamp" if "time" in names else "time", _times(array))
+    table.to_parquet(path, index=False)
+
+
+def _write_workbook(array: xr.DataArray, path: Path) -> None:
+    import openpyxl
+    from openpyxl.cell import WriteOnlyCell
+
+    book = openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet("series")
+
+    def cell(text: str, kind: str) -> WriteOnlyCell:
+        made = WriteOnlyCell(sheet, text)
+        made.data_type = kind  # left alone, openpyxl runs "=..." and rounds numbers to 16 digits
+        return made
+
+    sheet.append([cell(_CONTROL.sub(" ", name), "s") for name in ["time", *_names(array)]])
+    for time, values in zip(_times(array), array.to_numpy().astype(float).tolist(), strict=True):
+        # A worksheet's dates have no zone, so zoned times go in as text.
+        when = _format_time(time, None) if getattr(time, "tz", None) else time
+        cells = (cell(repr(v), "n" if math.isfinite(v) else "s") if v == v else None for v in values)
+        sheet.append([when, *cells])
+    book.save(path)
+
+
+def _write_netcdf(array: xr.DataArray, path: Path) -> None:
+    stored = array.drop_encoding().rename(array.name or "series")
+    stored.attrs = {
+        key: value if type(value) in (str, float) or isinstance(value, np.number) else str(value)
+        for key, value in array.attrs.items()
+        if value is not None
+    }
+    stored.to_netcdf(path, engine="netcdf4")
+
+
+_WRITERS = {
+    ".csv": _write_text,
+    ".tsv": _write_text,
+    ".parquet": _write_parquet,
+    ".xlsx": _write_workbook,
+    ".nc": _write_netcdf,
+}
