@@ -1,0 +1,195 @@
+"""A gain together with the proof of its bound."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tvsim.design import check, display, storage
+from tvsim.design.inputs import Array, as_choice, as_number, as_within
+from tvsim.design.loop import CertificateError, Loop, Multipliers, error_bound
+from tvsim.design.recipes import RECIPES
+from tvsim.design.schedule import Schedule
+from tvsim.errors import InputError
+from tvsim.files import PathLike
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design:
+    """A gain, a bound on its tracking error, and the multipliers that prove the bound.
+
+    Every design is checked when it is made or loaded. The proof always has X = I, which is never worse
+    than another X and survives the projection onto the constraints.
+
+    Attributes
+    ----------
+    loop : Loop
+        The inputs: Q0, Q1, R0, R1, zeta_p, zeta_c and drift.
+    schedule : Schedule
+        The gain as four arrays. A static gain has one constant cell.
+    multipliers : tuple of Multipliers
+        ρ, γ₂, λ₁ and λ₂: one set for all θ, or one for each cell.
+    method, recipe : str
+        How the proof was found, and where Q and R came from.
+    scheduled : bool
+        Whether K depends on θ.
+    estimated : tuple of str
+        The inputs that were estimated.
+    notes : tuple of str
+        Further assumptions.
+    solver_bound : float or None
+        What an SDP solver claimed, before the check and any repair. It is not certified.
+    """
+
+    loop: Loop
+    schedule: Schedule
+    multipliers: tuple[Multipliers, ...]
+    method: str
+    recipe: str
+    scheduled: bool
+    estimated: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    solver_bound: float | None = None
+
+    def __post_init__(self) -> None:
+        self.verify()
+
+    @property
+    def K(self) -> Any:
+        """The gain: a float for scalar inputs, else a matrix. If scheduled, a function of θ."""
+        return self._gain_at if self.scheduled else self._gain_at(0.0)
+
+    @property
+    def rho(self) -> float:
+        """The factor by which the error contracts in each sample."""
+        return max(proof.rho for proof in self.multipliers)
+
+    @property
+    def gamma1(self) -> float:
+        """The gain from the drift to the error, which is 1 because X = I."""
+        return 1.0
+
+    @property
+    def gamma2(self) -> float:
+        """The gain from the noise ‖(q, r)‖ to the error."""
+        return max(proof.gamma2 for proof in self.multipliers)
+
+    @property
+    def bound(self) -> float:
+        """(γ₁ρΔ + γ₂)/(1 − ρ), which bounds limsup E‖xₖ − x*ₖ‖ if the design is `certified`."""
+        return error_bound(self.rho, self.gamma2, self.loop.drift)
+
+    @property
+    def cell_bounds(self) -> tuple[float, ...]:
+        """The bound of each set of multipliers. It holds only while θ stays in that cell."""
+        return tuple(error_bound(proof.rho, proof.gamma2, self.loop.drift) for proof in self.multipliers)
+
+    @property
+    def certified(self) -> bool:
+        """False for the "data" recipe, which only tunes a gain."""
+        return self.recipe != "data"
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        """What the bound rests on, in sentences."""
+        loop = self.loop
+        sentences = [
+            f"On the expected gradient, the prediction contracts by ζp = {loop.zeta_p:.4g} "
+            f"and the correction by ζc = {loop.zeta_c:.4g}.",
+            f"The optimizer moves by at most Δ = {loop.drift:.4g} a sample. "
+            "If Δ is its mean drift, the bound is on the time-averaged error.",
+            RECIPES[self.recipe],
+            "The bound is on the expected error in the long run; the start adds ρᵏ·‖x₀ − x*₀‖.",
+        ]
+        if self.scheduled:
+            sentences.append("θ may take any sequence of values in [0, 1].")
+        estimated = dict.fromkeys(
+            (("Q", "R") if self.recipe in ("residual", "data") else ()) + self.estimated
+        )
+        if estimated:
+            sentences.append(f"Estimated, not known: {', '.join(estimated)}.")
+        return (*sentences, *self.notes)
+
+    def verify(self) -> bool:
+        """Check the proof again in NumPy, for every θ in [0, 1].
+
+        Returns True, or raises `CertificateError` with the inequality that fails.
+        """
+        as_choice("recipe", self.recipe, RECIPES)
+        cells = range(self.schedule.cells)
+        if len(self.multipliers) not in (1, len(cells)) or self.schedule.Y0.shape[1] != self.loop.n:
+            raise CertificateError(
+                "The gain, Q, R and the multipliers differ in size. Design the gain again."
+            )
+        for cell, proof in enumerate(self.multipliers):
+            check.verify(self.loop, self.schedule, proof, cells if len(self.multipliers) == 1 else [cell])
+        return True
+
+    def envelope(
+        self, drift: Any, noise: Any = 1.0, theta: Any = None, *, initial_error: float = 0.0
+    ) -> Array:
+        """The bound over time: eₖ = ρ(θₖ)·(eₖ₋₁ + driftₖ) + γ₂(θₖ)·noiseₖ.
+
+        Parameters
+        ----------
+        drift, noise : float or array
+            ‖x*ₖ − x*ₖ₋₁‖ and ‖(qₖ, rₖ)‖ at each sample. With a run's own noise the envelope bounds that
+            run's error; with the default, its expected error. Entry 0 is not used.
+        theta : array, optional
+            θ at each sample. Without it, the worst cell's ρ and γ₂ are used throughout.
+        initial_error : float
+            e₀, the error at sample 0.
+        """
+        series = {"drift": as_within("drift", drift), "noise": as_within("noise", noise)}
+        if theta is not None:
+            series["theta"] = as_within("theta", theta, 1)
+        shapes = {array.shape for array in series.values()} - {()}
+        if len(shapes) != 1 or len(shape := shapes.pop()) != 1 or shape == (0,):
+            listed = ", ".join(f"{name} has shape {array.shape}" for name, array in series.items())
+            raise InputError(f"{listed}. Give one value a sample for at least one, and equal lengths.")
+        rho, gamma2 = np.full(shape, self.rho), np.full(shape, self.gamma2)
+        if theta is not None and len(self.multipliers) > 1:
+            cells = np.broadcast_to(self.schedule.cell(series["theta"]), shape)
+            rho, gamma2 = np.array(self.multipliers)[cells, :2].T
+        added = rho * series["drift"] + gamma2 * series["noise"]
+        errors = [as_number("initial_error", initial_error)]
+        for factor, term in zip(rho[1:].tolist(), added[1:].tolist(), strict=True):
+            errors.append(factor * errors[-1] + term)
+        return np.array(errors)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The design as plain values that JSON can hold."""
+        return storage.encode(self)
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "Design":
+        """Rebuild a design from `to_dict`, and check it again."""
+        return storage.decode(cls, stored)
+
+    def save(self, path: PathLike) -> None:
+        """Write the design as JSON, for `load_design`."""
+        storage.write(self, path)
+
+    def _gain_at(self, theta: Any) -> Any:
+        K = self.schedule(theta)
+        if not self.loop.scalar:
+            return K
+        return K[..., 0, 0] if K.ndim > 2 else float(K[0, 0])
+
+    def __str__(self) -> str:
+        return display.as_text(self)
+
+    def __repr__(self) -> str:
+        return f"<Design: {display.headline(self)}>"
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self)
+
+
+def load_design(path: PathLike) -> Design:
+    """Read a design that `Design.save` wrote. A file whose proof no longer holds is refused."""
+    try:
+        return Design.from_dict(storage.read(path))
+    except InputError as error:
+        raise type(error)(f"{path}: {error}") from None

@@ -1,0 +1,157 @@
+"""Contraction factors, bounds on the gradient errors, and the scalar gain of Theorem 1."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tvsim.design.inputs import as_count, as_number, as_positive, as_within
+from tvsim.design.loop import CertificateError
+from tvsim.errors import InputError
+
+_MOST_STEPS = 10**9
+
+
+class Contraction(NamedTuple):
+    """How far one step (`rho_*`) and all steps (`zeta_*`) of each block contract.
+
+    `prediction_gain` = ξp/μ and `correction_gain` = β/(1 − ρc) turn an error in the gradient into one
+    in x. Each is zero for a block without steps.
+    """
+
+    rho_p: float
+    rho_c: float
+    zeta_p: float
+    zeta_c: float
+    prediction_gain: float
+    correction_gain: float
+
+
+class ErrorBounds(NamedTuple):
+    """Bounds on the error of the predicted gradient (τ) and of the sampled one (σ), and on the drift (Δ)."""
+
+    tau: float
+    sigma: float
+    drift: float
+
+
+class ScalarGain(NamedTuple):
+    """A gain K = χI and its bound by Theorem 1."""
+
+    chi: float
+    bound: float
+
+
+def contraction_factors(
+    mu: float,
+    L: float,
+    *,
+    P: int,
+    C: int,
+    alpha: float | None = None,
+    beta: float | None = None,
+    gradient: bool = True,
+) -> Contraction:
+    """The contraction of P prediction steps and C correction steps.
+
+    Parameters
+    ----------
+    mu, L : float
+        The cost is μ-strongly convex and L-smooth.
+    P, C : int
+        The numbers of steps.
+    alpha, beta : float, optional
+        The step sizes. By default, those that contract most.
+    gradient : bool
+        Whether the predictor is the gradient of such a cost, as every forecast is. If False it is only
+        μ-strongly monotone and L-Lipschitz, which needs α < 2μ/L².
+    """
+    mu, L = as_positive("mu", mu), as_positive("L", L)
+    if mu > L:
+        raise InputError(f"mu = {mu:g} exceeds L = {L:g}. They are the least and the largest curvature.")
+    P, C = as_count("P", P, 0, _MOST_STEPS), as_count("C", C, 0, _MOST_STEPS)
+    fastest = 2 / (mu + L)
+    alpha = (fastest if gradient else mu / L**2) if alpha is None else as_positive("alpha", alpha)
+    beta = fastest if beta is None else as_positive("beta", beta)
+
+    rho_p, rho_c = (max(abs(1 - step * mu), abs(1 - step * L)) for step in (alpha, beta))
+    if not gradient:
+        rho_p = math.sqrt(max(1 - 2 * alpha * mu + (alpha * L) ** 2, 0))
+    for name, step, steps, rho, limit in (
+        ("alpha", alpha, P, rho_p, 2 / L if gradient else 2 * mu / L**2),
+        ("beta", beta, C, rho_c, 2 / L),
+    ):
+        if steps and rho >= 1:
+            raise CertificateError(
+                f"{name} = {step:g} does not contract: with mu = {mu:g} and L = {L:g}, "
+                f"{name} must lie well inside (0, {limit:.3g})."
+            )
+    zeta_p, zeta_c = rho_p**P, rho_c**C
+    return Contraction(
+        rho_p, rho_c, zeta_p, zeta_c, (1 + zeta_p) / mu if P else 0.0, beta / (1 - rho_c) if C else 0.0
+    )
+
+
+def error_bounds(
+    *, mu: float, coupling: float, path_bound: float, noise: float, order: int, dt: float = 1.0
+) -> ErrorBounds:
+    """τ, σ and Δ for extrapolation, where the gradient is affine in the data.
+
+    Parameters
+    ----------
+    mu : float
+        The cost is μ-strongly convex.
+    coupling : float
+        C₀, a bound on ‖∇_yx f‖.
+    path_bound : float
+        D, a bound on the first `order` derivatives of the data's mean.
+    noise : float
+        Σ, a bound on the square root of the trace of the noise's covariance.
+    order : int
+        The order m of the extrapolation.
+    dt : float
+        The sampling period h.
+    """
+    coupling, noise = as_number("coupling", coupling), as_number("noise", noise)
+    order, dt = as_count("order", order, 1, 30), as_positive("dt", dt)
+    speed, sigma = coupling * as_number("path_bound", path_bound), coupling * noise
+    return ErrorBounds(speed * dt**order + (2**order - 1) * sigma, sigma, speed * dt / as_positive("mu", mu))
+
+
+def noiseless_error_bounds(*, mu: float, bound: float, dt: float = 1.0) -> ErrorBounds:
+    """τ, σ and Δ for extrapolation of order 2 without noise, where the Hessian is free of the data.
+
+    The gradient need not be affine in y. `bound` is D, which bounds ẏ, ÿ, ∇_yx f and ∇_yyx f.
+    """
+    D, dt = as_number("bound", bound), as_positive("dt", dt)
+    return ErrorBounds((D**2 + D**3) * dt**2, 0.0, D**2 * dt / as_positive("mu", mu))
+
+
+def errors_in_x(factors: Contraction, errors: ErrorBounds) -> tuple[float, float]:
+    """ξp·τ/μ and σc: what the prediction and the correction each add to the error."""
+    tau, sigma = as_number("tau", errors.tau), as_number("sigma", errors.sigma)
+    return factors.prediction_gain * tau, factors.correction_gain * sigma
+
+
+def scalar_gain_bound(chi: Any, factors: Contraction, errors: ErrorBounds) -> Any:
+    """Theorem 1's bound on limsup E‖xₖ − x*ₖ‖ for K = χI, at each χ in [0, 1].
+
+    It is infinite where the loop does not contract.
+    """
+    chi = as_within("chi", chi, 1)
+    predicted, sampled = errors_in_x(factors, errors)
+    b = factors.zeta_p * as_number("drift", errors.drift) + predicted
+    kept = 1 - chi * (1 - factors.zeta_c)
+    slack = 1 - kept * factors.zeta_p
+    bound = np.divide(kept * b + chi * sampled, slack, out=np.full(chi.shape, np.inf), where=slack > 0)
+    return bound if bound.ndim else float(bound)
+
+
+def best_scalar_gain(factors: Contraction, errors: ErrorBounds) -> ScalarGain:
+    """The χ with the least bound by Theorem 1. The bound is monotone, so χ is 0 or 1; a tie gives 1."""
+    bound, chi = min(
+        ((scalar_gain_bound(chi, factors, errors), chi) for chi in (1.0, 0.0)), key=lambda p: p[0]
+    )
+    if bound == math.inf:
+        raise CertificateError("Nothing contracts, so no gain has a bound. Make P or C at least 1.")
+    return ScalarGain(chi, bound)

@@ -1,0 +1,259 @@
+"""Designing a gain, and certifying one that the user brings."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tvsim.design import reduction, sdp
+from tvsim.design.certificate import Design
+from tvsim.design.check import repair
+from tvsim.design.inputs import Array, as_array, as_choice, as_count, as_matrices, as_number, as_within
+from tvsim.design.loop import CertificateError, Loop, Multipliers, error_bound, make_loop
+from tvsim.design.recipes import RECIPES
+from tvsim.design.schedule import MOST_CELLS, Schedule, as_schedule
+from tvsim.errors import InputError
+
+_SMALL_REPAIR = 1e-4
+_MOST_GRID_POINTS = 200
+
+
+def design_static_gain(
+    Q: Any,
+    R: Any,
+    recipe: str = "given",
+    *,
+    zeta_p: float,
+    zeta_c: float,
+    drift: float,
+    method: str = "reduced",
+    estimated: Iterable[str] = (),
+) -> Design:
+    """The constant gain with the least bound on the tracking error (Theorem 2).
+
+    Parameters
+    ----------
+    Q, R : float or array
+        The shapes of the prediction's and the correction's noise, in units of x: not covariances.
+        A number means that times I, and a vector a diagonal.
+    recipe : {"given", "worst_case", "residual", "data"}
+        Where Q and R came from, which decides what the bound means. ``*shapes`` passes it on.
+    zeta_p, zeta_c : float
+        How far the prediction and the correction contract; see `contraction_factors`.
+    drift : float
+        Δ, a bound on the optimizer's movement in one sample.
+    method : {"reduced", "sdp"}
+        The exact reduction, or the semidefinite program. They give the same bound.
+    estimated : iterable of str
+        The names of inputs that were estimated, to be listed among the assumptions.
+
+    Returns
+    -------
+    Design
+        K is a float if Q and R are, and otherwise a matrix.
+    """
+    labels = _labels(method, ("reduced", "sdp"), recipe, estimated)
+    loop = make_loop({"Q": Q, "Q1": 0, "R": R, "R1": 0}, zeta_p, zeta_c, drift)
+    if method == "reduced":
+        schedule, proof = reduction.best_gain(loop)
+        return _design(loop, schedule, [proof], scheduled=False, **labels)
+    solution = sdp.solve_static(loop)
+    solution = solution._replace(schedule=Schedule.table(solution.schedule([0.0])))
+    return _from_solver(loop, solution, scheduled=False, **labels)
+
+
+def design_lpv_gain(
+    Q0: Any,
+    Q1: Any,
+    R: Any,
+    recipe: str = "given",
+    *,
+    zeta_p: float,
+    zeta_c: float,
+    drift: float,
+    nu: float = 1.0,
+    method: str = "msos",
+    R1: Any = None,
+    grid: Any = 4,
+    cells: int = 8,
+    estimated: Iterable[str] = (),
+) -> Design:
+    """A gain K(θ) for noise shapes Q0 + θ·Q1 and R + θ·R1, with θ in [0, 1] (Theorems 3 and 4).
+
+    Parameters
+    ----------
+    Q0, Q1, R, R1 : float or array
+        The noise shapes, as in `design_static_gain`. R1 is zero by default.
+    recipe, zeta_p, zeta_c, drift, estimated
+        As in `design_static_gain`.
+    nu : float
+        The most that θ changes in one sample. It shapes the program; the bound holds for any sequence.
+    method : {"msos", "lifted", "grid", "pointwise"}
+        How the inequality is imposed on [0, 1]: exactly by sums of squares, on a triangle around (θ, θ²),
+        or at grid points. "pointwise" designs a static gain for each cell of θ, and needs no solver.
+    grid : int or array
+        For "grid": the number of equally spaced points, or the points.
+    cells : int
+        For "pointwise": the number of equal cells.
+
+    Returns
+    -------
+    Design
+        K is a function of θ. Whatever the method, the bound has been checked on all of [0, 1].
+    """
+    labels = _labels(method, ("msos", "lifted", "grid", "pointwise"), recipe, estimated)
+    loop = make_loop({"Q0": Q0, "Q1": Q1, "R": R, "R1": 0 if R1 is None else R1}, zeta_p, zeta_c, drift)
+    nu, points = as_number("nu", nu, 1, "It is the largest change of θ in one sample."), _grid_points(grid)
+    cells = as_count("cells", cells, 1, MOST_CELLS)
+    if method != "pointwise":
+        return _from_solver(loop, sdp.solve_lpv(loop, nu, method, points), scheduled=True, **labels)
+    schedule = Schedule.table([_cell_gain(loop, cell / cells, (cell + 1) / cells) for cell in range(cells)])
+    proofs = [reduction.best_multipliers(loop, schedule, [cell]) for cell in range(cells)]
+    return _design(loop, schedule, proofs, scheduled=True, **labels)
+
+
+def certify_gain(
+    K: Any,
+    Q: Any,
+    R: Any,
+    recipe: str = "given",
+    *,
+    zeta_p: float,
+    zeta_c: float,
+    drift: float,
+    method: str = "reduced",
+    Q1: Any = None,
+    R1: Any = None,
+    estimated: Iterable[str] = (),
+) -> Design:
+    """The least bound that Theorem 2 proves for a given gain.
+
+    Parameters
+    ----------
+    K : float, array, Schedule or Design
+        The gain. A schedule gets one set of multipliers for all θ in [0, 1].
+    Q, R, recipe, zeta_p, zeta_c, drift, method, estimated
+        As in `design_static_gain`.
+    Q1, R1 : float or array, optional
+        Slopes in θ, if the noise shapes are not constant.
+
+    Raises
+    ------
+    CertificateError
+        If the loop with this gain cannot be shown to contract.
+    """
+    labels = _labels(method, ("reduced", "sdp"), recipe, estimated)
+    shapes = {"Q": Q, "Q1": 0 if Q1 is None else Q1, "R": R, "R1": 0 if R1 is None else R1}
+    loop, schedule, scheduled = _loop_with_gain(K, shapes, zeta_p, zeta_c, drift)
+    cells = range(schedule.cells)
+    if method == "reduced":
+        proof = reduction.best_multipliers(loop, schedule, cells)
+        return _design(loop, schedule, [proof], scheduled=scheduled, **labels)
+    points = reduction.sample_points(loop, schedule, cells)
+    floor = reduction.GivenGain(loop, schedule, points).least_rho()
+    _require_contraction(loop, floor)
+    return _from_solver(loop, sdp.solve_given(loop, schedule, points, floor), scheduled=scheduled, **labels)
+
+
+def bound_for_rho(
+    rho: Any, Q: Any, R: Any, *, zeta_p: float, zeta_c: float, drift: float, K: Any = None
+) -> Any:
+    """Theorem 2's least bound at each ρ, for plots. It is infinite where ρ is not feasible.
+
+    The gain is the best for each ρ, unless `K` is given. A curved schedule is only sampled here.
+    """
+    rho, shapes = as_within("rho", rho, 1), {"Q": Q, "Q1": 0, "R": R, "R1": 0}
+    frontier: reduction.Frontier
+    if K is None:
+        frontier = reduction.BestGain(make_loop(shapes, zeta_p, zeta_c, drift))
+    else:
+        loop, schedule, _ = _loop_with_gain(K, shapes, zeta_p, zeta_c, drift)
+        points = reduction.sample_points(loop, schedule, range(schedule.cells))
+        frontier = reduction.GivenGain(loop, schedule, points)
+    bounds = np.reshape([frontier.bound_at(float(value)) for value in rho.flat], rho.shape)
+    return bounds if rho.ndim else float(bounds)
+
+
+def _labels(method: str, methods: tuple[str, ...], recipe: str, estimated: Iterable[str]) -> dict[str, Any]:
+    return {
+        "method": as_choice("method", method, methods),
+        "recipe": as_choice("recipe", recipe, RECIPES),
+        "estimated": (estimated,) if isinstance(estimated, str) else tuple(map(str, estimated)),
+    }
+
+
+def _grid_points(grid: Any) -> Array:
+    if np.ndim(grid) == 0:
+        return np.linspace(0, 1, as_count("grid", grid, 2, _MOST_GRID_POINTS))
+    points = np.unique(as_within("grid", grid, 1))
+    as_count("the number of distinct grid points", len(points), 2, _MOST_GRID_POINTS)
+    return points
+
+
+def _loop_with_gain(
+    K: Any, shapes: dict[str, Any], zeta_p: float, zeta_c: float, drift: float
+) -> tuple[Loop, Schedule, bool]:
+    """The loop and the gain at one size, and whether the gain is scheduled."""
+    K = getattr(K, "__self__", K) if isinstance(getattr(K, "__self__", None), Design) else K  # design.K
+    if isinstance(K, Design):
+        schedule, scheduled, scalar = K.schedule, K.scheduled, K.loop.scalar
+    elif isinstance(K, Schedule):
+        schedule, scheduled = as_schedule(K), True
+        scalar = schedule.Y0.shape[1] == 1
+    elif callable(K):
+        raise InputError(
+            "K is a function, which cannot be checked between the points where it is called. "
+            "Give Schedule.table, Schedule.affine or Schedule.rational."
+        )
+    else:
+        if as_array("K", K).ndim == 3:
+            raise InputError("K is a stack of matrices. For one gain a cell of θ, give Schedule.table(K).")
+        (matrix,), scalar = as_matrices(K=K)
+        schedule, scheduled = Schedule.table(matrix[None]), False
+    loop = make_loop(shapes, zeta_p, zeta_c, drift, None if scalar else schedule.Y0.shape[1])
+    if scalar:
+        schedule = as_schedule([part * np.eye(loop.n) for part in schedule])
+    return loop, schedule, scheduled
+
+
+def _cell_gain(loop: Loop, low: float, high: float) -> Array:
+    """The best gain for shapes that cover both ends of a cell: the larger end itself, if there is one."""
+
+    def cover(first: Array, second: Array) -> Array:
+        excess, axes = np.linalg.eigh(first @ first.T - second @ second.T)
+        if excess[-1] <= 0:
+            return second
+        sizes, axes = np.linalg.eigh(second @ second.T + (axes * np.maximum(excess, 0)) @ axes.T)
+        return (axes * np.sqrt(np.maximum(sizes, 0))) @ axes.T
+
+    Q, R = cover(loop.Q(low), loop.Q(high)), cover(loop.R(low), loop.R(high))
+    frontier = reduction.BestGain(replace(loop, Q0=Q, Q1=0 * Q, R0=R, R1=0 * R))
+    return frontier.gain(frontier.best())
+
+
+def _from_solver(loop: Loop, solution: sdp.Solution, **labels: Any) -> Design:
+    """Widen the solver's multipliers until they hold, or find new ones for its gain if that costs much."""
+    cells = range(solution.schedule.cells)
+    proof = repair(loop, solution.schedule, solution.proof, cells)
+    if error_bound(proof.rho, proof.gamma2, loop.drift) > solution.bound * (1 + _SMALL_REPAIR):
+        proof = reduction.best_multipliers(loop, solution.schedule, cells)
+    if labels["method"] == "grid" and proof.rho >= 1:
+        raise CertificateError(
+            "The gain does not contract between the grid points. Add points, or use 'msos'."
+        )
+    return _design(loop, solution.schedule, [proof], solver_bound=solution.bound, **labels)
+
+
+def _design(loop: Loop, schedule: Schedule, proofs: list[Multipliers], **labels: Any) -> Design:
+    _require_contraction(loop, max(proof.rho for proof in proofs))
+    return Design(loop, schedule, tuple(proofs), **labels)
+
+
+def _require_contraction(loop: Loop, rho: float) -> None:
+    if not rho < 1:
+        raise CertificateError(
+            f"This gain has no certificate: with zeta_p = {loop.zeta_p:.4g} and zeta_c = {loop.zeta_c:.4g} "
+            f"the least provable ρ is {rho:.4g}, and it must be below 1. "
+            "Move K towards I, or take more prediction or correction steps."
+        )

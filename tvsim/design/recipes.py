@@ -1,0 +1,71 @@
+"""Three ways to get the noise shapes Q and R, which are in units of x and are not covariances."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tvsim.design.factors import Contraction, ErrorBounds, errors_in_x
+from tvsim.design.inputs import Array, as_array
+from tvsim.errors import InputError
+
+RECIPES = {
+    "given": "Q and R are as given: w = w̄ + Qq and u = ū + Rr, with E‖(q, r)‖ ≤ 1.",
+    "worst_case": "Q and R are worst cases: τ and σ bound the root-mean-square errors of the gradients.",
+    "residual": (
+        "Q and R are estimated from the residuals w − w̄ and u − ū along a run; "
+        "the bound holds as far as those second moments do."
+    ),
+    "data": (
+        "Q and R are estimated from the errors of the forecast and of the samples. That is a tuning rule: "
+        "the figure bounds nothing until K is checked with the residual or worst-case recipe."
+    ),
+}
+
+
+class NoiseShapes(NamedTuple):
+    """Q, R and the recipe that made them. Pass all three on: ``design_static_gain(*shapes, ...)``."""
+
+    Q: Any
+    R: Any
+    recipe: str
+
+
+def worst_case_shapes(factors: Contraction, errors: ErrorBounds) -> NoiseShapes:
+    """Scalar Q and R that cover any noise within the root-mean-square bounds τ and σ."""
+    predicted, sampled = errors_in_x(factors, errors)
+    Q, R = math.sqrt(2) * predicted, math.sqrt(2) * (factors.zeta_c * predicted + sampled)
+    return NoiseShapes(Q, R, "worst_case")
+
+
+def residual_shapes(prediction_residual: Any, correction_residual: Any) -> NoiseShapes:
+    """Q and R from w − w̄ and u − ū along the run of the gain to be certified, one sample a row.
+
+    The factor √(2n) makes the mean of ‖(q, r)‖² at most 1 over those samples.
+    """
+    Q, R = _root_moments(prediction_residual=prediction_residual, correction_residual=correction_residual)
+    return NoiseShapes(math.sqrt(2 * len(Q)) * Q, math.sqrt(2 * len(R)) * R, "residual")
+
+
+def data_shapes(forecast_error: Any, sample_error: Any) -> NoiseShapes:
+    """Q and R from the errors of the forecast and of the samples, one sample a row.
+
+    This is the rule of the paper's tables. It tunes a gain and certifies nothing.
+    """
+    Q, R = _root_moments(forecast_error=forecast_error, sample_error=sample_error)
+    return NoiseShapes(Q, R, "data")
+
+
+def _root_moments(**tables: Any) -> list[Array]:
+    """The symmetric square root of each second moment. The mean stays in: a bias is an error too."""
+    roots = []
+    for name, table in tables.items():
+        rows = as_array(name, table)
+        if rows.ndim not in (1, 2) or rows.size == 0:
+            raise InputError(f"{name} has shape {rows.shape}. Give one sample a row, and at least one.")
+        _, sizes, axes = np.linalg.svd(rows.reshape(len(rows), -1), full_matrices=False)
+        roots.append((axes.T * sizes) @ axes / math.sqrt(len(rows)))
+    if len({len(root) for root in roots}) > 1:
+        counts = " and ".join(f"{name} has {len(root)}" for name, root in zip(tables, roots, strict=True))
+        raise InputError(f"The numbers of columns differ: {counts}. Each needs one for each entry of x.")
+    return roots
