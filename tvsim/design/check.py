@@ -151,6 +151,6 @@ def _bernstein_square(A: Array, B: Array, C: Array) -> Array:
 
 def _largest_eigenvalue(matrices: Array) -> Array:
     """Infinity for a matrix that is not finite."""
-    finite = np.isfinite(matrices).all(axis=(-2, -1))
+    finite = np.asarray(np.isfinite(matrices).all(axis=(-2, -1)))
     largest = np.linalg.eigvalsh(np.where(finite[..., None, None], matrices, 0))[..., -1]
     return np.where(finite, largest, np.inf)

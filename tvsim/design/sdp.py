@@ -7,18 +7,20 @@ multipliers are then of order one however strongly the steps contract.
 import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from tvsim.design.inputs import Array
 from tvsim.design.loop import CertificateError, Loop, Multipliers
+from tvsim.design.reduction import BestGain, GivenGain
 from tvsim.design.schedule import Schedule, as_schedule, gain_in_cell
 from tvsim.design.search import least_bound
 from tvsim.errors import InputError
 
 # A cone of side m costs about m⁴, and no less than one of side 20. The limit admits one full static LMI
-# at n = 20, whose search takes minutes.
+# at n = 20, whose search takes a minute or two.
 _MOST_WORK = 1.1e8
 _LEAST_SIDE = 20
 _LEAST_FACTOR = 1e-9
@@ -36,7 +38,7 @@ def solve_static(loop: Loop) -> Solution:
     """Theorem 2."""
     groups = _independent_blocks(loop.shapes)
     _refuse_if_large(groups, [5], "reduced")
-    program = _Program(loop, loop.factors[1])
+    program = _Program(loop, loop.factors[1], BestGain(loop).best())
     for copies in groups:
         X, W = program.metric(len(copies[0])), program.cp.Variable((len(copies[0]),) * 2)
         program.require(program.lmi(X, W, copies[0], 0.0))
@@ -51,7 +53,7 @@ def solve_given(
     gains = [gain_in_cell(schedule, cell, theta) for cell, theta in points]
     groups = _independent_blocks([*loop.shapes, *gains])
     _refuse_if_large(groups, [5] * len(points), "reduced")
-    program = _Program(loop, floor)
+    program = _Program(loop, floor, GivenGain(loop, schedule, points).best())
     for block, *_ in groups:
         X = program.metric(len(block))
         for K, (_, theta) in zip(gains, points, strict=True):
@@ -62,10 +64,11 @@ def solve_given(
 def solve_lpv(loop: Loop, nu: float, method: str, grid: Array) -> Solution:
     """Theorems 3 and 4, with M(θ) ⪰ 0 imposed by `method`."""
     groups = _independent_blocks(loop.shapes)
-    _refuse_if_large(
-        groups, {"grid": [5] * len(grid), "lifted": [5] * 3, "msos": [10, 5]}[method], "pointwise"
-    )
-    program = _Program(loop, loop.factors[1])
+    # The cones of msos have sides 10n and 5n, but are dense, so they cost as much as larger sparse ones.
+    sides = {"grid": [5] * len(grid), "lifted": [5] * 3, "msos": [14, 7]}
+    _refuse_if_large(groups, sides[method], "pointwise")
+    ends = (replace(loop, Q0=loop.Q(theta), R0=loop.R(theta)) for theta in (0.0, 1.0))
+    program = _Program(loop, loop.factors[1], *(BestGain(end).best() for end in ends))
     for copies in groups:
         program.gains.append((copies, _constrain_lpv_block(program, copies[0], nu, method, grid)))
     return program.search()
@@ -101,13 +104,14 @@ def _constrain_lpv_block(program: "_Program", block: Any, nu: float, method: str
 class _Program:
     """The variables that all blocks share. It is compiled once, with ρ as a parameter."""
 
-    def __init__(self, loop: Loop, rho_floor: float) -> None:
-        import cvxpy as cp
+    def __init__(self, loop: Loop, rho_floor: float, *guesses: Multipliers) -> None:
+        import cvxpy
 
-        self.cp: Any = cp
-        # γ₂ follows the smaller noise, and the entries of M the larger: meet halfway.
-        sizes = [np.abs([shape(0.0), shape(1.0)]).max() for shape in (loop.Q, loop.R)]
-        self.unit = float(math.sqrt(sizes[0]) * math.sqrt(sizes[1]) or max(sizes) or loop.drift or 1.0)
+        cp: Any = cvxpy
+        self.cp = cp
+        # The solver's tolerances are absolute, so work in units of ρΔ + γ₂, unless Q or R would dwarf that.
+        size = max(guess.rho * loop.drift + guess.gamma2 for guess in guesses)
+        self.unit = max(size, 1e-4 * loop.noise_size, _LEAST_FACTOR * loop.drift)
         self.loop, self.rho_floor = loop.in_units_of(self.unit), max(rho_floor, _LEAST_FACTOR)
         self.factors = [max(factor, _LEAST_FACTOR) for factor in loop.factors]
         self.relative_factors, self.weight = cp.Parameter(2, nonneg=True), cp.Parameter(nonneg=True)
