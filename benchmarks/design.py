@@ -48,7 +48,7 @@ def main() -> int:
         slow, solved = timed_design(n, "sdp")
         difference = abs(solved.bound / reduced.bound - 1)
         print(
-            f"n = {n}: reduction {1e3 * fast:.1f} ms, cvxpy search {slow:.2f} s, {slow / fast:.0f} times as fast"
+            f"n = {n}: reduction {1e3 * fast:.1f} ms, cvxpy search {slow:.2f} s, ratio {slow / fast:.0f}"
             f"{f' (target: {LEAST_SPEEDUP})' if n == 10 else ''}; the bounds differ by {difference:.0e}"
         )
         met.append(difference <= MOST_DIFFERENCE)
