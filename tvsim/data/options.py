@@ -29,13 +29,17 @@ class ReadOptions(BaseModel):
     end: str | None = Field(None, description="Leave out the rows from this time on.")
     timezone: str | None = Field(None, description="The zone of the clock, such as America/New_York.")
     day_first: bool | None = Field(None, description="Whether 01/02/2024 is the first of February.")
-    time_format: str | None = Field(None, description="The form of the times, such as %d.%m.%y %Hh%M.")
+    time_format: str | None = Field(
+        None, description="The times' form: as for strptime, or unix, unix_ms or excel."
+    )
     header: bool | None = Field(None, description="Whether the table's first row holds the column names.")
     skip_rows: int | None = Field(None, ge=0, description="The number of lines above the table.")
     separator: str | None = Field(None, description="The character between cells, or 'tab' or 'space'.")
     decimal: str | None = Field(None, description="The decimal mark: '.' or ',' (or 'point' or 'comma').")
     encoding: str | None = Field(None, description="The text's encoding, such as cp1250.")
-    sheet: str | None = Field(None, description="The sheet of a workbook, or the file within a zip archive.")
+    sheet: str | None = Field(
+        None, description="The workbook's sheet, the zip's file, or the netCDF variable."
+    )
 
     @field_validator("columns", "time", "missing", mode="before")
     @classmethod

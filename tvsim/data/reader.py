@@ -5,25 +5,159 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from tvsim.data.options import parse_options
+from tvsim.data import bins, names
+from tvsim.data.cells import Kind
+from tvsim.data.grid import onto_grid
+from tvsim.data.notes import Notes, listed
+from tvsim.data.options import ReadOptions, option, parse_options
+from tvsim.data.records import Records, crop, drop_strays, window
+from tvsim.data.roles import Roles, find_roles
+from tvsim.data.signals import read_records
+from tvsim.data.source import open_table
 from tvsim.files import PathLike
 
 
 def read_series(path: PathLike, **options: Any) -> xr.DataArray:
-    """Read a clean CSV file as an array with dimensions (time, signal)."""
-    chosen = parse_options(options)
-    table = pd.read_csv(path)
-    time = np.arange(len(table))
-    if not pd.api.types.is_numeric_dtype(table.iloc[:, 0]):
-        time = pd.to_datetime(table.pop(table.columns[0])).to_numpy()
-    table = table[chosen.columns or table.columns]
-    digest = hashlib.sha256(Path(path).read_bytes()).hexdigest()
+    """Read a table of samples, or count a file of events, onto an even time axis.
+
+    Parameters
+    ----------
+    path : path
+        CSV or TSV, xlsx, Parquet or netCDF, perhaps zipped or gzipped. The contents decide, not the name.
+    **options
+        The fields of `ReadOptions`. Most files need none.
+
+    Returns
+    -------
+    xarray.DataArray
+        Floats with the dimensions (time, signal), and NaN where a value is missing. ``time`` holds dates,
+        or the file's own numbers, or 0, 1, ... if it has no times. Dates with a zone are given in UTC, with
+        the zone in ``attrs["timezone"]``. The other attributes are ``origin``, ``sha256`` and ``notes``: a
+        line for each thing that was skipped, moved, filled or assumed, also logged to the logger "tvsim".
+
+    Raises
+    ------
+    InputError
+        If the file is damaged, too large or ambiguous. The message names the place and the remedy.
+    """
+    chosen, file = parse_options(options), Path(path).expanduser()
+    # Bytes of a name that are not text could not be stored with the result.
+    notes = Notes(file.name.encode(errors="surrogateescape").decode(errors="replace"))
+    with open_table(file, chosen, notes) as table:
+        roles = find_roles(table.names, table.sample, chosen, notes)
+        width = chosen.bin or (bins.TRIP_BIN if roles.are_trips else None)
+        how = chosen.combine or ("count" if width else None)
+        _check_request(table.names, roles, chosen, how, notes)
+        records, labels, columns = read_records(table, roles, chosen, how == "count", notes)
+    signals = _signal_names(labels, columns or ["trips" if roles.are_trips else "count"])
+    picked = _pick(signals, labels, columns, chosen, notes)
+    if how == "count" and not chosen.combine and not roles.are_trips:
+        _check_are_events(records, roles, notes)
+    axis, values = _lay_out(records, len(labels) or 1, width, how, roles, chosen, notes)
+    signals, values = [signals[k] for k in picked], np.ascontiguousarray(values[:, picked])
+    _note_values(signals, values, bool(roles.time), notes)
+    with file.open("rb") as content:
+        digest = hashlib.file_digest(content, "sha256").hexdigest()
+    attrs = {"origin": notes.origin, "sha256": digest, "notes": str(notes)}
     return xr.DataArray(
-        table.to_numpy(float),
-        coords={"time": time, "signal": np.array(table.columns, dtype=object)},
+        values,
+        coords={"time": axis if records.scale else axis.view("M8[us]"), "signal": np.array(signals, object)},
         dims=("time", "signal"),
-        attrs={"origin": Path(path).name, "sha256": digest, "notes": ""},
+        attrs=attrs | ({"timezone": records.zone} if records.zone else {}),
     )
+
+
+def _check_request(
+    header: list[str], roles: Roles, options: ReadOptions, how: str | None, notes: Notes
+) -> None:
+    if how == "count" and not roles.time:
+        raise notes.error(f"rows cannot be counted with no time column. Name one with {option('time')}.")
+    if how == "count" and options.columns and options.by is None:
+        raise notes.error(
+            f"rows are being counted, so {option('columns')} has nothing to choose from. Split the counts with "
+            f"{option('by')}, or gather those columns' values with {option('combine', 'sum')} or mean."
+        )
+    for name in options.columns or ():
+        at = names.find(name, header)
+        if at in roles.time.values():
+            raise notes.error(
+                f"{listed([name])} is the time, not a signal. Take it out of {option('columns')}."
+            )
+
+
+def _check_are_events(records: Records, roles: Roles, notes: Notes) -> None:
+    has_numbers = any(
+        kind is Kind.NUMBER and at not in roles.time.values() for at, kind in enumerate(roles.kinds)
+    )
+    if has_numbers and bins.are_samples(records):
+        raise notes.error(
+            "the rows are evenly spaced, so counting them in bins would say nothing. "
+            f"Say what a bin should hold with {option('combine', 'sum')}, mean or count."
+        )
+
+
+def _signal_names(labels: list[str], columns: list[str]) -> list[str]:
+    if labels and len(columns) > 1:
+        return [f"{label} {column}" for label in labels for column in columns]
+    return labels or columns
+
+
+def _pick(
+    signals: list[str], labels: list[str], columns: list[str], options: ReadOptions, notes: Notes
+) -> list[int]:
+    """The signals that are asked for by a label, where the option columns names more than columns."""
+    picked: list[int] = []
+    each = max(len(columns), 1)
+    for name in options.columns or ():
+        if names.find(name, columns) is not None:
+            continue
+        if (label := names.find(name, labels)) is not None:
+            picked += range(label * each, (label + 1) * each)
+        else:
+            picked.append(names.require(name, signals, "columns", notes))
+    return list(dict.fromkeys(picked or range(len(signals))))
+
+
+def _lay_out(
+    records: Records,
+    labels: int,
+    width: str | None,
+    how: str | None,
+    roles: Roles,
+    options: ReadOptions,
+    notes: Notes,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The time axis and the values on it."""
+    start, end = window(records, options, notes)
+    records = crop(records, start, end, notes)
+    if roles.are_trips and start is None and end is None and (month := bins.month_of_trips(records)):
+        start, end = month
+        records = bins.crop_to_month(records, start, end, notes)
+    else:
+        records = drop_strays(records, start, end, width is not None, notes)
+    if width is None or how is None:
+        return onto_grid(records, labels, how, notes)
+    axis, values = bins.into_bins(
+        records, labels, bins.bin_width(width, records, notes), how, (start, end), notes
+    )
+    if roles.are_trips and not (records.zone or records.scale):
+        bins.note_clock_changes(axis, notes)
+    return axis / records.scale if records.scale not in (None, 1) else axis, values
+
+
+def _note_values(signals: list[str], values: np.ndarray, timed: bool, notes: Notes) -> None:
+    missing = np.isnan(values).sum(axis=0)
+    if missing.sum() == values.size:
+        raise notes.error(f"every value is missing. Check {option('columns')} and {option('missing')}.")
+    if missing.any():
+        notes.inform(
+            f"values missing: {missing.sum():,} of {values.size:,}, most of all in {listed([signals[missing.argmax()]])}"
+        )
+    if not timed and len(values) > 5:
+        sums, last = np.nansum(values[:-1], axis=0), values[-1]
+        if np.allclose(sums, last, rtol=1e-4) and np.any(np.abs(last) > 3 * np.nanmax(np.abs(values[:-1]))):
+            notes.warn(
+                f"the last row is the sum of the others. If it is a total, leave it out with {option('end')}"
+            )

@@ -1,0 +1,117 @@
+"""Gather rows, such as trips, into bins of equal width."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from tvsim.data import zones
+from tvsim.data.notes import Notes, counted, quoted
+from tvsim.data.options import option
+from tvsim.data.records import Records, check_result, combine
+from tvsim.data.stamps import DAY, HOUR
+
+TRIP_BIN = "5min"
+_TLC_ZONE = "America/New_York"
+
+
+def bin_width(text: str, records: Records, notes: Notes) -> int:
+    """The option bin, in ticks."""
+    width = 0.0
+    try:
+        if records.scale:
+            width = float(text) * records.scale
+        elif re.fullmatch(r"[\d.]* ?(ms|s|sec|seconds?|m|min|minutes?|[hH]|hours?|[dD]|days?|[wW])", text):
+            spelt = re.sub("[dw]$", lambda unit: unit[0].upper(), text.replace("H", "h"))
+            width = pd.Timedelta(spelt if text[0] in "0123456789." else f"1{spelt}") / pd.Timedelta(1, "us")
+    except (ValueError, OverflowError):
+        pass
+    if not 1 <= width < 1e18 or abs(width - round(width)) > 1e-6 * width:
+        like = (
+            "a multiple of the step of the file's times, which are numbers"
+            if records.scale
+            else "like 5min, 1h or 1d"
+        )
+        raise notes.error(f"{option('bin')} is {quoted(text)}, but must be a positive width, {like}.")
+    return round(width)
+
+
+def month_of_trips(records: Records) -> tuple[int, int] | None:
+    """The calendar month that a file of trips covers, if all but a few lie in it and they fill it."""
+    middle = np.array([np.median(records.ticks[:: len(records.ticks) // 9999 + 1])], np.int64)
+    month = zones.to_wall(middle, records.zone).view("M8[us]").astype("M8[M]")[0]
+    start, end = zones.to_utc((month + np.arange(2)).astype("M8[us]").view(np.int64), records.zone)
+    inside = records.ticks[(records.ticks >= start) & (records.ticks < end)]
+    if len(inside) < 0.995 * len(records.ticks) or inside.min() > start + DAY or inside.max() < end - DAY:
+        return None
+    return int(start), int(end)
+
+
+def crop_to_month(records: Records, start: int, end: int, notes: Notes) -> Records:
+    outside = (records.ticks < start) | (records.ticks >= end)
+    if outside.any():
+        strays = records.ticks[outside]
+        notes.warn(
+            f"left out {records.cite(outside, 'stray trip')} outside {records.time(start)[:7]}, the file's month; "
+            f"the farthest is at {records.time(strays[np.abs(strays - start).argmax()])}; "
+            f"{option('start')} and {option('end')} set the range"
+        )
+    return records.take(~outside)
+
+
+def are_samples(records: Records) -> bool:
+    """Whether the rows come like readings, evenly and equally many at a time, and not like events."""
+    times, counts = np.unique(records.ticks[:5000], return_counts=True)
+    steps = np.diff(times)
+    return len(steps) > 3 and all(np.mean(some == np.median(some)) > 0.9 for some in (steps, counts))
+
+
+def into_bins(
+    records: Records, labels: int, width: int, how: str, bounds: tuple[int | None, int | None], notes: Notes
+) -> tuple[np.ndarray, np.ndarray]:
+    """The start of each bin, and the table of what falls into it."""
+    start, end = bounds
+    ends = np.array(
+        [records.ticks.min() if start is None else start, records.ticks.max() if end is None else end - 1]
+    )
+    # Long bins follow the clock, so that a day stays a day when daylight saving starts.
+    clock = records.zone if width > HOUR else None
+    ticks, (first, last) = zones.to_wall(records.ticks, clock), zones.to_wall(ends, clock)
+    since_midnight = first if records.scale else zones.to_wall(ends, records.zone)[0] % DAY
+    origin = first - since_midnight % width
+    times = int((last - origin) // width) + 1
+    check_result(times, labels * max(records.values.shape[1], 1), notes)
+    slots = ticks - origin
+    slots //= width
+    table = combine(records, slots, times, labels, how)
+    axis = zones.to_utc(origin + width * np.arange(times), clock)
+    rows = np.bincount(slots, minlength=times)
+    done = "counted" if how == "count" else f"took the {how} of"
+    notes.inform(f"{done} {counted(len(slots), 'row')} in {counted(times, 'bin')} of {records.span(width)}")
+    filled = np.flatnonzero(rows)
+    silences = np.diff(filled) - 1
+    if how == "count" and len(silences) and silences.max() > max(times // 10, 20 * times // len(filled)):
+        since = records.time(axis[filled[silences.argmax()] + 1])
+        notes.warn(f"no row falls in the {counted(silences.max(), 'bin')} from {since}, which count as 0")
+    if how == "sum" and np.ptp(rows[filled]) and are_samples(records):
+        notes.warn(f"the bins hold from {rows[filled].min()} to {rows.max()} rows, so some sums are partial")
+    return axis, table
+
+
+def note_clock_changes(axis: np.ndarray, notes: Notes) -> None:
+    """Say where daylight saving bends the counts of the TLC's trips, whose times are New York's."""
+    hours = np.arange(axis[0] // HOUR, axis[-1] // HOUR + 1)[:100_000] * HOUR
+    first = zones.to_utc(hours, _TLC_ZONE)
+    repeated, skipped = (
+        first != zones.to_utc(hours, _TLC_ZONE, True),
+        zones.to_wall(first, _TLC_ZONE) != hours,
+    )
+    for odd, effect in (
+        (repeated, "repeat, so its bins hold two hours' trips"),
+        (skipped, "skip, so it is empty"),
+    ):
+        for hour in hours[odd]:
+            notes.inform(
+                f"the hour from {zones.shown(hour)} is one that New York's clocks {effect}; "
+                f"{option('timezone', _TLC_ZONE)} gives true time"
+            )

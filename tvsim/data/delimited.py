@@ -1,0 +1,240 @@
+"""Tables in text: CSV, TSV and their dialects."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from typing import IO
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from tvsim.data import limits
+from tvsim.data.cells import VALUES, Kind, kind_of
+from tvsim.data.layout import body_of, filled_width, find_layout, is_comment
+from tvsim.data.notes import Notes, counted, quoted
+from tvsim.data.options import ReadOptions, option
+from tvsim.data.table import SAMPLE_ROWS, Block, Row, Table, block_of
+from tvsim.data.text import WINDOWS, marked_encoding
+
+_CHUNK = 2**21
+_UNDECODED = re.compile("[\udc80-\udcff]+")
+SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
+
+
+def open_text(file: io.BufferedReader, options: ReadOptions, notes: Notes) -> Table:
+    """Read the first lines of a text file, and leave the rest for the table to ask for."""
+    encoding = choose_encoding(file.peek(4096), options, notes)
+    chunks = _chunks(io.TextIOWrapper(file, encoding, errors="surrogateescape"), options, notes)
+    first, text = 1, next(chunks, "")
+    skip = options.skip_rows or 0
+    while first + text.count("\n") <= skip + SAMPLE_ROWS and (more := next(chunks, "")):
+        if first + text.count("\n") <= skip:
+            first, text = first + text.count("\n"), ""
+        text += more
+    declared = SEPARATOR_LINE.fullmatch(text.partition("\n")[0]) if first == 1 else None
+    skip = max(skip, bool(declared))
+    lines = _after(text, skip + 1 - first).split("\n", SAMPLE_ROWS)[:SAMPLE_ROWS]
+    separator = options.separator or (declared[1] if declared else find_separator(lines, options, notes))
+    layout = find_layout(list(split_rows(lines, separator, skip + 1, notes)), options, notes)
+
+    def blocks(wanted: list[int]) -> Iterator[Block]:
+        body = itertools.chain([_after(text, layout.first_line - first)], chunks)
+        return _blocks(body, layout.first_line, separator, layout.names, wanted, notes)
+
+    return Table(layout.names, layout.sample, blocks, separator=separator)
+
+
+def choose_encoding(head: bytes, options: ReadOptions, notes: Notes) -> str:
+    if options.encoding is None:
+        return marked_encoding(head) or "utf-8"
+    try:
+        "".encode(options.encoding)
+        return codecs.lookup(options.encoding).name
+    except (LookupError, ValueError):
+        raise notes.error(
+            f"{option('encoding')} names {quoted(options.encoding)}, which is unknown. Try utf-8 or cp1252."
+        ) from None
+
+
+def mend(text: str, line: int, options: ReadOptions, notes: Notes) -> str:
+    """Read the bytes that were not UTF-8 as Windows would, and drop marks that carry no text."""
+    if not text.isascii() and (bad := _UNDECODED.search(text)):
+        if options.encoding:
+            line += text.count("\n", 0, bad.start())
+            raise notes.error(f"line {line} is not {options.encoding} text. Correct {option('encoding')}.")
+        notes.warn(f"not UTF-8, so read as Windows-1252. If names look wrong, set {option('encoding')}")
+        text = _UNDECODED.sub(
+            lambda run: run[0].encode(errors="surrogateescape").decode(WINDOWS, "replace"), text
+        )
+    if text.count("\0") > max(len(text) // 4, 8) or (
+        line == 1 and len(re.findall("[\1-\7]", text[:999])) > 9
+    ):
+        raise notes.error("this is not text. Give a CSV, TSV, xlsx, Parquet or netCDF file.")
+    return text.replace("\ufeff", "").replace("\0", " ").replace("\x1a", " ")
+
+
+def too_long(line: int, notes: Notes) -> Exception:
+    return notes.error(
+        f"line {line} is past the limit of {limits.MAX_LINE:,} characters. A table has a line for each time."
+    )
+
+
+def _chunks(file: IO[str], options: ReadOptions, notes: Notes) -> Iterator[str]:
+    """The text, in pieces that end with a row."""
+    line = 1
+    while text := file.read(_CHUNK):
+        text += file.readline(limits.MAX_LINE)
+        if '"' in text and text.count('"') % 2:  # within a quoted cell of several lines
+            for _ in range(100):
+                text += (more := file.readline(limits.MAX_LINE))
+                if more.count('"') % 2:
+                    break
+        text = mend(text, line, options, notes)
+        start = 0
+        while len(text) - start > limits.MAX_LINE:
+            end = text.rfind("\n", start, start + limits.MAX_LINE + 1)
+            if end < 0:
+                raise too_long(line + text.count("\n", 0, start), notes)
+            start = end + 1
+        yield text
+        line += text.count("\n")
+
+
+def _after(text: str, lines: int) -> str:
+    pieces = text.split("\n", lines)
+    return pieces[-1] if len(pieces) > lines else ""
+
+
+def find_separator(lines: Sequence[str], options: ReadOptions, notes: Notes) -> str:
+    """The separator that cuts the lines into equally many cells, and most of them into values."""
+    filled = [line.strip() for line in lines if line.strip()]
+    body = [cells[0] for cells in body_of([(0, [line]) for line in lines if line.strip(" ,;\t")])]
+    text = "\n".join(body)
+
+    def merit(separator: str) -> float:
+        rows = [cells for line in body[:10] for _, cells in split_rows([line], separator, 1, notes)]
+        rows = [cells for cells in rows if len(cells) > 1]
+        if 2 * len(rows) < len(body[:10]) or not rows:
+            return -1
+        return float(np.mean([kind_of(cell) is not Kind.TEXT for cells in rows for cell in cells[:20]]))
+
+    commas_part_cells = options.decimal != "," or '"' in text
+    merits = {mark: merit(mark) for mark in "\t;|" + "," * commas_part_cells if mark in text}
+    if len(merits) > 1 and merits.get(",", -1) < 1 and max(merits.get(mark, -1) for mark in "\t;") > 0:
+        merits.pop(",", None)  # decimal commas cut into halves that look like numbers
+    are_single = 2 * sum(kind_of(line.strip().strip('"')) in VALUES for line in body) > len(body)
+    if are_single and commas_part_cells and "," in text and '"' not in text and "," not in filled[0]:
+        if len(filled) > 1 and "," not in filled[1] or kind_of(filled[1]) is Kind.NUMBER:
+            raise notes.error(
+                f"the commas may part two columns or be decimal marks, as {quoted(filled[0])} has none. "
+                f"Pass {option('decimal', 'comma')} or {option('separator', 'comma')}."
+            )
+    best = max(merits, key=merits.__getitem__, default=None)
+    if best and merits[best] >= 0:
+        return best
+    # "1 234" alone on a line may be one number, but is far more often two.
+    are_numbers = all(re.fullmatch(r"[-+.\deE ]+", line) and kind_of(line) is not Kind.STAMP for line in body)
+    if (are_numbers or not are_single) and merit(" ") >= 0.5 and not options.time_format:
+        return " "
+    return "," if commas_part_cells else ";"
+
+
+def split_rows(lines: Iterable[str], separator: str, first: int, notes: Notes) -> Iterator[Row]:
+    """Cut lines into trimmed cells. A blank line has none."""
+    trimmed = (line.strip(" ") + "\n" for line in lines)
+    reader = csv.reader(trimmed, delimiter=separator, skipinitialspace=True)
+    line = first
+    try:
+        for cells in reader:
+            if any(
+                cell.endswith("\n") or separator in cell.partition("\n")[2] for cell in cells if "\n" in cell
+            ):
+                _check_quote(cells, separator, line, notes)
+            yield line, [cell.strip() for cell in cells]
+            line = first + reader.line_num
+    except csv.Error:
+        raise notes.error(
+            f"line {line} has a cell that does not end. Close its quote, or shorten it."
+        ) from None
+
+
+def _check_quote(cells: list[str], separator: str, line: int, notes: Notes) -> None:
+    """Refuse a cell of several lines that has swallowed rows of values."""
+    for cell in cells:
+        for inner in cell.split("\n")[1:]:
+            if separator in inner and any(kind_of(part.strip()) in VALUES for part in inner.split(separator)):
+                raise notes.error(f"line {line} opens a quote that runs on over the next rows. Close it.")
+
+
+def check_row(row: Row, width: int, notes: Notes) -> None:
+    """Refuse a row with more values than there are columns."""
+    line, cells = row
+    if filled_width(cells) > width:
+        raise notes.error(
+            f"line {line} has {len(cells)} cells, but the table has {counted(width, 'column')}. "
+            f"Quote any cell that holds the separator, or set {option('separator')} or {option('skip_rows')}."
+        )
+
+
+def _blocks(
+    chunks: Iterable[str], line: int, separator: str, names: list[str], wanted: list[int], notes: Notes
+) -> Iterator[Block]:
+    odd: Counter[str] = Counter()
+    first_odd: dict[str, int] = {}
+    named = max((at for at, name in enumerate(names, 1) if name != f"column_{at}"), default=len(names))
+    for text in filter(None, chunks):
+        text = text.removesuffix("\n")
+        count = text.count("\n") + 1
+        if arrays := _split_quickly(text, count, separator, len(names), wanted):
+            yield np.arange(line, line + count), arrays
+        else:
+            rows = []
+            for number, cells in split_rows(text.split("\n"), separator, line, notes):
+                skipped = "comment" if is_comment(cells) else "blank" if not cells and len(names) > 1 else ""
+                if oddity := skipped or ("short" if any(cells) and len(cells) < named else ""):
+                    odd[oddity] += 1
+                    first_odd.setdefault(oddity, number)
+                if not skipped:
+                    check_row((number, cells), len(names), notes)
+                    rows.append((number, cells))
+            yield block_of(rows, wanted)
+        line += count
+    for oddity, count in odd.items():
+        what = f"{counted(count, f'{oddity} line')}, from line {first_odd[oddity]}"
+        if oddity == "short":
+            notes.warn(f"took the last cells as missing on {what}")
+        else:
+            (notes.inform if oddity == "blank" else notes.warn)(f"skipped {what}")
+
+
+def _split_quickly(
+    text: str, rows: int, separator: str, width: int, wanted: list[int]
+) -> list[pa.Array] | None:
+    """Cut text with Arrow, if each line is one whole row. Otherwise None."""
+    if separator == " " or ("#" in text and (text.startswith("#") or "\n#" in text)):
+        return None
+    if '"' in text and f'{separator} "' in text:
+        return None
+    cells = max(width, text.partition("\n")[0].count(separator) + 1 if '"' not in text else 0)
+    read = [str(at) for at in (*wanted, *range(width, cells))]
+    content = text.encode()
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(content),
+            pyarrow.csv.ReadOptions(
+                column_names=[str(at) for at in range(cells)], use_threads=False, block_size=len(content) + 1
+            ),
+            pyarrow.csv.ParseOptions(delimiter=separator),
+            pyarrow.csv.ConvertOptions(include_columns=read, column_types=dict.fromkeys(read, pa.string())),
+        )
+    except pa.ArrowInvalid:
+        return None
+    arrays = [pc.utf8_trim_whitespace(column.combine_chunks()) for column in table.columns]
+    has_extras = any(pc.any(pc.not_equal(array, "")).as_py() for array in arrays[len(wanted) :])
+    return None if has_extras or len(table) != rows else arrays[: len(wanted)]

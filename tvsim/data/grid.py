@@ -1,0 +1,186 @@
+"""Lay rows of samples on an even time axis."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from tvsim.data import zones
+from tvsim.data.notes import Notes, counted
+from tvsim.data.options import option
+from tvsim.data.records import Records, check_result, combine
+from tvsim.data.stamps import DAY, HOUR
+
+_MOSTLY_GAPS = 20  # an axis this many times longer than its rows is not the data's
+
+
+@dataclass(frozen=True)
+class Grid:
+    """An axis, the slot of each distinct time on it, and its step in words."""
+
+    axis: np.ndarray
+    slots: np.ndarray
+    step: str
+
+
+def onto_grid(records: Records, labels: int, how: str | None, notes: Notes) -> tuple[np.ndarray, np.ndarray]:
+    """The axis and the table of these rows. `how` combines those that share a time."""
+    by_label = np.argsort(records.labels, kind="stable")
+    if np.any((np.diff(records.ticks[by_label]) < 0) & (np.diff(records.labels[by_label]) == 0)):
+        notes.inform("sorted the rows by time")
+    if how is None:
+        records = _drop_copies(records, notes)
+    times, inverse = np.unique(records.ticks, return_inverse=True)
+    grid = _find_grid(times, records, notes)
+    check_result(len(grid.axis), labels * max(records.values.shape[1], 1), notes)
+    slots = grid.slots[inverse]
+    distance = np.abs(records.ticks - grid.axis[slots])
+    if how is None and distance.any():
+        nearest_first = np.argsort(distance, kind="stable")
+        extra = np.zeros(len(slots), bool)
+        extra[nearest_first] = pd.Index((slots * labels + records.labels)[nearest_first]).duplicated()
+        if extra.any():
+            notes.warn(
+                f"left out {records.cite(extra)} between the steps of {grid.step}; {option('combine')} keeps them"
+            )
+            records, slots, distance = records.take(~extra), slots[~extra], distance[~extra]
+    if (moved := distance > (2 if records.scale and records.scale > 1 else 0)).any():
+        notes.warn(
+            f"moved {records.cite(moved)} by at most {records.span(distance.max())} onto the grid of {grid.step}"
+        )
+    _note_gaps(grid, slots, records, notes)
+    if how is None:
+        table = np.full((len(grid.axis), labels, records.values.shape[1]), np.nan)
+        table[slots, records.labels] = records.values
+    else:
+        table = combine(records, slots, len(grid.axis), labels, how)
+        if shared := len(slots) - len(np.unique(slots * labels + records.labels)):
+            notes.inform(f"took the {how} where rows share a time, as {shared:,} do with an earlier one")
+    axis = grid.axis
+    if records.scale and records.scale != 1 and records.numbers is not None:
+        axis = axis / records.scale
+        axis[slots[~moved]] = records.numbers[~moved]
+    return axis, table.reshape(len(axis), -1)
+
+
+def _drop_copies(records: Records, notes: Notes) -> Records:
+    """Leave out rows that repeat another in full, and refuse those that repeat only its time."""
+    order = np.lexsort((records.ticks, records.labels))
+    same = (np.diff(records.ticks[order]) == 0) & (np.diff(records.labels[order]) == 0)
+    if not same.any():
+        return records
+    earlier, later = order[:-1][same], order[1:][same]
+    a, b = records.values[earlier], records.values[later]
+    differ = ~((a == b) | (np.isnan(a) & np.isnan(b))).all(axis=1)
+    if differ.any():
+        k = differ.argmax()
+        repeated = np.unique(records.ticks[later[differ]])[:50]
+        if not (records.zone or records.scale) and all(map(zones.may_be_clock_change, repeated)):
+            remedy = (
+                f"This looks like the end of daylight saving: name the zone with {option('timezone')}, or"
+            )
+        else:
+            remedy = (
+                f"Name the column that tells them apart with {option('by')} or {option('time')}, "
+                f"count rows as events with {option('bin', '5min')}, or"
+            )
+        raise notes.error(
+            f"{records.where(earlier[k])} and {records.where(later[k])} have the same time, "
+            f"{records.time(records.ticks[later[k]])}, but different values. "
+            f"{remedy} merge them with {option('combine', 'mean')}."
+        )
+    copy = np.zeros(len(order), bool)
+    copy[later] = True
+    notes.warn(f"left out {records.cite(copy)} that only repeat an earlier row")
+    return records.take(~copy)
+
+
+def _find_grid(times: np.ndarray, records: Records, notes: Notes) -> Grid:
+    if len(times) == 1:
+        return Grid(times, np.zeros(1, int), "")
+    grid = None
+    if not records.scale and np.median(np.diff(times)) > HOUR:
+        grid = _on_calendar(times, records)
+    grid = grid or _with_fixed_step(times, records) or _with_jitter(times, records, notes)
+    if grid is None:
+        steps = np.diff(times)
+        raise notes.error(
+            f"the times are not evenly spaced: the steps run from {records.span(steps.min())} to "
+            f"{records.span(steps.max())}, the longest after {records.time(times[steps.argmax()])}. Gather the rows "
+            f"with {option('bin')} and {option('combine')}, choose a range with {option('start')} and "
+            f"{option('end')}, or take them as they come with {option('time', 'none')}."
+        )
+    return grid
+
+
+def _on_calendar(times: np.ndarray, records: Records) -> Grid | None:
+    """Steps that are even on the wall and not in seconds: months, and days across daylight saving."""
+    wall = zones.to_wall(times, records.zone)
+    if np.diff(wall).min() >= 28 * DAY:
+        for month_end in (0, DAY):
+            months = (wall + month_end).view("M8[us]").astype("M8[M]")
+            within = wall - months.astype("M8[us]").view(np.int64)
+            if np.ptp(within) == 0:
+                counts = (months - months[0]).astype(int)
+                step = np.gcd.reduce(counts)
+                starts = (months[0] + np.arange(0, counts[-1] + 1, step)).astype("M8[us]").view(np.int64)
+                return Grid(
+                    zones.to_utc(starts + within[0], records.zone), counts // step, counted(step, "month")
+                )
+    if np.ptp(wall - times):
+        grid = _with_fixed_step(wall, records) if np.diff(wall).min() > 0 else None
+        if grid and np.array_equal(grid.axis[grid.slots], wall):
+            return Grid(zones.to_utc(grid.axis, records.zone), grid.slots, grid.step)
+    return None
+
+
+def _most_common(values: np.ndarray) -> np.ndarray:
+    """Distinct values, the most frequent first, and the smallest first among equals."""
+    distinct, counts = np.unique(values, return_counts=True)
+    return distinct[np.argsort(-counts, kind="stable")]
+
+
+def _with_fixed_step(times: np.ndarray, records: Records) -> Grid | None:
+    """The most usual step on which most times lie exactly, and all but a few nearly."""
+    for step in _most_common(np.diff(times))[:3]:
+        phase = _most_common(times % step)[0]
+        slots = (times - phase + step // 2) // step
+        distance = np.abs(times - phase - slots * step)
+        # A few stamps may be off. One that is half way is the sign of a finer step, unless it is rare.
+        astray = np.count_nonzero(distance > step // 10) + 2 * np.count_nonzero(2 * distance == step)
+        fits = 2 * np.count_nonzero(distance) < len(times) and astray <= max(len(times) // 20, 2)
+        if fits and slots[-1] - slots[0] < _MOSTLY_GAPS * len(times):
+            return Grid(
+                phase + step * np.arange(slots[0], slots[-1] + 1), slots - slots[0], records.span(step)
+            )
+    return None
+
+
+def _with_jitter(times: np.ndarray, records: Records, notes: Notes) -> Grid | None:
+    """A logger whose clock wanders: its times are kept, and only its gaps are filled."""
+    steps = np.diff(times)
+    usual = np.median(steps)
+    counts = np.round(steps / usual)
+    if counts.min() < 1 or np.mean(np.abs(steps / usual - counts) > 0.25) > 0.05:
+        return None
+    if counts.sum() >= _MOSTLY_GAPS * len(times):
+        return None
+    slots = np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
+    axis = times[0] + np.interp(np.arange(slots[-1] + 1), slots, times - times[0]).astype(np.int64)
+    axis[slots] = times
+    if np.abs(steps / usual - counts).max() > 1e-4:
+        notes.inform(f"the times are only roughly {records.span(usual)} apart, and were kept as they are")
+    return Grid(axis, slots, f"about {records.span(usual)}")
+
+
+def _note_gaps(grid: Grid, slots: np.ndarray, records: Records, notes: Notes) -> None:
+    absent = grid.axis[np.bincount(slots, minlength=len(grid.axis)) == 0]
+    if not len(absent):
+        return
+    hint = ""
+    if not (records.zone or records.scale) and all(map(zones.may_be_clock_change, absent[:50])):
+        hint = f". If daylight saving began then, name the zone with {option('timezone')}"
+    notes.warn(
+        f"filled {counted(len(absent), 'absent time')} on the grid of {grid.step} with missing values, "
+        f"from {records.time(absent[0])}{hint}"
+    )

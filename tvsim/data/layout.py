@@ -1,0 +1,184 @@
+"""Find the table among a file's first rows: titles, the header, units, and where the data start."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tvsim.data import names
+from tvsim.data.cells import VALUES, Kind, kind_of, kind_of_most
+from tvsim.data.notes import Notes, counted, quoted
+from tvsim.data.options import ReadOptions, option
+from tvsim.data.table import Row, check_width
+
+_UNIT = re.compile(r"[(\[].*[)\]]|units?|[-%$€]|°.?|[kMG]?Wh?|k?[gm]|k?m/[sh]|h?Pa|pp[mb]|UTC|(?i:yyyy.*)")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The columns' names, the line on which the data start, and the first cells of each column."""
+
+    names: list[str]
+    first_line: int
+    sample: list[list[str]]
+
+
+def body_of(rows: Sequence[Row]) -> list[list[str]]:
+    """Some rows that are most likely data: they lie well below any titles."""
+    filled = [cells for _, cells in rows if any(cells) and not is_comment(cells)]
+    return filled[len(filled) // 2 :][:30]
+
+
+def is_comment(cells: Sequence[str]) -> bool:
+    return bool(cells) and cells[0].startswith("#") and kind_of(cells[0]) is Kind.TEXT
+
+
+def filled_width(cells: Sequence[str]) -> int:
+    return next((at for at in range(len(cells), 0, -1) if cells[at - 1]), 0)
+
+
+def find_layout(rows: Sequence[Row], options: ReadOptions, notes: Notes, unit: str = "line") -> Layout:
+    """Tell the header and the data from whatever else is in the first rows, after any `skip_rows`."""
+    check_width(max((filled_width(cells) for _, cells in rows), default=0), notes)
+    filled = [(line, cells) for line, cells in rows if any(cells)]
+    if not filled:
+        raise notes.error("there is no table in it: it is empty. Check the export.")
+    body = body_of(filled) or [filled[-1][1]]
+    kinds = [kind_of_most(column) for column in _columns(body, max(map(filled_width, body)))]
+    if options.header is not None and options.skip_rows is not None:
+        start = int(options.header)
+    else:
+        start = _first_data_row([cells for _, cells in filled], kinds, options)
+    above, data = filled[:start], filled[start:]
+    if not data:
+        raise notes.error(f"there are no rows of data below {unit} {filled[-1][0]}. Check the export.")
+    at = None if options.header is False else _header_among([cells for _, cells in above], kinds)
+    if at is None and options.header is not False and (options.header or _is_numeric_header(data, notes)):
+        at, above, data = start, filled[: start + 1], data[1:]
+    if not data:
+        raise notes.error("there is a header but no rows of data. Check the export.")
+    if skipped := [row for position, row in enumerate(above) if position != at]:
+        line, cells = skipped[0]
+        notes.warn(
+            f"skipped {counted(len(skipped), unit)} of titles or units above the data, "
+            f"from {unit} {line}: {quoted(' '.join(filter(None, cells)))}"
+        )
+    if at is None:
+        header = [""] * max(len(kinds), len(data[0][1]))
+        notes.inform(f"found no header. If {unit} {data[0][0]} holds names, pass {option('header', True)}")
+    else:
+        header = _names_from(above[at][1], above[at - 1][1] if at else [])
+    # Blank lines below the header are data too: in a table with no times they may be missing samples.
+    first_line = above[-1][0] + 1 if at is not None else data[0][0]
+    return Layout(names.tidy(header, notes), first_line, _columns([row for _, row in data], len(header)))
+
+
+def _columns(rows: Sequence[list[str]], width: int) -> list[list[str]]:
+    return [[cells[at] if at < len(cells) else "" for cells in rows] for at in range(width)]
+
+
+def _first_data_row(rows: list[list[str]], kinds: list[Kind], options: ReadOptions) -> int:
+    markers = {marker.lower() for marker in options.missing or ()}
+    stamps = [at for at, kind in enumerate(kinds) if kind is Kind.STAMP]
+
+    def tally(cells: list[str]) -> tuple[int, int]:
+        """How many of the cells that should hold a value do, and how many hold something else."""
+        pairs = [
+            (kind_of(cell), kind)
+            for cell, kind in zip(cells, kinds, strict=False)
+            if kind in VALUES and cell.lower() not in markers and kind_of(cell) is not Kind.EMPTY
+        ]
+        fitting = sum(found is kind for found, kind in pairs)
+        return fitting, len(pairs) - fitting
+
+    def is_names(cells: list[str]) -> bool:
+        return _spans(cells, kinds) and all(kind_of(cell) is Kind.TEXT for cell in cells if cell)
+
+    if not any(kind in VALUES for kind in kinds):  # perhaps times in a form that time_format gives
+        return int(options.header is not False)
+    for position, cells in enumerate(rows):
+        fitting, other = tally(cells)
+        if is_comment(cells):
+            continue
+        if any(at < len(cells) and kind_of(cells[at]) is Kind.STAMP for at in stamps):
+            if _spans(cells, kinds) or not any(map(is_names, rows[position + 1 : position + 20])):
+                return position
+        elif position and is_names(rows[position - 1]):
+            # Right below the names, a row with a bad cell is data, and gets its error later.
+            sure = len(kinds) > 2 or any(map(names.means_time, rows[position - 1]))
+            if (fitting >= max(other, 1) and sure) or not (other or stamps):
+                return position
+        elif not other and not stamps and (fitting or not position):
+            return position
+    return len(rows)
+
+
+def _spans(cells: list[str], kinds: list[Kind]) -> bool:
+    """Whether a row is as wide as a header must be. A title is not."""
+    used = sum(kind is not Kind.EMPTY for kind in kinds)
+    count = sum(map(bool, cells))
+    return 2 * count > used or (count == 1 and used == 2 and not cells[0])
+
+
+def _header_among(rows: list[list[str]], kinds: list[Kind]) -> int | None:
+    """Which of the rows above the data names the columns: the fullest that is not units, and the lowest."""
+
+    def merit(at: int) -> tuple[bool, bool, int, int]:
+        cells = [cell for cell in rows[at] if cell]
+        are_units = 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) >= len(cells)
+        return any(map(names.means_time, cells)), not are_units, min(len(cells), len(kinds)), at
+
+    near = range(max(len(rows) - 4, 0), len(rows))
+    wide = [at for at in near if _spans(rows[at], kinds)]
+    # A narrow row of several names is a header that does not fit, which the rows below it will show.
+    narrow = [at for at in near[-1:] if sum(map(bool, rows[at])) > 1]
+    return max(wide or narrow, key=merit, default=None)
+
+
+def _names_from(header: list[str], groups: list[str]) -> list[str]:
+    """The header's cells, each after its group's name if they are not distinct without it."""
+    header = [header[0].lstrip("# ") or header[0], *header[1:]] if header[0].startswith("# ") else header
+    filled = [cell for cell in header if cell]
+    if len(set(filled)) == len(filled) or sum(map(bool, groups)) < 2:
+        return header
+    group, joined = "", []
+    for at, cell in enumerate(header):
+        group = groups[at] if at < len(groups) and groups[at] else group
+        joined.append(f"{group} {cell}".strip())
+    return joined
+
+
+def could_be_ids(cells: Sequence[str]) -> bool:
+    """Whether a row is distinct whole numbers, as a header of sensors' numbers is."""
+    return len(set(cells)) == len(cells) and all(re.fullmatch("[0-9]{1,18}", cell) for cell in cells)
+
+
+def _is_numeric_header(rows: list[Row], notes: Notes) -> bool:
+    line, first = rows[0]
+    first = first[: filled_width(first)]
+    unnamed_index = len(first) > 1 and not first[0]
+    ids = first[unnamed_index:]
+    if not could_be_ids(ids) or len(rows) < 4:
+        return False
+    below = _columns([cells for _, cells in rows[1:31]], len(first))[unnamed_index:]
+    far, fractional = [], []
+    for name, column in zip(ids, below, strict=True):
+        plain = [cell.replace(",", ".") for cell in column]
+        values = np.array([float(cell) for cell in plain if re.fullmatch(r"-?\d+\.?\d*([eE].?\d\d?)?", cell)])
+        far.append(len(values) > 2 and abs(int(name) - values.mean()) > 8 * values.std() > 0)
+        fractional.append(sum("." in cell for cell in plain) > 0.9 * len(plain))
+    positions = ids == [str(at) for at in range(len(ids))]  # as pandas numbers its columns
+    unlike = np.mean(far) > 0.8
+    if (unlike and (len(ids) > 2 or positions)) or (positions and (unnamed_index or all(fractional))):
+        notes.warn(
+            f"took the numbers on line {line} as column names, since they are unlike the values below. "
+            f"If they are data, pass {option('header', False)}"
+        )
+        return True
+    if unlike or (all(fractional) and len(ids) > 2):
+        raise notes.error(
+            f"the whole numbers on line {line} may be column names or data. "
+            f"Pass {option('header', True)} or {option('header', False)}."
+        )
+    return False

@@ -1,0 +1,53 @@
+"""What the reader tells the user: notes on what it did, and errors."""
+
+import logging
+from collections.abc import Sequence
+
+from tvsim.errors import InputError
+
+_LOGGER = logging.getLogger("tvsim")
+
+
+class Notes:
+    """The notes on one file. Each is logged once, as it is made."""
+
+    def __init__(self, origin: str) -> None:
+        self.origin = origin
+        self._lines: dict[str, None] = {}
+
+    def __str__(self) -> str:
+        return "\n".join(self._lines)
+
+    def warn(self, text: str) -> None:
+        """Something was dropped or changed, or looks wrong."""
+        self._add(logging.WARNING, text)
+
+    def inform(self, text: str) -> None:
+        """Something was assumed, and no data were lost."""
+        self._add(logging.INFO, text)
+
+    def error(self, text: str) -> InputError:
+        """An error, to be raised, that names the file."""
+        return InputError(f"{self.origin}: {text}")
+
+    def _add(self, level: int, text: str) -> None:
+        if text not in self._lines:
+            self._lines[text] = None
+            _LOGGER.log(level, "%s: %s", self.origin, text)
+
+
+def quoted(cell: object) -> str:
+    """A file's text within a message: short, on one line, and with no control characters."""
+    text = str(cell)
+    return repr(text if len(text) <= 60 else f"{text[:57]}...")
+
+
+def listed(cells: Sequence[object], most: int = 5) -> str:
+    """The first few of some names, quoted."""
+    more = f" and {len(cells) - most} more" if len(cells) > most else ""
+    return ", ".join(map(quoted, cells[:most])) + more
+
+
+def counted(count: float, noun: str) -> str:
+    """A number with its noun: '1 row', '2,000 rows'."""
+    return f"{int(count):,} {noun}{'' if count == 1 else 's'}"

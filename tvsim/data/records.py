@@ -1,0 +1,187 @@
+"""Rows that have been read, and what happens to them before they are laid on a time axis."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from tvsim.data import limits, zones
+from tvsim.data.notes import Notes, counted, quoted
+from tvsim.data.options import ReadOptions, option
+from tvsim.data.stamps import DAY
+
+
+@dataclass(frozen=True)
+class Records:
+    """A time, a label's index and some values for each row.
+
+    `ticks` are integers: microseconds since 1970 (in UTC if there is a `zone`), or, where the file's times are
+    numbers, those numbers times `scale`. The numbers themselves are then kept in `numbers`.
+    """
+
+    ticks: np.ndarray
+    labels: np.ndarray
+    values: np.ndarray
+    lines: np.ndarray
+    unit: str
+    zone: str | None = None
+    scale: float | None = None
+    numbers: np.ndarray | None = None
+
+    def take(self, rows: np.ndarray) -> "Records":
+        if rows.dtype == bool and rows.all():
+            return self
+        arrays = {name: getattr(self, name) for name in ("ticks", "labels", "values", "lines", "numbers")}
+        return replace(self, **{name: array[rows] for name, array in arrays.items() if array is not None})
+
+    def where(self, row: int | np.integer) -> str:
+        return f"{self.unit} {self.lines[row]}"
+
+    def time(self, tick: float) -> str:
+        """A time within a message."""
+        return f"{tick / self.scale:.12g}" if self.scale else zones.shown(tick, self.zone)
+
+    def span(self, ticks: float) -> str:
+        """A length of time within a message."""
+        if self.scale:
+            return f"{ticks / self.scale:.6g}"
+        units = (("d", DAY), ("h", DAY // 24), ("min", 60_000_000))
+        name, length = next((unit for unit in units if ticks % unit[1] == 0), ("s", 10**6))
+        return f"{ticks / length:.6g} {name}"
+
+    def cite(self, rows: np.ndarray, noun: str = "row") -> str:
+        """How many rows a mask holds, and the first of them."""
+        first = rows.argmax()
+        count = np.count_nonzero(rows)
+        which = f"{self.where(first)}: {self.time(self.ticks[first])}"
+        return f"{counted(count, noun)} ({'first ' if count > 1 else ''}{which})"
+
+
+def ticks_of_numbers(numbers: np.ndarray, notes: Notes) -> tuple[np.ndarray, float]:
+    """Numbers as integers, fine enough to show their spacing and too coarse to show rounding errors."""
+    if np.abs(numbers).max() > 4e18:
+        raise notes.error(
+            f"the times are too large. Choose another column, or 'none', with {option('time')}."
+        )
+    if np.all(numbers == np.round(numbers)):
+        return numbers.astype(np.int64), 1
+    steps = np.diff(np.unique(numbers))
+    digits = 6 - np.floor(np.log10(np.median(steps))) if len(steps) else 6
+    scale = 10.0 ** min(digits, np.floor(15 - np.log10(np.abs(numbers).max())), 300)
+    return np.round(numbers * scale).astype(np.int64), scale
+
+
+def localize(records: Records, zone: str, are_events: bool, notes: Notes) -> Records:
+    """Turn the times on a zone's clock into UTC."""
+    wall = records.ticks
+    ticks, later = zones.to_utc(wall, zone), zones.to_utc(wall, zone, second_pass=True)
+    ticks, later = np.minimum(ticks, later), np.maximum(ticks, later)
+    keep = np.ones(len(wall), bool)
+    if (skipped := zones.to_wall(ticks, zone) != wall).any():
+        if are_events:
+            notes.warn(f"moved {records.cite(skipped)} on by the hour that clocks in {zone} skip")
+        elif not np.nan_to_num(records.values[skipped]).any():
+            notes.warn(f"left out {records.cite(skipped)}, empty or zero, in the hour that {zone} skips")
+            keep = ~skipped
+        else:
+            raise notes.error(
+                f"{records.cite(skipped)} fall in the hour that clocks in {zone} skip. If this clock ignores "
+                f"daylight saving, give {option('timezone')} a fixed offset such as +01:00, or leave it out."
+            )
+    if (twice := ticks != later).any():
+        rows = np.flatnonzero(twice)
+        if np.count_nonzero(np.diff(wall) < 0) > np.count_nonzero(np.diff(wall) > 0):  # newest first
+            rows = rows[::-1]
+        same = pd.DataFrame({"label": records.labels[rows], "time": 0 if are_events else wall[rows]})
+        second = rows[same.groupby(["label", "time"]).cumcount().to_numpy() % 2 == 1]
+        ticks[second] = later[second]
+        how = "shared evenly between its two passes" if are_events else "taken in the order of the file"
+        notes.warn(f"{records.cite(twice)} in the hour that clocks in {zone} repeat were {how}")
+    return replace(records, ticks=ticks, zone=zone).take(keep)
+
+
+def window(records: Records, options: ReadOptions, notes: Notes) -> tuple[int | None, int | None]:
+    """The options start and end, as ticks."""
+
+    def tick(name: str, text: str | None) -> int | None:
+        if text is None:
+            return None
+        try:
+            if records.scale:
+                return round(float(text) * records.scale)
+            time = pd.to_datetime(text, format="ISO8601").as_unit("us")
+            ticks = np.array([time.to_datetime64()]).view(np.int64)
+        except (ValueError, OverflowError, AttributeError):
+            like = "a number, as the file's times are" if records.scale else "a time like 2019-11-01 06:00"
+            raise notes.error(f"{option(name)} is {quoted(text)}, but must be {like}.") from None
+        if time.tz and not records.zone:
+            raise notes.error(f"{option(name)} has a zone, but the file's times have none. Leave it out.")
+        return int(ticks[0] if time.tz else zones.to_utc(ticks, records.zone)[0])
+
+    return tick("start", options.start), tick("end", options.end)
+
+
+def crop(records: Records, start: int | None, end: int | None, notes: Notes) -> Records:
+    """Keep the rows from `start` up to `end`."""
+    keep = np.ones(len(records.ticks), bool)
+    if start is not None:
+        keep &= records.ticks >= start
+    if end is not None:
+        keep &= records.ticks < end
+    if not keep.any():
+        raise notes.error(
+            f"no row lies between {option('start')} and {option('end')}: the times run from "
+            f"{records.time(records.ticks.min())} to {records.time(records.ticks.max())}."
+        )
+    if not keep.all():
+        notes.inform(f"left out {counted(np.count_nonzero(~keep), 'row')} before start or from end on")
+    return records.take(keep)
+
+
+def drop_strays(
+    records: Records, start: int | None, end: int | None, are_events: bool, notes: Notes
+) -> Records:
+    """Leave out the few rows that a long silence parts from all the others, unless a bound asks for them."""
+    ticks = np.sort(records.ticks)
+    few = max(len(ticks) // (20 if are_events else 100), 1)
+    if len(ticks) < 4:
+        return records
+    low, high = few, len(ticks) - 1 - few
+    body = int(ticks[high] - ticks[low])
+    silence = max(
+        body // 4 if are_events else body, 50 * body // (high - low), 0 if records.scale else 7 * DAY
+    )
+    before = np.flatnonzero(np.diff(ticks[: low + 1]) > silence)
+    after = np.flatnonzero(np.diff(ticks[high:]) > silence)
+    first = ticks[before[-1] + 1] if len(before) and start is None else ticks[0]
+    last = ticks[high + after[0]] if len(after) and end is None else ticks[-1]
+    stray = (records.ticks < first) | (records.ticks > last)
+    if not body or not stray.any():
+        return records
+    notes.warn(
+        f"left out {records.cite(stray, 'stray row')} far from the others, which run from {records.time(first)} "
+        f"to {records.time(last)}; {option('start')} and {option('end')} set the range"
+    )
+    return records.take(~stray)
+
+
+def check_result(times: int, signals: int, notes: Notes) -> None:
+    if times * signals > limits.MAX_VALUES:
+        raise notes.error(
+            f"{times:,} times × {counted(signals, 'signal')} are past the limit of {limits.MAX_VALUES:,} values. "
+            f"Widen {option('bin')}, or narrow the range with {option('start')} and {option('end')}."
+        )
+
+
+def combine(records: Records, slots: np.ndarray, times: int, labels: int, how: str) -> np.ndarray:
+    """The (time, label × column) table of rows that fall into these slots. Empty slots count 0, or are NaN."""
+    cell = slots * labels
+    cell += records.labels
+    if how == "count":
+        return np.bincount(cell, minlength=times * labels).reshape(times, labels).astype(float)
+    order = np.argsort(records.ticks, kind="stable") if how in ("first", "last") else slice(None)
+    groups = pd.DataFrame(records.values[order], copy=False).groupby(cell[order], sort=False)
+    combined = groups.sum(min_count=1) if how == "sum" else groups.agg(how)
+    table = np.full((times * labels, records.values.shape[1]), np.nan)
+    table[combined.index] = combined.to_numpy()
+    return table.reshape(times, -1)

@@ -1,0 +1,139 @@
+"""Rows within a table that are not data, and the column that names each row's signal."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pyarrow.compute as pc
+
+from tvsim.data import names
+from tvsim.data.cells import VALUES, Kind, kind_of
+from tvsim.data.notes import Notes, counted, listed, quoted
+from tvsim.data.options import option
+from tvsim.data.table import Column, check_width
+
+_SUMMARY = re.compile(
+    r"(grand |sub)?(totals?|sum|summe|gesamt|average|mean|min|max|count)\b.*", re.IGNORECASE
+)
+UNNAMED = "(none)"
+
+
+def is_summary(cells: Sequence[str], kinds: Sequence[Kind]) -> bool:
+    """Whether a row at the foot of a table is totals or a remark. `kinds` are those of its columns."""
+    found = [kind_of(cell) for cell in cells]
+    if any(have is want is Kind.STAMP for have, want in zip(found, kinds, strict=True)):
+        return False
+    words = [
+        cell
+        for cell, have, want in zip(cells, found, kinds, strict=True)
+        if have is Kind.TEXT and want in VALUES
+    ]
+    is_remark = not any(kind in VALUES for kind in found) and not any(word[0].isdigit() for word in words)
+    return bool(words) and (is_remark or any(map(_SUMMARY.fullmatch, words)))
+
+
+def keep_data(columns: dict[int, Column], kinds: list[Kind], timed: bool, notes: Notes) -> dict[int, Column]:
+    """Leave out empty rows, repeats of the header, and a footer."""
+    some = next(iter(columns.values()))
+    if not all(column.is_text for column in columns.values()):
+        return columns
+    empty, header = np.ones(len(some.lines), bool), np.ones(len(some.lines), bool)
+    for column in columns.values():
+        if empty.any():
+            empty &= pc.equal(column.cells, "").to_numpy()
+        if header.any() and not column.name.startswith("column_"):
+            header &= pc.equal(column.cells, column.name).to_numpy()
+    header &= any(
+        kind_of(column.name) is Kind.TEXT and column.name[:7] != "column_" for column in columns.values()
+    )
+    if header.any():
+        notes.warn(f"skipped {counted(header.sum(), 'repeated header')}, from {some.where(header.argmax())}")
+    keep = ~empty & ~header
+    for row in np.flatnonzero(keep)[:-20:-1]:
+        cells = [column.cells[row].as_py() for column in columns.values()]
+        if not is_summary(cells, [kinds[at] for at in columns]):
+            break
+        notes.warn(f"skipped {some.where(row)}, below the data: {quoted(' '.join(filter(None, cells)))}")
+        keep[row] = False
+    if not keep.any():
+        raise notes.error("there are no rows of data. Check the export.")
+    if not timed:  # only its place says when a sample was taken, so an empty row must keep its own
+        inner = empty & (np.arange(len(keep)) < np.flatnonzero(keep)[-1])
+        if inner.any():
+            notes.warn(
+                f"took {counted(inner.sum(), 'empty row')} as missing, from {some.where(inner.argmax())}"
+            )
+        keep, empty = keep | inner, empty & ~inner
+    if empty.any():
+        notes.inform(f"skipped {counted(empty.sum(), 'empty row')}, from {some.where(empty.argmax())}")
+    return select(columns, keep)
+
+
+def select(columns: dict[int, Column], keep: np.ndarray) -> dict[int, Column]:
+    if keep.all():
+        return columns
+    lines = next(iter(columns.values())).lines[keep]
+    return {
+        at: replace(column, cells=column.cells.filter(keep), lines=lines) for at, column in columns.items()
+    }
+
+
+def find_label_column(ticks: np.ndarray, texts: dict[int, Column], notes: Notes) -> int | None:
+    """The column of text that tells apart rows of the same time, if the table is a long one."""
+    if not texts:
+        return None
+
+    def clashes(codes: np.ndarray | int) -> int:
+        return int(pd.DataFrame({"time": ticks, "label": codes}).duplicated().sum())
+
+    repeats = clashes(0)
+    if 10 * repeats < len(ticks):
+        return None
+    codes = {at: column.distinct()[1] for at, column in texts.items()}
+    telling = [
+        at for at, code in codes.items() if 2 * code.max() < len(ticks) and 10 * clashes(code) < repeats
+    ]
+    if not telling:
+        return None
+    if any(not np.array_equal(codes[at], codes[telling[0]]) for at in telling):
+        raise notes.error(
+            f"each of {listed([texts[at].name for at in telling])} may name the signals. Choose with {option('by')}."
+        )
+    notes.inform(f"read a long table, with a signal for each name in {quoted(texts[telling[0]].name)}")
+    return telling[0]
+
+
+def read_labels(column: Column, ticks: np.ndarray | None, notes: Notes) -> tuple[list[str], np.ndarray]:
+    """The signals' names, and each row's index among them.
+
+    Spellings that differ only in case are one signal, unless they have samples at the same `ticks`. Samples keep
+    the order in which their names appear. Events, which have no `ticks` here, are sorted by name.
+    """
+    check_width(pc.count_distinct(column.cells).as_py(), notes)
+    texts, codes = column.distinct()
+    spellings = [names.clean(text) or UNNAMED for text in texts]
+    counts = np.bincount(codes)
+    if UNNAMED in spellings:
+        unnamed = sum(count for count, name in zip(counts, spellings, strict=True) if name == UNNAMED)
+        notes.warn(f"{counted(unnamed, 'row')} with no {quoted(column.name)} went to the signal '{UNNAMED}'")
+    folded = [unicodedata.normalize("NFKC", name).casefold().rstrip(".") for name in spellings]
+    if ticks is not None and len(set(folded)) < len(set(spellings)):
+        as_one, apart = (
+            pd.DataFrame({"time": ticks, "label": pd.factorize(np.array(keys))[0][codes]}).duplicated().sum()
+            for keys in (folded, spellings)
+        )
+        folded = folded if as_one == apart else spellings
+    usual: dict[str, str] = {}
+    for k in np.argsort(-counts, kind="stable"):
+        usual.setdefault(folded[k], spellings[k])
+    chosen = [usual[key] for key in folded]
+    if merged := [name for name, kept in zip(spellings, chosen, strict=True) if name != kept]:
+        notes.warn(f"took {listed(merged)} in {quoted(column.name)} as other spellings of a more usual name")
+    labels = list(dict.fromkeys(chosen))
+    if ticks is None:
+        labels.sort(key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))
+    index = {name: k for k, name in enumerate(labels)}
+    return labels, np.array([index[name] for name in chosen], np.int16)[codes]

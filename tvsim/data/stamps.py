@@ -1,0 +1,246 @@
+"""Columns of dates and times of day, read as microseconds since 1970 on the file's own clock."""
+
+import datetime
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tvsim.data import cells, names
+from tvsim.data.notes import Notes, quoted
+from tvsim.data.numbers import NumberReader
+from tvsim.data.options import ReadOptions, option
+from tvsim.data.table import Column, distinct
+
+SECOND = 10**6
+HOUR, DAY = 3600 * SECOND, 86400 * SECOND
+_EPOCH = datetime.date(1970, 1, 1)
+# The microseconds in a unit, and the units before 1970.
+_COUNTS = {"unix": (SECOND, 0), "unix_ms": (1000, 0), "excel": (DAY, 25569)}
+
+
+@dataclass(frozen=True)
+class Stamps:
+    """Times as written, and which rows have one. With `offsets` or `zone`, `ticks` are in UTC."""
+
+    ticks: np.ndarray
+    known: np.ndarray
+    offsets: np.ndarray | None = None
+    zone: str | None = None
+
+
+class StampReader:
+    """Reads the columns that tell the time, and remembers the conventions that they have shown."""
+
+    def __init__(self, options: ReadOptions, numbers: NumberReader, notes: Notes) -> None:
+        self.format, self.numbers, self.notes = options.time_format, numbers, notes
+        self.orders = {None: cells.ORDERS, True: ("dmy",), False: ("mdy",)}[options.day_first]
+        self.first_hour: int | None = None
+
+    def read(self, parts: dict[str, Column]) -> Stamps:
+        """Put the parts of the time together."""
+        stamps = self._stamps(parts["stamp"]) if "stamp" in parts else self._calendar(parts)
+        if "clock" in parts:
+            seconds = self.clock(parts["clock"])
+        elif "hour" in parts:
+            seconds = 3600 * self._hours(parts["hour"])
+            for part, length in (("minute", 60), ("second", 1)):
+                if part in parts:
+                    seconds = seconds + length * self._within(parts[part], 59.999999)
+        else:
+            return stamps
+        timed = ~np.isnan(seconds)
+        # Reports write each date once, or merge its cells.
+        latest = np.maximum.accumulate(np.where(stamps.known, np.arange(len(timed)), 0))
+        if np.any(timed & ~stamps.known & stamps.known[latest]):
+            self.notes.warn("rows with a time of day but no date got the date of the row above")
+        ticks = stamps.ticks[latest] + np.round(np.nan_to_num(seconds) * SECOND).astype(np.int64)
+        offsets = None if stamps.offsets is None else stamps.offsets[latest]
+        return Stamps(ticks, stamps.known[latest] & timed, offsets, stamps.zone)
+
+    def clock(self, column: Column) -> np.ndarray:
+        """Seconds since midnight; NaN where there is none."""
+        texts, codes = column.distinct()
+        seconds = np.array([cells.read_clock(text) for text in texts])[codes]
+        empty = np.array([text.lower() in self.numbers.words for text in texts])[codes]
+        if (bad := np.isnan(seconds) & ~empty).any():
+            raise self.notes.error(
+                f"{column.cite(bad.argmax())} is not a time of day like 18:30. Correct it."
+            )
+        return seconds
+
+    def number(self, column: Column) -> np.ndarray:
+        return self.numbers.read([self.numbers.scan(column)])[0]
+
+    def _within(self, column: Column, most: float) -> np.ndarray:
+        values = self.number(column)
+        if (bad := (values < 0) | (values > most)).any():
+            raise self.notes.error(
+                f"{column.cite(bad.argmax())} is not between 0 and {int(most)}, as this part of a time must be. "
+                f"Correct it, or set {option('time')}."
+            )
+        return values
+
+    def _hours(self, column: Column) -> np.ndarray:
+        hours = self._within(column, 24)
+        if self.first_hour is None:
+            says_ending = names.key(column.name) in ("he", "hourending")
+            from_one = 24 in hours or says_ending or hours[0] == 1
+            self.first_hour = int(from_one and 0 not in hours)
+        if self.first_hour:
+            self.notes.inform(f"took {quoted(column.name)} to run from 1 to 24, so hour 1 is stamped 00:00")
+        return hours - self.first_hour
+
+    def _calendar(self, parts: dict[str, Column]) -> Stamps:
+        fields = pd.DataFrame(
+            {part: self.number(parts[part]) for part in ("year", "month", "day") if part in parts}
+        )
+        known = fields.notna().all(axis=1).to_numpy()
+        dates = pd.to_datetime(fields.assign(day=fields.get("day", 1)).clip(-1, 10_000), errors="coerce")
+        if (bad := known & dates.isna().to_numpy()).any():
+            place = parts["year"].where(bad.argmax())
+            raise self.notes.error(f"{place}: the year, month and day are no date. Correct them.")
+        return Stamps(dates.to_numpy("datetime64[us]").view(np.int64), known)
+
+    def _stamps(self, column: Column) -> Stamps:
+        if pa.types.is_timestamp(column.cells.type):
+            return _typed(column.cells)
+        if self.format in _COUNTS:
+            return self._counted(column, self.format)
+        text = column.text()
+        if self.format:
+            return self._formatted(column, text)
+        try:
+            return _typed(text.cast(pa.timestamp("us")))
+        except pa.ArrowInvalid:
+            pass
+        first = next((cell.as_py() for cell in text if cell.as_py().lower() not in self.numbers.words), "")
+        if cells.kind_of(first) is cells.Kind.NUMBER and not cells.read_date(first):
+            self.notes.inform(f"read the numbers of {quoted(column.name)} as a spreadsheet's dates")
+            return self._counted(column, "excel")
+        return self._free_form(column, text)
+
+    def _counted(self, column: Column, form: str) -> Stamps:
+        unit, before = _COUNTS[form]
+        ticks = (self.number(column) - before) * unit
+        if (bad := (ticks < -300 * 365 * DAY) | (ticks > 1000 * 365 * DAY)).any():
+            raise self._not_a_time(column, bad.argmax())
+        grain = SECOND if form == "excel" else 1  # a fraction of a day is seldom written in full
+        rounded = np.round(np.nan_to_num(ticks) / grain).astype(np.int64) * grain
+        return Stamps(rounded, ~np.isnan(ticks), zone=None if form == "excel" else "UTC")
+
+    def _formatted(self, column: Column, text: pa.ChunkedArray) -> Stamps:
+        texts, codes = distinct(text)
+        zoned = "%z" in str(self.format).lower()
+        try:
+            times = pd.to_datetime(texts, format=self.format, errors="coerce", utc=zoned)
+        except (ValueError, re.error) as error:
+            raise self.notes.error(f"{option('time_format')} cannot be used: {error}") from None
+        empty = np.array([cell.lower() in self.numbers.words for cell in texts])
+        if (bad := (times.isna() & ~empty)[codes]).any():
+            raise self._not_a_time(column, bad.argmax())
+        return Stamps(times.as_unit("us").asi8[codes], ~empty[codes], zone="UTC" if zoned else None)
+
+    def _free_form(self, column: Column, text: pa.ChunkedArray) -> Stamps:
+        """Cut each cell into date, clock and zone. Few of those differ, so each is read just once."""
+        (dates, date_codes), (clocks, clock_codes), (zones, zone_codes) = _cut(text)
+
+        def each(read: Callable[[str], float], texts: list[str]) -> np.ndarray:
+            return np.array([read(text) if text else 0 for text in texts], float)
+
+        empty = np.array([date.lower() in self.numbers.words for date in dates])
+        readings = [{} if skip else cells.read_date(date) for date, skip in zip(dates, empty, strict=True)]
+        seconds, offsets = each(cells.read_clock, clocks), each(cells.read_offset, zones)
+        undated = np.array([not reading for reading in readings]) & ~empty
+        if (
+            bad := undated[date_codes] | np.isnan(seconds)[clock_codes] | np.isnan(offsets)[zone_codes]
+        ).any():
+            raise self._not_a_time(column, bad.argmax())
+        order = self._order(column, readings, date_codes)
+        days = np.array([(reading[order] - _EPOCH).days if reading else 0 for reading in readings])
+        ticks = (days * DAY)[date_codes]
+        ticks += np.round(seconds * SECOND).astype(np.int64)[clock_codes]
+        stamps = Stamps(ticks, ~empty[date_codes])
+        if not any(zones):
+            return stamps
+        if "" in zones and (bare := stamps.known & (zone_codes == zones.index(""))).any():
+            raise self.notes.error(
+                f"{column.cite(bare.argmax())} has no offset from UTC, while other times have. Give it one."
+            )
+        shifts = offsets.astype(np.int64)[zone_codes] * SECOND
+        return replace(stamps, ticks=ticks - shifts, offsets=shifts)
+
+    def _order(self, column: Column, readings: list[dict[str, datetime.date]], codes: np.ndarray) -> str:
+        """The order of day, month and year: the only one that fits all dates, or that spaces them evenly."""
+        orders = self.orders
+        for k, reading in enumerate(readings):
+            fitting = tuple(order for order in orders if order in reading or not reading)
+            if not fitting:
+                raise self.notes.error(
+                    f"{column.cite((codes == k).argmax())} is no date with the "
+                    f"{'day' if orders[0] == 'dmy' else 'month'} first, which the other dates or "
+                    f"{option('day_first')} call for. Write all dates one way."
+                )
+            orders = fitting
+        self.orders = orders
+        meanings: dict[tuple[datetime.date, ...], str] = {}
+        for order in orders:
+            meanings.setdefault(tuple(reading[order] for reading in readings if reading), order)
+        if len(meanings) == 1:
+            return orders[0]
+        has_hours = len(codes) > len(readings)
+        even = [order for dates, order in meanings.items() if _are_even(sorted(set(dates)), has_hours)]
+        likely = even if len(even) == 1 else [order for order in meanings.values() if order != "ymd"]
+        if len(likely) > 1:
+            k = next(k for k, reading in enumerate(readings) if reading and reading["dmy"] != reading["mdy"])
+            raise self.notes.error(
+                f"{column.cite((codes == k).argmax())} may be {readings[k]['dmy']} or {readings[k]['mdy']}. "
+                f"Pass {option('day_first', True)} or {option('day_first', False)}."
+            )
+        order = likely[0]
+        self.notes.warn(
+            f"the dates fit several orders, and were read as {'/'.join(order)}, from "
+            f"{min(reading[order] for reading in readings if reading)}. "
+            f"If that is wrong, set {option('day_first')} or {option('time_format')}"
+        )
+        self.orders = (order,)
+        return order
+
+    def _not_a_time(self, column: Column, row: np.integer) -> Exception:
+        form = f"in the form {quoted(self.format)}" if self.format else "in a known form"
+        return self.notes.error(
+            f"{column.cite(row)} is not a time {form}. Correct it, give its form with {option('time_format')}, "
+            f"or choose another column, or 'none', with {option('time')}."
+        )
+
+
+def _typed(times: pa.ChunkedArray) -> Stamps:
+    ticks = times.cast(pa.int64()).fill_null(0).to_numpy()
+    return Stamps(ticks, times.is_valid().to_numpy(), zone=times.type.tz)
+
+
+def _cut(text: pa.ChunkedArray) -> list[tuple[list[str], np.ndarray]]:
+    """The distinct dates, clocks and zones in some cells, with each row's index among them."""
+    fields: list[list[pa.Array]] = [[], [], []]
+    for chunk in text.chunks:
+        plain = pc.replace_substring_regex(chunk, "[\n\u00a0\u202f]", " ")
+        once = plain.dictionary_encode()
+        pieces = pc.extract_regex(once.dictionary, cells.STAMP).flatten()
+        for found, piece in zip(fields, pieces, strict=True):
+            found.append(piece.fill_null("").dictionary_encode().take(once.indices))
+    merged = [pa.chunked_array(found).combine_chunks() for found in fields]
+    return [(array.dictionary.to_pylist(), array.indices.to_numpy()) for array in merged]
+
+
+def _are_even(dates: list[datetime.date], has_hours: bool) -> bool:
+    """Whether dates follow day by day, if each has several rows; otherwise by any fixed days or months."""
+    days = np.diff([date.toordinal() for date in dates])
+    if has_hours:
+        return len(days) > 0 and bool(np.all(days == 1))
+    months = np.diff([12 * date.year + date.month for date in dates])
+    monthly = len({date.day for date in dates}) == 1 and len(set(months)) == 1
+    return len(set(days)) == 1 or monthly

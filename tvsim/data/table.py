@@ -1,0 +1,105 @@
+"""The form in which every file format hands over its cells."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tvsim.data import limits
+from tvsim.data.notes import Notes, quoted
+from tvsim.data.options import option
+
+Row = tuple[int, list[str]]  # a line's number and its cells
+Block = tuple[np.ndarray, list[pa.Array]]  # line numbers, and the cells of some columns on those lines
+
+SAMPLE_ROWS = 300
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column's cells (text, numbers or timestamps) with the place of each in the file."""
+
+    name: str
+    cells: pa.ChunkedArray
+    lines: np.ndarray
+    unit: str = "line"
+
+    @property
+    def is_text(self) -> bool:
+        return bool(pa.types.is_string(self.cells.type))
+
+    def text(self) -> pa.ChunkedArray:
+        """The cells as text, with an empty string for no value."""
+        return self.cells if self.is_text else self.cells.cast(pa.string()).fill_null("")
+
+    def distinct(self) -> tuple[list[str], np.ndarray]:
+        """The distinct cells as text, in order of appearance, and each row's index among them."""
+        return distinct(self.text())
+
+    def where(self, row: int | np.integer) -> str:
+        return f"{self.unit} {self.lines[row]}"
+
+    def cite(self, row: int | np.integer) -> str:
+        """The start of a message on one cell."""
+        return f"{self.where(row)}, column {quoted(self.name)}: {quoted(self.cells[int(row)].as_py())}"
+
+
+@dataclass(frozen=True)
+class Table:
+    """A file's table, of which only the first rows have been read.
+
+    `sample` holds those rows as text, a list for each column. `blocks` reads all rows of some columns.
+    """
+
+    names: list[str]
+    sample: list[list[str]]
+    blocks: Callable[[list[int]], Iterator[Block]]
+    unit: str = "line"
+    separator: str | None = None
+    timezone: str | None = None
+
+    def load(self, wanted: list[int], notes: Notes) -> dict[int, Column]:
+        """Read some columns, by position."""
+        blocks, rows, size = [], 0, 0
+        for lines, arrays in self.blocks(wanted):
+            blocks.append((lines.astype(np.uint32), arrays))
+            rows, size = rows + len(lines), size + sum(array.nbytes for array in arrays)
+            check_size(rows, len(wanted), notes, size)
+        if not rows:
+            raise notes.error("there are no rows of data. Check the export.")
+        lines = np.concatenate([lines for lines, _ in blocks])
+        return {
+            at: Column(self.names[at], pa.chunked_array([block[k] for _, block in blocks]), lines, self.unit)
+            for k, at in enumerate(wanted)
+        }
+
+
+def distinct(cells: pa.ChunkedArray) -> tuple[list[str], np.ndarray]:
+    """The distinct cells, in order of appearance, and each row's index among them."""
+    known = pc.unique(cells)
+    return known.to_pylist(), pc.index_in(cells, value_set=known).to_numpy()
+
+
+def block_of(rows: Sequence[Row], wanted: list[int]) -> Block:
+    """Some columns of rows of text. A row that stops short has empty cells."""
+    arrays = [pa.array([row[at] if at < len(row) else "" for _, row in rows], pa.string()) for at in wanted]
+    return np.array([line for line, _ in rows]), arrays
+
+
+def check_width(columns: int, notes: Notes) -> None:
+    if columns > limits.MAX_COLUMNS:
+        raise notes.error(
+            f"{columns:,} columns or signals are past the limit of {limits.MAX_COLUMNS:,}. "
+            "A table needs a row for each time and a column for each signal."
+        )
+
+
+def check_size(rows: int, columns: int, notes: Notes, size: int = 0) -> None:
+    if rows > limits.MAX_ROWS or rows * columns > limits.MAX_CELLS or size > limits.MAX_LOADED_BYTES:
+        raise notes.error(
+            f"the table is past the limit of {limits.MAX_ROWS:,} rows, {limits.MAX_CELLS:,} cells or "
+            f"{limits.MAX_LOADED_BYTES >> 30} GB in memory. Split the file, read less with "
+            f"{option('columns')}, or count its rows with {option('bin')}."
+        )

@@ -1,0 +1,98 @@
+"""Time zones and daylight saving. Times here are microseconds since 1970."""
+
+import datetime
+import itertools
+import re
+import zoneinfo
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from tvsim.data.cells import read_offset
+from tvsim.data.notes import Notes, quoted
+from tvsim.data.options import option
+from tvsim.data.stamps import SECOND
+from tvsim.errors import suggest
+
+_COMMON = [f"America/{city}" for city in ("New_York", "Chicago", "Denver", "Los_Angeles")]
+_COMMON += ["Europe/London", "Europe/Berlin", "Europe/Athens", "Australia/Sydney"]
+
+
+def zone_named(name: str, notes: Notes) -> str:
+    """A zone's name as pandas knows it: from the tz database, or a fixed offset."""
+    if re.search(r"[+-]\d", name) and not np.isnan(offset := read_offset(name)):
+        return _fixed(int(offset))
+    try:
+        return zoneinfo.ZoneInfo(name).key
+    except (KeyError, ValueError, OSError):
+        known = zoneinfo.available_timezones()
+        cities = [zone for zone in known if zone.lower().endswith("/" + name.lower().replace(" ", "_"))]
+        hint = f"Did you mean '{min(cities)}'?" if cities else suggest(name, known)
+        raise notes.error(
+            f"{option('timezone')} names {quoted(name)}, which is no time zone. {hint}"
+        ) from None
+
+
+def _fixed(seconds: int) -> str:
+    hours, minutes = divmod(abs(seconds) // 60, 60)
+    return f"{'-' if seconds < 0 else '+'}{hours:02}:{minutes:02}" if seconds else "UTC"
+
+
+def zone_of_offsets(ticks: np.ndarray, offsets: np.ndarray, notes: Notes) -> str:
+    """A zone in which these instants have these offsets, so that they are written back as they came."""
+    if offsets.min() == offsets.max():
+        return _fixed(int(offsets[0]) // SECOND)
+    order = np.argsort(ticks, kind="stable")
+    changes = np.flatnonzero(np.diff(offsets[order]))[:20]
+    probes = [
+        (int(ticks[row]) / SECOND, datetime.timedelta(microseconds=int(offsets[row])))
+        for row in order[np.concatenate([[0, -1], changes, changes + 1])]
+    ]
+
+    def all_zones() -> Iterator[str]:  # listing them is slow, and seldom needed
+        yield from sorted(zoneinfo.available_timezones())
+
+    for name in itertools.chain(_COMMON, all_zones()):
+        zone = zoneinfo.ZoneInfo(name)
+        if all(datetime.datetime.fromtimestamp(when, zone).utcoffset() == offset for when, offset in probes):
+            notes.inform(f"the offsets from UTC are those of {name}; {option('timezone')} names another zone")
+            return name
+    notes.inform(f"the offsets from UTC fit no one zone, so times are in UTC; {option('timezone')} names one")
+    return "UTC"
+
+
+def to_wall(ticks: np.ndarray, zone: str | None) -> np.ndarray:
+    """What the zone's clock shows at these instants."""
+    if zone is None:
+        return ticks
+    return pd.DatetimeIndex(ticks.view("M8[us]"), tz="UTC").tz_convert(zone).tz_localize(None).asi8
+
+
+def to_utc(wall: np.ndarray, zone: str | None, second_pass: bool = False) -> np.ndarray:
+    """The instants at which the clock shows these times. One that it skips is read as if it had not moved."""
+    if zone is None:
+        return wall
+    times = pd.DatetimeIndex(wall.view("M8[us]"))
+    summer = np.full(len(wall), not second_pass)
+    instants = times.tz_localize(zone, ambiguous=summer, nonexistent="NaT")
+    ticks = instants.asi8.copy()
+    if (skipped := instants.isna()).any():
+        earlier = wall[skipped] - 2 * 86400 * SECOND
+        ticks[skipped] = wall[skipped] + to_utc(earlier, zone) - earlier
+    return ticks
+
+
+def shown(tick: float, zone: str | None = None) -> str:
+    """A time within a message, on the zone's clock."""
+    return (
+        str(to_wall(np.array([tick], np.int64), zone).view("M8[us]")[0])
+        .replace("T", " ")
+        .removesuffix(".000000")
+    )
+
+
+def may_be_clock_change(wall: int) -> bool:
+    """Whether a time is in the small hours of a Sunday in spring or autumn."""
+    time = pd.Timestamp(int(wall), unit="us")
+    return time.dayofweek == 6 and time.hour <= 3 and time.month in (3, 4, 9, 10, 11)
