@@ -1,0 +1,94 @@
+"""Array helpers that serve NumPy and JAX alike, so that each formula is written once."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tvsim.errors import InputError
+
+Array = Any
+Carry = TypeVar("Carry")
+
+# Up to this size plain loops beat BLAS and LAPACK, whose calls also stop XLA from fusing a run.
+SMALL = 16
+
+
+def namespace(*values: Any) -> Any:
+    """`jax.numpy` if any value is a JAX array, else NumPy."""
+    return jnp if any(isinstance(value, jax.Array) for value in values) else np
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """`left @ right`, for a matrix on the right."""
+    if namespace(left, right) is np or max(*left.shape, *right.shape) > SMALL:
+        return left @ right
+    return (left[..., None] * right).sum(-2)
+
+
+def matvec(matrix: Array, vectors: Array) -> Array:
+    """The matrix times each vector along the last axis."""
+    if namespace(matrix, vectors) is np or max(matrix.shape) > SMALL:
+        return vectors @ matrix.T
+    return (matrix * vectors[..., None, :]).sum(-1)
+
+
+def mean_diagonal(matrix: Array) -> Array:
+    return (matrix * np.eye(len(matrix))).sum() / len(matrix)
+
+
+def solve_definite(matrix: Array, right: Array) -> Array:
+    """Solve `matrix @ result = right` for a positive definite matrix, which needs no pivoting."""
+    xp, size = namespace(matrix, right), len(matrix)
+    if xp is np or size > SMALL:
+        return xp.linalg.solve(matrix, right)
+
+    def eliminate(pivot: Array, table: Array) -> Array:
+        column = jax.lax.dynamic_index_in_dim(table, pivot, 1, allow_negative_indices=False)
+        row = jax.lax.dynamic_index_in_dim(table, pivot, 0, allow_negative_indices=False)
+        row = row / jax.lax.dynamic_index_in_dim(column, pivot, 0, allow_negative_indices=False)
+        return jnp.where(np.arange(size)[:, None] == pivot, row, table - column * row)
+
+    table = jnp.concatenate([matrix, right.reshape(size, -1)], axis=1)
+    return jax.lax.fori_loop(0, size, eliminate, table)[:, size:].reshape(right.shape)
+
+
+def repeat(times: Array, step: Callable[[Carry], Carry], start: Carry, xp: Any) -> Carry:
+    """Apply `step` so many times. Under JAX the count is data, so a new one does not compile again."""
+    if xp is jnp:
+        return jax.lax.fori_loop(0, times, lambda _, carry: step(carry), start)
+    for _ in range(times):
+        start = step(start)
+    return start
+
+
+def as_floats(value: Any, name: str, *, infinite: bool = False) -> np.ndarray:
+    """A private float copy of a user's numbers."""
+    try:
+        if value is None or np.asarray(value).dtype.kind in "USc":
+            raise TypeError
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(
+            f"{name} must be a real number, or a rectangular table of them: got {value!r:.60}."
+        ) from None
+    if np.isnan(array).any() or (not infinite and np.isinf(array).any()):
+        raise InputError(f"{name} must hold finite numbers only.")
+    return array
+
+
+def as_number(value: Any, name: str, *, positive: bool = False) -> float:
+    array = as_floats(value, name)
+    if array.size != 1:
+        raise InputError(f"{name} must be one number, but it has shape {array.shape}.")
+    if positive and array.item() <= 0:
+        raise InputError(f"{name} = {array.item():g} must be positive.")
+    return array.item()
+
+
+def as_count(value: Any, name: str, least: int, most: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or not least <= value <= most:
+        raise InputError(f"{name} = {value!r:.30} must be a whole number from {least} to {most:,}.")
+    return int(value)

@@ -1,0 +1,31 @@
+"""Problems: a smooth cost from sympy or a model file, and a regularizer."""
+
+from tvsim.problems.model_file import load_model
+from tvsim.problems.problem import Problem
+from tvsim.problems.regularizers import (
+    L1,
+    Ball,
+    Box,
+    CustomRegularizer,
+    GroupL2,
+    Halfspace,
+    L1Box,
+    LinearEqualities,
+    Regularizer,
+    Simplex,
+)
+
+__all__ = [
+    "L1",
+    "Ball",
+    "Box",
+    "CustomRegularizer",
+    "GroupL2",
+    "Halfspace",
+    "L1Box",
+    "LinearEqualities",
+    "Problem",
+    "Regularizer",
+    "Simplex",
+    "load_model",
+]

@@ -1,0 +1,306 @@
+"""The problem whose optimizer is tracked."""
+
+import copy
+import hashlib
+import html
+import json
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import sympy
+from numpy.typing import ArrayLike
+
+from tvsim.arrays import Array, as_count, namespace
+from tvsim.documents import blame
+from tvsim.errors import InputError
+from tvsim.problems import curvature, regularizers, solver
+from tvsim.problems.curvature import Curvature
+from tvsim.problems.regularizers import Regularizer, Unregularized
+from tvsim.problems.symbolic.cost import SymbolicCost
+from tvsim.problems.symbolic.graph import Graph
+from tvsim.problems.symbolic.parser import MAX_SIZE, parse_cost
+from tvsim.problems.symbolic.printer import cost_text
+from tvsim.problems.symbolic.vectorize import vectorize
+
+
+class Problem:
+    """Minimize E[f(x; y)] + g(x) over x, where the distribution of the data y drifts.
+
+    Methods take vectors along the last axis, so a table of them is one a row. They accept NumPy arrays, and
+    JAX arrays within a block. Those with `weights` average over the samples along y's second-last axis.
+
+    Parameters
+    ----------
+    cost : sympy expression
+        f, smooth and strongly convex in x.
+    x, y : sequences of sympy symbols
+        The n entries of the decision, and the d entries of a sample.
+    regularizer : Regularizer, optional
+        g. The default is 0.
+    mu, L : float, optional
+        Bounds on the Hessian's eigenvalues, for a cost where they cannot be derived.
+
+    Attributes
+    ----------
+    curvature : Curvature
+        μ and L, and whether each was derived, declared or estimated.
+    """
+
+    def __init__(
+        self,
+        cost: sympy.Expr,
+        x: Iterable[sympy.Symbol],
+        y: Iterable[sympy.Symbol],
+        *,
+        regularizer: Regularizer | None = None,
+        mu: float | None = None,
+        L: float | None = None,
+        name: str = "problem",
+    ) -> None:
+        x, y = ([each] if isinstance(each, sympy.Symbol) else list(each) for each in (x, y))
+        if isinstance(cost, sympy.MatrixBase) and cost.shape == (1, 1):
+            cost = cost[0]
+        if not isinstance(cost, sympy.Expr) or cost.is_Matrix:
+            raise InputError("the cost must be a scalar sympy expression. For text, write a model file.")
+        if not all(isinstance(s, sympy.Symbol | sympy.Indexed) for s in x + y) or len({*x, *y}) < len(x + y):
+            raise InputError("x and y must be lists of distinct sympy symbols.")
+        graph = _graph(len(x), len(y))
+        names = [f"{letter}[{i}]" for letter, each in (("x", x), ("y", y)) for i in range(len(each))]
+        symbols = [sympy.Symbol(name, real=True) for name in names]
+        cost = (cost.doit() if cost.has(sympy.Sum) else cost).xreplace(dict(zip(x + y, symbols, strict=True)))
+        if stray := sorted(map(str, cost.free_symbols - set(symbols))):
+            raise InputError(
+                f"the cost holds {', '.join(stray)}, in neither x nor y. Substitute numbers first."
+            )
+        if cost.has(sympy.I, sympy.nan, sympy.zoo):
+            raise InputError("the cost must be real and finite.")
+        self._assemble(graph, vectorize(cost, symbols, graph), cost_text(cost), {}, regularizer, mu, L, name)
+
+    @classmethod
+    def _from_text(
+        cls,
+        text: str,
+        n: int,
+        d: int,
+        parameters: Mapping[str, np.ndarray],
+        regularizer: Regularizer | None,
+        mu: float | None,
+        L: float | None,
+        name: str,
+    ) -> Self:
+        graph, problem = _graph(n, d), cls.__new__(cls)
+        with blame("cost"):
+            cost = parse_cost(text, graph, {"n": n, "d": d, **parameters})
+        problem._assemble(graph, cost, text, parameters, regularizer, mu, L, name)
+        return problem
+
+    def _assemble(
+        self,
+        graph: Graph,
+        cost: sympy.Expr,
+        text: str,
+        parameters: Mapping[str, np.ndarray],
+        regularizer: Regularizer | None,
+        mu: float | None,
+        L: float | None,
+        name: str,
+    ) -> None:
+        self._cost, self._text, self._parameters = SymbolicCost(graph, cost), text, dict(parameters)
+        self.name, self.n, self.d = name, self._cost.n, self._cost.d
+        self.regularizer = self._checked(regularizer)
+        for function in (self.cost, self.gradient, lambda x, y: self.hessian_product(x, y, x)):
+            function(np.ones(self.n), np.ones(self.d))  # a function without a formula fails now, not in a run
+        self.curvature: Curvature = curvature.derive(self, mu, L)
+
+    @property
+    def mu(self) -> float:
+        """f is μ-strongly convex in x."""
+        return self._known("mu", self.curvature.mu)
+
+    @property
+    def L(self) -> float:
+        """The gradient of f is L-Lipschitz in x."""
+        return self._known("L", self.curvature.L)
+
+    @property
+    def affine_in_y(self) -> bool:
+        """Whether the gradient is affine in y, so that averaging samples is averaging gradients."""
+        return self._cost.affine_in_y
+
+    @property
+    def hessian_depends_on_y(self) -> bool:
+        return self._cost.hessian_depends_on_y
+
+    @property
+    def is_regularized(self) -> bool:
+        return not isinstance(self.regularizer, Unregularized)
+
+    def with_regularizer(self, regularizer: Regularizer | None) -> Self:
+        """The same cost with another g, or with none."""
+        return self._with(regularizer=self._checked(regularizer))
+
+    def estimate_curvature(self, y: ArrayLike) -> Self:
+        """The same problem with μ and L estimated over samples, where unknown or contradicted by them."""
+        return self._with(curvature=curvature.estimate(self, self._samples(y).reshape(-1, self.d)))
+
+    def cost(self, x: Array, y: Array, weights: Array = None) -> Array:
+        """f(x; y), without g."""
+        return self._evaluate(self._cost.value, 1, weights, x=x, y=y)[..., 0][()]
+
+    def gradient(self, x: Array, y: Array, weights: Array = None) -> Array:
+        """∇ₓf(x; y)."""
+        return self._evaluate(self._cost.gradient, self.n, weights, x=x, y=y)
+
+    def hessian_product(self, x: Array, y: Array, direction: Array, weights: Array = None) -> Array:
+        """∇ₓₓf(x; y) times each direction, without forming the matrix."""
+        return self._evaluate(self._cost.hessian_product, self.n, weights, x=x, y=y, dx=direction)
+
+    def hessian(self, x: Array, y: Array, weights: Array = None) -> Array:
+        """∇ₓₓf(x; y), of shape (n, n)."""
+        x, y = self._vectors("x", x)[..., None, :], self._vectors("y", y)
+        y = y[..., None, :] if weights is None else y[..., None, :, :]
+        return self.hessian_product(x, y, np.eye(self.n), weights)
+
+    def mixed_derivative(self, x: Array, y: Array) -> Array:
+        """The Jacobian of the gradient in y, of shape (n, d)."""
+        x, y = self._vectors("x", x)[..., None, :], self._vectors("y", y)[..., None, :]
+        return self._evaluate(self._cost.mixed_product, self.n, None, x=x, y=y, dy=np.eye(self.d)).mT
+
+    def third_product(self, x: Array, y: Array, first: Array, second: Array) -> Array:
+        """The change of `hessian_product(x, y, first)` as x moves along `second`."""
+        return self._evaluate(self._cost.third_product, self.n, None, x=x, y=y, dx=first, dx2=second)
+
+    def solve(self, y: ArrayLike, weights: ArrayLike | None = None) -> np.ndarray:
+        """The minimizer of f(x; y) + g(x), for one sample or for one a row."""
+        samples = self._samples(y)
+        if weights is None:
+            samples, weights = samples[..., None, :], [1.0]
+        weights = np.asarray(weights, float)
+        if weights.shape != samples.shape[-2:-1] or (weights < 0).any() or abs(weights.sum() - 1) > 1e-9:
+            raise InputError("weights must be one for each sample averaged, not negative, and add up to 1.")
+        rows = samples.reshape(-1, *samples.shape[-2:])
+        for row in np.flatnonzero(~np.isfinite(rows).all((1, 2)))[:1]:
+            raise InputError(f"sample {row} has a missing or infinite value, so it has no optimizer.")
+        if self.affine_in_y and len(weights) > 1:
+            rows, weights = (weights @ rows)[:, None], np.ones(1)
+        return solver.solve(self, rows, weights).reshape(*samples.shape[:-2], self.n)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The problem as plain data, which `Problem.from_dict` reads back."""
+        return {
+            "name": self.name,
+            "n": self.n,
+            "d": self.d,
+            "cost": self._text,
+            "parameters": {name: value.tolist() for name, value in self._parameters.items()},
+            "regularizer": self.regularizer.to_dict(),
+            "curvature": self.curvature._asdict(),
+        }
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> Self:
+        known = Curvature(**stored["curvature"])
+        parameters = {name: np.array(value, float) for name, value in stored["parameters"].items()}
+        regularizer = regularizers.from_table(stored["regularizer"])
+        problem = cls._from_text(
+            stored["cost"],
+            stored["n"],
+            stored["d"],
+            parameters,
+            regularizer,
+            known.mu,
+            known.L,
+            stored["name"],
+        )
+        return problem._with(curvature=known)
+
+    def _evaluate(self, expression: sympy.Expr, size: int, weights: Array, **values: Array) -> Array:
+        values = {name: self._vectors(name, value) for name, value in values.items()}
+        if weights is None:
+            return self._cost.evaluate(expression, size, **values)
+        if np.shape(weights)[-1] == 1:
+            return self._cost.evaluate(expression, size, **{**values, "y": values["y"][..., 0, :]})
+        values = {name: value if name == "y" else value[..., None, :] for name, value in values.items()}
+        terms = self._cost.evaluate(expression, size, **values)
+        return (terms * namespace(weights).asarray(weights)[..., None]).sum(-2)
+
+    def _vectors(self, name: str, value: Array) -> Array:
+        letter, size = ("d", self.d) if name.endswith("y") else ("n", self.n)
+        if namespace(value) is np:
+            value = np.atleast_1d(np.asarray(value, float))
+        if value.shape[-1:] != (size,):
+            raise InputError(f"{name} has shape {value.shape}, but each row needs {letter} = {size} entries.")
+        return value
+
+    def _samples(self, y: ArrayLike) -> np.ndarray:
+        samples = np.asarray(y, float)
+        return self._vectors(
+            "y", samples[:, None] if self.d == 1 == samples.ndim and samples.size > 1 else samples
+        )
+
+    def _known(self, name: str, value: float | None) -> float:
+        if value is None:
+            raise InputError(
+                f"{name} cannot be derived from this cost. Declare {name} with the model, "
+                "or estimate it over data with problem.estimate_curvature(y)."
+            )
+        return value
+
+    def _checked(self, regularizer: Regularizer | None) -> Regularizer:
+        if regularizer is None:
+            return Unregularized()
+        if not isinstance(regularizer, Regularizer):
+            raise InputError(f"{regularizer!r:.40} is not a regularizer. Use one such as tvsim.Box(0, 1).")
+        regularizer.check_size(self.n)
+        return regularizer
+
+    def _with(self, **changes: Any) -> Self:
+        problem = copy.copy(self)
+        vars(problem).pop("_fingerprint", None)
+        vars(problem).update(changes)
+        return problem
+
+    @cached_property
+    def _fingerprint(self) -> tuple[Any, ...]:
+        """Equal for problems that compute the same, which then share compiled code."""
+        digest = hashlib.sha256(repr((self._text, self.n, self.d)).encode())
+        for name, value in self._parameters.items():
+            digest.update(repr((name, value.shape)).encode() + value.tobytes())
+        built_in = type(self.regularizer) in regularizers.KINDS.values()
+        return digest.digest(), json.dumps(self.regularizer.to_dict()) if built_in else self.regularizer
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Problem) and self._fingerprint == other._fingerprint
+
+    def __hash__(self) -> int:
+        return hash(self._fingerprint)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self  # nothing in it changes
+
+    def _facts(self) -> dict[str, str]:
+        with np.printoptions(threshold=6, precision=6):
+            values = [
+                f"{k} = {v if v.ndim < 2 else f'{v.shape} matrix'}" for k, v in self._parameters.items()
+            ]
+        return {
+            "f(x; y)": self._text.strip() if len(self._text) < 400 else f"{self._text[:400]} …",
+            "g(x)": repr(self.regularizer) if self.is_regularized else "0",
+            "sizes": f"n = {self.n}, d = {self.d}",
+            **({"parameters": ", ".join(values)} if values else {}),
+            "curvature": str(self.curvature),
+        }
+
+    def __repr__(self) -> str:
+        return "\n".join([f"Problem '{self.name}'", *(f"  {k:<11}{v}" for k, v in self._facts().items())])
+
+    def _repr_html_(self) -> str:
+        cell = '<td style="text-align:left">'
+        rows = "".join(f"<tr><th>{k}</th>{cell}{html.escape(v)}</td></tr>" for k, v in self._facts().items())
+        return f"<table><caption>Problem {html.escape(self.name)}</caption>{rows}</table>"
+
+
+def _graph(n: int, d: int) -> Graph:
+    return Graph(as_count(n, "n", 1, MAX_SIZE), as_count(d, "d", 1, 2 * MAX_SIZE))

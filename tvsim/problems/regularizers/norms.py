@@ -1,0 +1,86 @@
+"""Regularizers built on the Euclidean norm."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tvsim.arrays import Array, as_count, as_number, matvec, namespace
+from tvsim.errors import InputError
+from tvsim.problems.regularizers.base import Constraint, Regularizer, as_entries
+
+
+class Ball(Constraint):
+    """‖x − center‖ ≤ radius."""
+
+    kind = "ball"
+
+    def __init__(self, radius: float = 1.0, center: ArrayLike = 0.0) -> None:
+        self.radius, self.center = as_number(radius, "radius", positive=True), as_entries(center, "center")
+
+    def _reach(self, offset: Array) -> tuple[Array, Array]:
+        """Whether the offset leaves the ball, and its length, taken as at least the radius."""
+        xp, squared = namespace(offset), (offset**2).sum(-1, keepdims=True)
+        return squared > self.radius**2, xp.sqrt(xp.maximum(squared, self.radius**2))
+
+    def project(self, x: Array) -> Array:
+        offset = x - self.center
+        outside, length = self._reach(offset)
+        return namespace(x).where(outside, self.center + offset * self.radius / length, x)
+
+    def prox_derivative(self, v: Array, step: Array, direction: Array) -> Array:
+        outside, length = self._reach(v - self.center)
+        normal = outside * (v - self.center) / length
+        return self.radius / length * (direction - normal * (normal * direction).sum(-1, keepdims=True))
+
+
+class GroupL2(Regularizer):
+    """Σ weight·‖x[group]‖ over disjoint groups of indices. The weight is a number, or one for each group."""
+
+    kind = "group_l2"
+
+    def __init__(self, groups: Sequence[Sequence[int]], weight: ArrayLike = 1.0) -> None:
+        try:
+            self.groups = [[as_count(index, "an index in groups", 0, 10**6) for index in g] for g in groups]
+        except TypeError:
+            raise InputError("groups must be lists of indices, such as [[0, 1], [2, 3, 4]].") from None
+        self.weight = as_entries(weight, "weight", signed=False)
+        self._members = [index for group in self.groups for index in group]
+        if not self._members or len(set(self._members)) < len(self._members):
+            raise InputError("groups must hold at least one index, and no index twice.")
+        if self.weight.ndim and len(self.weight) != len(self.groups):
+            raise InputError(
+                f"weight has {len(self.weight)} entries, but there are {len(self.groups)} groups."
+            )
+
+    def check_size(self, n: int) -> None:
+        if max(self._members) >= n:
+            raise InputError(f"groups names index {max(self._members)}, but x has indices 0 to {n - 1}.")
+
+    def _membership(self, x: Array) -> np.ndarray:
+        table = np.zeros((len(self.groups), np.shape(x)[-1]))
+        for row, group in zip(table, self.groups, strict=True):
+            row[group] = 1.0
+        return table
+
+    def _shrinkage(self, v: Array, step: Array) -> tuple[Array, Array]:
+        """The share that the prox takes from each group, and 1/‖group‖² where it leaves some."""
+        xp, squared = namespace(v, step), matvec(self._membership(v), v**2)
+        limit = step * self.weight
+        kept = squared > limit**2
+        safe = xp.where(kept, squared, 1.0)
+        return xp.where(kept, limit / xp.sqrt(safe), 1.0 * (limit > 0)), kept / safe
+
+    def value(self, x: Array) -> Array:
+        xp = namespace(x)
+        return (self.weight * xp.sqrt(matvec(self._membership(x), xp.square(x)))).sum(-1)
+
+    def prox(self, v: Array, step: Array = 1.0) -> Array:
+        v = namespace(v).asarray(v, float)
+        return v * (1 - matvec(self._membership(v).T, self._shrinkage(v, step)[0]))
+
+    def prox_derivative(self, v: Array, step: Array, direction: Array) -> Array:
+        groups = self._membership(v)
+        taken, inverse_square = self._shrinkage(v, step)
+        along = taken * inverse_square * matvec(groups, v * direction)
+        return direction * (1 - matvec(groups.T, taken)) + v * matvec(groups.T, along)

@@ -1,0 +1,80 @@
+"""Sets cut out by linear equalities and inequalities."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tvsim.arrays import SMALL, Array, as_floats, as_number, matvec, namespace
+from tvsim.errors import InputError
+from tvsim.problems.regularizers.base import Constraint, as_entries
+
+
+class Simplex(Constraint):
+    """x ≥ 0 with Σ xᵢ = total."""
+
+    kind = "simplex"
+
+    def __init__(self, total: float = 1.0) -> None:
+        self.total = as_number(total, "total", positive=True)
+
+    def project(self, x: Array) -> Array:
+        xp = namespace(x)
+        x = xp.asarray(x)
+        x = x - x.max(-1, keepdims=True)  # changes nothing, but keeps the digits of a large x
+        # The threshold is the largest (sum of the k largest entries − total) / k.
+        if x.shape[-1] <= SMALL:  # comparing all pairs compiles into the loop, and a sort does not
+            larger = 1.0 * (x[..., None, :] >= x[..., None])
+            sums, counts = (larger * x[..., None, :]).sum(-1), larger.sum(-1)
+        else:
+            sums, counts = xp.sort(x)[..., ::-1].cumsum(-1), np.arange(1, x.shape[-1] + 1)
+        return xp.maximum(x - ((sums - self.total) / counts).max(-1, keepdims=True), 0.0)
+
+    def prox_derivative(self, v: Array, step: Array, direction: Array) -> Array:
+        support = 1.0 * (self.project(v) > 0)
+        mean = (support * direction).sum(-1, keepdims=True) / support.sum(-1, keepdims=True)
+        return support * (direction - mean)
+
+
+class Halfspace(Constraint):
+    """a·x ≤ b."""
+
+    kind = "halfspace"
+
+    def __init__(self, a: ArrayLike, b: float) -> None:
+        self.a, self.b = np.atleast_1d(as_entries(a, "a")), as_number(b, "b")
+        if not self.a.any():
+            raise InputError("a must not be zero in the halfspace a·x ≤ b.")
+        self._normal = self.a / (self.a @ self.a)
+
+    def _along(self, x: Array) -> Array:
+        return (x * self.a).sum(-1, keepdims=True)
+
+    def project(self, x: Array) -> Array:
+        return x - self._normal * namespace(x).maximum(self._along(x) - self.b, 0.0)
+
+    def prox_derivative(self, v: Array, step: Array, direction: Array) -> Array:
+        return direction - (self._along(v) > self.b) * self._normal * self._along(direction)
+
+
+class LinearEqualities(Constraint):
+    """A x = b. Rows may depend on one another, if they agree."""
+
+    kind = "linear_equalities"
+
+    def __init__(self, A: ArrayLike, b: ArrayLike) -> None:
+        self.A, self.b = np.atleast_2d(as_floats(A, "A")), np.atleast_1d(as_entries(b, "b"))
+        if self.A.ndim != 2 or len(self.A) != len(self.b):
+            raise InputError(
+                f"A has shape {self.A.shape}, but b has {len(self.b)} entries: one a row is needed."
+            )
+        self._inverse = np.linalg.pinv(self.A)
+        if np.linalg.norm(self.A @ self._inverse @ self.b - self.b) > 1e-9 * np.linalg.norm(self.b):
+            raise InputError("no x satisfies A x = b: the equalities contradict one another.")
+
+    def sizes(self) -> dict[str, int]:
+        return {"A": self.A.shape[1]}
+
+    def project(self, x: Array) -> Array:
+        return x - matvec(self._inverse, matvec(self.A, x) - self.b)
+
+    def prox_derivative(self, v: Array, step: Array, direction: Array) -> Array:
+        return direction - matvec(self._inverse, matvec(self.A, direction))

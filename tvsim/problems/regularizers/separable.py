@@ -1,0 +1,69 @@
+"""Regularizers that act on each entry alone. Their generalized Jacobians are 0/1 diagonals."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tvsim.arrays import Array, namespace
+from tvsim.errors import InputError
+from tvsim.problems.regularizers.base import Constraint, Regularizer, as_entries
+
+
+class Box(Constraint):
+    """lower ≤ x ≤ upper. Each limit is a number or a vector; leave one out for a one-sided box."""
+
+    kind = "box"
+
+    def __init__(self, lower: ArrayLike | None = None, upper: ArrayLike | None = None) -> None:
+        self.lower = as_entries(-np.inf if lower is None else lower, "lower", infinite=True)
+        self.upper = as_entries(np.inf if upper is None else upper, "upper", infinite=True)
+        if self.lower.ndim and self.upper.ndim and self.lower.shape != self.upper.shape:
+            raise InputError(f"lower has {self.lower.size} entries, but upper has {self.upper.size}.")
+        if ((self.lower > self.upper) | (self.lower == np.inf) | (self.upper == -np.inf)).any():
+            raise InputError("the box is empty: lower must not exceed upper.")
+
+    def project(self, x: Array) -> Array:
+        return namespace(x).clip(x, self.lower, self.upper)
+
+    def prox_derivative(self, v: Array, step: Array, direction: Array) -> Array:
+        return direction * ((self.lower < v) & (v < self.upper))
+
+
+class L1(Regularizer):
+    """Σ weightᵢ·|xᵢ|."""
+
+    kind = "l1"
+
+    def __init__(self, weight: ArrayLike = 1.0) -> None:
+        self.weight = as_entries(weight, "weight", signed=False)
+
+    def value(self, x: Array) -> Array:
+        return (self.weight * namespace(x).abs(x)).sum(-1)
+
+    def prox(self, v: Array, step: Array = 1.0) -> Array:
+        return v - namespace(v, step).clip(v, -step * self.weight, step * self.weight)
+
+    def prox_derivative(self, v: Array, step: Array, direction: Array) -> Array:
+        return direction * (abs(v) >= step * self.weight)
+
+
+class L1Box(L1):
+    """Σ weightᵢ·|xᵢ| within lower ≤ x ≤ upper."""
+
+    kind = "l1_box"
+
+    def __init__(
+        self, weight: ArrayLike, lower: ArrayLike | None = None, upper: ArrayLike | None = None
+    ) -> None:
+        super().__init__(weight)
+        self._box = Box(lower, upper)
+        self.lower, self.upper = self._box.lower, self._box.upper
+
+    def project(self, x: Array) -> Array:
+        return self._box.project(x)
+
+    def prox(self, v: Array, step: Array = 1.0) -> Array:
+        return self.project(super().prox(v, step))
+
+    def prox_derivative(self, v: Array, step: Array, direction: Array) -> Array:
+        shrunk = super().prox(v, step)
+        return self._box.prox_derivative(shrunk, step, super().prox_derivative(v, step, direction))

@@ -1,0 +1,115 @@
+"""The exact optimizer for many samples at once."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from tvsim.errors import InputError
+
+if TYPE_CHECKING:
+    from tvsim.problems.problem import Problem
+
+TOLERANCE = 1e-11
+EPSILON = np.finfo(float).eps
+CHUNK_ENTRIES = 2**16  # stays in the processor's cache
+NEWTON_STEPS = 500
+
+
+def solve(problem: "Problem", y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Minimize Σⱼ weights[j]·f(x; y[k, j]) + g(x) for each k."""
+    mu, L, *sources = problem.curvature
+    # Gradient steps cost O(n) and need about 15·L/μ of them; a Newton step costs O(n³).
+    easy = mu and L and set(sources) == {"derived"} and L / mu <= max(10, problem.n)
+    entries = y.shape[1] * max(problem.n, problem.d) if easy else y.shape[1] * problem.n**2 // 8
+    rows = max(CHUNK_ENTRIES // max(entries, 1), 1)
+    x = np.empty((len(y), problem.n))
+    with np.errstate(all="ignore"):
+        for start in range(0, len(y), rows):
+            chunk = slice(start, start + rows)
+            x[chunk] = (_descend if easy else _newton)(problem, y[chunk], weights)
+    for row in np.flatnonzero(~np.isfinite(x).all(1))[:1]:
+        raise InputError(
+            f"no optimizer was found for sample {row}: the cost is not finite or not strongly convex there. "
+            "Check that sample, and keep x within the cost's domain by a regularizer."
+        )
+    return x
+
+
+def _descend(problem: "Problem", y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Prox-gradient steps, as many as their contraction factor shows to be enough."""
+    step, factor = 2 / (problem.mu + problem.L), (problem.L - problem.mu) / (problem.L + problem.mu)
+
+    def improve(x: np.ndarray) -> np.ndarray:
+        return problem.regularizer.prox(x - step * problem.gradient(x, y, weights), step)
+
+    x = improve(np.zeros((len(y), problem.n)))
+    lengths = np.linalg.norm(x, axis=1)
+    distance = lengths.max(initial=0.0, where=np.isfinite(lengths)) * factor / (1 - factor)
+    target = min(TOLERANCE, 1e-13 * lengths.min(initial=np.inf, where=lengths > 0))
+    while distance > target:
+        x, distance = improve(x), distance * factor
+    return x
+
+
+def _newton(problem: "Problem", y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Semismooth Newton steps on the prox-gradient residual, kept safe by the forward-backward envelope."""
+    x = np.tile(problem.regularizer.project(np.zeros(problem.n)), (len(y), 1))
+    undefined = ~np.isfinite(problem.cost(x, y, weights))
+    x[undefined] = problem.regularizer.project(np.ones(problem.n))
+    solution, rows = np.full(x.shape, np.nan), np.arange(len(y))
+    for _ in range(NEWTON_STEPS):
+        x, done = _newton_step(problem, x, y[rows], weights)
+        solution[rows[done]] = problem.regularizer.project(x[done]) if done.any() else 0.0
+        going = ~done & np.isfinite(x).all(1)
+        x, rows = x[going], rows[going]
+        if not len(rows):
+            break
+    return solution
+
+
+def _newton_step(
+    problem: "Problem", x: np.ndarray, y: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    g, identity = problem.regularizer, np.eye(problem.n)
+    hessian = problem.hessian(x, y, weights)
+    step = 0.5 / np.abs(hessian).sum(2).max(1, keepdims=True)
+
+    def envelope(point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The envelope's value, the prox-gradient step's end, and the prox's argument."""
+        gradient = problem.gradient(point, y, weights)
+        forward = point - step * gradient
+        end = g.prox(forward, step)
+        model = ((gradient + (end - point) / (2 * step)) * (end - point)).sum(1)
+        return problem.cost(point, y, weights) + model + g.value(end), end, forward
+
+    for _ in range(60):  # shorten the step until the cost lies under the envelope
+        level, safe, forward = envelope(x)
+        rounding = 1e-12 * (abs(level) + abs(x * (x - forward) / step).sum(1))
+        long = ~(problem.cost(safe, y, weights) + g.value(safe) <= level + rounding) & np.isfinite(level)
+        if not long.any():
+            break
+        step[long] /= 2
+
+    jacobian = g.prox_derivative(forward[:, None], step[:, None], identity)
+    # x − safe, but without the cancellation that would cost digits when L/μ is large.
+    pull = step * problem.gradient(x, y, weights)
+    residual = np.where(safe == forward, pull, x - safe)
+    system = identity - jacobian + jacobian @ (step[:, None] * hessian)
+    try:
+        direction = -np.linalg.solve(system, residual[..., None])[..., 0]
+    except np.linalg.LinAlgError:
+        direction = -residual
+
+    # The test is on the Newton step, which estimates the distance left. The residual understates it.
+    scale, length = abs(x).max(1), abs(direction).max(1)
+    done = (length <= TOLERANCE * np.minimum(1, scale)) | (abs(residual).max(1) <= 4 * EPSILON * scale)
+    done |= abs(residual).max(1) <= 4 * EPSILON * abs(pull).max(1)
+    share = np.ones((len(x), 1))
+    for _ in range(40):
+        candidate = safe + share * (x + direction - safe)
+        worse = ~(envelope(candidate)[0] <= level + rounding - 1e-4 * (residual**2 / step).sum(1)) & ~done
+        if not worse.any():
+            break
+        share[worse] /= 2
+    done |= (length <= 1e-10 * np.maximum(1, 1e-3 * scale)) & (length <= 1e-9 * np.maximum(scale, 1e-6))
+    return np.where(worse[:, None], safe, candidate), done & np.isfinite(level)

@@ -1,0 +1,1 @@
+"""Costs as sympy expressions over whole vectors, and their derivatives."""

@@ -1,0 +1,93 @@
+"""The operations that mix a vector's entries. All act on the last axis; a scalar has length 1."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from tvsim.arrays import Array, matvec, namespace
+
+
+class Operator(Protocol):
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The lengths of the result and of the argument."""
+
+    def __call__(self, vector: Array) -> Array: ...
+
+    def transposed(self) -> "Operator": ...
+
+
+@dataclass(frozen=True)
+class Spread:
+    """A scalar repeated, or a vector as it is."""
+
+    shape: tuple[int, int]
+
+    def __call__(self, vector: Array) -> Array:
+        return namespace(vector).broadcast_to(vector, (*vector.shape[:-1], self.shape[0]))
+
+    def transposed(self) -> Operator:
+        return self if self.shape[0] == self.shape[1] else Sum(self.shape[::-1])
+
+
+@dataclass(frozen=True)
+class Sum:
+    shape: tuple[int, int]
+
+    def __call__(self, vector: Array) -> Array:
+        if isinstance(vector, np.ndarray):  # NumPy's own sum is slow along a short axis
+            return vector @ np.ones((self.shape[1], 1))
+        return vector.sum(-1, keepdims=True)
+
+    def transposed(self) -> Operator:
+        return Spread(self.shape[::-1])
+
+
+@dataclass(frozen=True)
+class LogSumExp(Sum):
+    """The one operator that is not linear. Its slope is that of a sum, weighted by the softmax."""
+
+    def __call__(self, vector: Array) -> Array:
+        xp, peak = namespace(vector), vector.max(-1, keepdims=True)
+        return peak + xp.log(xp.exp(vector - peak).sum(-1, keepdims=True))
+
+
+@dataclass(frozen=True)
+class Slice:
+    shape: tuple[int, int]
+    start: int
+
+    def __call__(self, vector: Array) -> Array:
+        return vector[..., self.start : self.start + self.shape[0]]
+
+    def transposed(self) -> Operator:
+        return Pad(self.shape[::-1], self.start)
+
+
+@dataclass(frozen=True)
+class Pad:
+    shape: tuple[int, int]
+    start: int
+
+    def __call__(self, vector: Array) -> Array:
+        margins = (self.start, self.shape[0] - self.shape[1] - self.start)
+        return namespace(vector).pad(vector, [(0, 0)] * (vector.ndim - 1) + [margins])
+
+    def transposed(self) -> Operator:
+        return Slice(self.shape[::-1], self.start)
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    entries: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.entries.shape[0], self.entries.shape[1]
+
+    def __call__(self, vector: Array) -> Array:
+        return matvec(self.entries, vector)
+
+    def transposed(self) -> Operator:
+        return Matrix(self.entries.T)

@@ -1,0 +1,63 @@
+"""Refuse a cost whose gradient jumps: its Hessian, which ignores the jump, would understate L."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import sympy
+from sympy import Expr
+
+from tvsim.errors import InputError
+from tvsim.problems.symbolic.evaluate import evaluate
+from tvsim.problems.symbolic.functions import derivative
+from tvsim.problems.symbolic.graph import Graph
+
+_POSITIVE = np.geomspace(1e-6, 1e9, 200)
+SEARCH_POINTS = np.concatenate([-_POSITIVE[::-1], _POSITIVE])
+
+
+def check_smooth(graph: Graph, cost: Expr) -> None:
+    for layer in (cost, *(node.argument for node in graph.nodes.values())):
+        for name, switch in _switches(layer):
+            for symbol in graph.carriers(switch, graph.x)[:1]:
+                if _jumps(graph, layer, switch, symbol):
+                    raise InputError(
+                        f"the cost is not smooth: its gradient jumps where {name} changes branch. "
+                        "Move that term to the regularizer (such as l1), square it, or use huber."
+                    )
+
+
+def _switches(layer: Expr) -> Iterator[tuple[str, Expr]]:
+    """Expressions that change sign where the layer changes branch."""
+    for call in layer.atoms(sympy.Abs, sympy.sign, sympy.Heaviside):
+        yield call.func.__name__.lower(), call.args[0]
+    for call in layer.atoms(sympy.Max, sympy.Min):
+        for part in call.args[1:]:
+            yield call.func.__name__.lower(), call.args[0] - part
+    for condition in layer.atoms(sympy.Rel):
+        yield "Piecewise", condition.lhs - condition.rhs
+
+
+def _jumps(graph: Graph, layer: Expr, switch: Expr, symbol: sympy.Symbol) -> bool:
+    others = {
+        other: graph.constants[other][0] if other in graph.constants else 0.7 + 0.31 * index
+        for index, other in enumerate(sorted(layer.free_symbols, key=str))
+    }
+
+    def at(expression: Expr, points: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(evaluate(graph, expression, {**others, symbol: points}), points.shape)
+
+    sides = at(switch, SEARCH_POINTS) > 0
+    crossings = np.flatnonzero(sides[1:] != sides[:-1])
+    left, right = SEARCH_POINTS[crossings], SEARCH_POINTS[crossings + 1]
+    for _ in range(60):
+        middle = (left + right) / 2
+        stay = (at(switch, middle) > 0) == sides[crossings]
+        left, right = np.where(stay, middle, left), np.where(stay, right, middle)
+
+    # A continuous function's change across the switch shrinks with the gap; a jump does not.
+    gap = 1e-10 * (1 + abs(left))
+    for quantity in (layer, derivative(layer, symbol)):
+        near, far = (abs(at(quantity, left + step) - at(quantity, left - step)) for step in (gap, 1e3 * gap))
+        if ((near > far / 2) & (near > 1e-9 * abs(at(quantity, left + gap)))).any():
+            return True
+    return False
