@@ -1,0 +1,293 @@
+"""The base class of all blocks: pure functions that python-control and the compiled engine both call."""
+
+import inspect
+import math
+import re
+from collections.abc import Callable, Hashable, Mapping
+from functools import cache, lru_cache, partial
+from typing import Any, ClassVar, NamedTuple, Self
+
+import control
+import jax
+import numpy as np
+
+from tvsim.arrays import Array, as_floats, as_number, namespace
+from tvsim.errors import InputError, suggest
+
+Shape = tuple[int, ...]
+Signals = dict[str, Array]
+
+
+class Ports(NamedTuple):
+    """A block's vector signals, each with its shape, in the order of python-control's flat vectors."""
+
+    inputs: tuple[tuple[str, Shape], ...]
+    outputs: tuple[tuple[str, Shape], ...]
+    state: tuple[tuple[str, Shape], ...]
+
+
+class Block(control.NonlinearIOSystem):
+    """A discrete-time python-control system that the engine can compile.
+
+    A subclass defines two pure methods, in `jax.numpy`, whose arguments are passed by name:
+
+    `emit(self, <states and inputs>)` returns a dict with every output, and any other value worth keeping.
+    An input that it does not name has no direct feedthrough, so it may close a loop.
+
+    `advance(self, <states, inputs and emitted values>)` returns a dict of the states that change.
+
+    Settings are plain attributes. Floats and arrays are passed to compiled code as data, so a new value
+    does not compile again. All others (integers, text, the problem) are compiled in.
+
+    Parameters
+    ----------
+    inputs, outputs : dict
+        Each signal's size or shape, by name. A signal `x` has the labels `x[0]`, `x[1]`, ...
+    state : dict, optional
+        Each state's initial value, by name.
+    name : str, optional
+    dt : float
+        The sampling period.
+    """
+
+    #: Inputs that may stay zero, which a diagram need not feed.
+    optional_inputs: ClassVar[tuple[str, ...]] = ("missing",)
+    #: What to do about an input that is unfed or of the wrong size.
+    input_hints: ClassVar[dict[str, str]] = {}
+
+    def __init__(
+        self,
+        *,
+        inputs: Mapping[str, int | Shape],
+        outputs: Mapping[str, int | Shape],
+        state: Mapping[str, Array] | None = None,
+        name: str | None = None,
+        dt: float = 1,
+    ) -> None:
+        initial = {key: as_floats(value, f"the state '{key}'") for key, value in (state or {}).items()}
+        self.ports = Ports(
+            _shapes(inputs), _shapes(outputs), _shapes({k: v.shape for k, v in initial.items()})
+        )
+        self.initial_state = join(initial, self.ports.state)
+        as_number(dt, "dt", positive=True)
+        super().__init__(
+            self._next_state,
+            self._outputs,
+            inputs=labels(self.ports.inputs),
+            outputs=labels(self.ports.outputs),
+            states=labels(self.ports.state),
+            name=name or re.sub(r"(?<=[a-z])(?=[A-Z])", "_", type(self).__name__).lower(),
+            dt=dt,
+        )
+        if shared := initial.keys() & inputs.keys():
+            raise InputError(f"block '{self.name}': '{min(shared)}' names both a state and an input.")
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        jax.tree_util.register_pytree_node(cls, _take_apart, partial(_put_together, cls))
+
+    def _stateless(self) -> Signals:
+        return {}
+
+    # Typed loosely, since each subclass names its own arguments.
+    emit: Callable[..., Signals]
+    advance: Callable[..., Signals] = _stateless
+
+    @property
+    def feedthrough(self) -> list[str]:
+        """The inputs on which the outputs of the same sample depend."""
+        return [name for name, _ in self.ports.inputs if name in _arguments(type(self).emit)]
+
+    def emitted(self, signals: Signals) -> Signals:
+        """Call `emit` with the signals that it names, and check what it returns."""
+        result = self._call("emit", signals)
+        for name, _ in self.ports.outputs:
+            if name not in result:
+                raise InputError(f"block '{self.name}': emit does not return the output '{name}'.")
+        return result | self._shaped(result, self.ports.outputs)
+
+    def advanced(self, signals: Signals) -> Signals:
+        """Call `advance` with the signals that it names, and return the whole next state."""
+        result, state = self._call("advance", signals), dict(self.ports.state)
+        for name in result.keys() - state.keys():
+            raise InputError(
+                f"block '{self.name}': advance returns '{name}', not a state. {suggest(name, state)}"
+            )
+        return self._shaped(signals | result, self.ports.state)
+
+    def renamed(self, **names: str) -> Self:
+        """A copy whose signals have other labels, as in `block.renamed(y="demand")`."""
+        inputs, outputs = port_names(self.input_labels), port_names(self.output_labels)
+        for name in names.keys() - {*inputs, *outputs}:
+            raise InputError(
+                f"block '{self.name}' has no signal '{name}'. {suggest(name, {*inputs, *outputs})}"
+            )
+        block = self.copy(name=self.name)
+        block.set_inputs(labels(tuple((names.get(k, k), (len(v),)) for k, v in inputs.items())))
+        block.set_outputs(labels(tuple((names.get(k, k), (len(v),)) for k, v in outputs.items())))
+        return block
+
+    def _call(self, method: str, signals: Signals) -> Signals:
+        wanted = _arguments(getattr(type(self), method))
+        for name, required in wanted.items():
+            if required and name not in signals:
+                raise InputError(
+                    f"block '{self.name}': {method} has no signal '{name}'. {suggest(name, signals)}"
+                )
+        result = getattr(self, method)(**{name: signals[name] for name in wanted if name in signals})
+        if not isinstance(result, Mapping):
+            raise InputError(f"block '{self.name}': {method} must return a dict of signals by name.")
+        return dict(result)
+
+    def _shaped(self, signals: Signals, ports: tuple[tuple[str, Shape], ...]) -> Signals:
+        result = {}
+        for name, shape in ports:
+            value = namespace(signals[name]).asarray(signals[name], dtype=float)
+            if value.size != math.prod(shape):
+                raise InputError(
+                    f"block '{self.name}': '{name}' has shape {value.shape}, declared as {shape}."
+                )
+            result[name] = value.reshape(shape)
+        return result
+
+    def _outputs(self, t: float, x: np.ndarray, u: np.ndarray, params: object) -> np.ndarray:
+        return self._on_flat_vectors(x, u, advance=False)
+
+    def _next_state(self, t: float, x: np.ndarray, u: np.ndarray, params: object) -> np.ndarray:
+        return self._on_flat_vectors(x, u, advance=True)
+
+    def _on_flat_vectors(self, x: np.ndarray, u: np.ndarray, advance: bool) -> np.ndarray:
+        x, u = np.array(x, float), np.array(u, float)  # python-control neither copies nor converts
+        structure, numbers = separate(self)
+        with jax.enable_x64(True):
+            if compile_failure(structure):
+                return np.asarray(_flat_step(self, x, u, advance))
+            return np.array(_compiled_step(structure, numbers, x, u, advance))
+
+
+def labels(ports: tuple[tuple[str, Shape], ...]) -> list[str]:
+    return [f"{name}[{index}]" for name, shape in ports for index in range(math.prod(shape))]
+
+
+def port_names(signal_labels: list[str]) -> dict[str, list[int]]:
+    """The positions of the labels of each vector signal."""
+    ports: dict[str, list[int]] = {}
+    for position, label in enumerate(signal_labels):
+        ports.setdefault(label.partition("[")[0], []).append(position)
+    return ports
+
+
+def split(vector: Array, ports: tuple[tuple[str, Shape], ...]) -> Signals:
+    signals, start = {}, 0
+    for name, shape in ports:
+        signals[name] = vector[start : start + math.prod(shape)].reshape(shape)
+        start += math.prod(shape)
+    return signals
+
+
+def join(signals: Signals, ports: tuple[tuple[str, Shape], ...]) -> Array:
+    parts = [signals[name].ravel() for name, _ in ports]
+    return namespace(*parts).concatenate(parts) if parts else np.zeros(0)
+
+
+def _shapes(sizes: Mapping[str, int | Shape]) -> tuple[tuple[str, Shape], ...]:
+    return tuple((name, tuple(map(int, np.atleast_1d(size)))) for name, size in sizes.items())
+
+
+@cache
+def _arguments(method: Callable[..., Signals]) -> dict[str, bool]:
+    """A method's argument names, and whether each is required."""
+    parameters = list(inspect.signature(method).parameters.values())[1:]
+    return {parameter.name: parameter.default is inspect.Parameter.empty for parameter in parameters}
+
+
+# Blocks as JAX sees them: numbers that vary, and a structure that is compiled in.
+
+_NOT_SETTINGS = {*vars(control.nlsys(None, lambda *_: 0, inputs=1, outputs=1)), "ports", "initial_state"}
+
+
+def _take_apart(block: Block) -> tuple[list[dict[str, Any]], Hashable]:
+    settings = {key: value for key, value in vars(block).items() if key not in _NOT_SETTINGS}
+    return [settings], (block.ports, block.name, block.dt)
+
+
+def _put_together(cls: type[Block], fixed: Any, settings: Any) -> Block:
+    block = object.__new__(cls)
+    vars(block).update(settings[0], ports=fixed[0], name=fixed[1], dt=fixed[2])
+    return block
+
+
+class _Constant:
+    """A setting that is compiled in: compared by value if it is hashable, else by identity."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        try:
+            self.key = (type(value), hash(value), value)
+        except TypeError:
+            self.key = (type(value), id(value), None)
+
+    def __hash__(self) -> int:
+        return self.key[1]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Constant) and self.key == other.key
+
+
+class Structure(NamedTuple):
+    """All of some blocks but their numbers. Equal structures share compiled code."""
+
+    tree: Any
+    leaves: tuple[_Constant | jax.ShapeDtypeStruct, ...]
+
+    def filled(self, numbers: list[Array]) -> Any:
+        supply = iter(numbers)
+        return self.tree.unflatten(
+            leaf.value if isinstance(leaf, _Constant) else next(supply) for leaf in self.leaves
+        )
+
+
+def separate(blocks: Any) -> tuple[Structure, list[np.ndarray]]:
+    """Take a block, or a list of them, apart."""
+    settings, tree = jax.tree.flatten(blocks)
+    numbers: list[np.ndarray] = []
+    leaves: list[_Constant | jax.ShapeDtypeStruct] = []
+    for value in settings:
+        if (
+            isinstance(value, float | np.floating | np.ndarray | jax.Array)
+            and np.asarray(value).dtype.kind in "fiub"
+        ):
+            numbers.append(np.asarray(value))
+            leaves.append(jax.ShapeDtypeStruct(numbers[-1].shape, numbers[-1].dtype))
+        else:
+            leaves.append(_Constant(value))
+    return Structure(tree, tuple(leaves)), numbers
+
+
+def _flat_step(block: Block, x: Array, u: Array, advance: bool) -> Array:
+    signals = split(x, block.ports.state) | split(u, block.ports.inputs)
+    emitted = block.emitted(signals)
+    if advance:
+        return join(block.advanced(signals | emitted), block.ports.state)
+    return join(emitted, block.ports.outputs)
+
+
+@partial(jax.jit, static_argnums=(0, 4))
+def _compiled_step(structure: Structure, numbers: list[Array], x: Array, u: Array, advance: bool) -> Array:
+    return _flat_step(structure.filled(numbers), x, u, advance)
+
+
+@lru_cache(maxsize=256)
+def compile_failure(structure: Structure) -> str:
+    """Why JAX cannot trace a block, such as a call to NumPy; empty if it can."""
+    numbers = [leaf for leaf in structure.leaves if not isinstance(leaf, _Constant)]
+    ports = structure.filled(numbers).ports
+    x, u = (np.zeros(sum(math.prod(shape) for _, shape in each)) for each in (ports.state, ports.inputs))
+    try:
+        with jax.enable_x64(True):
+            _compiled_step.eval_shape(structure, numbers, x, u, True)
+    except InputError:
+        raise
+    except Exception as error:  # a true fault in the block shows again when it runs uncompiled
+        return f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+    return ""

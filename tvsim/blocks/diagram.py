@@ -1,0 +1,276 @@
+"""Wiring blocks into a diagram by the names of their signals."""
+
+import html
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from itertools import accumulate
+from typing import Any
+
+import control
+import numpy as np
+from scipy import sparse
+
+from tvsim.blocks.block import Block, port_names
+from tvsim.errors import InputError, suggest
+
+DATA_INPUTS = ("y", "forecast")
+DENSE_ENTRIES = 1_000_000
+
+
+class Diagram(control.InterconnectedSystem):
+    """An interconnection made by `interconnect`.
+
+    python-control's own constructor looks each label up by a search and fills dense matrices, which takes
+    minutes and gigabytes at n = 1,000. This one keeps the links sparse, and expands them only on demand.
+
+    Attributes
+    ----------
+    initial_state : ndarray
+        Pass it to `control.input_output_response` to start where `simulate` starts.
+    """
+
+    def __init__(
+        self,
+        systems: Sequence[control.InputOutputSystem],
+        inputs: list[str],
+        outputs: list[str],
+        dt: float,
+        name: str | None,
+    ) -> None:
+        self.syslist, self.connection_type = list(systems), "implicit"
+        self.syslist_index = {name: index for index, name in enumerate(unique_names(systems))}
+        self.state_offset, self.input_offset, self.output_offset = (
+            list(accumulate((getattr(system, count) for system in systems[:-1]), initial=0))
+            for count in ("nstates", "ninputs", "noutputs")
+        )
+        states = [
+            f"{key}_{label}" for key, i in self.syslist_index.items() for label in systems[i].state_labels
+        ]
+        control.NonlinearIOSystem.__init__(
+            self,
+            self._next_state,
+            self._outputs,
+            inputs=inputs,
+            outputs=outputs,
+            states=states,
+            dt=dt,
+            name=name,
+        )
+        consumed = [label for system in systems for label in system.input_labels]
+        produced = [label for system in systems for label in system.output_labels]
+        self.links = {
+            "connect_map": _matches(consumed, produced),
+            "input_map": _matches(consumed, inputs),
+            "output_map": _matches(outputs, produced, extra_columns=len(consumed)),
+        }
+
+    @property
+    def initial_state(self) -> np.ndarray:
+        return np.concatenate([initial_state(system) for system in self.syslist])
+
+    @cached_property
+    def connect_map(self) -> Any:
+        links = self.links["connect_map"]
+        return links.toarray() if np.prod(links.shape) <= DENSE_ENTRIES else links
+
+    @cached_property
+    def input_map(self) -> np.ndarray:
+        return self.links["input_map"].toarray()
+
+    @cached_property
+    def output_map(self) -> np.ndarray:
+        return self.links["output_map"].toarray()
+
+    def block(self, name: str) -> Any:
+        """The subsystem of that name."""
+        if name not in self.syslist_index:
+            raise InputError(f"the diagram has no block '{name}'. {suggest(name, self.syslist_index)}")
+        return self.syslist[self.syslist_index[name]]
+
+    def _next_state(self, t: float, x: np.ndarray, u: np.ndarray, params: Any) -> np.ndarray:
+        self._update_params(params)
+        return self._rhs(t, x, u)
+
+    def _outputs(self, t: float, x: np.ndarray, u: np.ndarray, params: Any) -> np.ndarray:
+        self._update_params(params)
+        return self._out(t, x, u)
+
+    def _rows(self) -> list[tuple[str, str, str]]:
+        systems = [(f"{self.name} (whole)", self), *((key, self.block(key)) for key in self.syslist_index)]
+        return [
+            (key, _summary(system.input_labels), _summary(system.output_labels)) for key, system in systems
+        ]
+
+    def __str__(self) -> str:
+        width = max(len(row[0]) for row in self._rows())
+        lines = (f"  {name:<{width}}  {inputs} -> {outputs}" for name, inputs, outputs in self._rows())
+        return "\n".join([f"Diagram with {self.nstates} states, dt = {self.dt}", *lines])
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        cells = ("".join(f"<td>{html.escape(text)}</td>" for text in row) for row in self._rows())
+        head = "<tr><th>block</th><th>inputs</th><th>outputs</th></tr>"
+        return f"<table>{head}{''.join(f'<tr>{row}</tr>' for row in cells)}</table>"
+
+
+def interconnect(
+    blocks: Iterable[control.InputOutputSystem],
+    *,
+    inputs: str | Sequence[str] | None = None,
+    outputs: str | Sequence[str] | None = None,
+    name: str = "diagram",
+) -> Diagram:
+    """Connect every input to the output of the same name.
+
+    Unlike `control.interconnect`, it refuses an input that nothing feeds, two producers of one signal,
+    and sizes or sampling periods that differ.
+
+    Parameters
+    ----------
+    blocks : python-control systems
+        tvsim's blocks or any others, in any order.
+    inputs : names, optional
+        The signals that come from outside. The default is `y` and `forecast`, where used and not produced.
+        Inputs that may stay zero, such as `missing`, are added at the end.
+    outputs : names, optional
+        The default is `x`, or without it every signal that no block consumes.
+    name : str
+    """
+    systems = [_as_subsystem(block) for block in blocks]
+    if not systems:
+        raise InputError("a diagram needs at least one block.")
+    names = unique_names(systems)
+    dt = _common_period(systems, names)
+    producers: dict[str, str] = {}
+    for system, key in zip(systems, names, strict=True):
+        for label in system.output_labels:
+            if producers.setdefault(label, key) != key:
+                raise InputError(
+                    f"'{producers[label]}' and '{key}' both produce {label}. Remove one, or rename its signal."
+                )
+    unfed = list(dict.fromkeys(label for s in systems for label in s.input_labels if label not in producers))
+    optional = [port for system in systems for port in _optional_inputs(system)]
+    wanted = DATA_INPUTS if inputs is None else [inputs] if isinstance(inputs, str) else inputs
+    if inputs is not None:
+        _select(wanted, unfed, "an input that is left unfed", strict=True)
+    external = _select([*wanted, *optional], unfed, "", strict=False)
+    _check_feeds(systems, names, producers, external)
+
+    if outputs is None:
+        consumed = {label for system in systems for label in system.input_labels}
+        chosen = _select(["x"], list(producers), "", strict=False)
+        chosen = (
+            chosen or [label for label in producers if label not in consumed] or systems[-1].output_labels
+        )
+    else:
+        asked = [outputs] if isinstance(outputs, str) else outputs
+        chosen = _select(asked, list(producers), "an output of any block", strict=True)
+    return Diagram(systems, external, chosen, dt, name)
+
+
+def initial_state(system: control.InputOutputSystem) -> np.ndarray:
+    return np.asarray(getattr(system, "initial_state", np.zeros(system.nstates)), float)
+
+
+def unique_names(systems: Sequence[control.InputOutputSystem]) -> list[str]:
+    names: list[str] = []
+    for system in systems:
+        name, copies = system.name, 0
+        while name in names:
+            copies += 1
+            name = f"{system.name}_{copies}"
+        names.append(name)
+    return names
+
+
+def _as_subsystem(block: Any) -> control.NonlinearIOSystem:
+    if isinstance(block, control.TransferFunction):
+        return control.ss(block, name=block.name, inputs=block.input_labels, outputs=block.output_labels)
+    if not isinstance(block, control.NonlinearIOSystem):
+        raise InputError(f"{block!r:.40} is not a python-control system, so it cannot be wired.")
+    if None in (block.ninputs, block.noutputs, block.nstates):
+        raise InputError(f"'{block.name}' must declare its inputs, outputs and states to be wired.")
+    return block
+
+
+def _optional_inputs(system: control.InputOutputSystem) -> list[str]:
+    if isinstance(system, Block):
+        ports = zip(port_names(system.input_labels), system.ports.inputs, strict=False)
+        return [label for label, (port, _) in ports if port in system.optional_inputs]
+    return [port for inner in getattr(system, "syslist", []) for port in _optional_inputs(inner)]
+
+
+def _common_period(systems: Sequence[control.InputOutputSystem], names: list[str]) -> float:
+    periods = [
+        (key, s.dt) for s, key in zip(systems, names, strict=True) if s.dt is not None and s.dt is not True
+    ]
+    for key, dt in periods:
+        if dt == 0:
+            raise InputError(
+                f"'{key}' has dt = 0, continuous time, but a diagram needs a sampling period. "
+                "Give it dt, or discretize it with control.sample_system."
+            )
+        if not np.isclose(dt, periods[0][1], rtol=1e-12, atol=0):
+            raise InputError(
+                f"the sampling periods differ: '{periods[0][0]}' has dt = {periods[0][1]}, but '{key}' has dt = {dt}."
+            )
+    return periods[0][1] if periods else 1
+
+
+def _select(names: Iterable[str], labels: list[str], what: str, *, strict: bool) -> list[str]:
+    """The labels that the names stand for: `x` is all of `x[0]`, `x[1]`, ..."""
+    ports = port_names(labels)
+    chosen: list[str] = []
+    for name in names:
+        found = [labels[i] for i in ports[name]] if name in ports else [name] if name in labels else []
+        if strict and not found:
+            raise InputError(f"'{name}' is not {what}. {suggest(name, ports)}")
+        chosen += sorted(found, key=len)  # so that x[9] comes before x[10]
+    return list(dict.fromkeys(chosen))
+
+
+def _check_feeds(
+    systems: Sequence[control.InputOutputSystem],
+    names: list[str],
+    producers: dict[str, str],
+    external: list[str],
+) -> None:
+    sources = producers | dict.fromkeys(external, "")
+    offered = list(sources)
+    signals = port_names(offered)
+    for system, key in zip(systems, names, strict=True):
+        needed = system.input_labels
+        for signal, positions in port_names(needed).items():
+            hint = getattr(system, "input_hints", {}).get(signal)
+            size, available = len(positions), len(signals.get(signal, []))
+            # Another kind of system may tap one entry of a vector, as a SISO filter on x[0] does.
+            if available and size != available and (isinstance(system, Block) or size > 1):
+                source = sources[offered[signals[signal][0]]] or next(
+                    other for s, other in zip(systems, names, strict=True)
+                    if offered[signals[signal][-1]] in s.input_index
+                )  # fmt: skip
+                raise InputError(
+                    f"the sizes of '{signal}' differ: '{source}' has {available} entries, but '{key}' takes {size}. "
+                    + (hint or "Build the blocks for the same problem.")
+                )
+            for label in (needed[i] for i in positions if needed[i] not in sources):
+                remedy = (
+                    hint or f"Add a block that produces it, or name it in inputs=. {suggest(label, offered)}"
+                )
+                raise InputError(f"nothing feeds the input '{signal}' of '{key}' ({label}). {remedy}")
+
+
+def _matches(rows: list[str], columns: list[str], extra_columns: int = 0) -> sparse.csr_array:
+    """A 1 wherever a row's label is a column's."""
+    position = {label: index for index, label in enumerate(columns)}
+    found = np.array([position.get(label, -1) for label in rows], dtype=int)
+    starts = np.concatenate([[0], np.cumsum(found >= 0)])
+    shape = len(rows), len(columns) + extra_columns
+    return sparse.csr_array((np.ones(starts[-1]), found[found >= 0], starts), shape=shape)
+
+
+def _summary(labels: list[str]) -> str:
+    return (
+        ", ".join(f"{name}[{len(positions)}]" for name, positions in port_names(labels).items()) or "nothing"
+    )

@@ -1,0 +1,94 @@
+"""Gains K that are fixed or scheduled: x = w + K(u − w), projected onto the domain of g."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tvsim.arrays import Array, as_floats, as_number, matvec, mean_diagonal, namespace, solve_definite
+from tvsim.blocks.block import Block, Signals
+from tvsim.errors import InputError
+from tvsim.problems import Problem
+
+
+class StaticGain(Block):
+    """A constant gain. Inputs `w` and `u`; output `x`.
+
+    `K` is a number (times I), n numbers (a diagonal), a matrix, or a static design.
+    """
+
+    def __init__(self, problem: Problem, K: Any, *, name: str | None = None, dt: float = 1) -> None:
+        if hasattr(K, "schedule"):
+            raise InputError("this gain is scheduled: use ScheduledGain.")
+        n, gain = problem.n, as_floats(getattr(K, "K", K), "K")
+        self.problem, self.K = problem, gain.reshape(()) if gain.size == 1 else gain
+        if self.K.shape not in ((), (n,), (n, n)):
+            raise InputError(f"K has shape {gain.shape}, but it must be a number, {n} numbers or {n} by {n}.")
+        super().__init__(inputs={"w": n, "u": n}, outputs={"x": n}, name=name, dt=dt)
+
+    def emit(self, w: Array, u: Array) -> Signals:
+        change = matvec(self.K, u - w) if self.K.ndim == 2 else self.K * (u - w)
+        return {"x": self.problem.regularizer.project(w + change), "K": self.K}
+
+
+class ScheduledGain(Block):
+    """A gain K(θ) from `design_lpv_gain`. Inputs `w`, `u` and `theta`; output `x`."""
+
+    input_hints: ClassVar = {"theta": "Add ChangeRate(problem, scale)."}
+
+    def __init__(self, problem: Problem, design: Any, *, name: str | None = None, dt: float = 1) -> None:
+        if not hasattr(design, "schedule"):
+            raise InputError(
+                "a scheduled gain needs a design from design_lpv_gain. For a fixed K use StaticGain."
+            )
+        # In each cell of θ, K(θ) = (Y₀ + θY₁)⁻¹(W₀ + θW₁).
+        self.problem, self.schedule = problem, tuple(np.array(part, float) for part in design.schedule)
+        if (size := self.schedule[0].shape[-1]) not in (1, problem.n):
+            raise InputError(f"the design is for n = {size}, but the problem has n = {problem.n}.")
+        sizes = {"w": problem.n, "u": problem.n, "theta": 1}
+        super().__init__(inputs=sizes, outputs={"x": problem.n}, name=name, dt=dt)
+
+    def emit(self, w: Array, u: Array, theta: Array) -> Signals:
+        xp, cells = namespace(w, theta), len(self.schedule[0])
+        theta = xp.clip(theta[0], 0.0, 1.0)
+        cell = xp.minimum(xp.floor(theta * cells), cells - 1).astype(int)
+        Y0, Y1, W0, W1 = (xp.asarray(part)[cell] for part in self.schedule)
+        K = solve_definite(Y0 + theta * Y1, W0 + theta * W1)
+        change = K[0] * (u - w) if K.size == 1 else matvec(K, u - w)
+        return {"x": self.problem.regularizer.project(w + change), "K": K, "gain": mean_diagonal(K)}
+
+
+class ChangeRate(Block):
+    """θ = min(1, ‖yₖ − yₖ₋₁‖∞ / scale), which says how fast the data move. It is 0 at the first sample.
+
+    Inputs `y`, and `missing` if `gaps`; output `theta`. `scale` is a number, or calibration data whose
+    largest change sets it.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        scale: ArrayLike,
+        *,
+        gaps: bool = False,
+        name: str | None = None,
+        dt: float = 1,
+    ) -> None:
+        if np.ndim(scale):
+            scale = np.nanmax(abs(np.diff(np.asarray(scale, float), axis=0)), initial=0.0)
+        self.scale = as_number(scale, "the scale of theta", positive=True)
+        super().__init__(
+            inputs={"y": problem.d} | ({"missing": problem.d} if gaps else {}),
+            outputs={"theta": 1},
+            state={"y_last": np.zeros(problem.d), "seen": np.zeros(problem.d)},
+            name=name,
+            dt=dt,
+        )
+
+    def emit(self, y: Array, y_last: Array, seen: Array, missing: Array = 0.0) -> Signals:
+        xp = namespace(y)
+        sample = xp.where(missing > 0.5, y_last, y)
+        return {"theta": xp.minimum(1.0, (seen * abs(sample - y_last)).max() / self.scale), "sample": sample}
+
+    def advance(self, sample: Array, seen: Array, missing: Array = 0.0) -> Signals:
+        return {"y_last": sample, "seen": namespace(seen).where(missing > 0.5, seen, 1.0)}

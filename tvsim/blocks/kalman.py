@@ -1,0 +1,115 @@
+"""The gain of TV-EKF, computed from the Jacobians of prediction and correction."""
+
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tvsim.arrays import Array, as_floats, matmul, matvec, mean_diagonal, namespace, solve_definite
+from tvsim.blocks.block import Block, Signals
+from tvsim.errors import InputError
+from tvsim.problems import Problem
+
+
+class KalmanGain(Block):
+    """The extended Kalman gain. Inputs `w`, `u`, and their Jacobians `F` and `H`; output `x`.
+
+    A run can also record `K`, the mean of its diagonal `gain`, and the covariance `S`.
+
+    Parameters
+    ----------
+    problem : Problem
+    Q, R : array_like or "signal"
+        The covariances of the prediction's error and of the residual's noise. Each is a number (times I),
+        n numbers (a diagonal), a matrix, or one matrix a sample. With "signal" it is an input of that name.
+    """
+
+    input_hints: ClassVar = {
+        "F": "Build the prediction with jacobian=True.",
+        "H": "Build the correction with jacobian=True.",
+    }
+
+    def __init__(
+        self,
+        problem: Problem,
+        Q: ArrayLike | str,
+        R: ArrayLike | str,
+        *,
+        name: str | None = None,
+        dt: float = 1,
+    ) -> None:
+        n = problem.n
+        self.problem, self.Q, self.R = problem, _as_covariance(Q, "Q", n), _as_covariance(R, "R", n)
+        given = {"Q": self.Q, "R": self.R}
+        #: The number of samples that time-varying covariances cover.
+        self.horizon = min((len(c) for c in given.values() if c is not None and c.ndim == 3), default=None)
+        # Q and R vanish along a constraint that is always active. Without one, this only guards rounding.
+        self.floor = 1e-9 if problem.is_regularized else 1e-15
+        matrices = ["F", "H", *(key for key, value in given.items() if value is None)]
+        super().__init__(
+            inputs={"w": n, "u": n} | dict.fromkeys(matrices, (n, n)),
+            outputs={"x": n},
+            state={"S_last": np.zeros((n, n)), "k": 0},
+            name=name,
+            dt=dt,
+        )
+
+    def emit(
+        self,
+        w: Array,
+        u: Array,
+        F: Array,
+        H: Array,
+        S_last: Array,
+        k: Array,
+        Q: Array = None,
+        R: Array = None,
+    ) -> Signals:
+        xp, identity = namespace(w, S_last), np.eye(len(w))
+        Q, R = _at(k, self.Q) if Q is None else Q, _at(k, self.R) if R is None else R
+        prior = xp.where(k > 0.5, _sandwich(F, S_last) + Q, identity)
+        seen = matmul(H, prior)
+        innovation = matmul(seen, H.T) + R
+        size = mean_diagonal(innovation)
+        floor = xp.where(size > 0, self.floor * size, 1.0) * identity
+        K = solve_definite(innovation + floor, seen).T
+        S = _sandwich(identity - matmul(K, H), prior) + _sandwich(
+            K, R + floor
+        )  # Joseph's form stays definite
+        x = self.problem.regularizer.project(w + matvec(K, u - w))
+        return {"x": x, "K": K, "gain": mean_diagonal(K), "S": (S + S.T) / 2}
+
+    def advance(self, S: Array, k: Array) -> Signals:
+        return {"S_last": S, "k": k + 1}
+
+
+def _sandwich(outer: Array, inner: Array) -> Array:
+    return matmul(matmul(outer, inner), outer.T)
+
+
+def _at(k: Array, covariance: Array) -> Array:
+    if covariance.ndim == 2:
+        return covariance
+    xp = namespace(k, covariance)
+    return xp.asarray(covariance)[xp.minimum(k, len(covariance) - 1).astype(int)]
+
+
+def _as_covariance(value: ArrayLike | str, letter: str, n: int) -> np.ndarray | None:
+    if isinstance(value, str) and value == "signal":
+        return None
+    matrix = as_floats(value, letter)
+    if matrix.size == 1 or matrix.shape == (n,):
+        matrix = matrix.ravel() * np.eye(n)
+    elif matrix.shape[1:] == (1, 1):
+        matrix = matrix * np.eye(n)
+    if matrix.ndim not in (2, 3) or matrix.shape[-2:] != (n, n) or not matrix.size:
+        raise InputError(
+            f"{letter} has shape {matrix.shape}, but it must be a number, {n} numbers, "
+            f"a {n} by {n} matrix, or one such matrix a sample."
+        )
+    rounding = 1e-9 * abs(matrix).max((-1, -2))
+    if (abs(matrix - matrix.mT).max((-1, -2)) > rounding).any():
+        raise InputError(f"{letter} is a covariance, so it must be symmetric.")
+    if (np.linalg.eigvalsh(matrix)[..., 0] < -rounding).any():
+        raise InputError(f"{letter} is a covariance, so it must not have a negative eigenvalue.")
+    return (matrix + matrix.mT) / 2

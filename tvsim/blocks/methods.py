@@ -1,0 +1,214 @@
+"""The named methods, each a short composition of blocks.
+
+Every one returns a `Diagram` with the inputs `y`, then `forecast` if used, then `missing`, and the output `x`.
+They share these parameters:
+
+P, C
+    The numbers of prediction and correction steps.
+alpha, beta
+    Their step sizes, below 2/L. The default is 1/L.
+predictor
+    An extrapolation order, "forecast", or a system with the output `y_hat`.
+x0
+    The initial point, zero by default.
+dt
+    The sampling period.
+"""
+
+import math
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
+
+from tvsim.arrays import as_number
+from tvsim.blocks.averaging import Average
+from tvsim.blocks.block import Block
+from tvsim.blocks.correction import Correction
+from tvsim.blocks.descent import MAX_STEPS
+from tvsim.blocks.diagram import Diagram, interconnect
+from tvsim.blocks.gains import ChangeRate, ScheduledGain, StaticGain
+from tvsim.blocks.kalman import KalmanGain
+from tvsim.blocks.prediction import Prediction, TaylorPrediction, WindowedPrediction
+from tvsim.blocks.predictors import Extrapolation, History, Predictor, as_predictor
+from tvsim.errors import InputError
+from tvsim.problems import Problem
+
+
+def tv_ekf(
+    problem: Problem,
+    *,
+    P: int = 1,
+    C: int = 1,
+    Q: ArrayLike | str,
+    R: ArrayLike | str,
+    predictor: Predictor = 2,
+    alpha: float | None = None,
+    beta: float | None = None,
+    x0: ArrayLike | None = None,
+    dt: float = 1,
+) -> Diagram:
+    """TV-EKF: prediction and correction, blended by a Kalman gain. Q and R are as in `KalmanGain`."""
+    steps = _predict_and_correct(problem, predictor, P, C, alpha, beta, x0, dt, jacobian=True)
+    return interconnect([*steps, KalmanGain(problem, Q, R, dt=dt)], name="tv_ekf")
+
+
+def tv_contract(
+    problem: Problem,
+    *,
+    P: int = 1,
+    C: int = 1,
+    K: Any,
+    predictor: Predictor = 2,
+    alpha: float | None = None,
+    beta: float | None = None,
+    theta_scale: ArrayLike | None = None,
+    x0: ArrayLike | None = None,
+    dt: float = 1,
+) -> Diagram:
+    """TV-CONTRACT: prediction and correction, blended by a given gain.
+
+    K is as in `StaticGain`, or a scheduled design, which needs `theta_scale` as in `ChangeRate`.
+    """
+    steps = _predict_and_correct(problem, predictor, P, C, alpha, beta, x0, dt)
+    if not hasattr(K, "schedule"):
+        return interconnect([*steps, StaticGain(problem, K, dt=dt)], name="tv_contract")
+    if theta_scale is None:
+        raise InputError("a scheduled gain needs theta_scale: the largest change in y, or data that show it.")
+    schedule = [ChangeRate(problem, theta_scale, gaps=True, dt=dt), ScheduledGain(problem, K, dt=dt)]
+    return interconnect([*steps, *schedule], name="tv_contract")
+
+
+def prediction_correction(
+    problem: Problem,
+    *,
+    P: int = 1,
+    C: int = 1,
+    predictor: Predictor = 2,
+    alpha: float | None = None,
+    beta: float | None = None,
+    x0: ArrayLike | None = None,
+    dt: float = 1,
+) -> Diagram:
+    """Classical prediction-correction: TV-CONTRACT with K = I."""
+    steps = _predict_and_correct(problem, predictor, P, C, alpha, beta, x0, dt)
+    return interconnect([*steps, StaticGain(problem, 1, dt=dt)], name="prediction_correction")
+
+
+def online_gradient(
+    problem: Problem,
+    *,
+    C: int = 1,
+    beta: float | None = None,
+    average: bool = False,
+    drift: float | None = None,
+    sigma: float | None = None,
+    x0: ArrayLike | None = None,
+    dt: float = 1,
+) -> Diagram:
+    """The online proximal gradient method of Cutler, Drusvyatskiy and Harchaoui: correction alone.
+
+    The default step is theirs: 1/(2L), or (2·drift²/(μ·sigma²))^⅓ if the optimizer's `drift` and the gradient's
+    noise `sigma` make that smaller. With `average`, the output is their average of the iterates.
+    """
+    if (drift is None) != (sigma is None):
+        raise InputError("drift and sigma set the step together: give both, or neither.")
+    if beta is None:
+        beta = 1 / (2 * problem.L)
+        if drift is not None and sigma:
+            ratio = as_number(drift, "drift", positive=True) / as_number(sigma, "sigma", positive=True)
+            beta = min(beta, (2 * ratio**2 / problem.mu) ** (1 / 3))
+    delay, correction = Prediction(problem, 0, x0=x0, dt=dt), Correction(problem, C, beta, gaps="hold", dt=dt)
+    gain = StaticGain(problem, 1, dt=dt)
+    if not average:
+        return interconnect([delay, correction, gain], name="online_gradient")
+    weight = min(1.0, problem.mu * beta / (2 - problem.mu * beta))
+    mean = Average(problem.n, weight, dt=dt).renamed(value="iterate", average="x")
+    return interconnect(
+        [delay.renamed(x="iterate"), correction, gain.renamed(x="iterate"), mean], name="online_gradient"
+    )
+
+
+def agt(
+    problem: Problem,
+    *,
+    C: int = 1,
+    beta: float | None = None,
+    Q: ArrayLike | None = None,
+    R: ArrayLike | None = None,
+    x0: ArrayLike | None = None,
+    dt: float = 1,
+) -> Diagram:
+    """Approximate gradient tracking: a Taylor prediction, then correction. With Q and R, under a Kalman gain."""
+    if (Q is None) != (R is None):
+        raise InputError("a Kalman gain needs both Q and R.")
+    return interconnect(
+        [
+            History(problem, 2, gaps=True, dt=dt),
+            TaylorPrediction(problem, jacobian=Q is not None, x0=x0, dt=dt),
+            Correction(problem, C, beta, jacobian=Q is not None, gaps="hold", dt=dt),
+            StaticGain(problem, 1, dt=dt) if Q is None or R is None else KalmanGain(problem, Q, R, dt=dt),
+        ],
+        name="agt",
+    )
+
+
+def windowed(
+    problem: Problem,
+    *,
+    m: int | None = None,
+    p: int | None = None,
+    eta: float | None = None,
+    x0: ArrayLike | None = None,
+    dt: float = 1,
+) -> Diagram:
+    """The windowed method of Maity et al., as in `WindowedPrediction`. xₖ does not use yₖ."""
+    step = WindowedPrediction(problem, m, p, eta, x0=x0, dt=dt).renamed(w="x")
+    return interconnect([History(problem, step.length, gaps=True, dt=dt), step], name="windowed")
+
+
+def smooth_then_solve(problem: Problem, *, weight: float, dt: float = 1) -> Diagram:
+    """Average y exponentially with this weight on the newest sample, then solve."""
+    mean = Average(problem.d, weight, gaps=True, dt=dt).renamed(value="y", average="smoothed")
+    solve = _solve(problem, None, dt).renamed(y="smoothed")
+    return interconnect(
+        [mean, Prediction(problem, 0, dt=dt), solve, StaticGain(problem, 1, dt=dt)], name="smooth_then_solve"
+    )
+
+
+def solve_each_sample(problem: Problem, *, dt: float = 1) -> Diagram:
+    """Solve for each sample as if it had no noise."""
+    blocks = [Prediction(problem, 0, dt=dt), _solve(problem, "hold", dt), StaticGain(problem, 1, dt=dt)]
+    return interconnect(blocks, name="solve_each_sample")
+
+
+def _predict_and_correct(
+    problem: Problem,
+    predictor: Predictor,
+    P: int,
+    C: int,
+    alpha: float | None,
+    beta: float | None,
+    x0: ArrayLike | None,
+    dt: float,
+    jacobian: bool = False,
+) -> list[Block]:
+    source = as_predictor(predictor, problem, gaps=True, dt=dt)
+    terms = getattr(source, "terms", 1)
+    # Extrapolation amplifies noise, so the last value seen fills a gap better.
+    holds = isinstance(source, Extrapolation) or terms > 1
+    return [
+        source,
+        Prediction(problem, P, alpha, terms=terms, jacobian=jacobian, x0=x0, dt=dt),
+        Correction(problem, C, beta, jacobian=jacobian, gaps="hold" if holds else "forecast", dt=dt),
+    ]
+
+
+def _solve(problem: Problem, gaps: Literal["hold"] | None, dt: float) -> Correction:
+    """Enough steps to shrink the distance to the optimizer by 1e-14."""
+    mu, L = problem.mu, problem.L
+    steps = math.ceil(math.log(1e-14) / math.log(max((L - mu) / (L + mu), 1e-14)))
+    if steps > MAX_STEPS:
+        raise InputError(
+            f"L/mu = {L / mu:.3g} is too large to solve by gradient steps. Use problem.solve(y)."
+        )
+    return Correction(problem, steps, 2 / (mu + L), gaps=gaps, dt=dt)

@@ -1,0 +1,185 @@
+"""Predictions Φ: from the last decision `x` to `w`, before the new sample is seen."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tvsim.arrays import Array, as_count, as_floats, as_number, namespace, solve_definite
+from tvsim.blocks.block import Block, Signals
+from tvsim.blocks.descent import as_step_size, as_steps, descend
+from tvsim.blocks.predictors import MAX_MEMORY, MAX_ORDER
+from tvsim.errors import InputError
+from tvsim.problems import Problem
+
+SLOWEST_DEFAULT_PERIOD = 2 ** (-4 / 3)  # beyond it, the slope's default window has fewer than two samples
+
+
+class FromLastDecision(Block):
+    """A block that starts each sample from the last decision, and sample 0 from the initial point."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        inputs: Mapping[str, Any],
+        jacobian: bool,
+        x0: ArrayLike | None,
+        name: str | None,
+        dt: float,
+    ) -> None:
+        self.problem, self.jacobian = problem, jacobian
+        super().__init__(
+            inputs={"x": problem.n, **inputs},
+            outputs={"w": problem.n} | ({"F": (problem.n, problem.n)} if jacobian else {}),
+            state={"x_last": as_start(x0, problem.n), "started": 0},
+            name=name,
+            dt=dt,
+        )
+
+    def advance(self, x: Array) -> Signals:
+        return {"x_last": x, "started": 1.0}
+
+
+class Prediction(FromLastDecision):
+    """Φ: prox-gradient steps on the predicted gradient, from the last decision.
+
+    Inputs `x` (used one sample later) and the predictor's `y_hat`; output `w`.
+
+    Parameters
+    ----------
+    problem : Problem
+    steps : int
+        P. With 0 the block is a unit delay, and needs no predictor.
+    step_size : float, optional
+        α, below 2/L. The default is 1/L.
+    terms : int
+        The number of samples in `y_hat`. With more than one, the input `weights` weighs their gradients.
+    jacobian : bool
+        Also output `F` = ∂w/∂x, for `KalmanGain`.
+    x0 : array_like, optional
+        The initial point, which is `w` at sample 0. The default is zero.
+    """
+
+    input_hints: ClassVar = {
+        "y_hat": "Add a predictor such as Extrapolation or Forecast, and give Prediction terms=predictor.terms.",
+        "x": "Add a gain such as StaticGain(problem, 1), built for the same problem.",
+    }
+
+    def __init__(
+        self,
+        problem: Problem,
+        steps: int = 1,
+        step_size: float | None = None,
+        *,
+        terms: int = 1,
+        jacobian: bool = False,
+        x0: ArrayLike | None = None,
+        name: str | None = None,
+        dt: float = 1,
+    ) -> None:
+        self.steps, self.terms = as_steps(steps, "P"), as_count(terms, "terms", 1, MAX_ORDER)
+        self.step_size = as_step_size(step_size, "alpha", problem, terms) if steps or step_size else 0.0
+        inputs = {"y_hat": problem.d} if terms == 1 else {"y_hat": (terms, problem.d), "weights": terms}
+        super().__init__(problem, inputs if steps else {}, jacobian, x0, name, dt)
+
+    def emit(self, x_last: Array, started: Array, y_hat: Array = None, weights: Array = None) -> Signals:
+        if y_hat is None:
+            return {"w": x_last, "F": np.eye(self.problem.n) if self.jacobian else None}
+        steps = self.steps * (started > 0.5)
+        w, F = descend(self.problem, x_last, y_hat, weights, steps, self.step_size, self.jacobian)
+        return {"w": w, "F": F}
+
+
+class TaylorPrediction(FromLastDecision):
+    """AGT's prediction: one Newton step on the change in the gradient between the last two samples.
+
+    Inputs `x`, and `past` and `count` from `History(problem, 2)`; output `w`, and `F` if `jacobian`.
+    """
+
+    input_hints: ClassVar = {"past": "Add History(problem, 2)."}
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        jacobian: bool = False,
+        x0: ArrayLike | None = None,
+        name: str | None = None,
+        dt: float = 1,
+    ) -> None:
+        _require_unregularized(problem, "AGT")
+        super().__init__(problem, {"past": (2, problem.d), "count": ()}, jacobian, x0, name, dt)
+
+    def emit(self, x_last: Array, past: Array, count: Array) -> Signals:
+        xp, problem, identity = namespace(x_last, past), self.problem, np.eye(self.problem.n)
+        ready, difference = count > 1.5, np.array([1.0, -1.0])
+        hessian = xp.where(ready, problem.hessian(x_last, past[0]), identity)
+        step = solve_definite(hessian, xp.where(ready, problem.gradient(x_last, past, difference), 0.0))
+        if not self.jacobian:
+            return {"w": x_last - step}
+        change = problem.hessian(x_last, past, difference) - problem.third_product(
+            x_last, past[0], step, identity
+        )
+        return {"w": x_last - step, "F": identity - solve_definite(hessian, xp.where(ready, change, 0.0))}
+
+
+class WindowedPrediction(FromLastDecision):
+    """The step of Maity et al.: straight lines, fitted to the last gradients, give their level and slope.
+
+    Inputs `x`, and `past` and `count` from `History(problem, block.length)`; output `w`.
+
+    Parameters
+    ----------
+    m, p : int, optional
+        The windows for the level and for the slope (at least 2).
+    eta : float, optional
+        The step size. With dt ≤ 0.39, the three default to the authors' dt^(−4/5), dt^(−3/4) and dt^(4/5).
+    """
+
+    input_hints: ClassVar = {"past": "Add History(problem, max(m, p))."}
+
+    def __init__(
+        self,
+        problem: Problem,
+        m: int | None = None,
+        p: int | None = None,
+        eta: float | None = None,
+        *,
+        x0: ArrayLike | None = None,
+        name: str | None = None,
+        dt: float = 1,
+    ) -> None:
+        _require_unregularized(problem, "the windowed method")
+        if None in (m, p, eta) and as_number(dt, "dt", positive=True) > SLOWEST_DEFAULT_PERIOD:
+            raise InputError(f"m, p and eta must be given: their defaults need dt ≤ 0.39, and dt = {dt:g}.")
+        self.m = as_count(int(dt**-0.8 + 1e-9) if m is None else m, "m", 1, MAX_MEMORY)
+        self.p = as_count(int(dt**-0.75 + 1e-9) if p is None else p, "p", 2, MAX_MEMORY)
+        self.step_size = as_step_size(dt**0.8 if eta is None else eta, "eta", problem)
+        self.length = max(self.m, self.p)
+        super().__init__(problem, {"past": (self.length, problem.d), "count": ()}, False, x0, name, dt)
+
+    def emit(self, x_last: Array, past: Array, count: Array) -> Signals:
+        xp, problem, age = namespace(x_last, past), self.problem, np.arange(self.length)
+        m, p = xp.clip(count, 1, self.m), xp.clip(count, 2, self.p)
+        level = xp.where(age < m, 2 * (2 * m - 1 - 3 * age) / (m * (m + 1)), 0.0)
+        slope = xp.where((age < p) & (count > 1.5), 6 * (p - 1 - 2 * age) / (p * (p**2 - 1)), 0.0)
+        past = xp.where((age < count)[:, None], past, past[0])  # the cost may be undefined on an unfilled row
+        drift = solve_definite(problem.hessian(x_last, past, level), problem.gradient(x_last, past, slope))
+        w = x_last - self.step_size * problem.gradient(x_last, past, level) - drift
+        return {"w": xp.where(count > 0.5, w, x_last)}
+
+
+def as_start(x0: ArrayLike | None, n: int) -> np.ndarray:
+    start = as_floats(0.0 if x0 is None else x0, "x0")
+    if start.shape not in ((), (n,)):
+        raise InputError(f"x0 has shape {start.shape}, but it must be a number or n = {n} numbers.")
+    return start + np.zeros(n)
+
+
+def _require_unregularized(problem: Problem, method: str) -> None:
+    if problem.is_regularized:
+        raise InputError(
+            f"{method} needs g = 0, but this problem has {problem.regularizer!r}. "
+            "Use prediction_correction, tv_contract or tv_ekf."
+        )

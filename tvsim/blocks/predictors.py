@@ -1,0 +1,112 @@
+"""Predictors: a guess of the next expected gradient, as a weighted sum of gradients at the samples `y_hat`."""
+
+from math import comb
+from typing import Any
+
+import control
+import numpy as np
+
+from tvsim.arrays import Array, as_count, matmul, namespace
+from tvsim.blocks.block import Block, Signals
+from tvsim.errors import InputError
+from tvsim.problems import Problem
+
+MAX_ORDER = 20
+MAX_MEMORY = 100_000
+
+
+class History(Block):
+    """The latest samples before this one.
+
+    Inputs `y`, and `missing` if `gaps`; a missing entry repeats the last one seen. Outputs `past`, one sample
+    a row with the newest first, and `count`, the number of rows filled so far.
+    """
+
+    def __init__(
+        self, problem: Problem, length: int, *, gaps: bool = False, name: str | None = None, dt: float = 1
+    ) -> None:
+        length = as_count(length, "length", 1, MAX_MEMORY)
+        super().__init__(
+            inputs={"y": problem.d} | ({"missing": problem.d} if gaps else {}),
+            outputs=self._output_shapes(problem, length),
+            state={"window": np.zeros((length, problem.d)), "filled": 0},
+            name=name,
+            dt=dt,
+        )
+
+    def _output_shapes(self, problem: Problem, length: int) -> dict[str, Any]:
+        return {"past": (length, problem.d), "count": ()}
+
+    def emit(self, window: Array, filled: Array) -> Signals:
+        return {"past": window, "count": filled}
+
+    def advance(self, window: Array, filled: Array, y: Array, missing: Array = None) -> Signals:
+        xp, seen = namespace(window), 1.0
+        if missing is not None:
+            y = xp.where(missing > 0.5, window[0], y)
+            seen = xp.where((filled == 0) & (missing > 0.5).all(), 0.0, 1.0)
+        return {
+            "window": xp.concatenate([y[None], window[:-1]]),
+            "filled": xp.minimum(filled + seen, len(window)),
+        }
+
+
+class Extrapolation(History):
+    """Extrapolate the gradient from the last `order` samples, or as many as exist.
+
+    The weights are (1), (2, −1), (3, −3, 1) and so on. Where the gradient is affine in y, the output `y_hat` is
+    the extrapolated sample. Otherwise it holds the samples, the output `weights` holds their weights, and
+    `Prediction` needs `terms=predictor.terms`.
+    """
+
+    def __init__(
+        self, problem: Problem, order: int = 2, *, gaps: bool = False, name: str | None = None, dt: float = 1
+    ) -> None:
+        order = as_count(order, "the extrapolation order", 1, MAX_ORDER)
+        self.terms = 1 if problem.affine_in_y else order
+        # Orders 1 to 3 keep equally many samples, so that they share compiled code.
+        length = max(order, 3) if problem.affine_in_y else order
+        self.order = np.asarray(order)
+        self.weights_by_count = np.array(
+            [
+                [(-1.0) ** i * comb(min(count, order), i + 1) for i in range(length)]
+                for count in range(length + 1)
+            ]
+        )
+        super().__init__(problem, length, gaps=gaps, name=name, dt=dt)
+
+    def _output_shapes(self, problem: Problem, length: int) -> dict[str, Any]:
+        return {"y_hat": problem.d} if self.terms == 1 else {"y_hat": (length, problem.d), "weights": length}
+
+    def emit(self, window: Array, filled: Array) -> Signals:
+        row = abs(np.arange(len(window) + 1) - filled) < 0.5
+        weights = matmul(1.0 * row, self.weights_by_count)
+        return (
+            {"y_hat": matmul(weights, window)} if self.terms == 1 else {"y_hat": window, "weights": weights}
+        )
+
+
+class Forecast(Block):
+    """An outside forecast: the input `forecast`, a forecast of this very sample, becomes `y_hat`."""
+
+    def __init__(self, problem: Problem, *, name: str | None = None, dt: float = 1) -> None:
+        super().__init__(inputs={"forecast": problem.d}, outputs={"y_hat": problem.d}, name=name, dt=dt)
+
+    def emit(self, forecast: Array) -> Signals:
+        return {"y_hat": forecast}
+
+
+Predictor = int | str | control.InputOutputSystem
+
+
+def as_predictor(
+    predictor: Predictor, problem: Problem, *, gaps: bool = False, dt: float = 1
+) -> control.InputOutputSystem:
+    """The block for an extrapolation order, for `"forecast"`, or for a system with the output `y_hat`."""
+    if isinstance(predictor, control.InputOutputSystem):
+        return predictor
+    if isinstance(predictor, str) and predictor == "forecast":
+        return Forecast(problem, dt=dt)
+    if isinstance(predictor, int | np.integer):
+        return Extrapolation(problem, predictor, gaps=gaps, dt=dt)
+    raise InputError(f"predictor = {predictor!r:.40} must be an extrapolation order, 'forecast' or a block.")

@@ -1,0 +1,49 @@
+"""Have XLA compile a whole loop into one native function.
+
+By default XLA runs a loop's body as a list of small kernels, whose dispatch costs more than their arithmetic
+when n is small. It fuses only tiny loops by itself, but does so for any call that carries the marks below.
+That is two to three times as fast, and compiles sooner.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import jaxprs_in_params
+
+# Operations that are plain loops in native code. Others (LAPACK, sorting, callbacks) cannot be fused.
+FUSIBLE = frozenset(
+    """abs add add_any and argmax argmin asinh atan atan2 broadcast_in_dim ceil clamp closed_call concatenate cond
+    convert_element_type copy cos cosh custom_jvp_call div dot_general dynamic_slice dynamic_update_slice eq erf exp
+    expm1 floor ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or pad pow
+    reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n sign
+    sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose while""".split()  # noqa: SIM905
+)
+# A larger matrix product is faster in the threaded library routine.
+LARGEST_FUSED_PRODUCT = 32**2
+
+
+def fused(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The same function, for use under `jax.jit`, fused if all its operations allow it."""
+    inner = jax.jit(function)
+
+    def call(*arguments: Any) -> Any:
+        if jax.default_backend() != "cpu" or not is_fusible(inner.trace(*arguments).jaxpr.jaxpr):
+            return inner(*arguments)
+        return set_xla_metadata(inner(*arguments), xla_cpu_small_call="true", inlineable="false")
+
+    return call
+
+
+def is_fusible(jaxpr: Any) -> bool:
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        large = (
+            name == "dot_general"
+            and max(math.prod(v.aval.shape) for v in equation.invars) > LARGEST_FUSED_PRODUCT
+        )
+        if large or name not in FUSIBLE or not all(map(is_fusible, jaxprs_in_params(equation.params))):
+            return False
+    return True

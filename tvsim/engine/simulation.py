@@ -1,0 +1,128 @@
+"""Run a diagram over a whole series, and label the result."""
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from tvsim.engine.stepper import Stepper
+from tvsim.errors import InputError
+from tvsim.resources import cores, require_memory
+
+IN_UNITS_OF_X = {"x", "w", "u", "K", "S", "F", "H"}
+
+
+def simulate(
+    system: Any,
+    y: ArrayLike,
+    *,
+    forecast: ArrayLike | None = None,
+    x0: ArrayLike | None = None,
+    record: Sequence[str] = (),
+    **inputs: ArrayLike,
+) -> xr.Dataset:
+    """Run a diagram on data.
+
+    A diagram of `Block`s runs as one compiled scan, however it was wired. With any other system in it,
+    it runs by the slow path, and the result's `note` names that system.
+
+    Parameters
+    ----------
+    system : python-control system
+    y : array, DataFrame or DataArray
+        One sample a row; NaN marks a missing entry. With shape (seed, time, signal), a batch of runs.
+    forecast : array_like, optional
+        `forecast[k]` is the forecast of `y[k]`. In a batch, one table may serve all runs.
+    x0 : array_like, optional
+        The initial point, in place of the one that the diagram was built with.
+    record : names, optional
+        Inner signals to keep: wires such as "w" and "theta", or values that a block emits, such as "K".
+    **inputs
+        The diagram's other inputs, one sample a row.
+
+    Returns
+    -------
+    xarray.Dataset
+        Each output and recorded signal; `x` is (time, state). The attributes give the `engine` and the
+        number of `missing` entries.
+
+    Raises
+    ------
+    DivergenceError
+        With the block and the sample.
+    """
+    data = _as_array(y, "y")
+    others = {k: _as_array(v, k) for k, v in ({"forecast": forecast} | inputs).items() if v is not None}
+    batched = data.ndim == 3
+    for name, values in others.items():
+        if batched and values.ndim == 3 and len(values) != len(data):
+            raise InputError(f"{name} holds {len(values)} runs, but y holds {len(data)}.")
+    if not data.size or not data.ndim:
+        raise InputError(f"y has shape {data.shape}: it holds no samples.")
+    stepper = Stepper(system, x0=x0, record=record)
+    samples = int(np.prod(data.shape[: 2 if batched else 1]))
+    require_memory(8 * samples * system.noutputs, "this run's result", "Run fewer samples, or use a Stepper.")
+
+    if not batched:
+        steppers, results = [stepper], stepper.run(data, **others)
+    else:
+        steppers = [stepper.fork() for _ in data]
+
+        def run(seed: int) -> dict[str, np.ndarray]:
+            return steppers[seed].run(
+                data[seed], **{k: v[seed] if v.ndim > 2 else v for k, v in others.items()}
+            )
+
+        # Compiled code releases the interpreter, so threads share the cores. Other systems are not thread-safe.
+        runs = [run(0)]
+        with ThreadPoolExecutor(cores() if steppers[0].engine == "compiled" else 1) as pool:
+            runs += pool.map(run, range(1, len(data)))
+        results = {name: np.stack([each[name] for each in runs]) for name in runs[0]}
+
+    leading = ("seed", "time") if batched else ("time",)
+    variables = {name: _labelled(name, values, leading) for name, values in results.items()}
+    attrs = {"engine": steppers[0].engine, "missing": sum(each.missing for each in steppers)}
+    if steppers[0].note:
+        attrs["note"] = steppers[0].note
+    attrs |= {key: value for key, value in getattr(y, "attrs", {}).items() if key in ("origin", "timezone")}
+    coords = _coordinates(y, data.shape[len(leading) - 1], system.dt, attrs)
+    return xr.Dataset(variables, coords, attrs)
+
+
+def _as_array(values: Any, name: str) -> np.ndarray:
+    if isinstance(values, xr.DataArray):
+        values = values.transpose(*(dim for dim in ("seed", "time") if dim in values.dims), ...)
+        return values.values[..., None] if values.dims == ("seed", "time") else values.values
+    if isinstance(values, pd.DataFrame):
+        for column in values.select_dtypes(exclude=["number", "bool"]).columns[:1]:
+            raise InputError(f"{name}: the column '{column}' is not numeric. Drop it, or make it the index.")
+    if isinstance(values, pd.DataFrame | pd.Series):
+        return values.to_numpy(float, na_value=np.nan)
+    try:
+        return np.asanyarray(values)
+    except ValueError:
+        raise InputError(f"the rows of {name} differ in length.") from None
+
+
+def _labelled(name: str, values: np.ndarray, leading: tuple[str, ...]) -> tuple[tuple[str, ...], np.ndarray]:
+    if name not in IN_UNITS_OF_X - {"K"} and values.shape[len(leading) :] in ((1,), (1, 1)):
+        return leading, values.reshape(values.shape[: len(leading)])
+    base = "state" if name in IN_UNITS_OF_X else f"{name}_entry"
+    inner = (base if axis == 0 else f"{base}_{axis + 1}" for axis in range(values.ndim - len(leading)))
+    return (*leading, *inner), values
+
+
+def _coordinates(y: Any, length: int, dt: Any, attrs: dict[str, Any]) -> dict[str, Any]:
+    if isinstance(y, pd.DataFrame | pd.Series) and not isinstance(y.index, pd.MultiIndex):
+        if getattr(y.index, "tz", None) is None:
+            return {"time": y.index.to_numpy()}
+        attrs["timezone"] = str(y.index.tz)  # netCDF cannot store a zone, so times are kept in UTC
+        return {"time": y.index.tz_convert(None).to_numpy()}
+    given = {
+        dim: y[dim].values for dim in ("seed", "time") if isinstance(y, xr.DataArray) and dim in y.indexes
+    }
+    return {"time": np.arange(length) * (dt or 1)} | given

@@ -1,0 +1,99 @@
+"""The slow path: any python-control systems, called one sample at a time."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from tvsim.blocks.block import Signals
+from tvsim.engine.plan import input_ports, output_rows
+from tvsim.engine.wiring import Wiring
+from tvsim.errors import InputError, suggest
+
+
+class SlowRunner:
+    engine = "python-control"
+
+    def __init__(self, wiring: Wiring, record: tuple[str, ...], cause: str) -> None:
+        self.wiring, self.note = wiring, f"this diagram runs by the slow path, because {cause}"
+        self.ports = input_ports(wiring)
+        self.taps = {name: matrix[rows] for name, (matrix, rows) in output_rows(wiring, record).items()}
+        for name in set(record) - set(self.taps):
+            wires = {label.partition("[")[0] for system in wiring.systems for label in system.output_labels}
+            raise InputError(f"cannot record '{name}': the slow path sees wires only. {suggest(name, wires)}")
+        self.states, self.inputs, self.outputs = (
+            [slice(*ends) for ends in pairwise(wiring.offsets(count))]
+            for count in ("nstates", "ninputs", "noutputs")
+        )
+        self.feeds = [wiring.feeds[rows] for rows in self.inputs]
+
+    def run(self, state: np.ndarray, inputs: Signals, first: int) -> tuple[np.ndarray, Signals]:
+        length = len(next(iter(inputs.values())))
+        outputs = {name: np.full((length, tap.shape[0]), np.nan) for name, tap in self.taps.items()}
+        for row, (signals, next_state) in enumerate(self._samples(state, inputs, first)):
+            state = next_state
+            for name, tap in self.taps.items():
+                outputs[name][row] = tap @ signals
+            if not np.isfinite(state).all():
+                break
+        return state, outputs
+
+    def step(self, state: np.ndarray, inputs: list[np.ndarray], sample: int) -> tuple[np.ndarray, Signals]:
+        state, outputs = self.run(
+            state, {k: v[None] for k, v in zip(self.ports, inputs, strict=True)}, sample
+        )
+        return state, {name: value[0] for name, value in outputs.items()}
+
+    def first_fault(
+        self, state: np.ndarray, inputs: Signals, first: int, limit: float
+    ) -> tuple[str, int] | None:
+        for sample, (signals, next_state) in enumerate(self._samples(state, inputs, first), first):
+            faulty = [i for i, part in enumerate(self.outputs) if not (abs(signals[part]) <= limit).all()]
+            # The cause is a block that went wrong on sound inputs.
+            faulty.sort(key=lambda i: not (abs(self.feeds[i] @ signals) <= limit).all())
+            faulty += [i for i, part in enumerate(self.states) if not np.isfinite(next_state[part]).all()]
+            if faulty:
+                return self.wiring.names[faulty[0]], sample
+        return None
+
+    def _samples(
+        self, state: np.ndarray, inputs: Signals, first: int
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """All signals, and the next state, at each sample."""
+        wiring = self.wiring
+        for row in range(len(next(iter(inputs.values())))):
+            signals, time = np.zeros(wiring.feeds.shape[1]), (first + row) * wiring.dt
+            for name, values in inputs.items():
+                signals[self.ports[name]] = values[row]
+            with np.errstate(all="ignore"):
+                fed = self._settle(signals, state, time)
+                updates = [
+                    np.ravel(system.dynamics(time, state[part].copy(), u, params or None))
+                    if system.nstates
+                    else []
+                    for system, params, part, u in zip(
+                        wiring.systems, wiring.params, self.states, fed, strict=True
+                    )
+                ]
+            state = np.concatenate(updates)
+            yield signals, state
+
+    def _settle(self, signals: np.ndarray, state: np.ndarray, time: float) -> list[np.ndarray]:
+        """Sweep the systems until no input changes, as python-control does, and return those inputs."""
+        wiring = self.wiring
+        fed: list[np.ndarray] = [np.full(system.ninputs + 1, np.nan) for system in wiring.systems]
+        for _ in range(len(wiring.systems) + 2):
+            changed = []
+            for index, system in enumerate(wiring.systems):
+                if not np.array_equal(u := self.feeds[index] @ signals, fed[index], equal_nan=True):
+                    own, params = state[self.states[index]].copy(), wiring.params[index] or None
+                    signals[self.outputs[index]] = np.ravel(system.output(time, own, u.copy(), params))
+                    fed[index] = u
+                    changed.append(index)
+            if not changed:
+                return fed
+        names = ", ".join(f"'{wiring.names[index]}'" for index in changed)
+        raise InputError(
+            f"the signals of {names} do not settle within a sample. Break the algebraic loop with a delay, "
+            "and draw any noise beforehand."
+        )

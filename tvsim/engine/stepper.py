@@ -1,0 +1,254 @@
+"""A diagram with its state, fed one sample or one stretch of samples at a time."""
+
+import copy
+import graphlib
+import logging
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tvsim.arrays import as_floats
+from tvsim.blocks.block import Block, Signals, compile_failure, separate
+from tvsim.blocks.prediction import FromLastDecision, as_start
+from tvsim.engine.compiled import CompiledRunner
+from tvsim.engine.plan import input_ports
+from tvsim.engine.slow import SlowRunner
+from tvsim.engine.wiring import Wiring
+from tvsim.errors import DivergenceError, InputError, suggest
+
+# A signal this many times the largest input has lost every digit of the data.
+DIVERGED = 1e15
+CHUNK_ENTRIES = 2**20
+
+log = logging.getLogger("tvsim")
+
+
+class Stepper:
+    """Run a diagram live. NaN in y marks a missing entry. A step that fails leaves the state as it was.
+
+    Parameters
+    ----------
+    system : python-control system
+    x0 : array_like, optional
+        The initial point, in place of the one that the diagram was built with.
+    record : names, optional
+        Inner signals to keep beside the outputs, as in `simulate`.
+
+    Attributes
+    ----------
+    samples : int
+        The number of samples seen.
+    missing : int
+        The number of missing entries among them.
+    signals : dict
+        The outputs and recorded signals of the last `step`.
+    """
+
+    def __init__(self, system: Any, *, x0: ArrayLike | None = None, record: Sequence[str] = ()) -> None:
+        self.system, self._wiring = system, Wiring.of(system)
+        self._record = (record,) if isinstance(record, str) else tuple(dict.fromkeys(record))
+        self._sizes = {name: len(positions) for name, positions in input_ports(self._wiring).items()}
+        if not self._sizes:
+            raise InputError(f"'{system.name}' has no input for the data.")
+        self._data = "y" if "y" in self._sizes else next(iter(self._sizes))
+        blocks = [block for block in self._wiring.systems if isinstance(block, Block)]
+        self._optional = {name for block in blocks for name in block.optional_inputs} - {self._data}
+        self._zeros = {name: np.zeros(size) for name, size in self._sizes.items() if name in self._optional}
+        self._horizon = min(
+            (getattr(block, "horizon", None) or math.inf for block in blocks), default=math.inf
+        )
+        self._runner = self._choose_runner()
+        self._state = _start(self._wiring, x0)
+        self._scale = max(1.0, _largest(self._state))
+        self.samples = self.missing = 0
+        self.signals: Signals = {}
+
+    @property
+    def engine(self) -> str:
+        """Either "compiled", or "python-control" for the slow path."""
+        return self._runner.engine
+
+    @property
+    def note(self) -> str:
+        """Why the diagram runs by the slow path, if it does."""
+        return self._runner.note
+
+    @property
+    def state(self) -> np.ndarray:
+        """The diagram's state, in python-control's order. Assign to it to resume a run."""
+        return self._state.copy()
+
+    @state.setter
+    def state(self, state: ArrayLike) -> None:
+        given = as_floats(state, "the state")
+        if given.shape != self._state.shape:
+            raise InputError(
+                f"the state has shape {given.shape}, but this diagram has {len(self._state)} states."
+            )
+        self._state, self._scale = given, max(self._scale, _largest(given))
+
+    def fork(self) -> "Stepper":
+        """An independent run that goes on from this one's state."""
+        return copy.copy(self)
+
+    def step(self, y: ArrayLike, **inputs: ArrayLike) -> np.ndarray:
+        """The decision for one new sample. Other inputs, such as `forecast`, go by name."""
+        given = self._zeros | {name: _as_numbers(v, name) for name, v in (inputs | {self._data: y}).items()}
+        vectors = [given.get(name) for name in self._sizes]
+        ordinary = len(given) == len(vectors) and self.samples < self._horizon
+        if ordinary and all(v is not None and v.shape == (n,) for v, n in zip(vectors, self._sizes.values())):  # noqa: B905
+            # Whatever is unusual, a gap or a divergence, shows in the result and is left to `run`.
+            state, signals = self._attempt("step", self._state, vectors, self.samples)
+            decision = signals.get("x", next(iter(signals.values())))
+            sound = math.isfinite(
+                sum(v @ v for name, v in given.items() if name not in self._zeros) + state @ state
+            )
+            if sound and decision @ decision <= (DIVERGED * self._scale) ** 2 and "missing" not in inputs:
+                self._state, self.signals, self.samples = state, signals, self.samples + 1
+                return decision
+        rows = {name: np.atleast_1d(_as_numbers(value, name))[None] for name, value in inputs.items()}
+        outputs = self.run(np.atleast_1d(_as_numbers(y, self._data))[None], **rows)
+        self.signals = {name: values[0] for name, values in outputs.items()}
+        return self.signals.get("x", next(iter(self.signals.values())))
+
+    def run(self, y: ArrayLike, **inputs: ArrayLike) -> Signals:
+        """The outputs for a stretch of samples, one a row."""
+        tables = self._tables(inputs | {self._data: y})
+        length = len(tables[self._data])
+        if self.samples + length > self._horizon:
+            raise InputError(
+                f"the time-varying Q or R covers {self._horizon} samples, but the run has {self.samples + length}."
+            )
+        rows = max(CHUNK_ENTRIES // max(self._sizes.values()), 1)
+        if length <= rows:
+            return self._advance(tables)
+        results: Signals = {}
+        for start in range(0, length, rows):
+            for name, values in self._advance(
+                {k: v[start : start + rows] for k, v in tables.items()}
+            ).items():
+                if name not in results:
+                    results[name] = np.empty((length, *values.shape[1:]))
+                results[name][start : start + rows] = values
+        return results
+
+    def _advance(self, inputs: Signals) -> Signals:
+        scale = max(map(_largest, inputs.values()), key=lambda size: math.inf if math.isnan(size) else size)
+        if not math.isfinite(scale):
+            inputs = self._flag_gaps(inputs)
+            scale = max(map(_largest, inputs.values()))
+        limit = DIVERGED * max(self._scale, scale)
+        state, outputs = self._attempt("run", self._state, inputs, self.samples)
+        if not (np.isfinite(state).all() and all(_largest(v) <= limit for v in outputs.values())):  # noqa: SIM102
+            if fault := self._runner.first_fault(self._state, inputs, self.samples, limit):
+                raise DivergenceError(*fault)
+        self._state, self._scale = state, max(self._scale, scale)
+        self.samples += len(inputs[self._data])
+        self.missing += int(np.count_nonzero(inputs.get("missing", 0)))
+        return {name: np.array(values) for name, values in outputs.items()}
+
+    def _choose_runner(self) -> CompiledRunner | SlowRunner:
+        pairs = zip(self._wiring.systems, self._wiring.names, strict=True)
+        if others := [f"'{name}' ({type(s).__name__})" for s, name in pairs if not isinstance(s, Block)]:
+            return self._slow(f"{', '.join(others)} {'is' if len(others) == 1 else 'are'} not a tvsim.Block")
+        try:
+            return CompiledRunner(self._wiring, self._record)
+        except graphlib.CycleError as cycle:
+            names = ", ".join(f"'{self._wiring.names[index]}'" for index in cycle.args[1][1:])
+            return self._slow(f"{names} feed one another within a sample")
+
+    def _slow(self, cause: str) -> SlowRunner:
+        runner = SlowRunner(self._wiring, self._record, cause)
+        log.warning(runner.note)
+        return runner
+
+    def _attempt(self, method: str, *arguments: Any) -> tuple[np.ndarray, Signals]:
+        try:
+            return getattr(self._runner, method)(*arguments)
+        except InputError:
+            raise
+        except Exception:
+            if isinstance(self._runner, CompiledRunner):
+                for block, name in zip(self._wiring.systems, self._wiring.names, strict=True):
+                    if failure := compile_failure(separate(block)[0]):
+                        self._runner = self._slow(f"JAX cannot compile '{name}' ({failure})")
+                        return getattr(self._runner, method)(*arguments)
+            raise
+
+    def _tables(self, inputs: dict[str, ArrayLike]) -> Signals:
+        for name in inputs.keys() - self._sizes.keys():
+            hint = "Build it with predictor='forecast'." if name == "forecast" else suggest(name, self._sizes)
+            raise InputError(f"this diagram has no input '{name}'. {hint}")
+        for name in self._sizes.keys() - inputs.keys() - self._optional:
+            raise InputError(f"this diagram needs the input '{name}': pass {name}=..., one row a sample.")
+        tables = {
+            name: _as_table(inputs[name], name, size) for name, size in self._sizes.items() if name in inputs
+        }
+        for name, table in tables.items():
+            if len(table) != len(tables[self._data]):
+                raise InputError(
+                    f"{name} has {len(table)} rows, but {self._data} has {len(tables[self._data])}."
+                )
+        return tables
+
+    def _flag_gaps(self, inputs: Signals) -> Signals:
+        """Carry each missing entry as a zero and a flag, since one NaN would spoil the state for good."""
+        result = dict(inputs)
+        for name, values in inputs.items():
+            gaps = np.isnan(values)
+            allowed = np.zeros_like(gaps)
+            if name == self._data and self._sizes.get("missing") == values.shape[1]:
+                allowed, result["missing"] = gaps, np.maximum(gaps, inputs.get("missing", 0.0))
+            elif name == "forecast" and self.samples == 0:
+                allowed[0] = gaps[0]  # sample 0 has no prediction
+            for row, column in np.argwhere(~np.isfinite(values) & ~allowed)[:1]:
+                remedy = "Build its blocks with gaps, or fill it in." if name == self._data else "Fill it in."
+                raise InputError(
+                    f"{name} is {values[row, column]} at sample {self.samples + row}, entry {column}"
+                    + (f", and this diagram takes no gap there. {remedy}" if gaps[row, column] else ".")
+                )
+            if allowed.any():
+                result[name] = np.where(allowed, 0.0, values)
+        return result
+
+
+def _start(wiring: Wiring, x0: ArrayLike | None) -> np.ndarray:
+    state = wiring.initial_state
+    if x0 is not None:
+        pairs = zip(wiring.systems, wiring.offsets("nstates"), strict=False)
+        starts = [
+            (offset, system.problem.n) for system, offset in pairs if isinstance(system, FromLastDecision)
+        ]
+        if not starts:
+            raise InputError("x0 is the start of a prediction block, and this diagram has none.")
+        for offset, n in starts:
+            state[offset : offset + n] = as_start(x0, n)
+    return state
+
+
+def _largest(values: np.ndarray) -> float:
+    return float(np.maximum(values.max(initial=0.0), -values.min(initial=0.0)))
+
+
+def _as_numbers(values: ArrayLike, name: str) -> np.ndarray:
+    try:
+        if isinstance(values, np.ma.MaskedArray):
+            return values.astype(float).filled(np.nan)
+        return np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold numbers only, one sample a row: {error}") from None
+
+
+def _as_table(values: ArrayLike, name: str, size: int) -> np.ndarray:
+    table = _as_numbers(values, name)
+    if table.ndim == 1 == size or (table.ndim == 3 and table.shape[1] ** 2 == size == table[:1].size):
+        table = table.reshape(len(table), size)
+    if table.ndim != 2 or table.shape[1] != size or not len(table):
+        hint = " Transpose it." if table.ndim == 2 and len(table) == size != table.shape[1] else ""
+        raise InputError(
+            f"{name} has shape {table.shape}, but this diagram takes one sample a row, with {size} entries.{hint}"
+        )
+    return table

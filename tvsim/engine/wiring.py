@@ -1,0 +1,103 @@
+"""Any interconnection, however nested, as a flat list of systems and the matrices that link them."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import control
+import numpy as np
+from scipy import sparse
+
+from tvsim.blocks.diagram import initial_state, unique_names
+from tvsim.errors import InputError
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """The signals of a diagram are its inputs, followed by the outputs of each system in turn.
+
+    Attributes
+    ----------
+    systems : list
+        The innermost systems, in the order of the diagram's state vector.
+    params : list of dict
+        The parameters that python-control would hand to each.
+    feeds, taps : sparse matrices
+        From the signals to the inputs of all systems, and to the diagram's outputs.
+    """
+
+    systems: list[Any]
+    params: list[dict[str, Any]]
+    feeds: sparse.csr_array
+    taps: sparse.csr_array
+    input_labels: list[str]
+    output_labels: list[str]
+    dt: float
+
+    @classmethod
+    def of(cls, system: Any, params: dict[str, Any] | None = None) -> Self:
+        if isinstance(system, control.TransferFunction):
+            system = control.ss(system)
+        if not isinstance(system, control.NonlinearIOSystem):
+            raise InputError(
+                f"{system!r:.40} is not a diagram. Build one, as with tvsim.tv_ekf(problem, ...)."
+            )
+        if system.dt == 0:
+            raise InputError(f"'{system.name}' has dt = 0, continuous time. Give it a sampling period dt.")
+        params = system.params | (params or {})
+        ends = system.input_labels, system.output_labels, 1 if system.dt in (None, True) else system.dt
+        if not _is_nested(system):
+            identity = sparse.eye_array(system.ninputs + system.noutputs, format="csr")
+            return cls([system], [params], identity[: system.ninputs], identity[system.ninputs :], *ends)
+
+        connect, enter, leave = (_link(system, name) for name in ("connect_map", "input_map", "output_map"))
+        feeds = sparse.hstack([enter, connect], format="csr")
+        if any(map(_is_nested, system.syslist)) or (leave.indices >= connect.shape[1]).any():
+            parts = [cls.of(part, params) for part in system.syslist]
+            systems, settings = [s for p in parts for s in p.systems], [s for p in parts for s in p.params]
+            return cls(systems, settings, *_flatten(parts, enter, connect, leave), *ends)
+        shifted = (leave.data, leave.indices + system.ninputs, leave.indptr)
+        taps = sparse.csr_array(shifted, shape=(leave.shape[0], feeds.shape[1]))
+        return cls(
+            list(system.syslist), [part.params | params for part in system.syslist], feeds, taps, *ends
+        )
+
+    @property
+    def names(self) -> list[str]:
+        return unique_names(self.systems)
+
+    @property
+    def initial_state(self) -> np.ndarray:
+        return np.concatenate([initial_state(system) for system in self.systems])
+
+    def offsets(self, count: str) -> np.ndarray:
+        """Where each system's "nstates", "ninputs" or "noutputs" start, and where the last ends."""
+        first = len(self.input_labels) if count == "noutputs" else 0
+        return np.cumsum([first, *(getattr(system, count) for system in self.systems)])
+
+
+def _is_nested(system: Any) -> bool:
+    return isinstance(system, control.InterconnectedSystem) and not isinstance(system, control.StateSpace)
+
+
+def _link(system: Any, name: str) -> sparse.csr_array:
+    """A diagram keeps sparse links until python-control, or its user, asks for the dense ones."""
+    return sparse.csr_array(vars(system)[name] if name in vars(system) else system.links[name])
+
+
+def _flatten(parts: list[Wiring], enter: Any, connect: Any, leave: Any) -> tuple[Any, Any]:
+    def stacked(matrix: str) -> tuple[Any, Any]:
+        """A matrix of all parts, split into its columns for their inputs and for their inner signals."""
+        pairs = [(getattr(part, matrix), len(part.input_labels)) for part in parts]
+        outer = sparse.block_diag([m[:, :inputs] for m, inputs in pairs], format="csr")
+        inner = sparse.block_diag([m[:, inputs:] for m, inputs in pairs], format="csr")
+        return outer, sparse.hstack([sparse.csr_array((inner.shape[0], enter.shape[1])), inner], format="csr")
+
+    (passed_on, produced), (fed_outer, fed_inner) = stacked("taps"), stacked("feeds")
+    inputs = term = enter @ sparse.eye_array(enter.shape[1], produced.shape[1]) + connect @ produced
+    for _ in range(len(parts) + 1):  # a part may pass its inputs straight on to its outputs
+        term = connect @ passed_on @ term
+        inputs = inputs + term
+    if term.nnz:
+        raise InputError("the diagram has an algebraic loop of bare connections.")
+    taps = leave @ sparse.vstack([passed_on @ inputs + produced, inputs])
+    return sparse.csr_array(fed_outer @ inputs + fed_inner), sparse.csr_array(taps)

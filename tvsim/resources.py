@@ -1,0 +1,31 @@
+"""What this machine has to offer."""
+
+import os
+from pathlib import Path
+
+import psutil
+
+from tvsim.errors import InputError
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def free_memory() -> int:
+    """Bytes that this process may still take, within a container's limit if there is one."""
+    free = int(psutil.virtual_memory().available)
+    try:
+        return min(
+            free, int(Path("/sys/fs/cgroup/memory.max").read_text()) - psutil.Process().memory_info().rss
+        )
+    except (OSError, ValueError):
+        return free
+
+
+def require_memory(size: float, what: str, remedy: str) -> None:
+    """Refuse work beforehand that cannot fit in memory."""
+    if size > 1e8 and size > (free := free_memory()):
+        raise InputError(
+            f"{what} needs {size / 1e9:,.1f} GB of memory, but {free / 1e9:,.1f} GB are free. {remedy}"
+        )
