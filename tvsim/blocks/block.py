@@ -212,7 +212,7 @@ def _take_apart(block: Block) -> tuple[list[dict[str, Any]], Hashable]:
 
 
 def _put_together(cls: type[Block], fixed: Any, settings: Any) -> Block:
-    block = object.__new__(cls)
+    block: Any = object.__new__(cls)
     vars(block).update(settings[0], ports=fixed[0], name=fixed[1], dt=fixed[2])
     return block
 

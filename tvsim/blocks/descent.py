@@ -25,7 +25,7 @@ def descend(
         return g.prox(forward, size), directions
 
     end, directions = repeat(steps, step, (x, xp.eye(problem.n) if jacobian else None), xp)
-    return end, directions.T if jacobian else None
+    return end, None if directions is None else directions.T
 
 
 def as_steps(steps: int, letter: str) -> np.ndarray:

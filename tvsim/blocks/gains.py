@@ -11,6 +11,11 @@ from tvsim.errors import InputError
 from tvsim.problems import Problem
 
 
+def is_scheduled(K: Any) -> bool:
+    """Whether K is a design whose gain depends on θ, or such a design's `K`."""
+    return bool(getattr(getattr(K, "__self__", K), "scheduled", False))
+
+
 class StaticGain(Block):
     """A constant gain. Inputs `w` and `u`; output `x`.
 
@@ -18,7 +23,7 @@ class StaticGain(Block):
     """
 
     def __init__(self, problem: Problem, K: Any, *, name: str | None = None, dt: float = 1) -> None:
-        if hasattr(K, "schedule"):
+        if is_scheduled(K):
             raise InputError("this gain is scheduled: use ScheduledGain.")
         n, gain = problem.n, as_floats(getattr(K, "K", K), "K")
         self.problem, self.K = problem, gain.reshape(()) if gain.size == 1 else gain
@@ -37,6 +42,7 @@ class ScheduledGain(Block):
     input_hints: ClassVar = {"theta": "Add ChangeRate(problem, scale)."}
 
     def __init__(self, problem: Problem, design: Any, *, name: str | None = None, dt: float = 1) -> None:
+        design = getattr(design, "__self__", design)
         if not hasattr(design, "schedule"):
             raise InputError(
                 "a scheduled gain needs a design from design_lpv_gain. For a fixed K use StaticGain."

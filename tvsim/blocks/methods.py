@@ -26,7 +26,7 @@ from tvsim.blocks.block import Block
 from tvsim.blocks.correction import Correction
 from tvsim.blocks.descent import MAX_STEPS
 from tvsim.blocks.diagram import Diagram, interconnect
-from tvsim.blocks.gains import ChangeRate, ScheduledGain, StaticGain
+from tvsim.blocks.gains import ChangeRate, ScheduledGain, StaticGain, is_scheduled
 from tvsim.blocks.kalman import KalmanGain
 from tvsim.blocks.prediction import Prediction, TaylorPrediction, WindowedPrediction
 from tvsim.blocks.predictors import Extrapolation, History, Predictor, as_predictor
@@ -70,7 +70,7 @@ def tv_contract(
     K is as in `StaticGain`, or a scheduled design, which needs `theta_scale` as in `ChangeRate`.
     """
     steps = _predict_and_correct(problem, predictor, P, C, alpha, beta, x0, dt)
-    if not hasattr(K, "schedule"):
+    if not is_scheduled(K):
         return interconnect([*steps, StaticGain(problem, K, dt=dt)], name="tv_contract")
     if theta_scale is None:
         raise InputError("a scheduled gain needs theta_scale: the largest change in y, or data that show it.")

@@ -1,7 +1,7 @@
 """Predictors: a guess of the next expected gradient, as a weighted sum of gradients at the samples `y_hat`."""
 
 from math import comb
-from typing import Any
+from typing import Any, TypeAlias
 
 import control
 import numpy as np
@@ -96,7 +96,7 @@ class Forecast(Block):
         return {"y_hat": forecast}
 
 
-Predictor = int | str | control.InputOutputSystem
+Predictor: TypeAlias = int | str | control.InputOutputSystem
 
 
 def as_predictor(

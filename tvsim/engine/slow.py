@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -67,7 +68,7 @@ class SlowRunner:
                 signals[self.ports[name]] = values[row]
             with np.errstate(all="ignore"):
                 fed = self._settle(signals, state, time)
-                updates = [
+                updates: list[Any] = [
                     np.ravel(system.dynamics(time, state[part].copy(), u, params or None))
                     if system.nstates
                     else []

@@ -56,6 +56,7 @@ class Stepper:
         self._data = "y" if "y" in self._sizes else next(iter(self._sizes))
         blocks = [block for block in self._wiring.systems if isinstance(block, Block)]
         self._optional = {name for block in blocks for name in block.optional_inputs} - {self._data}
+        self._required = self._sizes.keys() - self._optional
         self._zeros = {name: np.zeros(size) for name, size in self._sizes.items() if name in self._optional}
         self._horizon = min(
             (getattr(block, "horizon", None) or math.inf for block in blocks), default=math.inf
@@ -96,23 +97,19 @@ class Stepper:
 
     def step(self, y: ArrayLike, **inputs: ArrayLike) -> np.ndarray:
         """The decision for one new sample. Other inputs, such as `forecast`, go by name."""
-        given = self._zeros | {name: _as_numbers(v, name) for name, v in (inputs | {self._data: y}).items()}
-        vectors = [given.get(name) for name in self._sizes]
-        ordinary = len(given) == len(vectors) and self.samples < self._horizon
-        if ordinary and all(v is not None and v.shape == (n,) for v, n in zip(vectors, self._sizes.values())):  # noqa: B905
-            # Whatever is unusual, a gap or a divergence, shows in the result and is left to `run`.
+        inputs[self._data] = y
+        given = {name: _as_numbers(value, name) for name, value in inputs.items()}
+        if self._is_ordinary(given):
+            vectors = [given[name] if name in given else self._zeros[name] for name in self._sizes]
             state, signals = self._attempt("step", self._state, vectors, self.samples)
-            decision = signals.get("x", next(iter(signals.values())))
-            sound = math.isfinite(
-                sum(v @ v for name, v in given.items() if name not in self._zeros) + state @ state
-            )
-            if sound and decision @ decision <= (DIVERGED * self._scale) ** 2 and "missing" not in inputs:
+            decision = _decision(signals)
+            if math.isfinite(np.vdot(state, state)) and np.vdot(decision, decision) <= (DIVERGED * self._scale) ** 2:
                 self._state, self.signals, self.samples = state, signals, self.samples + 1
                 return decision
-        rows = {name: np.atleast_1d(_as_numbers(value, name))[None] for name, value in inputs.items()}
-        outputs = self.run(np.atleast_1d(_as_numbers(y, self._data))[None], **rows)
-        self.signals = {name: values[0] for name, values in outputs.items()}
-        return self.signals.get("x", next(iter(self.signals.values())))
+        # Whatever is unusual, a gap, a mistake or a divergence, is left to the general path.
+        rows = {name: np.atleast_1d(value)[None] for name, value in given.items()}
+        self.signals = {name: values[0] for name, values in self.run(rows.pop(self._data), **rows).items()}
+        return _decision(self.signals)
 
     def run(self, y: ArrayLike, **inputs: ArrayLike) -> Signals:
         """The outputs for a stretch of samples, one a row."""
@@ -134,6 +131,13 @@ class Stepper:
                     results[name] = np.empty((length, *values.shape[1:]))
                 results[name][start : start + rows] = values
         return results
+
+    def _is_ordinary(self, given: Signals) -> bool:
+        return (
+            given.keys() == self._required
+            and self.samples < self._horizon
+            and all(v.shape == (self._sizes[k],) and math.isfinite(np.vdot(v, v)) for k, v in given.items())
+        )
 
     def _advance(self, inputs: Signals) -> Signals:
         scale = max(map(_largest, inputs.values()), key=lambda size: math.inf if math.isnan(size) else size)
@@ -182,7 +186,7 @@ class Stepper:
         for name in inputs.keys() - self._sizes.keys():
             hint = "Build it with predictor='forecast'." if name == "forecast" else suggest(name, self._sizes)
             raise InputError(f"this diagram has no input '{name}'. {hint}")
-        for name in self._sizes.keys() - inputs.keys() - self._optional:
+        for name in self._required - inputs.keys():
             raise InputError(f"this diagram needs the input '{name}': pass {name}=..., one row a sample.")
         tables = {
             name: _as_table(inputs[name], name, size) for name, size in self._sizes.items() if name in inputs
@@ -229,6 +233,10 @@ def _start(wiring: Wiring, x0: ArrayLike | None) -> np.ndarray:
     return state
 
 
+def _decision(signals: Signals) -> np.ndarray:
+    return signals["x"] if "x" in signals else next(iter(signals.values()))
+
+
 def _largest(values: np.ndarray) -> float:
     return float(np.maximum(values.max(initial=0.0), -values.min(initial=0.0)))
 
@@ -236,7 +244,7 @@ def _largest(values: np.ndarray) -> float:
 def _as_numbers(values: ArrayLike, name: str) -> np.ndarray:
     try:
         if isinstance(values, np.ma.MaskedArray):
-            return values.astype(float).filled(np.nan)
+            return np.ma.filled(values.astype(float), np.nan)
         return np.asarray(values, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must hold numbers only, one sample a row: {error}") from None

@@ -1,5 +1,6 @@
 """Any interconnection, however nested, as a flat list of systems and the matrices that link them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -54,7 +55,8 @@ class Wiring:
         if any(map(_is_nested, system.syslist)) or (leave.indices >= connect.shape[1]).any():
             parts = [cls.of(part, params) for part in system.syslist]
             systems, settings = [s for p in parts for s in p.systems], [s for p in parts for s in p.params]
-            return cls(systems, settings, *_flatten(parts, enter, connect, leave), *ends)
+            feeds, taps = _flatten(parts, enter, connect, leave)
+            return cls(systems, settings, feeds, taps, *ends)
         shifted = (leave.data, leave.indices + system.ninputs, leave.indptr)
         taps = sparse.csr_array(shifted, shape=(leave.shape[0], feeds.shape[1]))
         return cls(
@@ -84,7 +86,7 @@ def _link(system: Any, name: str) -> sparse.csr_array:
     return sparse.csr_array(vars(system)[name] if name in vars(system) else system.links[name])
 
 
-def _flatten(parts: list[Wiring], enter: Any, connect: Any, leave: Any) -> tuple[Any, Any]:
+def _flatten(parts: Sequence[Wiring], enter: Any, connect: Any, leave: Any) -> tuple[Any, Any]:
     def stacked(matrix: str) -> tuple[Any, Any]:
         """A matrix of all parts, split into its columns for their inputs and for their inner signals."""
         pairs = [(getattr(part, matrix), len(part.input_labels)) for part in parts]

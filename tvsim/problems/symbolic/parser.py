@@ -239,7 +239,7 @@ class _Parser:
             return self.product(*values)
         if name in REDUCTIONS and len(values) == 1:
             return self.reduction(name, values[0])
-        function = {1: UNARY, 2: BINARY}.get(len(values), {}).get(name)
+        function = UNARY.get(name) if len(values) == 1 else BINARY.get(name) if len(values) == 2 else None
         if function is None:
             raise ValueError(f"{name} does not take {len(values)} argument(s)")
         if not any(isinstance(value, Vector) for value in values):
@@ -251,7 +251,9 @@ class _Parser:
 
     def summed_exponents(self, value: Vector) -> Vector | None:
         """z, if the value is sum(exp(z))."""
-        mix, terms = self.graph.nodes.get(value.expression, (None, None))
+        if value.expression not in self.graph.nodes:
+            return None
+        mix, terms = self.graph.nodes[value.expression]
         if type(mix) is Sum and terms.has(sympy.exp) and terms.is_positive:
             return Vector(functions.stable_log(terms), mix.shape[1])
         return None
