@@ -26,7 +26,7 @@ class Design:
     ----------
     loop : Loop
         The inputs: Q0, Q1, R0, R1, zeta_p, zeta_c and drift.
-    schedule : Schedule
+    gain : Schedule
         The gain as four arrays. A static gain has one constant cell.
     multipliers : tuple of Multipliers
         ρ, γ₂, λ₁ and λ₂: one set for all θ, or one for each cell.
@@ -43,7 +43,7 @@ class Design:
     """
 
     loop: Loop
-    schedule: Schedule
+    gain: Schedule
     multipliers: tuple[Multipliers, ...]
     method: str
     recipe: str
@@ -58,7 +58,14 @@ class Design:
     @property
     def K(self) -> Any:
         """The gain: a float for scalar inputs, else a matrix. If scheduled, a function of θ."""
-        return self._gain_at if self.scheduled else self._gain_at(0.0)
+        return self._gain_at if self.gaind else self._gain_at(0.0)
+
+    @property
+    def schedule(self) -> Schedule:
+        """The gain as `ScheduledGain` reads it. Only a scheduled design has this attribute."""
+        if not self.scheduled:
+            raise AttributeError("a static design has no schedule: use its K")
+        return self.gain
 
     @property
     def rho(self) -> float:
@@ -102,7 +109,7 @@ class Design:
             RECIPES[self.recipe],
             "The bound is on the expected error in the long run; the start adds ρᵏ·‖x₀ − x*₀‖.",
         ]
-        if self.scheduled:
+        if self.gaind:
             sentences.append("θ may take any sequence of values in [0, 1].")
         estimated = dict.fromkeys(
             (("Q", "R") if self.recipe in ("residual", "data") else ()) + self.estimated
@@ -117,13 +124,13 @@ class Design:
         Returns True, or raises `CertificateError` with the inequality that fails.
         """
         as_choice("recipe", self.recipe, RECIPES)
-        cells = range(self.schedule.cells)
-        if len(self.multipliers) not in (1, len(cells)) or self.schedule.Y0.shape[1] != self.loop.n:
+        cells = range(self.gain.cells)
+        if len(self.multipliers) not in (1, len(cells)) or self.gain.Y0.shape[1] != self.loop.n:
             raise CertificateError(
                 "The gain, Q, R and the multipliers differ in size. Design the gain again."
             )
         for cell, proof in enumerate(self.multipliers):
-            check.verify(self.loop, self.schedule, proof, cells if len(self.multipliers) == 1 else [cell])
+            check.verify(self.loop, self.gain, proof, cells if len(self.multipliers) == 1 else [cell])
         return True
 
     def envelope(
@@ -150,7 +157,7 @@ class Design:
             raise InputError(f"{listed}. Give one value a sample for at least one, and equal lengths.")
         rho, gamma2 = np.full(shape, self.rho), np.full(shape, self.gamma2)
         if theta is not None and len(self.multipliers) > 1:
-            cells = np.broadcast_to(self.schedule.cell(series["theta"]), shape)
+            cells = np.broadcast_to(self.gain.cell(series["theta"]), shape)
             rho, gamma2 = np.array(self.multipliers)[cells, :2].T
         added = rho * series["drift"] + gamma2 * series["noise"]
         errors = [as_number("initial_error", initial_error)]
@@ -172,7 +179,7 @@ class Design:
         storage.write(self, path)
 
     def _gain_at(self, theta: Any) -> Any:
-        K = self.schedule(theta)
+        K = self.gain(theta)
         if not self.loop.scalar:
             return K
         return K[..., 0, 0] if K.ndim > 2 else float(K[0, 0])

@@ -197,7 +197,7 @@ def _loop_with_gain(
     """The loop and the gain at one size, and whether the gain is scheduled."""
     K = getattr(K, "__self__", K) if isinstance(getattr(K, "__self__", None), Design) else K  # design.K
     if isinstance(K, Design):
-        schedule, scheduled, scalar = K.schedule, K.scheduled, K.loop.scalar
+        schedule, scheduled, scalar = K.gain, K.scheduled, K.loop.scalar
     elif isinstance(K, Schedule):
         schedule, scheduled = as_schedule(K), True
         scalar = schedule.Y0.shape[1] == 1

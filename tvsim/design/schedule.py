@@ -45,6 +45,11 @@ class Schedule(NamedTuple):
         return as_schedule([matrix[None] for matrix in matrices])
 
     @property
+    def schedule(self) -> "Schedule":
+        """Itself, so that a bare schedule goes wherever a scheduled design does."""
+        return self
+
+    @property
     def cells(self) -> int:
         """The number of equal cells that divide [0, 1]."""
         return len(self.Y0)

@@ -39,7 +39,7 @@ def encode(design: "Design") -> dict[str, Any]:
         "drift": loop.drift,
         "multipliers": [proof._asdict() for proof in design.multipliers],
         **dict(zip(_SHAPES, shapes, strict=True)),
-        "schedule": {name: part.tolist() for name, part in design.schedule._asdict().items()},
+        "schedule": {name: part.tolist() for name, part in design.gain._asdict().items()},
     }
     return {**stored, "checksum": _checksum(stored)}
 
@@ -88,7 +88,7 @@ def _build(kind: type["Design"], stored: Mapping[str, Any]) -> "Design":
     claimed = stored["solver_bound"]
     return kind(
         loop=make_loop(shapes, stored["zeta_p"], stored["zeta_c"], stored["drift"]),
-        schedule=as_schedule([stored["schedule"][name] for name in Schedule._fields]),
+        gain=as_schedule([stored["schedule"][name] for name in Schedule._fields]),
         multipliers=tuple(
             Multipliers(*(as_number(name, proof[name]) for name in Multipliers._fields))
             for proof in stored["multipliers"]
