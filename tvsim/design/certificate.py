@@ -58,7 +58,7 @@ class Design:
     @property
     def K(self) -> Any:
         """The gain: a float for scalar inputs, else a matrix. If scheduled, a function of θ."""
-        return self._gain_at if self.gaind else self._gain_at(0.0)
+        return self._gain_at if self.scheduled else self._gain_at(0.0)
 
     @property
     def schedule(self) -> Schedule:
@@ -109,7 +109,7 @@ class Design:
             RECIPES[self.recipe],
             "The bound is on the expected error in the long run; the start adds ρᵏ·‖x₀ − x*₀‖.",
         ]
-        if self.gaind:
+        if self.scheduled:
             sentences.append("θ may take any sequence of values in [0, 1].")
         estimated = dict.fromkeys(
             (("Q", "R") if self.recipe in ("residual", "data") else ()) + self.estimated
