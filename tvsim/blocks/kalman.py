@@ -10,6 +10,8 @@ from tvsim.blocks.block import Block, Signals
 from tvsim.errors import InputError
 from tvsim.problems import Problem
 
+UNDERFLOW = 1e-250  # without noise S shrinks towards zero, and below this counts as zero
+
 
 class KalmanGain(Block):
     """The extended Kalman gain. Inputs `w`, `u`, and their Jacobians `F` and `H`; output `x`.
@@ -71,7 +73,7 @@ class KalmanGain(Block):
         seen = matmul(H, prior)
         innovation = matmul(seen, H.T) + R
         size = mean_diagonal(innovation)
-        floor = xp.where(size > 0, self.floor * size, 1.0) * identity
+        floor = xp.where(size > UNDERFLOW, self.floor * size, 1.0) * identity
         K = solve_definite(innovation + floor, seen).T
         S = _sandwich(identity - matmul(K, H), prior) + _sandwich(
             K, R + floor

@@ -103,7 +103,10 @@ class Stepper:
             vectors = [given[name] if name in given else self._zeros[name] for name in self._sizes]
             state, signals = self._attempt("step", self._state, vectors, self.samples)
             decision = _decision(signals)
-            if math.isfinite(np.vdot(state, state)) and np.vdot(decision, decision) <= (DIVERGED * self._scale) ** 2:
+            if (
+                math.isfinite(np.vdot(state, state))
+                and np.vdot(decision, decision) <= (DIVERGED * self._scale) ** 2
+            ):
                 self._state, self.signals, self.samples = state, signals, self.samples + 1
                 return decision
         # Whatever is unusual, a gap, a mistake or a divergence, is left to the general path.

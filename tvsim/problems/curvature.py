@@ -40,7 +40,7 @@ def derive(problem: "Problem", mu: float | None, L: float | None) -> Curvature:
     most = None if upper is None else _tidy(upper[-1])
     if upper is not None and upper[0] <= ROUNDING * abs(upper).max():
         raise _not_strongly_convex(upper[0], "")
-    if least is None and mu is None and not problem.hessian_depends_on_y:
+    if least is None and mu is None and (lower is not None or not problem.hessian_depends_on_y):
         _check_convex(*_probe(problem))
 
     if mu is not None:

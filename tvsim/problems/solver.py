@@ -107,7 +107,10 @@ def _newton_step(
     share = np.ones((len(x), 1))
     for _ in range(40):
         candidate = safe + share * (x + direction - safe)
-        worse = ~(envelope(candidate)[0] <= level + rounding - 1e-4 * (residual**2 / step).sum(1)) & ~done
+        reached, end, _ = envelope(candidate)
+        # Where the cost curves more than the step allows for, the envelope falls below it and misleads.
+        reached = np.maximum(reached, problem.cost(end, y, weights) + g.value(end))
+        worse = ~(reached <= level + rounding - 1e-4 * (residual**2 / step).sum(1)) & ~done
         if not worse.any():
             break
         share[worse] /= 2
