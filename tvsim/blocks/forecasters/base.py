@@ -1,0 +1,79 @@
+"""What all forecasters share: their signals, and the factors in which related signals are followed."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tvsim.arrays import Array, as_count, as_floats, as_number, matmul, matvec
+from tvsim.blocks.block import Block
+from tvsim.errors import InputError
+
+MAX_SIGNALS = 20_000
+
+
+class Forecaster(Block):
+    """A predictor that learns from the data alone.
+
+    Inputs `y` and `missing`. The output `y_hat` is the forecast of this sample from the earlier ones, and
+    `y_filtered` is the estimate of its mean once it has been seen. An entry's forecast is zero until its
+    first value arrives. `emit` also returns `gain`, the share of a surprise that the filter believes.
+
+    Attributes
+    ----------
+    signals : int
+        d, the number of entries in a sample.
+    """
+
+    def __init__(self, signals: int, state: Mapping[str, Array], name: str | None, dt: float) -> None:
+        self.signals = signals
+        super().__init__(
+            inputs={"y": signals, "missing": signals},
+            outputs={"y_hat": signals, "y_filtered": signals},
+            state={**state, "seen": np.zeros(signals)},
+            name=name,
+            dt=dt,
+        )
+
+    def settings(self) -> dict[str, Any]:
+        """The arguments that build this block again."""
+        raise InputError(
+            f"the forecaster '{self.name}' is written in Python, so it cannot be stored in a file."
+        )
+
+
+class Factors(NamedTuple):
+    """Each signal's noise scale, and orthonormal axes (as columns) for the signals on that scale."""
+
+    scale: Array
+    axes: Array
+
+    @classmethod
+    def checked(cls, signals: int, scale: ArrayLike, axes: ArrayLike | None) -> Self:
+        sizes = as_floats(scale, "scale")
+        turn = np.eye(signals) if axes is None else as_floats(axes, "axes")
+        if sizes.shape not in ((), (signals,)) or (sizes <= 0).any():
+            raise InputError(f"scale must be a positive number, or {signals} of them.")
+        if turn.shape != (signals, signals) or not np.allclose(turn.T @ turn, np.eye(signals), atol=1e-8):
+            raise InputError(f"axes must be a {signals} by {signals} matrix with orthonormal columns.")
+        return cls(sizes + np.zeros(signals), turn)
+
+    def of(self, y: Array) -> Array:
+        """From signals to factors, along the last axis."""
+        return matmul(y / self.scale, self.axes)
+
+    def signals(self, factors: Array) -> Array:
+        """From factors back to signals."""
+        return matvec(self.axes, factors) * self.scale
+
+
+def as_signals(signals: int) -> int:
+    return as_count(signals, "signals", 1, MAX_SIGNALS)
+
+
+def as_share(value: float, name: str) -> float:
+    share = as_number(value, name)
+    if not 0 <= share <= 1:
+        raise InputError(f"{name} = {share:g} must lie between 0 and 1.")
+    return share

@@ -1,0 +1,80 @@
+"""Turning samples into something that can be averaged without bias."""
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tvsim.arrays import Array, as_floats, matvec
+from tvsim.blocks.block import Block, Signals
+from tvsim.errors import InputError
+from tvsim.problems import Problem
+
+
+class GradientSample(Block):
+    """The pull s = H·x − ∇f(x; y) of a sample on the last decision x.
+
+    Where ∇f is not affine in y, averaging y is biased, but averaging s is not. The minimizer of `model`,
+    ½xᵀHx − sᵀx + g(x), at the mean of s is a proximal Newton step on the expected cost. Its fixed point is the
+    optimizer, whatever H is.
+
+    Inputs `x` (used one sample later), `y` and `missing`; outputs `pull` and its flags `pull_missing`.
+
+    Parameters
+    ----------
+    problem : Problem
+    curvature : array_like
+        H, a positive definite matrix near the Hessian of the expected cost.
+    needs : array_like, optional
+        1 where entry i of the gradient needs entry j of y, and so is missing with it. The default is all 1.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        curvature: ArrayLike,
+        needs: ArrayLike | None = None,
+        *,
+        name: str | None = None,
+        dt: float = 1,
+    ) -> None:
+        n, d = problem.n, problem.d
+        self.problem, self.curvature = problem, as_floats(curvature, "curvature")
+        self.needs = np.ones((n, d)) if needs is None else as_floats(needs, "needs")
+        if self.curvature.shape != (n, n) or np.linalg.eigvalsh(self.curvature)[0] <= 0:
+            raise InputError(f"curvature must be a positive definite {n} by {n} matrix.")
+        if self.needs.shape != (n, d):
+            raise InputError(f"needs has shape {self.needs.shape}, but it must be {n} by {d}.")
+        super().__init__(
+            inputs={"x": n, "y": d, "missing": d},
+            outputs={"pull": n, "pull_missing": n},
+            state={"x_last": problem.regularizer.project(np.zeros(n)), "y_last": np.ones(d)},
+            name=name,
+            dt=dt,
+        )
+
+    def model(self) -> Problem:
+        """The quadratic problem whose data are the pulls."""
+        least, most = np.linalg.eigvalsh(self.curvature)[[0, -1]].tolist()
+        description = {
+            "name": f"quadratic model of {self.problem.name}",
+            "n": self.problem.n,
+            "d": self.problem.n,
+            "cost": "(x @ curvature @ x)/2 - y @ x",
+            "parameters": {"curvature": self.curvature},
+            "regularizer": {"kind": "none"},
+            "curvature": {"mu": least, "L": most, "mu_source": "derived", "L_source": "derived"},
+        }
+        return Problem.from_dict(description).with_regularizer(self.problem.regularizer)
+
+    def pull(self, x: Array, y: Array) -> Array:
+        """s, for one sample or for one a row."""
+        return matvec(self.curvature, x) - self.problem.gradient(x, y)
+
+    def emit(self, x_last: Array, y_last: Array, y: Array, missing: Array) -> Signals:
+        sample = jnp.where(missing > 0.5, y_last, y)  # a zero might lie outside the cost's domain
+        pull = self.pull(x_last, sample)
+        lost = (matvec(self.needs, missing) > 0.5) | (missing > 0.5).all() | ~jnp.isfinite(pull)
+        return {"pull": jnp.where(lost, 0.0, pull), "pull_missing": lost, "sample": sample}
+
+    def advance(self, x: Array, sample: Array) -> Signals:
+        return {"x_last": x, "y_last": sample}

@@ -1,0 +1,185 @@
+"""Weighing forecasters against one another as the data arrive."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tvsim.arrays import Array, as_floats, matvec
+from tvsim.blocks.block import Block, Signals, join, split
+from tvsim.blocks.forecasters.base import Factors, Forecaster, as_share, as_signals
+from tvsim.blocks.forecasters.trend import Trend, trend_bank
+from tvsim.errors import InputError
+
+_TAIL = 11  # Student's degrees of freedom: one wild sample does not overturn the weights
+_VARIANCE_GAIN = 0.02
+_LEAST_VARIANCE = 1e-8
+_HABIT_GAIN = 0.002
+_OPEN_MIND = 0.2  # the share of a switch that may go to any candidate, not only to the habitual ones
+
+
+class Mixture(Forecaster):
+    """Bayesian averaging of forecasters, which lets the best one change.
+
+    A candidate is a member's forecast, or none, plus one of a bank of trends that follows what that leaves
+    over. Each factor weighs its candidates by the likelihood of their recent errors. So a rhythm that stops
+    loses its weight, and after a jump the fast trends lead until the slow ones have caught up.
+
+    A run can also record `variance`, that of each entry's surprise; `log_likelihood`; and `shares`, the weight
+    of the trends alone and then of each member.
+
+    Parameters
+    ----------
+    signals : int
+    members : blocks
+        Predictors with the inputs `y` and perhaps `missing`, and the output `y_hat`.
+    switching : float
+        The chance, at each sample, that another candidate becomes the best.
+    scale, axes : array_like, optional
+        Each signal's noise, and orthonormal factors as columns. A movement that signals share is then
+        followed once, from all of them, and the noise across it is smoothed harder.
+    trends : array_like, optional
+        A bank of one's own. Each row holds persistence, damping, spring and the three gains of a trend.
+    """
+
+    def __init__(
+        self,
+        signals: int,
+        members: Iterable[Block] = (),
+        *,
+        switching: float = 0.002,
+        scale: ArrayLike = 1.0,
+        axes: ArrayLike | None = None,
+        trends: ArrayLike | None = None,
+        name: str | None = None,
+        dt: float = 1,
+    ) -> None:
+        self.members = tuple(_as_member(member, as_signals(signals)) for member in members)
+        self.switching = max(as_share(switching, "switching"), 1e-12)
+        self.factors = Factors.checked(as_signals(signals), scale, axes)
+        self.trends = as_floats(trend_bank() if trends is None else trends, "trends")
+        if self.trends.shape[1:] != (len(Trend._fields),) or not self.trends.size:
+            raise InputError(f"trends must be a table with the columns {', '.join(Trend._fields)}.")
+        shape = (signals, 1 + len(self.members), len(self.trends))
+        state = dict.fromkeys(("base", "swing", "slope", "belief", "habit"), np.zeros(shape))
+        state |= {"first": np.zeros(signals), "spread": np.ones(signals)}
+        if any(member.nstates for member in self.members):
+            state["inner"] = np.concatenate([member.initial_state for member in self.members])
+        super().__init__(signals, state, name, dt)
+
+    def settings(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in ("signals", "members", "switching", "trends")} | (
+            self.factors._asdict()
+        )
+
+    def emit(
+        self,
+        base: Array,
+        swing: Array,
+        belief: Array,
+        habit: Array,
+        first: Array,
+        spread: Array,
+        seen: Array,
+        y: Array,
+        missing: Array,
+        inner: Array = None,
+    ) -> Signals:
+        # Candidates lie along the axes (factor, member, trend), and are measured from the first sample.
+        heard = self._ask_members(inner, y, missing)
+        offsets = jnp.stack(
+            [0 * first, *(jnp.where(seen > 0.5, each["y_hat"] - first, 0.0) for each in heard)]
+        )
+        forecasts = self.factors.of(offsets).T[..., None] + base + swing
+        prior = belief * (1 - self.switching) + self.switching * (habit + _OPEN_MIND / habit[0].size)
+        prior = prior / _total(prior)[:, None, None]
+        forecast = _total(prior * forecasts)
+        y_hat = first + self.factors.signals(forecast)
+
+        known = (missing < 0.5) & (seen > 0.5)
+        informative = known.any()
+        surprise = self.factors.of(jnp.where(known, y - y_hat, 0.0))
+        errors = informative * ((forecast + surprise)[:, None, None] - forecasts)
+        spread = jnp.maximum(spread, _LEAST_VARIANCE)
+        misfit = 1 + errors**2 / (_TAIL * spread[:, None, None])
+        posterior = prior * (misfit.min((1, 2), keepdims=True) / misfit) ** ((_TAIL + 1) // 2)
+        posterior = posterior / _total(posterior)[:, None, None]
+
+        # Two filters in a row each leave their share of a surprise as noise.
+        trend_gain = Trend(*self.trends.T).gain(seen.max())
+        member_gain = jnp.stack([jnp.zeros(()), *(jnp.reshape(each.get("gain", 0.0), ()) for each in heard)])
+        gains = 1 - (1 - member_gain[:, None]) * (1 - trend_gain)
+        filtered = first + self.factors.signals(_total(posterior * (forecasts + gains * errors)))
+        importance = spread / spread.sum()
+        return {
+            "y_hat": y_hat,
+            "y_filtered": jnp.where((missing < 0.5) & (seen < 0.5), y, filtered),
+            "gain": (importance * _total(posterior * gains)).sum(),
+            "variance": matvec(self.factors.axes**2, spread) * self.factors.scale**2,
+            "log_likelihood": -(
+                jnp.log(spread) + (_TAIL + 1) * jnp.log1p(surprise**2 / (_TAIL * spread))
+            ).sum()
+            * informative
+            / 2,
+            "shares": (importance[:, None] * posterior.sum(2)).sum(0),
+            "lesson": (heard, errors, trend_gain, posterior, surprise, known.mean(dtype=float)),
+        }
+
+    def advance(
+        self,
+        base: Array,
+        swing: Array,
+        slope: Array,
+        habit: Array,
+        first: Array,
+        spread: Array,
+        seen: Array,
+        y: Array,
+        missing: Array,
+        lesson: tuple[Any, ...],
+    ) -> Signals:
+        heard, errors, trend_gain, posterior, surprise, coverage = lesson
+        spread = jnp.maximum(spread, _LEAST_VARIANCE)
+        squared = jnp.minimum(surprise**2, 16 * spread)  # a jump must not blunt the evidence that follows it
+        state = Trend(*self.trends.T).step(base, swing, slope, errors, trend_gain) | {
+            "belief": posterior,
+            "habit": habit + _HABIT_GAIN * ((1 - _OPEN_MIND) * posterior - habit),
+            "first": jnp.where((missing < 0.5) & (seen < 0.5), y, first),
+            "spread": spread
+            + jnp.maximum(_VARIANCE_GAIN, 1 / (seen.max() + 2)) * (squared - coverage * spread),
+            "seen": seen + (missing < 0.5),
+        }
+        pairs = [
+            (member, each) for member, each in zip(self.members, heard, strict=True) if member.ports.state
+        ]
+        if pairs:
+            state["inner"] = jnp.concatenate([join(m.advanced(each), m.ports.state) for m, each in pairs])
+        return state
+
+    def _ask_members(self, inner: Array, y: Array, missing: Array) -> list[Signals]:
+        """Each member's state, inputs and emitted values."""
+        heard, start = [], 0
+        for member in self.members:
+            signals = {"y": y, "missing": missing}
+            if member.ports.state:
+                signals |= split(inner[start:], member.ports.state)
+                start += sum(signals[name].size for name, _ in member.ports.state)
+            heard.append(signals | member.emitted(signals))
+        return heard
+
+
+def _total(values: Array) -> Array:
+    return values.sum((1, 2))
+
+
+def _as_member(member: Any, signals: int) -> Block:
+    if not isinstance(member, Block):
+        raise InputError(f"{member!r:.40} is not a block. Wrap an outside model in OutsideForecaster.")
+    inputs, outputs = dict(member.ports.inputs), dict(member.ports.outputs)
+    if inputs.keys() - {"y", "missing"} or outputs.get("y_hat") != (signals,):
+        raise InputError(
+            f"'{member.name}' cannot be a member: it must turn y and missing into a y_hat of {signals} entries."
+        )
+    return member

@@ -1,0 +1,109 @@
+"""Daily, weekly and other profiles, learnt as the data arrive."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tvsim.arrays import Array, as_floats
+from tvsim.blocks.block import Signals
+from tvsim.blocks.forecasters.base import Factors, Forecaster, as_share, as_signals
+from tvsim.errors import InputError
+
+
+class SeasonalProfile(Forecaster):
+    """A slow level plus waves of given periods. It starts knowing no shape, and so no phase.
+
+    Each wave is a running average of what it has seen, with the gain 2/(min(k, memory) + inertia) at
+    sample k. That is the Kalman gain of a wave whose prior variance is the noise's, divided by `inertia`:
+    a wave that is probably absent has a large inertia, and picks up little noise.
+
+    Parameters
+    ----------
+    signals : int
+    periods : array_like
+        The period of every wave in samples, at least 2: for a day of 24 samples, 24, 12, 8 and so on.
+    inertia : array_like
+        One number, or a table with a row for each wave and a column for each factor.
+    memory : array_like, optional
+        The samples over which each wave forgets. The default is eight of the longest period.
+    level_gain : float
+    scale, axes : array_like, optional
+        Each signal's noise, and orthonormal factors as columns, so that related signals share one profile.
+    """
+
+    def __init__(
+        self,
+        signals: int,
+        periods: ArrayLike,
+        *,
+        inertia: ArrayLike = 1.0,
+        memory: ArrayLike | None = None,
+        level_gain: float = 0.01,
+        scale: ArrayLike = 1.0,
+        axes: ArrayLike | None = None,
+        name: str | None = None,
+        dt: float = 1,
+    ) -> None:
+        self.periods = as_floats(periods, "periods").ravel()
+        if not self.periods.size or (self.periods < 2).any():
+            raise InputError("periods must hold one or more periods, each of at least 2 samples.")
+        shape = len(self.periods), as_signals(signals)
+        self.inertia = _positive(inertia, "inertia", shape)
+        self.memory = _positive(8 * self.periods.max() if memory is None else memory, "memory", shape[:1])
+        self.level_gain, self.factors = (
+            as_share(level_gain, "level_gain"),
+            Factors.checked(signals, scale, axes),
+        )
+        self.cosine, self.sine = (wave(2 * np.pi / self.periods)[:, None] for wave in (np.cos, np.sin))
+        state = {"wave": np.zeros(shape), "quadrature": np.zeros(shape), "level": np.zeros(signals)}
+        super().__init__(signals, state, name, dt)
+
+    def settings(self) -> dict[str, Any]:
+        names = ("signals", "periods", "inertia", "memory", "level_gain")
+        return {key: getattr(self, key) for key in names} | self.factors._asdict()
+
+    def emit(self, wave: Array, level: Array, seen: Array, y: Array, missing: Array) -> Signals:
+        y_hat, count = level + self.factors.signals(wave.sum(0)), seen.max()
+        surprise = jnp.where(missing > 0.5, 0.0, y - y_hat)
+        gains = 2 / (jnp.minimum(count, self.memory)[:, None] + self.inertia)
+        gains = gains / (1 + gains.sum(0))  # together the waves never take more than the whole surprise
+        wave_step = gains * self.factors.of(jnp.where(seen > 0.5, surprise, 0.0))
+        explained, level_gain = (
+            self.factors.signals(wave_step.sum(0)),
+            jnp.maximum(self.level_gain, 1 / (seen + 1)),
+        )
+        level_step = jnp.where(missing > 0.5, 0.0, level_gain * (surprise - explained))
+        return {
+            "y_hat": y_hat,
+            "y_filtered": y_hat + explained + level_step,
+            "gain": 1 - (1 - gains.sum(0).mean()) * (1 - level_gain.min()),
+            "wave_step": wave_step,
+            "level_step": level_step,
+        }
+
+    def advance(
+        self,
+        wave: Array,
+        quadrature: Array,
+        level: Array,
+        seen: Array,
+        missing: Array,
+        wave_step: Array,
+        level_step: Array,
+    ) -> Signals:
+        wave = wave + wave_step
+        return {
+            "wave": self.cosine * wave - self.sine * quadrature,
+            "quadrature": self.sine * wave + self.cosine * quadrature,
+            "level": level + level_step,
+            "seen": seen + (missing < 0.5),
+        }
+
+
+def _positive(value: ArrayLike, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    array = as_floats(value, name)
+    if array.shape not in ((), shape) or (array <= 0).any():
+        raise InputError(f"{name} must be a positive number, or positive numbers of shape {shape}.")
+    return array + np.zeros(shape)

@@ -1,0 +1,138 @@
+"""Levels and damped trends, alone or as a bank that spans every time scale."""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from tvsim.arrays import Array
+from tvsim.blocks.block import Signals
+from tvsim.blocks.forecasters.base import Forecaster, as_share, as_signals
+
+# From a memory of a thousand samples to almost none.
+_GAINS = (0.001, 0.005, 0.02, 0.055, 0.12, 0.22, 0.36, 0.55, 0.75, 0.92)
+_SLOWEST_WITH_SLOPE = 0.02
+
+
+class Trend(NamedTuple):
+    """The steady Kalman filter of base + swing, seen in white noise. Each field may hold many filters.
+
+    The base is a random walk. The swing and its slope move by [[persistence, 1], [−spring, damping]].
+    """
+
+    persistence: Array
+    damping: Array
+    spring: Array
+    base_gain: Array
+    swing_gain: Array
+    slope_gain: Array
+
+    def gain(self, count: Array) -> Array:
+        """The share of a surprise that is believed. It starts as that of a plain mean of `count` samples."""
+        return jnp.maximum(self.base_gain + self.swing_gain, 1 / (count + 1))
+
+    def step(self, base: Array, swing: Array, slope: Array, surprise: Array, gain: Array) -> Signals:
+        """Correct the three states by a surprise, and move them on by one sample."""
+        swing, slope = swing + self.swing_gain * surprise, slope + self.slope_gain * surprise
+        return {
+            "base": base + (gain - self.swing_gain) * surprise,
+            "swing": self.persistence * swing + slope,
+            "slope": self.damping * slope - self.spring * swing,
+        }
+
+
+class DampedTrend(Forecaster):
+    """Holt's damped trend for each signal. With e = y − ŷ:
+
+    level = ŷ + gain·e, slope ← damping·(slope + slope_gain·e), and the next ŷ is level + slope.
+
+    Parameters
+    ----------
+    signals : int
+    gain, slope_gain, damping : float
+        Each between 0 and 1. Until 1/gain samples have been seen, the level is their mean.
+    """
+
+    def __init__(
+        self,
+        signals: int,
+        gain: float = 0.3,
+        slope_gain: float = 0.03,
+        damping: float = 0.9,
+        *,
+        name: str | None = None,
+        dt: float = 1,
+    ) -> None:
+        self.gain, self.slope_gain = as_share(gain, "gain"), as_share(slope_gain, "slope_gain")
+        self.damping = as_share(damping, "damping")
+        state = dict.fromkeys(("base", "swing", "slope"), np.zeros(as_signals(signals)))
+        super().__init__(signals, state, name, dt)
+
+    def settings(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in ("signals", "gain", "slope_gain", "damping")}
+
+    def _trend(self, seen: Array) -> Trend:
+        return Trend(1.0, self.damping, 0.0, self.gain, 0.0, self.damping * self.slope_gain * (seen > 0.5))
+
+    def emit(self, base: Array, swing: Array, seen: Array, y: Array, missing: Array) -> Signals:
+        y_hat, gains = base + swing, self._trend(seen).gain(seen)
+        surprise = jnp.where(missing > 0.5, 0.0, y - y_hat)
+        return {
+            "y_hat": y_hat,
+            "y_filtered": y_hat + gains * surprise,
+            "gain": gains.mean(),
+            "surprise": surprise,
+        }
+
+    def advance(
+        self, base: Array, swing: Array, slope: Array, seen: Array, surprise: Array, missing: Array
+    ) -> Signals:
+        trend = self._trend(seen)
+        return trend.step(base, swing, slope, surprise, trend.gain(seen)) | {"seen": seen + (missing < 0.5)}
+
+
+class Level(DampedTrend):
+    """Exponential smoothing of each signal, with the weight `gain` on the newest sample."""
+
+    def __init__(self, signals: int, gain: float = 0.3, *, name: str | None = None, dt: float = 1) -> None:
+        super().__init__(signals, gain, 0.0, 0.0, name=name, dt=dt)
+
+    def settings(self) -> dict[str, Any]:
+        return {"signals": self.signals, "gain": self.gain}
+
+
+@cache
+def trend_bank() -> np.ndarray:
+    """Four kinds of movement at each time scale, one `Trend` a row.
+
+    The kinds are a random walk, a passing deviation, a damped trend, and a smooth swing that turns back.
+    """
+    bank = []
+    for gain in _GAINS:
+        walk = gain**2 / (1 - gain)  # the variance of a random walk's step for which this gain is best
+        bank.append(_steady_filter(0, 0, 0, [walk, 0, 0]))
+        if gain >= _SLOWEST_WITH_SLOPE:
+            bend = walk**2 / (1 + walk / 3)
+            pole = np.exp((1j - 0.6) * gain / 2)
+            bank += [
+                _steady_filter(max(1 - gain / 2, 0.7), 0, 0, [walk / 300, 2 * walk, 0]),
+                _steady_filter(1, max(1 - 0.4 * gain, 0.6), 0, [0, 0, bend / 3]),
+                _steady_filter(pole.real, pole.real, pole.imag**2, [walk / 10_000, 0, 1.5 * bend]),
+            ]
+    return np.array(bank)
+
+
+def _steady_filter(persistence: float, damping: float, spring: float, variances: list[float]) -> Trend:
+    """Solve Riccati's equation by doubling, which also copes with states that no noise drives."""
+    seen = np.array([1.0, 1.0, 0.0])
+    move = np.array([[1, 0, 0], [0, persistence, 1], [0, -spring, damping]]).T
+    information, covariance = np.outer(seen, seen), np.diag(variances)
+    for _ in range(15):
+        shrink = np.linalg.inv(np.eye(3) + information @ covariance)
+        move, information, covariance = (
+            move @ shrink @ move,
+            information + move @ shrink @ information @ move.T,
+            covariance + move.T @ covariance @ shrink @ move,
+        )
+    return Trend(persistence, damping, spring, *(covariance @ seen / (seen @ covariance @ seen + 1)))

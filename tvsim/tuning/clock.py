@@ -1,0 +1,47 @@
+"""Where in time a filter stands, so that a resumed run keeps the phase of its daily profile."""
+
+import logging
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+LONGEST_BRIDGE = 1_000_000
+
+log = logging.getLogger("tvsim")
+
+
+class Clock(NamedTuple):
+    """The time of the last dated row and the spacing of the rows, in microseconds; None if unknown."""
+
+    last: int | None = None
+    step: int | None = None
+
+    def after(self, times: Any) -> Self:
+        """The clock once rows with these times have been seen. Rows without dates make it forget the time."""
+        ticks = _ticks(times)
+        if ticks is None:
+            return self._replace(last=None)
+        step = self.step or (int(np.median(np.diff(ticks))) if len(ticks) > 1 else 0)
+        return type(self)(int(ticks[-1]), step if step > 0 else None)
+
+    def absent_before(self, time: Any) -> int:
+        """The rows that are missing between the last one and a row at this time."""
+        ticks = _ticks([time])
+        if ticks is None or self.last is None or self.step is None:
+            return 0
+        absent, last = round((int(ticks[0]) - self.last) / self.step) - 1, pd.Timestamp(self.last, unit="us")
+        if not 0 <= absent <= LONGEST_BRIDGE:
+            log.warning(
+                f"the filter's last row was at {last}, but the row at {time} is taken as the next one"
+            )
+            return 0
+        if absent:
+            log.warning(f"the filter's last row was at {last}: the {absent:,} since then count as missing")
+        return absent
+
+
+def _ticks(times: Any) -> np.ndarray | None:
+    if not isinstance(times[0], pd.Timestamp | np.datetime64):
+        return None
+    return pd.to_datetime(times, utc=True).as_unit("us").asi8

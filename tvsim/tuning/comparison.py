@@ -1,0 +1,92 @@
+"""The tuned filter beside what one would otherwise do, scored without the truth."""
+
+import logging
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from tvsim.engine import Stepper
+from tvsim.errors import DivergenceError, InputError
+from tvsim.problems import Problem
+from tvsim.tuning.forecasting import fit_level
+from tvsim.tuning.scoring import Scorer, mean_of, standard_error
+from tvsim.tuning.tuner import Search
+
+LABELS = {
+    "tuned": "tuned filter, its prediction",
+    "tuned_held": "tuned filter, its last decision",
+    "online_gradient": "online gradient",
+    "smooth_then_solve": "smooth, then solve",
+    "solve_each_sample": "solve each sample",
+}
+
+log = logging.getLogger("tvsim")
+
+
+def compare(problem: Problem, y: np.ndarray, train: int, x: np.ndarray, w: np.ndarray) -> xr.Dataset:
+    """Run the rivals, tuned on the same rows, and score all methods on the rows after them.
+
+    `x` holds the filter's decisions on all rows, and `w` its predictions of the later ones. A method's score is
+    its mean cost on the next sample, less the least cost that knowing the sample would allow.
+    """
+    decisions, settings = {"tuned": x, "tuned_held": x}, {"tuned": "", "tuned_held": ""}
+    for name, rival in _RIVALS.items():
+        try:
+            decisions[name], settings[name] = rival(problem, y, train)
+        except (DivergenceError, InputError) as error:
+            log.warning(f"'{LABELS[name]}' is left out of the comparison: {error}")
+    scorer = Scorer(problem, y[train:])
+    hindsight = (
+        scorer.costs(decisions["solve_each_sample"][train:]) if "solve_each_sample" in decisions else 0.0
+    )
+    excess = {
+        name: scorer.costs(w if name == "tuned" else path[train - 1 : -1]) - hindsight
+        for name, path in decisions.items()
+    }
+    before = np.full(train, np.nan)
+    variables = {
+        "decisions": (("method", "time", "state"), np.stack(list(decisions.values()))),
+        "excess_cost": (("method", "time"), [np.concatenate([before, each]) for each in excess.values()]),
+        "score": ("method", [mean_of(each) for each in excess.values()]),
+        "score_error": ("method", [standard_error(each - excess["tuned"]) for each in excess.values()]),
+    }
+    texts = {"method": decisions, "label": map(LABELS.get, decisions), "setting": settings.values()}
+    result = xr.Dataset(
+        variables, {name: ("method", np.array(list(text), object)) for name, text in texts.items()}
+    )
+    result["decisions"].attrs["long_name"] = "each method's decisions"
+    result["excess_cost"].attrs["long_name"] = "cost on a sample not yet seen, less that sample's least cost"
+    result["score"].attrs["long_name"] = "mean excess cost on the rows after training"
+    result["score_error"].attrs["long_name"] = (
+        "standard error of the score's difference from the tuned filter's"
+    )
+    return result
+
+
+def _online_gradient(problem: Problem, y: np.ndarray, train: int) -> tuple[np.ndarray, str]:
+    recipe = Search(problem, y[:train]).online_gradient()
+    stepper = recipe.stepper()
+    return _in_two(stepper, y, train, "x"), f"C = {recipe.C}, step {recipe.step_size:.3g}"
+
+
+def _smooth_then_solve(problem: Problem, y: np.ndarray, train: int) -> tuple[np.ndarray, str]:
+    level = fit_level(y[:train])
+    return problem.solve(_in_two(Stepper(level), y, train, "y_filtered")), f"weight {level.gain:.3g}"
+
+
+def _solve_each_sample(problem: Problem, y: np.ndarray, train: int) -> tuple[np.ndarray, str]:
+    return problem.solve(pd.DataFrame(y).ffill().fillna(0.0).to_numpy()), ""
+
+
+def _in_two(stepper: Stepper, y: np.ndarray, train: int, signal: str) -> np.ndarray:
+    """Code is compiled for each length of run, and tuning has compiled the first."""
+    return np.concatenate([stepper.run(part)[signal] for part in (y[:train], y[train:])])
+
+
+_RIVALS: dict[str, Callable[[Problem, np.ndarray, int], tuple[np.ndarray, str]]] = {
+    "online_gradient": _online_gradient,
+    "smooth_then_solve": _smooth_then_solve,
+    "solve_each_sample": _solve_each_sample,
+}

@@ -1,0 +1,36 @@
+"""Putting signals on one scale, and turning them into common factors."""
+
+from __future__ import annotations
+
+import numpy as np
+
+
+def interpolated(y: np.ndarray) -> np.ndarray:
+    """Bridge each column's gaps with straight lines; a column with no value becomes zero."""
+    rows = np.arange(len(y))
+    filled = np.zeros_like(y)
+    for column, seen in enumerate(np.isfinite(y).T):
+        if seen.any():
+            filled[:, column] = np.interp(rows, rows[seen], y[seen, column])
+    return filled
+
+
+def noise_scale(y: np.ndarray) -> np.ndarray:
+    """Estimate each column's noise from second differences, which a smooth path hardly enters."""
+    scale = np.zeros(y.shape[1])
+    for column, seen in enumerate(np.isfinite(y).T):
+        values = y[seen, column]
+        if len(values) > 2:
+            wiggle = np.sqrt(np.mean(np.diff(values, 2) ** 2) / 6)
+            scale[column] = max(wiggle, 1e-6 * values.std())
+    # A column that has shown no noise yet is taken to be like the others.
+    return np.where(scale > 0, scale, np.median(scale[scale > 0]) if scale.any() else 1.0)
+
+
+def principal_axes(y: np.ndarray) -> np.ndarray:
+    """Return orthonormal axes as columns, by falling variance. A constant signal keeps an axis to itself."""
+    varies = np.flatnonzero(np.ptp(y, axis=0) > 0)
+    axes = np.eye(y.shape[1])
+    centred = y[:, varies] - y[:, varies].mean(axis=0)
+    axes[np.ix_(varies, varies)] = np.linalg.eigh(centred.T @ centred)[1][:, ::-1]
+    return axes[:, np.argsort(np.ptp(y, axis=0) == 0, kind="stable")]

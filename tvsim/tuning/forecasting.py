@@ -1,0 +1,110 @@
+"""Fitting a forecaster to training rows."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from tvsim.arrays import as_floats
+from tvsim.blocks import Block
+from tvsim.blocks.forecasters import DampedTrend, Forecaster, Level, Mixture, PeriodicKernel
+from tvsim.engine import Stepper
+from tvsim.errors import InputError, suggest
+from tvsim.tuning.factors import interpolated, noise_scale, principal_axes
+from tvsim.tuning.periods import find_periods
+from tvsim.tuning.profiles import fit_profiles
+from tvsim.tuning.samples import as_series, samples_in_day
+from tvsim.tuning.scoring import best_between, best_of, mean_of, settled
+
+KINDS = ("mixture", "level", "damped_trend", "seasonal", "periodic_kernel")
+# The usual rate comes first, and so wins where the data cannot tell.
+SWITCHING_RATES = (0.002, 0.0001, 0.015)
+
+
+def fit_forecaster(
+    y: Any, kind: str = "mixture", *, periods: Sequence[float] | None = None, members: Sequence[Block] = ()
+) -> Forecaster:
+    """Choose a forecaster's settings by its one-step errors on training rows.
+
+    The block starts with nothing learnt, so run it from the first row. Its forecasts of the training rows use
+    settings chosen from all of them; its later forecasts use only the past.
+
+    Parameters
+    ----------
+    y : array, DataFrame or DataArray
+        The training rows. NaN marks a missing entry.
+    kind : {"mixture", "level", "damped_trend", "seasonal", "periodic_kernel"}
+        The mixture weighs trends and seasonal profiles as data arrive, and is nearly always the best.
+    periods : sequence of float, optional
+        In samples. By default they are found from the data.
+    members : sequence of blocks
+        More forecasters for the mixture to weigh.
+
+    Returns
+    -------
+    Forecaster
+        A block to pass as `predictor=`, or to run with `simulate`.
+    """
+    if kind not in KINDS:
+        raise InputError(f"'{kind}' is not a kind of forecaster. {suggest(str(kind), KINDS)}")
+    if members and kind != "mixture":
+        raise InputError(f"only the mixture has members, and kind is '{kind}'.")
+    series = as_series(y)
+    y, signals = series.values, series.shape[1]
+    if kind == "level":
+        return fit_level(y)
+    error = _forecast_error(y)
+    if kind == "damped_trend":
+        grid = itertools.product(np.geomspace(1, 0.01, 12), (0, 0.1, 0.3, 0.6), (0.8, 0.95))
+        return best_of(error, (DampedTrend(signals, g, share * g * g, damping) for g, share, damping in grid))
+    periods = chosen_periods(y, periods, samples_in_day(series))
+    if kind == "mixture":
+        return best_of(lambda mixture: _unlikelihood(mixture, y), mixtures_for(y, periods, members))
+    if not periods:
+        raise InputError(
+            f"no period was found in the {len(y)} rows. Give periods=, or use the kind 'mixture'."
+        )
+    if kind == "seasonal":
+        return best_of(error, fit_profiles(interpolated(y), periods, noise_scale(y))[0])
+    shapes = itertools.product((0.25, 0.5, 1.0), (1.0, 5.0, 30.0), (0.01, 0.1, 1.0))
+    return best_of(
+        error, (PeriodicKernel(signals, periods[0], smoothness=s, cycles=c, noise=n) for s, c, n in shapes)
+    )
+
+
+def fit_level(y: np.ndarray) -> Level:
+    error = _forecast_error(y)
+    return Level(y.shape[1], best_between(lambda gain: error(Level(y.shape[1], gain)), 0.001, 1.0)[0])
+
+
+def chosen_periods(y: np.ndarray, given: Sequence[float] | None, day: float | None) -> list[float]:
+    return find_periods(y, day) if given is None else as_periods(given)
+
+
+def as_periods(given: Sequence[float]) -> list[float]:
+    periods = as_floats(given, "periods").ravel()
+    if (periods < 2).any():
+        raise InputError(f"periods are in samples and must be at least 2: got {periods.min():g}.")
+    return periods.tolist()
+
+
+def mixtures_for(y: np.ndarray, periods: Sequence[float], members: Sequence[Block]) -> list[Mixture]:
+    """The mixture that suits these rows, at each rate of switching. They all share compiled code."""
+    scale = noise_scale(y)
+    profiles, residual = fit_profiles(interpolated(y), periods, scale)
+    axes = principal_axes(residual)
+    return [
+        Mixture(y.shape[1], [*profiles, *members], switching=rate, scale=scale, axes=axes, name="forecaster")
+        for rate in SWITCHING_RATES
+    ]
+
+
+def _forecast_error(y: np.ndarray) -> Callable[[Forecaster], float]:
+    scale, rows = noise_scale(y), settled(len(y))
+    return lambda block: mean_of((((Stepper(block).run(y)["y_hat"] - y) / scale) ** 2)[rows], empty=0.0)
+
+
+def _unlikelihood(mixture: Mixture, y: np.ndarray) -> float:
+    likelihood = Stepper(mixture, record="log_likelihood").run(y)["log_likelihood"]
+    return -mean_of(likelihood[settled(len(y))], empty=0.0)

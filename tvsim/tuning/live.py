@@ -1,0 +1,83 @@
+"""Answering rows as they arrive, from the very first one."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from tvsim.blocks import online_gradient
+from tvsim.engine import Stepper
+from tvsim.errors import InputError
+from tvsim.problems import Problem
+from tvsim.tuning.samples import as_problem, as_series
+from tvsim.tuning.tracking import as_training_rows
+from tvsim.tuning.tuned import TunedFilter
+from tvsim.tuning.tuner import check_options, tune
+
+
+class LiveTracker:
+    """Answer the first rows by the online gradient method, tune on them, and answer the rest by the result.
+
+    After the training rows, its decisions are those of `track` on the same data.
+
+    Parameters
+    ----------
+    model : Problem, or a model's name or path
+    train : int
+        The number of training rows. If they are all missing, training lasts until a value arrives.
+    names : list of str, optional
+        The names of the data's columns.
+    **options
+        Passed to `tune`.
+    """
+
+    def __init__(self, model: Any, train: int, *, names: list[str] | None = None, **options: Any) -> None:
+        check_options(**options)
+        self._model, self._train, self._names, self._options = model, as_training_rows(train), names, options
+        self._rows: list[np.ndarray] = []
+        self._times: list[Any] = []
+        self._has_values = False
+        self._problem: Problem | None = None
+        self._stepper: Stepper | None = None
+        self._filter: TunedFilter | None = None
+
+    @property
+    def filter(self) -> TunedFilter | None:
+        """The tuned filter; None during the training rows. The last of them is answered before tuning starts."""
+        if self._filter is None and len(self._rows) >= self._train and self._has_values:
+            dated = all(isinstance(time, pd.Timestamp | np.datetime64) for time in self._times)
+            index = pd.to_datetime(self._times, utc=True) if dated else None
+            self._filter = tune(self._model, pd.DataFrame(self._rows, index, self._names), **self._options)
+            self._rows, self._times = [], []
+        return self._filter
+
+    def step(self, y: ArrayLike, time: Any = None) -> np.ndarray:
+        """The decision for the next sample. NaN marks a missing entry; `time` helps to recognize the day."""
+        if tuned := self.filter:
+            return tuned.step(y)
+        row = as_series(np.reshape(y, (1, -1))).values[0]
+        if self._problem is None:
+            self._model = self._problem = as_problem(self._model, len(row))
+        if len(row) != self._problem.d:
+            raise InputError(
+                f"the sample has {len(row)} entries, but the earlier ones had {self._problem.d}."
+            )
+        decision = self._untuned(self._problem, row)
+        self._rows.append(row)
+        self._times.append(time)
+        self._has_values |= not np.isnan(row).all()
+        return decision
+
+    def _untuned(self, problem: Problem, row: np.ndarray) -> np.ndarray:
+        """One online gradient step, which shortens whenever a row shows more curvature than was known."""
+        before = problem.curvature.L
+        if np.isfinite(row).all():
+            self._problem = problem = problem.estimate_curvature(row[None])
+        if problem.curvature.L is None:
+            return problem.regularizer.project(np.zeros(problem.n))
+        if self._stepper is None or before != problem.L:
+            previous, self._stepper = self._stepper, Stepper(online_gradient(problem))
+            if previous is not None:
+                self._stepper.state = previous.state
+        return self._stepper.step(row)

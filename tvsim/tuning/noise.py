@@ -1,0 +1,63 @@
+"""The errors of prediction and of the samples, told apart without the truth."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tvsim.problems import Problem
+from tvsim.tuning.scoring import mean_of, settled
+
+_SAMPLED_ENTRIES = 2_000_000
+
+
+class Noise(NamedTuple):
+    """Covariances in units of x: Q of the prediction's error, and R of one sample's optimizer. `drift` is Δ."""
+
+    Q: np.ndarray
+    R: np.ndarray
+    drift: float
+
+    @property
+    def gain(self) -> np.ndarray:
+        """K = Q(Q + R)⁻¹, which is I in a direction without noise."""
+        return np.eye(len(self.Q)) - self.R @ np.linalg.pinv(self.Q + self.R, hermitian=True)
+
+    @property
+    def filtered(self) -> np.ndarray:
+        """The covariance of the error that this gain leaves."""
+        return _nearest_covariance(self.gain @ self.R)
+
+
+def estimate_noise(problem: Problem, signals: dict[str, np.ndarray]) -> Noise:
+    """Split the innovations' covariance into the part that the filter believed, Q, and the rest, R.
+
+    That is exact for a Kalman filter in white noise. The optimizer's sensitivity to the data carries both to x.
+    """
+    x, filtered = signals["x"], signals["y_filtered"]
+    rows = settled(len(x))
+    surprise, believed = (signals["measured"] - signals["y_hat"])[rows], (filtered - signals["y_hat"])[rows]
+    seen = np.isfinite(surprise).astype(float)
+    surprise, believed, pairs = np.nan_to_num(surprise), believed * seen, np.maximum(seen.T @ seen, 1)
+    sensitivity = np.linalg.solve(
+        mean_hessian(problem, x, filtered), problem.mixed_derivative(x[-1], filtered[-1])
+    )
+    Q, R = (
+        sensitivity @ (part.T @ surprise / pairs) @ sensitivity.T for part in (believed, surprise - believed)
+    )
+    drift = mean_of(np.linalg.norm(np.diff(x[rows], axis=0), axis=1), empty=0.0)
+    return Noise(_nearest_covariance(Q), _nearest_covariance(R), drift)
+
+
+def mean_hessian(problem: Problem, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The mean of the Hessians along a path, over as many of its rows as is cheap, and at least μ."""
+    every = 1 + len(x) * problem.n**2 // _SAMPLED_ENTRIES
+    hessians = problem.hessian(x[::every], y[::every])
+    defined = hessians[np.isfinite(hessians).all(axis=(1, 2))]
+    mean = defined.mean(axis=0) if len(defined) else problem.L * np.eye(problem.n)
+    return _nearest_covariance(mean, least=problem.mu)
+
+
+def _nearest_covariance(matrix: np.ndarray, least: float = 0.0) -> np.ndarray:
+    sizes, axes = np.linalg.eigh((matrix + matrix.T) / 2)
+    result = (axes * np.maximum(sizes, least)) @ axes.T
+    return (result + result.T) / 2

@@ -1,0 +1,81 @@
+"""Scores that need no truth: what a prediction costs on the sample that follows it."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+
+from tvsim.errors import DivergenceError
+from tvsim.problems import Problem
+
+Choice = TypeVar("Choice")
+_BATCHES = 20
+
+
+def settled(rows: int) -> slice:
+    """The training rows that count: all but the first fifth, in which a filter finds its feet."""
+    return slice(math.ceil(rows / 5), None)
+
+
+class Scorer:
+    """f(w; y) + g(w) for each row of y that can judge a prediction w; NaN for the others.
+
+    w was made before y was seen, so the mean is the expected cost, whatever the model.
+    """
+
+    def __init__(self, problem: Problem, y: np.ndarray) -> None:
+        self.problem, seen = problem, np.isfinite(y)
+        # A gap takes the next value seen, whose noise the prediction cannot know either.
+        # That is fair only where entries of different samples may be mixed.
+        self.usable = seen.any(axis=1) if problem.affine_in_y else seen.all(axis=1)
+        self.samples = pd.DataFrame(y).bfill().ffill().fillna(0.0).to_numpy()
+
+    def costs(self, w: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            costs = self.problem.cost(w, self.samples) + self.problem.regularizer.value(w)
+        return np.where(self.usable, np.where(np.isnan(costs), np.inf, costs), np.nan)
+
+    def training_score(self, w: np.ndarray) -> float:
+        return mean_of(self.costs(w)[settled(len(w))], empty=0.0)
+
+
+def mean_of(values: np.ndarray, empty: float = math.nan) -> float:
+    known = values[~np.isnan(values)]
+    return float(known.mean()) if known.size else empty
+
+
+def standard_error(values: np.ndarray) -> float:
+    """Of the mean, from the means of consecutive batches, since neighbouring samples are alike."""
+    known = values[np.isfinite(values)]
+    if len(known) < 2:
+        return math.nan
+    means = [batch.mean() for batch in np.array_split(known, min(_BATCHES, len(known)))]
+    return float(np.std(means, ddof=1) / math.sqrt(len(means)))
+
+
+def scored(score: Callable[[Choice], float], choice: Choice) -> float:
+    """A choice's score, which is infinite if its run diverges."""
+    try:
+        return score(choice)
+    except DivergenceError:
+        return math.inf
+
+
+def best_of(score: Callable[[Choice], float], choices: Iterable[Choice]) -> Choice:
+    """The choice with the least score; the first of them in a tie."""
+    return min(choices, key=lambda choice: scored(score, choice))
+
+
+def best_between(score: Callable[[float], float], low: float, high: float) -> tuple[float, float]:
+    """Search a positive number on a logarithmic grid, then close in. Returns it and its score."""
+    grid = np.geomspace(high, low, 8)
+    scores = {float(value): scored(score, float(value)) for value in grid}
+    ratio = grid[0] / grid[1]
+    for _ in range(3):
+        best, ratio = min(scores, key=scores.__getitem__), math.sqrt(ratio)
+        scores |= {
+            value: scored(score, value) for value in (best * ratio, best / ratio) if low < value < high
+        }
+    return min(scores.items(), key=lambda pair: pair[1])

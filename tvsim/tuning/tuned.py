@@ -1,0 +1,227 @@
+"""A tuned filter: its diagram, what was found on the way, and its running state."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tvsim.blocks import Diagram
+from tvsim.engine import Stepper
+from tvsim.errors import InputError
+from tvsim.files import PathLike
+from tvsim.problems import Problem
+from tvsim.tuning import storage
+from tvsim.tuning.clock import Clock
+from tvsim.tuning.innovations import InnovationReport
+from tvsim.tuning.noise import Noise
+from tvsim.tuning.recipe import ALGORITHMS, MOST_STEPS, Recipe, run
+from tvsim.tuning.samples import as_series, signal_names
+
+if TYPE_CHECKING:
+    from tvsim.design import Design
+
+
+class Findings(NamedTuple):
+    """What the training rows showed."""
+
+    rows: int
+    criterion: str
+    periods: list[float]
+    noise: Noise | None
+    innovations: InnovationReport
+
+
+class TunedFilter:
+    """A filter made by `tune` or `load_filter`, part of the way through its data.
+
+    Attributes
+    ----------
+    names : list of str or None
+        The names of the data's columns, if they had any.
+    training_decisions : ndarray or None
+        Its decisions on the training rows, made with settings chosen from all of those rows. They are not saved.
+    """
+
+    def __init__(self, recipe: Recipe, findings: Findings, stepper: Stepper, names: list[str] | None) -> None:
+        self._recipe, self._findings, self._stepper, self.names = recipe, findings, stepper, names
+        self.training_decisions: np.ndarray | None = None
+        self.clock = Clock()
+
+    @property
+    def problem(self) -> Problem:
+        """The problem, with μ and L estimated over the training rows where they cannot be derived."""
+        return self._recipe.problem
+
+    @property
+    def system(self) -> Diagram:
+        """The diagram. It starts before the first training row; `state` is where this filter stands now."""
+        return self._recipe.system
+
+    @property
+    def state(self) -> np.ndarray:
+        """The diagram's state after the rows seen so far."""
+        return self._stepper.state
+
+    @property
+    def samples(self) -> int:
+        """The number of rows seen, with the training rows."""
+        return self._stepper.samples
+
+    @property
+    def missing(self) -> int:
+        """The number of missing entries among them."""
+        return self._stepper.missing
+
+    @property
+    def innovations(self) -> InnovationReport:
+        """The check of the innovations on the training rows."""
+        return self._findings.innovations
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        """What was chosen: `algorithm`, `P`, `C`, `step_size`, `criterion`, `periods`, and what else applies."""
+        recipe, findings = self._recipe, self._findings
+        chosen = {name: getattr(recipe, name) for name in ("algorithm", "P", "C", "step_size")}
+        chosen |= {"criterion": findings.criterion, "periods": list(findings.periods)}
+        chosen |= {"Q": recipe.Q, "R": recipe.R} if recipe.algorithm == "tv_ekf" else {"K": recipe.K}
+        if mixture := recipe.forecaster:
+            chosen |= {
+                "forecasters": ["trends", *(m.name for m in mixture.members)],
+                "switching": mixture.switching,
+            }
+        return chosen
+
+    def step(self, y: ArrayLike) -> np.ndarray:
+        """The decision for the next sample. NaN marks a missing entry."""
+        decision = self._stepper.step(y)
+        if self.clock.last is not None and self.clock.step:
+            self.clock = self.clock._replace(last=self.clock.last + self.clock.step)
+        return decision
+
+    def run(self, y: Any) -> np.ndarray:
+        """The decisions for the next samples, one a row. If these are dated, absent rows count as missing."""
+        return self.run_recorded(y)["x"]
+
+    def run_recorded(self, y: Any) -> dict[str, np.ndarray]:
+        """As `run`, but return the inner signals too, such as `w` and `y_hat`."""
+        series = as_series(y)
+        time, values = (
+            series["time"].values,
+            series.values[:, self.column_order(signal_names(series), series.shape[1])],
+        )
+        self.skip(self.clock.absent_before(time[0]))
+        signals = run(self._stepper, values)
+        self.clock = self.clock.after(time)
+        return signals
+
+    def skip(self, rows: int) -> None:
+        """Pass over so many wholly missing samples."""
+        for _ in range(rows):
+            self.step(np.full(self.problem.d, np.nan))
+
+    def column_order(self, names: list[str] | None, columns: int) -> list[int]:
+        """Where each of the filter's signals is among the columns of new data."""
+        if columns != self.problem.d:
+            raise InputError(
+                f"the filter was tuned on {self.problem.d} columns, but these data have {columns}. "
+                "Choose the same columns (--columns)."
+            )
+        if names and self.names and len(set(names)) == columns and sorted(names) == sorted(self.names):
+            return [names.index(name) for name in self.names]
+        for mine, theirs in zip(self.names or (), names or (), strict=False):
+            # The reader numbers the columns of a table that has no header.
+            if mine != theirs and not (mine.startswith("column_") or theirs.startswith("column_")):
+                raise InputError(
+                    f"the filter was tuned on the column '{mine}', but these data have '{theirs}' there. "
+                    "Choose the same columns (--columns), or rename them."
+                )
+        return list(range(columns))
+
+    def certify(self) -> "Design":
+        """Bound the time-averaged tracking error by Theorem 2, with noise and drift estimated from the data.
+
+        The estimates take all that is white in the training rows for noise, and hold as long as the data stay
+        like those rows. The result lists them among its assumptions.
+        """
+        from tvsim.design import certify_gain, contraction_factors, residual_shapes
+
+        recipe, noise, problem = self._recipe, self._findings.noise, self.problem
+        if noise is None or recipe.algorithm == "tv_ekf":
+            raise InputError(
+                f"the algorithm '{recipe.algorithm}' has no certificate from the data alone. That takes "
+                "'filtered_data' or 'tv_contract', and a model whose optimizer is set by the mean of the data."
+            )
+        size = recipe.step_size
+        factors = contraction_factors(problem.mu, problem.L, P=recipe.P, C=recipe.C, alpha=size, beta=size)
+        after_correction = noise.filtered if recipe.algorithm == "filtered_data" else noise.R
+        return certify_gain(
+            recipe.K,
+            *residual_shapes(_rows_with_moment(noise.Q), _rows_with_moment(after_correction)),
+            zeta_p=factors.zeta_p,
+            zeta_c=factors.zeta_c,
+            drift=noise.drift,
+            estimated=["Q", "R", "drift", *(["mu", "L"] if "estimated" in problem.curvature else [])],
+        )
+
+    def save(self, path: PathLike) -> None:
+        """Write the filter and its state as JSON. An earlier file is replaced only by a whole new one."""
+        recipe = {field.name: getattr(self._recipe, field.name) for field in dataclasses.fields(Recipe)}
+        findings = self._findings._asdict() | {"innovations": vars(self.innovations)}
+        progress = {
+            "state": self.state,
+            "samples": self.samples,
+            "missing": self.missing,
+            "clock": self.clock,
+        }
+        storage.write(path, {"recipe": recipe, "findings": findings, "names": self.names, **progress})
+
+    def __str__(self) -> str:
+        chosen, findings = self.choices, self._findings
+        steps = f"P = {chosen['P']}, C = {chosen['C']}, step size {chosen['step_size']:.3g}"
+        facts = {"algorithm": f"{chosen['algorithm']}: {ALGORITHMS[chosen['algorithm']]}", "steps": steps}
+        if chosen["C"] == MOST_STEPS:
+            facts["steps"] += " (too few to converge: the model is ill-conditioned, so decisions lag)"
+        if "forecasters" in chosen:
+            facts["periods"] = ", ".join(f"{period:.5g} rows" for period in findings.periods) or "none"
+            facts["forecasters"] = (
+                f"{', '.join(chosen['forecasters'])}; switching rate {chosen['switching']:g}"
+            )
+        if chosen["algorithm"].startswith("tv_"):
+            gains = {name: np.diag(np.atleast_2d(chosen[name])).mean() for name in "KQR" if name in chosen}
+            facts["gain"] = (
+                ", ".join(f"{name} = {value:.3g}" for name, value in gains.items()) + " (mean diagonal)"
+            )
+        if "estimated" in self.problem.curvature:
+            facts["curvature"] = str(self.problem.curvature)
+        head = f"Filter for '{self.problem.name}', tuned on {findings.rows:,} rows by {findings.criterion}"
+        return "\n".join([head, *(f"  {name:<13}{text}" for name, text in facts.items())])
+
+    __repr__ = __str__
+
+
+def load_filter(path: PathLike) -> TunedFilter:
+    """Read a filter that `TunedFilter.save` wrote. It goes on as if it had never stopped."""
+    with storage.reading(path) as stored:
+        recipe = Recipe(**storage.recipe_fields(stored["recipe"]))
+        found = stored["findings"]
+        noise, checks = found["noise"], found["innovations"]
+        statistics = {key: np.array(value, float) for key, value in checks.items() if key != "names"}
+        found["innovations"] = InnovationReport(checks["names"], **statistics)
+        found["noise"] = noise and Noise(
+            np.array(noise[0], float), np.array(noise[1], float), float(noise[2])
+        )
+        stepper = recipe.stepper()
+        stepper.state, stepper.samples, stepper.missing = (
+            stored["state"],
+            int(stored["samples"]),
+            int(stored["missing"]),
+        )
+        tuned = TunedFilter(recipe, Findings(**found), stepper, stored["names"])
+        tuned.clock = Clock(*(None if tick is None else int(tick) for tick in stored["clock"]))
+    return tuned
+
+
+def _rows_with_moment(covariance: np.ndarray) -> np.ndarray:
+    sizes, axes = np.linalg.eigh(covariance)
+    return (axes * np.sqrt(len(sizes) * np.maximum(sizes, 0))).T
