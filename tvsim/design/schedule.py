@@ -50,6 +50,11 @@ class Schedule(NamedTuple):
         return self
 
     @property
+    def scheduled(self) -> bool:
+        """True, as for a scheduled design."""
+        return True
+
+    @property
     def cells(self) -> int:
         """The number of equal cells that divide [0, 1]."""
         return len(self.Y0)

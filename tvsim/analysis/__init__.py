@@ -1,0 +1,17 @@
+"""Analysis of diagrams: certified bounds beside measured errors, linearization and the expected error."""
+
+from tvsim.analysis.certified_run import CertifiedRun, certify_run
+from tvsim.analysis.expected import ExpectedError, expected_error
+from tvsim.analysis.linearization import Linearization, linearize
+from tvsim.analysis.worst_case import design_gain, estimate_error_bounds
+
+__all__ = [
+    "CertifiedRun",
+    "ExpectedError",
+    "Linearization",
+    "certify_run",
+    "design_gain",
+    "estimate_error_bounds",
+    "expected_error",
+    "linearize",
+]

@@ -1,0 +1,135 @@
+"""The expected tracking error, from the linearization."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tvsim.analysis.covariances import as_covariance
+from tvsim.analysis.linearization import Linearization, as_sample, linearize
+from tvsim.blocks.block import port_names
+from tvsim.engine.wiring import Wiring
+from tvsim.errors import InputError
+from tvsim.problems import Problem
+
+_FOLLOWS = 1e-6
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ExpectedError:
+    """The steady error x − x* of the linearized diagram. It is a prediction, not a bound.
+
+    Attributes
+    ----------
+    covariance : ndarray
+        Its covariance, from the noise.
+    lag : ndarray
+        The mean of x* − x, from the slope and from any offset at rest.
+    linearization : Linearization
+    """
+
+    covariance: np.ndarray
+    lag: np.ndarray
+    linearization: Linearization
+
+    @property
+    def rms(self) -> float:
+        """The root mean square of ‖x − x*‖."""
+        return math.sqrt(max(np.trace(self.covariance), 0) + self.lag @ self.lag)
+
+    def __repr__(self) -> str:
+        noise, lag = math.sqrt(max(np.trace(self.covariance), 0)), np.linalg.norm(self.lag)
+        headline = (
+            f"Expected root-mean-square error {self.rms:.5g}: {noise:.5g} from noise, {lag:.5g} from lag"
+        )
+        return "\n".join([f"{headline} (linearized; not a bound)", *self.linearization.notes])
+
+
+def expected_error(
+    system: Any,
+    y: Any,
+    *,
+    covariance: Any = 0.0,
+    forecast_covariance: Any = None,
+    slope: Any = 0.0,
+    theta: float | None = None,
+    **inputs: Any,
+) -> ExpectedError:
+    """The steady error of any diagram near an operating point, under white noise and a steady drift.
+
+    Parameters
+    ----------
+    system, y, theta, **inputs
+        As in `linearize`. The diagram needs the input `y` and the output `x`.
+    covariance, forecast_covariance : float or array
+        Of the white noise in y, and of the independent white noise in the forecast, if the diagram takes one.
+        A number is the variance of each entry.
+    slope : float or array
+        The drift of the data: how much their mean changes in each sample.
+    """
+    problem = _problem_of(system)
+    linear = linearize(system, y, theta=theta, **inputs)
+    fed, shown = port_names(linear.input_labels), port_names(linear.output_labels)
+    if len(fed.get("y", ())) != problem.d or len(shown.get("x", ())) != problem.n:
+        raise InputError(
+            "the diagram needs the problem's data as its input y, and the decision as its output x."
+        )
+    if ("forecast" in fed) != (forecast_covariance is not None):
+        raise InputError(
+            "give forecast_covariance (0 for an exact forecast) if, and only if, there is a forecast."
+        )
+    if (radius := np.abs(linear.poles()).max(initial=0)) >= 1:
+        raise InputError(
+            f"the diagram is not stable here: it has a pole of size {radius:.4g}, so its error has no steady "
+            "state. Lower the step sizes, or move the gain towards I."
+        )
+
+    noise, ramp = np.zeros((linear.ninputs,) * 2), np.zeros(linear.ninputs)
+    for name, label, value in (
+        ("y", "covariance", covariance),
+        ("forecast", "forecast_covariance", forecast_covariance),
+    ):
+        if name in fed:
+            noise[np.ix_(fed[name], fed[name])] = as_covariance(value, label, problem.d)
+            ramp[fed[name]] = as_sample(slope, "slope", problem.d)
+
+    from scipy.linalg import solve_discrete_lyapunov
+
+    A, B, C, D = linear.A, linear.B, linear.C[shown["x"]], linear.D[shown["x"]]
+    spread = solve_discrete_lyapunov(A, B @ noise @ B.T) if len(A) else A
+    steady = C @ spread @ C.T + D @ noise @ D.T
+
+    # With G(z) = C(zI − A)⁻¹B + D, the response to the ramp k·v tends to k·G(1)v + G′(1)v.
+    rate = np.linalg.solve(np.eye(len(A)) - A, B @ ramp)
+    sample = linear.operating_inputs[fed["y"]]
+    optimizer = problem.solve(sample)
+    speed = _sensitivity(problem, optimizer, sample) @ ramp[fed["y"]]
+    missed = np.linalg.norm(C @ rate + D @ ramp - speed)
+    if missed > _FOLLOWS * (np.linalg.norm(speed) + np.linalg.norm(ramp)):
+        raise InputError(
+            f"the diagram does not follow this slope: it falls behind by {missed:.4g} more in each sample. "
+            "Give its filters a gain of 1 at rest, or leave slope out."
+        )
+    lag = optimizer - linear.operating_outputs[shown["x"]] + C @ np.linalg.solve(np.eye(len(A)) - A, rate)
+    return ExpectedError((steady + steady.T) / 2, lag, linear)
+
+
+def _problem_of(system: Any) -> Problem:
+    problems = {block.problem for block in Wiring.of(system).systems if hasattr(block, "problem")}
+    if len(problems) != 1:
+        raise InputError(
+            f"the diagram's blocks hold {len(problems)} problems, so its target is not defined. "
+            "Build them for one problem, or use linearize."
+        )
+    return problems.pop()
+
+
+def _sensitivity(problem: Problem, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """∂x*/∂y, from x* = prox(x* − s·∇f(x*; y))."""
+    hessian, identity = problem.hessian(x, y), np.eye(problem.n)
+    step = 1 / np.linalg.norm(hessian, 2)
+    prox = problem.regularizer.prox_jacobian(x - step * problem.gradient(x, y), step)
+    return np.linalg.solve(
+        identity - prox @ (identity - step * hessian), -step * prox @ problem.mixed_derivative(x, y)
+    )

@@ -1,0 +1,126 @@
+"""Recognizing the diagrams that the certificates cover."""
+
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy import sparse
+
+from tvsim.blocks import Correction, KalmanGain, Prediction, ScheduledGain, StaticGain
+from tvsim.blocks.block import Block, labels, port_names
+from tvsim.design import CertificateError, Contraction, Schedule, contraction_factors
+from tvsim.engine.plan import output_rows
+from tvsim.engine.wiring import Wiring
+from tvsim.problems import Problem
+
+_INSTEAD = "Use expected_error for its mean-square error, or tv_contract for a certificate."
+
+
+class ContractLoop(NamedTuple):
+    """A `Prediction`, a `Correction` and a static or scheduled gain, wired as in `tv_contract`."""
+
+    prediction: Prediction
+    correction: Correction
+    gain: StaticGain | ScheduledGain
+
+    @classmethod
+    def of(cls, system: Any) -> Self:
+        """Find the loop in a diagram, or raise `CertificateError` with the reason that there is none."""
+        wiring = Wiring.of(system)
+        if any(isinstance(block, KalmanGain) for block in wiring.systems):
+            raise _uncovered("a Kalman gain changes with the data")
+        places = [
+            _only(wiring, *kinds) for kinds in ([Prediction], [Correction], [StaticGain, ScheduledGain])
+        ]
+        loop = cls(*(wiring.systems[place] for place in places))
+        if any(block.problem != loop.problem for block in loop):
+            raise _uncovered("its blocks were built for different problems")
+        _check_wires(wiring, *places)
+        if loop.prediction.steps:
+            require_monotone(loop.problem, loop.prediction.terms)
+        return loop
+
+    @property
+    def problem(self) -> Problem:
+        return self.gain.problem
+
+    @property
+    def K(self) -> Any:
+        return Schedule(*self.gain.schedule) if isinstance(self.gain, ScheduledGain) else self.gain.K
+
+    @property
+    def wires(self) -> list[str]:
+        """The names of w and u, which the user may have changed."""
+        return [next(iter(port_names(block.output_labels))) for block in (self.prediction, self.correction)]
+
+    @property
+    def factors(self) -> Contraction:
+        return contraction_factors(
+            self.problem.mu,
+            self.problem.L,
+            P=int(self.prediction.steps),
+            C=int(self.correction.steps),
+            alpha=self.prediction.step_size or None,
+            beta=self.correction.step_size,
+        )
+
+
+def require_monotone(problem: Problem, terms: int) -> None:
+    """Refuse a predictor that combines several gradients whose Hessians differ."""
+    if terms > 1 and problem.hessian_depends_on_y:
+        raise CertificateError(
+            "No certificate applies: extrapolating a Hessian that depends on y can lose monotonicity. "
+            "Use predictor=1, a forecast, or P = 0."
+        )
+
+
+def _uncovered(reason: str) -> CertificateError:
+    return CertificateError(f"No certificate applies to this diagram: {reason}. {_INSTEAD}")
+
+
+def _only(wiring: Wiring, *kinds: type) -> int:
+    # A subclass may compute anything, so only the exact types count.
+    places = [place for place, block in enumerate(wiring.systems) if type(block) in kinds]
+    if len(places) != 1:
+        names = " or ".join(kind.__name__ for kind in kinds)
+        raise _uncovered(f"it needs one {names} block, and has {len(places)} among {', '.join(wiring.names)}")
+    return places[0]
+
+
+def _check_wires(wiring: Wiring, prediction: int, correction: int, gain: int) -> None:
+    inputs, outputs = wiring.offsets("ninputs"), wiring.offsets("noutputs")
+    n, signals = wiring.systems[gain].problem.n, wiring.feeds.shape[1]
+
+    def feed(place: int, port: str) -> sparse.csr_array:
+        block: Block = wiring.systems[place]
+        return wiring.feeds[inputs[place] + np.array(port_names(labels(block.ports.inputs))[port])]
+
+    def comes_from(rows: sparse.csr_array, place: int) -> bool:
+        """Whether the rows pick that block's first output, unchanged."""
+        return (
+            rows.shape[0] == n and not (rows - sparse.eye_array(n, signals, k=outputs[place])).count_nonzero()
+        )
+
+    for place, port, source in (
+        (prediction, "x", gain),
+        (correction, "w", prediction),
+        (gain, "w", prediction),
+        (gain, "u", correction),
+    ):
+        if not comes_from(feed(place, port), source):
+            names = wiring.names
+            raise _uncovered(f"'{names[place]}' does not take {port} straight from '{names[source]}'")
+    taps, rows = output_rows(wiring, ()).get("x", (wiring.taps, []))
+    if not comes_from(taps[rows], gain):
+        raise _uncovered("its output x is not the gain's own, as happens with an average of the iterates")
+
+    if wiring.systems[prediction].steps:
+        upstream: set[int] = set()
+        pending = [wiring.feeds[inputs[prediction] + n : inputs[prediction + 1]]]
+        while pending:
+            sources = set((np.searchsorted(outputs, pending.pop().indices, side="right") - 1).tolist())
+            pending += [
+                wiring.feeds[inputs[place] : inputs[place + 1]] for place in sources - upstream - {-1}
+            ]
+            upstream |= sources
+        if upstream & {prediction, correction, gain}:
+            raise _uncovered("its forecast depends on its own decisions, so the prediction may not contract")

@@ -1,0 +1,111 @@
+"""The expected cost at each sample, and its optimizer: what a run is measured against."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from tvsim.arrays import as_floats, as_number
+from tvsim.blocks.descent import descend
+from tvsim.errors import InputError
+from tvsim.problems import Problem
+
+_REFERENCE_TOLERANCE = 1e-6
+_MOST_SMOOTHING = 1000
+
+
+@dataclass(frozen=True)
+class Target:
+    """The expected cost is f at `samples[k]`, or its average over the rows of that with `weights`."""
+
+    problem: Problem
+    samples: np.ndarray
+    weights: np.ndarray | None
+    path: np.ndarray
+
+    @classmethod
+    def of(cls, problem: Problem, mean: Any, length: int, reference: Any = None) -> Self:
+        """From the expected data, one a row, or from equally likely draws of shape (time, draw, signal)."""
+        samples = as_floats(_time_first(mean), "mean")
+        if samples.ndim == 1 == problem.d:
+            samples = samples[:, None]
+        if (
+            samples.ndim not in (2, 3)
+            or not samples.size
+            or samples.shape[:: samples.ndim - 1] != (length, problem.d)
+        ):
+            raise InputError(
+                f"mean has shape {samples.shape}, but it needs one row for each of the {length} samples, "
+                f"with d = {problem.d} entries."
+            )
+        weights = np.full(samples.shape[1], 1 / samples.shape[1]) if samples.ndim == 3 else None
+        if reference is None:
+            return cls(problem, samples, weights, problem.solve(samples, weights))
+        target = cls(problem, samples, weights, as_rows(reference, "reference", problem.n, length))
+        moved = np.abs(target.steps(target.path, 1, 1 / problem.L) - target.path).max(axis=1)
+        if not (moved <= _REFERENCE_TOLERANCE * np.abs(target.path).max()).all():
+            raise InputError(
+                f"reference is not the optimizer at mean, least of all at sample {moved.argmax()}. "
+                "Leave it out, or give problem.solve(mean) for the diagram's own problem."
+            )
+        return target
+
+    @classmethod
+    def smoothed(cls, problem: Problem, y: np.ndarray, width: float) -> Self:
+        """From a centred Gaussian window over the samples, with a standard deviation of `width` samples."""
+        if not 1 <= as_number(width, "smoothing") <= _MOST_SMOOTHING:
+            raise InputError(f"smoothing = {width:g} must be from 1 to {_MOST_SMOOTHING} samples.")
+        if not np.isfinite(y).all():
+            raise InputError(
+                "y has gaps, so its mean cannot be estimated by smoothing. Fill them, or give mean."
+            )
+        reach = round(4 * width)
+        weights = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
+        weights /= weights.sum()
+        padded = np.pad(y, ((reach, reach), (0, 0)), mode="symmetric")
+        windows = np.lib.stride_tricks.sliding_window_view(padded, len(weights), axis=0).mT
+        if problem.affine_in_y:
+            return cls.of(problem, weights @ windows, len(y))
+        return cls(problem, windows, weights, problem.solve(windows, weights))
+
+    @property
+    def drift(self) -> np.ndarray:
+        """‖x*ₖ − x*ₖ₋₁‖, and 0 at the first sample."""
+        return np.linalg.norm(np.diff(self.path, axis=0, prepend=self.path[:1]), axis=1)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        if self.weights is not None or self.problem.affine_in_y:
+            return ()
+        return (
+            "The gradient is not affine in y, so the target, the optimizer at the mean of the data, "
+            "is not the optimizer of the expected cost.",
+        )
+
+    def steps(self, start: np.ndarray, count: int, size: float) -> np.ndarray:
+        """Prox-gradient steps on each sample's expected gradient, from that sample's row of `start`."""
+        return descend(self.problem, start, self.samples, self.weights, count, size, False)[0]
+
+
+def as_rows(table: Any, name: str, size: int, length: int | None = None) -> np.ndarray:
+    """One sample a row, with `size` entries. NaN is let through."""
+    try:
+        rows = np.asarray(_time_first(table), float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must hold numbers only, one sample a row.") from None
+    if rows.ndim == 1 == size:
+        rows = rows[:, None]
+    if rows.ndim != 2 or rows.shape[1] != size or length not in (None, len(rows)):
+        wanted = f"({'samples' if length is None else length}, {size})"
+        raise InputError(f"{name} has shape {rows.shape}, but one run needs {wanted}: one sample a row.")
+    return rows
+
+
+def estimated_curvature(problem: Problem) -> list[str]:
+    """Which of μ and L rest on an estimate."""
+    sources = {"mu": problem.curvature.mu_source, "L": problem.curvature.L_source}
+    return [name for name, source in sources.items() if source == "estimated"]
+
+
+def _time_first(table: Any) -> Any:
+    return table.transpose("time", ...) if "time" in getattr(table, "dims", ()) else table

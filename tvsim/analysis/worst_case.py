@@ -1,0 +1,184 @@
+"""From a model, step counts and noise to a gain with a worst-case bound."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tvsim.analysis.covariances import as_covariance
+from tvsim.analysis.family import require_monotone
+from tvsim.analysis.target import Target, as_rows, estimated_curvature
+from tvsim.blocks import Extrapolation, Forecast, as_predictor
+from tvsim.blocks.descent import as_step_size
+from tvsim.blocks.predictors import Predictor
+from tvsim.design import (
+    Design,
+    ErrorBounds,
+    contraction_factors,
+    design_static_gain,
+    error_bounds,
+    worst_case_shapes,
+)
+from tvsim.engine import simulate
+from tvsim.errors import InputError
+from tvsim.problems import Problem
+
+_SMOOTHING = 6.0
+
+
+def estimate_error_bounds(
+    problem: Problem,
+    y: Any,
+    *,
+    mean: Any = None,
+    predictor: Predictor = 2,
+    forecast: Any = None,
+    smoothing: float = _SMOOTHING,
+) -> ErrorBounds:
+    """Estimate τ and σ as root mean squares at the optimizer, and Δ as its mean drift.
+
+    The estimates use the whole series, later samples included.
+
+    Parameters
+    ----------
+    problem : Problem
+    y, forecast : array_like
+        As in `simulate`, for one run.
+    mean : array_like, optional
+        The expected data, as in `certify_run`.
+    predictor : int, "forecast" or block
+        As in `tv_contract`.
+    smoothing : float
+        Without `mean`, the expected cost is a centred Gaussian average with this standard deviation, in samples.
+    """
+    rows = as_rows(y, "y", problem.d)
+    source = as_predictor(predictor, problem, gaps=True)
+    first = int(source.order) if isinstance(source, Extrapolation) else 1
+    complete = np.isfinite(rows).all(axis=1)
+    if complete[first:].sum() < 2:
+        raise InputError(f"y has too few complete samples to estimate from. Give at least {first + 2}.")
+    target = (
+        Target.smoothed(problem, rows, smoothing) if mean is None else Target.of(problem, mean, len(rows))
+    )
+    expected = problem.gradient(target.path, target.samples, target.weights)
+
+    def error(used: Any, samples: np.ndarray, weights: np.ndarray | None = None) -> float:
+        gradients = problem.gradient(
+            target.path[used], samples[used], None if weights is None else weights[used]
+        )
+        return math.sqrt(((gradients - expected[used]) ** 2).sum(axis=1).mean())
+
+    tau = error(slice(first, None), *_predictions(problem, source, rows, forecast))
+    if not math.isfinite(tau):
+        raise InputError(
+            "the predicted gradient is not finite at some sample. Fill the gaps in the forecast."
+        )
+    return ErrorBounds(tau, error(complete, rows), float(target.drift[1:].mean()))
+
+
+def design_gain(
+    problem: Problem,
+    *,
+    P: int = 1,
+    C: int = 1,
+    predictor: Predictor = 2,
+    alpha: float | None = None,
+    beta: float | None = None,
+    covariance: Any = None,
+    forecast_covariance: Any = None,
+    path_bound: float | None = None,
+    dt: float = 1,
+    y: Any = None,
+    mean: Any = None,
+    forecast: Any = None,
+) -> Design:
+    """The gain for `tv_contract` with the least worst-case bound, from stated noise or from data.
+
+    Parameters
+    ----------
+    problem, P, C, predictor, alpha, beta, dt
+        As in `tv_contract`. Build the diagram with the same values.
+    covariance, forecast_covariance : float or array
+        Of the noise in y, and of the forecast's error if the predictor is "forecast". A number is the variance
+        of each entry. The noise need not be white.
+    path_bound : float
+        A bound on the norms of the first `predictor` time derivatives of the data's mean; for a forecast, of
+        the first.
+    y, mean, forecast : array_like, optional
+        Data to estimate from, in place of the three above, as in `estimate_error_bounds`.
+    """
+    source = as_predictor(predictor, problem)
+    terms = getattr(source, "terms", 1)
+    alpha, beta = as_step_size(alpha, "alpha", problem, terms), as_step_size(beta, "beta", problem)
+    factors = contraction_factors(problem.mu, problem.L, P=P, C=C, alpha=alpha, beta=beta)
+    if P:
+        require_monotone(problem, terms)
+
+    estimated, notes = estimated_curvature(problem), []
+    stated = [value is not None for value in (covariance, path_bound, forecast_covariance)]
+    if y is not None and not any(stated):
+        errors = estimate_error_bounds(problem, y, mean=mean, predictor=predictor, forecast=forecast)
+        estimated += ["tau", "sigma", "the mean drift"]
+        centre = "the given mean" if mean is not None else f"a centred average over ±{_SMOOTHING:g} samples"
+        notes.append(f"The estimates use the whole series, and {centre}.")
+    elif all(stated[:2]) and y is None and mean is None and forecast is None:
+        errors = _stated_errors(problem, source, covariance, forecast_covariance, path_bound, dt)
+    else:
+        raise InputError("describe the noise one way: give covariance and path_bound, or give data as y.")
+
+    design = design_static_gain(
+        *worst_case_shapes(factors, errors),
+        zeta_p=factors.zeta_p,
+        zeta_c=factors.zeta_c,
+        drift=errors.drift,
+        estimated=estimated,
+    )
+    settings = (
+        f"The loop has P = {P}, C = {C}, alpha = {alpha:.4g} and beta = {beta:.4g}, on a cost with "
+        f"{problem.curvature}; τ = {errors.tau:.4g} and σ = {errors.sigma:.4g}."
+    )
+    return replace(design, notes=(settings, *notes))
+
+
+def _predictions(problem: Problem, source: Any, y: np.ndarray, forecast: Any) -> tuple[np.ndarray, Any]:
+    """The samples on which each gradient is predicted, and their weights if there are several."""
+    if isinstance(source, Forecast):
+        if forecast is None:
+            raise InputError("predictor='forecast' needs forecast=..., one row a sample.")
+        return as_rows(forecast, "forecast", problem.d, len(y)), None
+    run = simulate(source, y, forecast=forecast)
+    if "y_hat" not in run:
+        raise InputError(f"the predictor '{source.name}' has no output y_hat. Name its output so.")
+    if "weights" not in run:
+        return run["y_hat"].values.reshape(y.shape), None
+    return run["y_hat"].values.reshape(len(y), -1, problem.d), run["weights"].values
+
+
+def _stated_errors(
+    problem: Problem, source: Any, covariance: Any, forecast_covariance: Any, path_bound: Any, dt: float
+) -> ErrorBounds:
+    if not problem.affine_in_y or problem.hessian_depends_on_y:
+        raise InputError(
+            "the gradient's slope in y is not constant, so no formula gives τ and σ. Give data as y."
+        )
+    if not isinstance(source, Extrapolation | Forecast):
+        raise InputError("no formula gives the error of this predictor. Give data as y.")
+    if isinstance(source, Forecast) != (forecast_covariance is not None):
+        raise InputError("forecast_covariance goes with predictor='forecast': give both, or neither.")
+
+    def size(value: Any, name: str) -> float:
+        return math.sqrt(np.trace(as_covariance(value, name, problem.d)))
+
+    coupling = float(np.linalg.norm(problem.mixed_derivative(np.ones(problem.n), np.ones(problem.d)), 2))
+    errors = error_bounds(
+        mu=problem.mu,
+        coupling=coupling,
+        path_bound=path_bound,
+        noise=size(covariance, "covariance"),
+        order=int(getattr(source, "order", 1)),
+        dt=dt,
+    )
+    if isinstance(source, Forecast):
+        return errors._replace(tau=coupling * size(forecast_covariance, "forecast_covariance"))
+    return errors
