@@ -8,7 +8,7 @@ import pandas as pd
 from tvsim.data import zones
 from tvsim.data.notes import Notes, counted, quoted
 from tvsim.data.options import option
-from tvsim.data.records import Records, check_result, combine
+from tvsim.data.records import RANGE_HINT, Records, check_result, combine
 from tvsim.data.stamps import DAY, HOUR
 
 TRIP_BIN = "5min"
@@ -52,9 +52,9 @@ def crop_to_month(records: Records, start: int, end: int, notes: Notes) -> Recor
     if outside.any():
         strays = records.ticks[outside]
         notes.warn(
-            f"left out {records.cite(outside, 'stray trip')} outside {records.time(start)[:7]}, the file's month; "
-            f"the farthest is at {records.time(strays[np.abs(strays - start).argmax()])}; "
-            f"{option('start')} and {option('end')} set the range"
+            f"left out {records.cite(outside, 'stray trip')} outside the file's month, "
+            f"as far off as {records.time(strays[np.abs(strays - start).argmax()])}; "
+            f"{RANGE_HINT}"
         )
     return records.take(~outside)
 
@@ -63,7 +63,7 @@ def are_samples(records: Records) -> bool:
     """Whether the rows come like readings, evenly and equally many at a time, and not like events."""
     times, counts = np.unique(records.ticks[:5000], return_counts=True)
     steps = np.diff(times)
-    return len(steps) > 3 and all(np.mean(some == np.median(some)) > 0.9 for some in (steps, counts))
+    return len(steps) > 1 and all(np.mean(some == np.median(some)) > 0.9 for some in (steps, counts))
 
 
 def into_bins(
@@ -93,7 +93,10 @@ def into_bins(
     if how == "count" and len(silences) and silences.max() > max(times // 10, 20 * times // len(filled)):
         since = records.time(axis[filled[silences.argmax()] + 1])
         notes.warn(f"no row falls in the {counted(silences.max(), 'bin')} from {since}, which count as 0")
-    if how == "sum" and np.ptp(rows[filled]) and are_samples(records):
+    if how == "sum" and not are_samples(records):
+        table[np.repeat(combine(records, slots, times, labels, "count") == 0, records.values.shape[1], 1)] = 0
+        notes.inform("the rows come like events, so a bin with none sums to 0")
+    elif how == "sum" and np.ptp(rows[filled]):
         notes.warn(f"the bins hold from {rows[filled].min()} to {rows.max()} rows, so some sums are partial")
     return axis, table
 

@@ -62,7 +62,8 @@ def _number_form(mark: str, group: str) -> re.Pattern[str]:
 
 _WITH_POINT, _WITH_COMMA = _number_form(".", ","), _number_form(",", ".")
 _DRESSED_NUMBER = re.compile(
-    r"(?P<sign>[+-]?) ?(?P<currency>[$€£¥₹]?) ?(?P<inner>-?)(?P<digits>[\d.,](?:[\d.,' ]*[\d.,])?(?:[eE][+-]?\d+)?)"
+    r"(?P<sign>[+-]?) ?(?P<currency>[$€£¥₹]?) ?(?P<inner>-?)"
+    r"(?P<digits>[\d.,](?:[\d.,' ]*[\d.,])?(?:[eE][+-]?\d+)?)"
     r"(?P<after>-?)(?P<unit> ?[%$€£¥₹]| ?°[CF]?| [^\W\d_][\w/]{0,7}|[kMG]?Wh?|kg|km)?"
 )
 _PLAIN_SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'"})
@@ -124,6 +125,19 @@ def read_date(text: str) -> dict[str, datetime.date]:
     else:
         return _dates(dict.fromkeys(ORDERS, _with_month_name(text)))
     return _dates(dict.fromkeys(ORDERS, fields))
+
+
+def compact_format(text: str) -> str | None:
+    """The strptime form of a time with no marks in it, such as 202401311830."""
+    forms = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+    forms |= {13: "%Y%m%dT%H%M", 15: "%Y%m%dT%H%M%S", 16: "%Y%m%dT%H%M%S%z"}
+    if not text.startswith(("19", "20")) or len(text) not in forms:
+        return None
+    try:
+        datetime.datetime.strptime(text, forms[len(text)])
+    except ValueError:
+        return None
+    return forms[len(text)]
 
 
 def _with_month_name(text: str) -> tuple[str, str, str]:

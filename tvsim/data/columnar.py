@@ -39,9 +39,10 @@ def open_parquet(file: IO[bytes], notes: Notes) -> Table:
 
 def open_netcdf(path: Path, options: ReadOptions, notes: Notes) -> Table:
     """Lay a netCDF file's variables side by side along their time dimension."""
-    with xr.open_dataset(
-        path, engine="netcdf4", decode_timedelta=False, create_default_indexes=False
-    ) as stored:
+    with path.open("rb") as file:
+        # netCDF4 would pad a classic file that is cut short with zeros.
+        engine = "scipy" if file.read(4) in (b"CDF\1", b"CDF\2") else "netcdf4"
+    with xr.open_dataset(path, engine=engine, decode_timedelta=False, create_default_indexes=False) as stored:
         known = [str(name) for name in stored.data_vars]
         if options.sheet is not None:
             known = [known[names.require(options.sheet, known, "sheet", notes)]]

@@ -2,7 +2,6 @@
 
 import codecs
 import csv
-import io
 import itertools
 import re
 from collections import Counter
@@ -17,35 +16,38 @@ import pyarrow.csv
 from tvsim.data import limits
 from tvsim.data.cells import VALUES, Kind, kind_of
 from tvsim.data.layout import body_of, filled_width, find_layout, is_comment
+from tvsim.data.names import is_given
 from tvsim.data.notes import Notes, counted, quoted
 from tvsim.data.options import ReadOptions, option
 from tvsim.data.table import SAMPLE_ROWS, Block, Row, Table, block_of
 from tvsim.data.text import WINDOWS, marked_encoding
 
+_Chunk = tuple[int, int, str]  # the first line's number, how many lines, and the lines joined
 _CHUNK = 2**21
 _UNDECODED = re.compile("[\udc80-\udcff]+")
 SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
 
 
-def open_text(file: io.BufferedReader, options: ReadOptions, notes: Notes) -> Table:
+def open_text(file: IO[str], options: ReadOptions, notes: Notes) -> Table:
     """Read the first lines of a text file, and leave the rest for the table to ask for."""
-    encoding = choose_encoding(file.peek(4096), options, notes)
-    chunks = _chunks(io.TextIOWrapper(file, encoding, errors="surrogateescape"), options, notes)
-    first, text = 1, next(chunks, "")
+    chunks = _chunks(file, options, notes)
     skip = options.skip_rows or 0
-    while first + text.count("\n") <= skip + SAMPLE_ROWS and (more := next(chunks, "")):
-        if first + text.count("\n") <= skip:
-            first, text = first + text.count("\n"), ""
-        text += more
-    declared = SEPARATOR_LINE.fullmatch(text.partition("\n")[0]) if first == 1 else None
-    skip = max(skip, bool(declared))
-    lines = _after(text, skip + 1 - first).split("\n", SAMPLE_ROWS)[:SAMPLE_ROWS]
+    head: list[_Chunk] = []
+    for first, count, text in chunks:
+        if first + count > skip + 1:
+            head.append((first, count, text))
+        if first + count > skip + SAMPLE_ROWS:
+            break
+    lines = [line for _, _, text in _from_line(head, skip + 1) for line in text.split("\n", SAMPLE_ROWS)]
+    lines = lines[:SAMPLE_ROWS]
+    if declared := SEPARATOR_LINE.fullmatch(lines[0]) if lines else None:
+        lines, skip = lines[1:], skip + 1
     separator = options.separator or (declared[1] if declared else find_separator(lines, options, notes))
     layout = find_layout(list(split_rows(lines, separator, skip + 1, notes)), options, notes)
 
     def blocks(wanted: list[int]) -> Iterator[Block]:
-        body = itertools.chain([_after(text, layout.first_line - first)], chunks)
-        return _blocks(body, layout.first_line, separator, layout.names, wanted, notes)
+        body = _from_line(itertools.chain(head, chunks), layout.first_line)
+        return _blocks(body, separator, layout.names, wanted, notes)
 
     return Table(layout.names, layout.sample, blocks, separator=separator)
 
@@ -72,9 +74,8 @@ def mend(text: str, line: int, options: ReadOptions, notes: Notes) -> str:
         text = _UNDECODED.sub(
             lambda run: run[0].encode(errors="surrogateescape").decode(WINDOWS, "replace"), text
         )
-    if text.count("\0") > max(len(text) // 4, 8) or (
-        line == 1 and len(re.findall("[\1-\7]", text[:999])) > 9
-    ):
+    mostly_zeros = "\0" in text and text.count("\0") > max(len(text) // 4, 8)
+    if mostly_zeros or len(re.findall("[\1-\7]", text[:1000])) > 9:
         raise notes.error("this is not text. Give a CSV, TSV, xlsx, Parquet or netCDF file.")
     return text.replace("\ufeff", "").replace("\0", " ").replace("\x1a", " ")
 
@@ -85,7 +86,7 @@ def too_long(line: int, notes: Notes) -> Exception:
     )
 
 
-def _chunks(file: IO[str], options: ReadOptions, notes: Notes) -> Iterator[str]:
+def _chunks(file: IO[str], options: ReadOptions, notes: Notes) -> Iterator[_Chunk]:
     """The text, in pieces that end with a row."""
     line = 1
     while text := file.read(_CHUNK):
@@ -102,13 +103,18 @@ def _chunks(file: IO[str], options: ReadOptions, notes: Notes) -> Iterator[str]:
             if end < 0:
                 raise too_long(line + text.count("\n", 0, start), notes)
             start = end + 1
-        yield text
-        line += text.count("\n")
+        text = text.removesuffix("\n")
+        count = text.count("\n") + 1
+        yield line, count, text
+        line += count
 
 
-def _after(text: str, lines: int) -> str:
-    pieces = text.split("\n", lines)
-    return pieces[-1] if len(pieces) > lines else ""
+def _from_line(chunks: Iterable[_Chunk], line: int) -> Iterator[_Chunk]:
+    for first, count, text in chunks:
+        if first >= line:
+            yield first, count, text
+        elif first + count > line:
+            yield line, first + count - line, text.split("\n", line - first)[-1]
 
 
 def find_separator(lines: Sequence[str], options: ReadOptions, notes: Notes) -> str:
@@ -129,12 +135,12 @@ def find_separator(lines: Sequence[str], options: ReadOptions, notes: Notes) -> 
     if len(merits) > 1 and merits.get(",", -1) < 1 and max(merits.get(mark, -1) for mark in "\t;") > 0:
         merits.pop(",", None)  # decimal commas cut into halves that look like numbers
     are_single = 2 * sum(kind_of(line.strip().strip('"')) in VALUES for line in body) > len(body)
-    if are_single and commas_part_cells and "," in text and '"' not in text and "," not in filled[0]:
-        if len(filled) > 1 and "," not in filled[1] or kind_of(filled[1]) is Kind.NUMBER:
-            raise notes.error(
-                f"the commas may part two columns or be decimal marks, as {quoted(filled[0])} has none. "
-                f"Pass {option('decimal', 'comma')} or {option('separator', 'comma')}."
-            )
+    may_be_decimals = are_single and commas_part_cells and "," in text and '"' not in text
+    if may_be_decimals and "," not in filled[0] and kind_of(filled[min(1, len(filled) - 1)]) is Kind.NUMBER:
+        raise notes.error(
+            f"the commas may part two columns or be decimal marks, as {quoted(filled[0])} has none. "
+            f"Pass {option('decimal', 'comma')} or {option('separator', 'comma')}."
+        )
     best = max(merits, key=merits.__getitem__, default=None)
     if best and merits[best] >= 0:
         return best
@@ -183,14 +189,12 @@ def check_row(row: Row, width: int, notes: Notes) -> None:
 
 
 def _blocks(
-    chunks: Iterable[str], line: int, separator: str, names: list[str], wanted: list[int], notes: Notes
+    chunks: Iterable[_Chunk], separator: str, names: list[str], wanted: list[int], notes: Notes
 ) -> Iterator[Block]:
     odd: Counter[str] = Counter()
     first_odd: dict[str, int] = {}
-    named = max((at for at, name in enumerate(names, 1) if name != f"column_{at}"), default=len(names))
-    for text in filter(None, chunks):
-        text = text.removesuffix("\n")
-        count = text.count("\n") + 1
+    named = max((at + 1 for at in range(len(names)) if is_given(names, at)), default=len(names))
+    for line, count, text in chunks:
         if arrays := _split_quickly(text, count, separator, len(names), wanted):
             yield np.arange(line, line + count), arrays
         else:
@@ -204,7 +208,6 @@ def _blocks(
                     check_row((number, cells), len(names), notes)
                     rows.append((number, cells))
             yield block_of(rows, wanted)
-        line += count
     for oddity, count in odd.items():
         what = f"{counted(count, f'{oddity} line')}, from line {first_odd[oddity]}"
         if oddity == "short":
@@ -221,7 +224,7 @@ def _split_quickly(
         return None
     if '"' in text and f'{separator} "' in text:
         return None
-    cells = max(width, text.partition("\n")[0].count(separator) + 1 if '"' not in text else 0)
+    cells = width if '"' in text else max(width, text.count(separator, 0, max(text.find("\n"), 0)) + 1)
     read = [str(at) for at in (*wanted, *range(width, cells))]
     content = text.encode()
     try:

@@ -8,7 +8,7 @@ import pandas as pd
 from tvsim.data import zones
 from tvsim.data.notes import Notes, counted
 from tvsim.data.options import option
-from tvsim.data.records import Records, check_result, combine
+from tvsim.data.records import RANGE_HINT, Records, check_result, combine
 from tvsim.data.stamps import DAY, HOUR
 
 _MOSTLY_GAPS = 20  # an axis this many times longer than its rows is not the data's
@@ -41,12 +41,14 @@ def onto_grid(records: Records, labels: int, how: str | None, notes: Notes) -> t
         extra[nearest_first] = pd.Index((slots * labels + records.labels)[nearest_first]).duplicated()
         if extra.any():
             notes.warn(
-                f"left out {records.cite(extra)} between the steps of {grid.step}; {option('combine')} keeps them"
+                f"left out {records.cite(extra)} between the steps of {grid.step}; "
+                f"{option('combine')} keeps them"
             )
             records, slots, distance = records.take(~extra), slots[~extra], distance[~extra]
     if (moved := distance > (2 if records.scale and records.scale > 1 else 0)).any():
         notes.warn(
-            f"moved {records.cite(moved)} by at most {records.span(distance.max())} onto the grid of {grid.step}"
+            f"moved {records.cite(moved)} by at most {records.span(distance.max())} "
+            f"onto the grid of {grid.step}"
         )
     _note_gaps(grid, slots, records, notes)
     if how is None:
@@ -106,9 +108,9 @@ def _find_grid(times: np.ndarray, records: Records, notes: Notes) -> Grid:
         steps = np.diff(times)
         raise notes.error(
             f"the times are not evenly spaced: the steps run from {records.span(steps.min())} to "
-            f"{records.span(steps.max())}, the longest after {records.time(times[steps.argmax()])}. Gather the rows "
-            f"with {option('bin')} and {option('combine')}, choose a range with {option('start')} and "
-            f"{option('end')}, or take them as they come with {option('time', 'none')}."
+            f"{records.span(steps.max())}, the longest after {records.time(times[steps.argmax()])}. "
+            f"Gather the rows with {option('bin')} and {option('combine')}, or take them as they come with "
+            f"{option('time', 'none')}; {RANGE_HINT}."
         )
     return grid
 
@@ -127,7 +129,7 @@ def _on_calendar(times: np.ndarray, records: Records) -> Grid | None:
                 return Grid(
                     zones.to_utc(starts + within[0], records.zone), counts // step, counted(step, "month")
                 )
-    if np.ptp(wall - times):
+    if np.ptp(wall - times) and np.any(np.diff(times) % _most_common(np.diff(times))[0]):
         grid = _with_fixed_step(wall, records) if np.diff(wall).min() > 0 else None
         if grid and np.array_equal(grid.axis[grid.slots], wall):
             return Grid(zones.to_utc(grid.axis, records.zone), grid.slots, grid.step)

@@ -96,7 +96,7 @@ def _first_data_row(rows: list[list[str]], kinds: list[Kind], options: ReadOptio
         return _spans(cells, kinds) and all(kind_of(cell) is Kind.TEXT for cell in cells if cell)
 
     if not any(kind in VALUES for kind in kinds):  # perhaps times in a form that time_format gives
-        return int(options.header is not False)
+        return int(options.header is not False and Kind.TEXT in map(kind_of, rows[0]))
     for position, cells in enumerate(rows):
         fitting, other = tally(cells)
         if is_comment(cells):

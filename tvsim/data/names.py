@@ -95,10 +95,22 @@ def require(name: str, names: Sequence[str], given_by: str, notes: Notes) -> int
     """Where the name that an option gives is."""
     at = find(name, names)
     if at is None:
-        raise notes.error(
-            f"{option(given_by)} names {quoted(name)}, which is not there. {suggest(name, names)}"
-        )
+        raise unknown(name, names, given_by, notes)
     return at
+
+
+def unknown(name: str, names: Sequence[str], given_by: str, notes: Notes) -> Exception:
+    hint = suggest(name, [known[:60] for known in names])
+    return notes.error(f"{option(given_by)} names {quoted(name)}, which is not among the choices. {hint}")
+
+
+def is_given(header: Sequence[str], at: int) -> bool:
+    """Whether a column had a name in the file."""
+    return header[at] != f"column_{at + 1}"
+
+
+def are_given(header: Sequence[str]) -> bool:
+    return any(is_given(header, at) for at in range(len(header)))
 
 
 def tidy(header: Sequence[str], notes: Notes) -> list[str]:

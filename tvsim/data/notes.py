@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from typing import SupportsInt
 
 from tvsim.errors import InputError
 
@@ -48,6 +49,6 @@ def listed(cells: Sequence[object], most: int = 5) -> str:
     return ", ".join(map(quoted, cells[:most])) + more
 
 
-def counted(count: float, noun: str) -> str:
+def counted(count: SupportsInt, noun: str) -> str:
     """A number with its noun: '1 row', '2,000 rows'."""
     return f"{int(count):,} {noun}{'' if count == 1 else 's'}"

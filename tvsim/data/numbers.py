@@ -119,8 +119,8 @@ class NumberReader:
                 )
             like = f" in {scan.unit} like the others" if scan.unit else ""
             raise self.notes.error(
-                f"{column.cite(row)} is not a finite number{like}. Correct it, or, if it stands for no value, "
-                f"add it to {option('missing')}."
+                f"{column.cite(row)} is not a finite number{like}. "
+                f"Correct it, or, if it stands for no value, add it to {option('missing')}."
             )
         if not empty.all() and self.units.setdefault(column.name, scan.unit) != scan.unit:
             raise self.notes.error(f"{column.cite(0)} has another unit than the rows before. Correct it.")
@@ -154,7 +154,7 @@ class NumberReader:
         )
 
 
-def flag_markers(names: Sequence[str], columns: Sequence[np.ndarray], notes: Notes) -> None:
+def flag_markers(names: Sequence[str], columns: Sequence[np.ndarray], notes: Notes) -> bool:
     """Warn of a value such as -999 that stands apart from the rest, and so probably stands for none."""
     suspects: dict[float, list[str]] = {}
     for name, values in zip(names, columns, strict=True):
@@ -172,5 +172,7 @@ def flag_markers(names: Sequence[str], columns: Sequence[np.ndarray], notes: Not
         count = sum(np.count_nonzero(values == marker) for values in columns)
         notes.warn(
             f"{marker:.10g} looks like a marker of missing values, but was READ AS A NUMBER in "
-            f"{counted(count, 'cell')}, of {listed(flagged, 3)}. If it is one, pass {option('missing', f'{marker:.10g}')}"
+            f"{counted(count, 'cell')}, of {listed(flagged, 3)}. "
+            f"If it is one, pass {option('missing', f'{marker:.10g}')}"
         )
+    return bool(suspects)

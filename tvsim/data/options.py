@@ -15,30 +15,41 @@ class ReadOptions(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", coerce_numbers_to_str=True)
 
-    columns: list[str] | None = Field(None, description="The signals to read, in this order.")
+    columns: list[str] | None = Field(default=None, description="The signals to read, in this order.")
     time: list[str] | None = Field(
-        None, description="The time column, or the columns of date and hour, or 'none'."
+        default=None, description="The time column, or the columns of date and hour, or 'none'."
     )
-    by: str | None = Field(None, description="The column that names the signal of each row.")
-    missing: list[str] | None = Field(None, description="More markers of a missing value, such as -200.")
-    bin: str | None = Field(None, description="Gather the rows into bins of this width, such as 5min.")
+    by: str | None = Field(default=None, description="The column that names the signal of each row.")
+    missing: list[str] | None = Field(
+        default=None, description="More markers of a missing value, such as -200."
+    )
+    bin: str | None = Field(
+        default=None, description="Gather the rows into bins of this width, such as 5min."
+    )
     combine: str | None = Field(
-        None, description="What to make of rows that share a time or bin: count, sum, mean, first or last."
+        default=None,
+        description="What to make of rows that share a time or bin: count, sum, mean, first or last.",
     )
-    start: str | None = Field(None, description="Leave out the rows before this time.")
-    end: str | None = Field(None, description="Leave out the rows from this time on.")
-    timezone: str | None = Field(None, description="The zone of the clock, such as America/New_York.")
-    day_first: bool | None = Field(None, description="Whether 01/02/2024 is the first of February.")
+    start: str | None = Field(default=None, description="Leave out the rows before this time.")
+    end: str | None = Field(default=None, description="Leave out the rows from this time on.")
+    timezone: str | None = Field(default=None, description="The zone of the clock, such as America/New_York.")
+    day_first: bool | None = Field(default=None, description="Whether 01/02/2024 is the first of February.")
     time_format: str | None = Field(
-        None, description="The times' form: as for strptime, or unix, unix_ms or excel."
+        default=None, description="The times' form: as for strptime, or unix, unix_ms or excel."
     )
-    header: bool | None = Field(None, description="Whether the table's first row holds the column names.")
-    skip_rows: int | None = Field(None, ge=0, description="The number of lines above the table.")
-    separator: str | None = Field(None, description="The character between cells, or 'tab' or 'space'.")
-    decimal: str | None = Field(None, description="The decimal mark: '.' or ',' (or 'point' or 'comma').")
-    encoding: str | None = Field(None, description="The text's encoding, such as cp1250.")
+    header: bool | None = Field(
+        default=None, description="Whether the table's first row holds the column names."
+    )
+    skip_rows: int | None = Field(default=None, ge=0, description="The number of lines above the table.")
+    separator: str | None = Field(
+        default=None, description="The character between cells, or 'tab' or 'space'."
+    )
+    decimal: str | None = Field(
+        default=None, description="The decimal mark: '.' or ',' (or 'point' or 'comma')."
+    )
+    encoding: str | None = Field(default=None, description="The text's encoding, such as cp1250.")
     sheet: str | None = Field(
-        None, description="The workbook's sheet, the zip's file, or the netCDF variable."
+        default=None, description="The workbook's sheet, the zip's file, or the netCDF variable."
     )
 
     @field_validator("columns", "time", "missing", mode="before")

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import xarray as xr
 
 from tvsim.data import bins, names
@@ -51,8 +52,9 @@ def read_series(path: PathLike, **options: Any) -> xr.DataArray:
         how = chosen.combine or ("count" if width else None)
         _check_request(table.names, roles, chosen, how, notes)
         records, labels, columns = read_records(table, roles, chosen, how == "count", notes)
+    pa.default_memory_pool().release_unused()  # the cells are done with, but Arrow would keep their room
     signals = _signal_names(labels, columns or ["trips" if roles.are_trips else "count"])
-    picked = _pick(signals, labels, columns, chosen, notes)
+    picked = _pick(signals, labels, columns, table.names, chosen, notes)
     if how == "count" and not chosen.combine and not roles.are_trips:
         _check_are_events(records, roles, notes)
     axis, values = _lay_out(records, len(labels) or 1, width, how, roles, chosen, notes)
@@ -76,8 +78,8 @@ def _check_request(
         raise notes.error(f"rows cannot be counted with no time column. Name one with {option('time')}.")
     if how == "count" and options.columns and options.by is None:
         raise notes.error(
-            f"rows are being counted, so {option('columns')} has nothing to choose from. Split the counts with "
-            f"{option('by')}, or gather those columns' values with {option('combine', 'sum')} or mean."
+            f"rows are being counted, so {option('columns')} has nothing to choose from. "
+            f"Split the counts with {option('by')}, or gather values with {option('combine', 'sum')} or mean."
         )
     for name in options.columns or ():
         at = names.find(name, header)
@@ -91,7 +93,7 @@ def _check_are_events(records: Records, roles: Roles, notes: Notes) -> None:
     has_numbers = any(
         kind is Kind.NUMBER and at not in roles.time.values() for at, kind in enumerate(roles.kinds)
     )
-    if has_numbers and bins.are_samples(records):
+    if has_numbers and len(records.ticks) > 4 and bins.are_samples(records):
         raise notes.error(
             "the rows are evenly spaced, so counting them in bins would say nothing. "
             f"Say what a bin should hold with {option('combine', 'sum')}, mean or count."
@@ -105,7 +107,12 @@ def _signal_names(labels: list[str], columns: list[str]) -> list[str]:
 
 
 def _pick(
-    signals: list[str], labels: list[str], columns: list[str], options: ReadOptions, notes: Notes
+    signals: list[str],
+    labels: list[str],
+    columns: list[str],
+    header: list[str],
+    options: ReadOptions,
+    notes: Notes,
 ) -> list[int]:
     """The signals that are asked for by a label, where the option columns names more than columns."""
     picked: list[int] = []
@@ -115,8 +122,10 @@ def _pick(
             continue
         if (label := names.find(name, labels)) is not None:
             picked += range(label * each, (label + 1) * each)
+        elif (signal := names.find(name, signals)) is not None:
+            picked.append(signal)
         else:
-            picked.append(names.require(name, signals, "columns", notes))
+            raise names.unknown(name, [*header, *labels], "columns", notes)
     return list(dict.fromkeys(picked or range(len(signals))))
 
 
@@ -152,9 +161,10 @@ def _note_values(signals: list[str], values: np.ndarray, timed: bool, notes: Not
     if missing.sum() == values.size:
         raise notes.error(f"every value is missing. Check {option('columns')} and {option('missing')}.")
     if missing.any():
-        notes.inform(
-            f"values missing: {missing.sum():,} of {values.size:,}, most of all in {listed([signals[missing.argmax()]])}"
-        )
+        worst = listed([signals[missing.argmax()]])
+        notes.inform(f"values missing: {missing.sum():,} of {values.size:,}, most of all in {worst}")
+    if not timed and np.isnan(values[0]).all():
+        notes.warn(f"the first row has no values. If it holds units, leave it out with {option('start', 1)}")
     if not timed and len(values) > 5:
         sums, last = np.nansum(values[:-1], axis=0), values[-1]
         if np.allclose(sums, last, rtol=1e-4) and np.any(np.abs(last) > 3 * np.nanmax(np.abs(values[:-1]))):

@@ -10,13 +10,15 @@ from tvsim.data.notes import Notes, counted, quoted
 from tvsim.data.options import ReadOptions, option
 from tvsim.data.stamps import DAY
 
+RANGE_HINT = "the options start and end (--start, --end) set the range"
+
 
 @dataclass(frozen=True)
 class Records:
     """A time, a label's index and some values for each row.
 
-    `ticks` are integers: microseconds since 1970 (in UTC if there is a `zone`), or, where the file's times are
-    numbers, those numbers times `scale`. The numbers themselves are then kept in `numbers`.
+    `ticks` are integers: microseconds since 1970 (in UTC if there is a `zone`), or, where the file's times
+    are numbers, those numbers times `scale`. The numbers themselves are then kept in `numbers`.
     """
 
     ticks: np.ndarray
@@ -159,8 +161,8 @@ def drop_strays(
     if not body or not stray.any():
         return records
     notes.warn(
-        f"left out {records.cite(stray, 'stray row')} far from the others, which run from {records.time(first)} "
-        f"to {records.time(last)}; {option('start')} and {option('end')} set the range"
+        f"left out {records.cite(stray, 'stray row')} far from the others, which run from "
+        f"{records.time(first)} to {records.time(last)}; {RANGE_HINT}"
     )
     return records.take(~stray)
 
@@ -168,13 +170,13 @@ def drop_strays(
 def check_result(times: int, signals: int, notes: Notes) -> None:
     if times * signals > limits.MAX_VALUES:
         raise notes.error(
-            f"{times:,} times × {counted(signals, 'signal')} are past the limit of {limits.MAX_VALUES:,} values. "
-            f"Widen {option('bin')}, or narrow the range with {option('start')} and {option('end')}."
+            f"{times:,} times × {counted(signals, 'signal')} are past the limit of "
+            f"{limits.MAX_VALUES:,} values. Widen {option('bin')}, or read less: {RANGE_HINT}."
         )
 
 
 def combine(records: Records, slots: np.ndarray, times: int, labels: int, how: str) -> np.ndarray:
-    """The (time, label × column) table of rows that fall into these slots. Empty slots count 0, or are NaN."""
+    """The (time, label × column) table of the rows in these slots. An empty one counts 0, or is NaN."""
     cell = slots * labels
     cell += records.labels
     if how == "count":

@@ -5,11 +5,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from tvsim.data import names
-from tvsim.data.cells import Kind, kind_of, kind_of_most, read_clock, read_date
+from tvsim.data.cells import Kind, compact_format, kind_of, kind_of_most, read_clock
 from tvsim.data.notes import Notes, listed, quoted
 from tvsim.data.options import ReadOptions, option
 
 _PARTS = ("year", "month", "day", "hour", "minute", "second")
+_INDEX_NAMES = ("column1", "unnamed0", "indexlevel0", "index", "row")
 
 
 @dataclass(frozen=True)
@@ -42,19 +43,20 @@ def find_roles(header: list[str], sample: list[list[str]], options: ReadOptions,
     counters = [
         at
         for at in range(len(header))
-        if time
-        and at not in time.values()
-        and names.key(header[at]) in ("column1", "unnamed0", "indexlevel0", "index", "no", "row")
-        and _are_row_numbers(
-            sample[at], names.key(header[at]) != "column1" or header[-1] != f"column_{len(header)}"
-        )
+        if time and at not in time.values() and _numbers_the_rows(header, at, sample[at])
     ]
     return Roles(time, kinds, pickup is not None, counters)
 
 
-def _are_row_numbers(cells: list[str], plausible: bool) -> bool:
+def _numbers_the_rows(header: list[str], at: int, cells: list[str]) -> bool:
+    """Whether a column is the index that pandas or R writes beside the data."""
+    if names.key(header[at]) not in _INDEX_NAMES or not names.are_given(header):
+        return False
     filled = [cell for cell in cells if cell]
-    return plausible and bool(filled) and all(map(str.isdecimal, filled)) and len(set(filled)) == len(filled)
+    if not filled or not all(map(str.isdecimal, filled)) or len(set(filled)) < len(filled):
+        return False
+    # A column called index may as well hold prices.
+    return names.key(header[at]) != "index" or bool(np.all(np.diff([float(cell) for cell in filled]) == 1))
 
 
 def _find_time(
@@ -88,7 +90,10 @@ def _find_time(
     if stamp is None and options.time_format:
         stamp = next((at for at in free if kinds[at] is Kind.TEXT), free[0] if free else None)
     if stamp is not None:
-        of_day = {part: at for part, at in of_day.items() if at != stamp}
+        # With one row a day, a number called hour or time is a measurement.
+        one_a_day = len(set(sample[stamp])) == len(sample[stamp]) > 2
+        if stamp in of_day.values() or (one_a_day and clock is None):
+            of_day = {}
         return {"stamp": stamp} | (of_day if _are_whole_days(sample[stamp]) else {})
     if "year" in parts and "month" in parts:
         dated = {part: parts[part] for part in _PARTS[:3] if part in parts}
@@ -140,14 +145,15 @@ def _are_dates(name: str, cells: list[str], kind: Kind, options: ReadOptions, no
     if options.time_format or kind is not Kind.NUMBER:
         return True
     numbers = [cell for cell in cells if kind_of(cell) is Kind.NUMBER]
-    if all(cell.isdecimal() and read_date(cell) for cell in numbers):
+    says_date = names.key(name).startswith(("dat", "timestamp"))
+    if all(compact_format(cell) and (says_date or len(cell) > 6) for cell in numbers):
         return True
     whole = [cell.replace(",", ".").partition(".")[0] for cell in numbers]
     if all(cell.isdecimal() and len(cell) in (10, 13) for cell in whole):
         form = "unix" if len(whole[0]) == 10 else "unix_ms"
         notes.inform(f"kept the numbers of {quoted(name)}; {option('time_format', form)} makes them dates")
     are_serials = all(cell.isdecimal() and 20_000 < int(cell) < 60_000 for cell in whole)
-    return are_serials and names.key(name).startswith(("dat", "timestamp"))
+    return are_serials and says_date
 
 
 def _are_whole_days(cells: list[str]) -> bool:
@@ -159,7 +165,7 @@ def _are_whole_days(cells: list[str]) -> bool:
 
 def _counts(at: int, header: list[str], sample: list[list[str]]) -> bool:
     """Whether a column rises evenly, as a counter of samples does."""
-    if header[-1] == f"column_{len(header)}" and at == 0:  # no header at all, so no name to go by
+    if not names.are_given(header):
         return False
     try:
         values = np.array(

@@ -31,8 +31,11 @@ def is_summary(cells: Sequence[str], kinds: Sequence[Kind]) -> bool:
         for cell, have, want in zip(cells, found, kinds, strict=True)
         if have is Kind.TEXT and want in VALUES
     ]
-    is_remark = not any(kind in VALUES for kind in found) and not any(word[0].isdigit() for word in words)
-    return bool(words) and (is_remark or any(map(_SUMMARY.fullmatch, words)))
+    if any(map(_SUMMARY.fullmatch, words)):
+        return True
+    # A lone word in a table of one column is more likely a bad sample than a remark.
+    is_remark = len(words) == 1 and (len(cells) > 1 or not words[0].isalnum()) and not words[0][0].isdigit()
+    return (is_remark or cells[0].endswith(":")) and not any(kind in VALUES for kind in found)
 
 
 def keep_data(columns: dict[int, Column], kinds: list[Kind], timed: bool, notes: Notes) -> dict[int, Column]:
@@ -40,15 +43,15 @@ def keep_data(columns: dict[int, Column], kinds: list[Kind], timed: bool, notes:
     some = next(iter(columns.values()))
     if not all(column.is_text for column in columns.values()):
         return columns
-    empty, header = np.ones(len(some.lines), bool), np.ones(len(some.lines), bool)
+    named = [c for at, c in columns.items() if c.name != f"column_{at + 1}" and kind_of(c.name) is Kind.TEXT]
+    empty, header = np.ones(len(some.lines), bool), np.full(len(some.lines), bool(named))
     for column in columns.values():
         if empty.any():
             empty &= pc.equal(column.cells, "").to_numpy()
-        if header.any() and not column.name.startswith("column_"):
+        if header.any() and column in named:
             header &= pc.equal(column.cells, column.name).to_numpy()
-    header &= any(
-        kind_of(column.name) is Kind.TEXT and column.name[:7] != "column_" for column in columns.values()
-    )
+    if timed and len(columns) == 1 < len(kinds):  # the rest of the row is unread, and may well be filled
+        empty[:] = False
     if header.any():
         notes.warn(f"skipped {counted(header.sum(), 'repeated header')}, from {some.where(header.argmax())}")
     keep = ~empty & ~header
@@ -94,13 +97,14 @@ def find_label_column(ticks: np.ndarray, texts: dict[int, Column], notes: Notes)
         return None
     codes = {at: column.distinct()[1] for at, column in texts.items()}
     telling = [
-        at for at, code in codes.items() if 2 * code.max() < len(ticks) and 10 * clashes(code) < repeats
+        at for at, code in codes.items() if 2 * code.max() < len(ticks) and 3 * clashes(code) < repeats
     ]
     if not telling:
         return None
     if any(not np.array_equal(codes[at], codes[telling[0]]) for at in telling):
         raise notes.error(
-            f"each of {listed([texts[at].name for at in telling])} may name the signals. Choose with {option('by')}."
+            f"each of {listed([texts[at].name for at in telling])} may name the signals. "
+            f"Choose with {option('by')}."
         )
     notes.inform(f"read a long table, with a signal for each name in {quoted(texts[telling[0]].name)}")
     return telling[0]
@@ -109,8 +113,8 @@ def find_label_column(ticks: np.ndarray, texts: dict[int, Column], notes: Notes)
 def read_labels(column: Column, ticks: np.ndarray | None, notes: Notes) -> tuple[list[str], np.ndarray]:
     """The signals' names, and each row's index among them.
 
-    Spellings that differ only in case are one signal, unless they have samples at the same `ticks`. Samples keep
-    the order in which their names appear. Events, which have no `ticks` here, are sorted by name.
+    Spellings that differ only in case are one signal, unless they have samples at the same `ticks`.
+    Samples keep the order in which their names appear. Events, which have no `ticks` here, are sorted.
     """
     check_width(pc.count_distinct(column.cells).as_py(), notes)
     texts, codes = column.distinct()

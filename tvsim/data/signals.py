@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from tvsim.data import names, rows, zones
 from tvsim.data.cells import Kind
@@ -20,68 +21,59 @@ def read_records(
 ) -> tuple[Records, list[str], list[str]]:
     """The table's rows, the labels that they carry, and the names of their values."""
     by = None if options.by is None else names.require(options.by, table.names, "by", notes)
-    chosen = [] if counting else _chosen(table.names, options)
-    others = [at for at in range(len(table.names)) if at not in (*roles.time.values(), by)]
-    # Columns of text are read even when not chosen, since one may name the signals of a long table.
-    texts = [at for at in others if roles.kinds[at] is Kind.TEXT and by is None and not roles.are_trips]
-    wanted = [] if counting else [*chosen, *texts] if chosen else others
-    wanted = sorted({*roles.time.values(), *wanted, *([] if by is None else [by])})
-    columns = rows.keep_data(table.load(wanted, notes), roles.kinds, bool(roles.time), notes)
+    keys = [*roles.time.values(), *([] if by is None else [by])]
+    others = [] if counting else [at for at in range(len(table.names)) if at not in keys]
+    # Names that are not those of columns may be those of a long table's signals.
+    found = dict.fromkeys(names.find(name, table.names) for name in options.columns or ())
+    chosen = [at for at in found if at is not None and at in others]
+    may_be_long = by is None and roles.time and not roles.are_trips
+    texts = [at for at in others if may_be_long and roles.kinds[at] is Kind.TEXT]
+    stamp = None if options.time_format else roles.time.get("stamp")
+    columns = table.load(sorted({*keys, *texts, *(chosen or others)}), notes, stamp)
+    columns = rows.keep_data(columns, roles.kinds, bool(roles.time), notes)
+
     numbers = NumberReader(options, table.separator, notes)
-    scans = {
-        at: numbers.scan(columns[at])
-        for at in (chosen or others)
-        if at in chosen or (at in columns and roles.kinds[at] not in (Kind.STAMP, Kind.CLOCK))
-    }
-    for scan in scans.values():
-        numbers.shown |= scan.marks() if scan.is_numeric else set()
+    candidates = chosen or [at for at in others if roles.kinds[at] not in (Kind.STAMP, Kind.CLOCK)]
+    scans = {at: numbers.scan(columns[at]) for at in candidates}
+    empty = [at for at, scan in scans.items() if scan.empty.all()]
+    used = chosen or [at for at in scans if scans[at].is_numeric and at not in (*empty, *roles.row_numbers)]
+    values = numbers.read([scans[at] for at in used])
     records, known = _read_times(columns, table, roles, options, numbers, notes)
     columns = rows.select(columns, known)
+
+    if by is None:
+        by = rows.find_label_column(records.ticks, {at: columns[at] for at in texts if at not in used}, notes)
     if not chosen:
-        chosen = [
-            at
-            for at, scan in scans.items()
-            if scan.is_numeric and not scan.empty.all() and at not in roles.row_numbers
-        ]
-    unused = {at: columns[at] for at in others if at in columns and at not in chosen}
-    if by is None and roles.time:
-        words = {at: column for at, column in unused.items() if roles.kinds[at] is Kind.TEXT}
-        by = rows.find_label_column(records.ticks, words, notes)
-    unused.pop(by, None)  # type: ignore[arg-type]
-    if not counting:
-        if not options.columns:
-            empty = [at for at in unused if at in scans and scans[at].empty.all()]
-            _note_unused(unused, empty, roles, notes)
-        if not chosen:
-            raise notes.error(
-                f"there is no column of numbers among {listed(table.names)}. If each row is an event, count them "
-                f"with {option('bin', '5min')}. Otherwise check {option('separator')} and {option('missing')}."
-            )
-        values = numbers.read([scans[at] for at in chosen])
-        flag_markers([table.names[at] for at in chosen], values, notes)
+        _note_unused({at: columns[at] for at in others if at not in (*used, by)}, empty, roles, notes)
+    if used:
+        flag_markers([table.names[at] for at in used], values, notes)
         records = replace(records, values=np.column_stack(values)[known])
-    labels = []
+    elif not counting:
+        raise notes.error(
+            f"there is no column of numbers among {listed(table.names)}. If each row is an event, count "
+            f"them with {option('bin', '5min')}. Otherwise see {option('separator')} and {option('missing')}."
+        )
+    labels: list[str] = []
     if by is not None:
         labels, codes = rows.read_labels(columns[by], None if counting else records.ticks, notes)
-        records = replace(records, labels=codes)
-        if not roles.time:  # each signal's rows are its samples, in order
-            order = np.argsort(codes, kind="stable")
-            records.ticks[order] = np.arange(len(codes)) - np.searchsorted(codes[order], codes[order])
+        records = replace(records, labels=codes, ticks=records.ticks if roles.time else _turns(codes))
     if options.timezone is not None:
-        if records.scale:
-            raise notes.error(
-                f"{option('timezone')} needs dates, and there are none. Set {option('time_format')}."
-            )
-        zone = zones.zone_named(options.timezone, notes)
-        events = counting or roles.are_trips
-        records = replace(records, zone=zone) if records.zone else localize(records, zone, events, notes)
-    return records, labels, [table.names[at] for at in chosen]
+        records = _in_zone(records, options.timezone, counting or roles.are_trips, notes)
+    return records, labels, [table.names[at] for at in used]
 
 
-def _chosen(header: list[str], options: ReadOptions) -> list[int]:
-    """The columns that the user names. Other names may be those of a long table's signals."""
-    found = [names.find(name, header) for name in options.columns or ()]
-    return list(dict.fromkeys(at for at in found if at is not None))
+def _turns(labels: np.ndarray) -> np.ndarray:
+    """How many earlier rows have each row's label: the time of a long table that states none."""
+    return pd.Series(labels).groupby(labels).cumcount().to_numpy()
+
+
+def _in_zone(records: Records, name: str, are_events: bool, notes: Notes) -> Records:
+    if records.scale:
+        raise notes.error(
+            f"{option('timezone')} needs dates, but there are none. See {option('time_format')}."
+        )
+    zone = zones.zone_named(name, notes)
+    return replace(records, zone=zone) if records.zone else localize(records, zone, are_events, notes)
 
 
 def _read_times(
@@ -150,6 +142,6 @@ def _note_unused(unused: dict[int, Column], empty: list[int], roles: Roles, note
     if texts := [unused[at] for at in rest if unused[at].name not in times]:
         example = next((text for text in texts[0].distinct()[0] if text), "")
         notes.warn(
-            f"skipped {listed([column.name for column in texts])}, holding mostly text such as {quoted(example)}; "
-            f"see {option('by')} for names of signals, and {option('missing')} for markers"
+            f"skipped {listed([column.name for column in texts])}, holding mostly text such as "
+            f"{quoted(example)}; see {option('by')} for names of signals, and {option('missing')} for markers"
         )

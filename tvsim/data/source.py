@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from tvsim.data import limits, names
 from tvsim.data.columnar import open_netcdf, open_parquet
-from tvsim.data.delimited import open_text
+from tvsim.data.delimited import choose_encoding, open_text
 from tvsim.data.notes import Notes, listed, quoted
 from tvsim.data.options import ReadOptions, option
 from tvsim.data.table import Table
@@ -105,7 +105,7 @@ def _open(path: Path, options: ReadOptions, notes: Notes, stack: ExitStack, pack
     if head.startswith(_NETCDF):
         return _guarded("netCDF file", notes, open_netcdf, path.resolve(), options)
     if not head.startswith((*_ZIP, _GZIP)):
-        return _open_text(file, options, notes)
+        return _open_text(file, options, notes, stack)
     archive = stack.enter_context(zipfile.ZipFile(file)) if head.startswith(_ZIP) else None
     if archive and "xl/workbook.xml" in archive.namelist():
         size = sum(member.file_size for member in archive.infolist())
@@ -121,7 +121,7 @@ def _open(path: Path, options: ReadOptions, notes: Notes, stack: ExitStack, pack
     unpacked = stack.enter_context(archive.open(member) if archive else gzip.GzipFile(fileobj=file))
     inner = io.BufferedReader(_Unpacking(unpacked, file, notes))
     if not inner.peek(64).startswith((*_ZIP, _GZIP, _PARQUET, *_NETCDF)):
-        return _open_text(inner, options, notes)
+        return _open_text(inner, options, notes, stack)
     copy = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "unpacked"  # these formats need to seek
     with copy.open("wb") as target:
         shutil.copyfileobj(inner, target)
@@ -135,17 +135,18 @@ def _guarded(what: str, notes: Notes, open_it: Any, *arguments: Any) -> Table:
     except InputError:
         raise
     except (ValueError, LookupError, SyntaxError, TypeError, OverflowError, RuntimeError) as error:
-        raise notes.error(f"the {what} cannot be read ({error}). Save it again, or as CSV.") from None
+        raise notes.error(f"the {what} is damaged or cut short ({error}). Save it again.") from None
 
 
-def _open_text(file: io.BufferedReader, options: ReadOptions, notes: Notes) -> Table:
-    head = file.peek(512)
+def _open_text(file: Any, options: ReadOptions, notes: Notes, stack: ExitStack) -> Table:
+    head = file.peek(4096)
     for start, what in _UNSUPPORTED.items():
         if head.lstrip().lower().startswith(start):
             raise notes.error(f"this is {what}.")
     if head[257:263] in (b"ustar\0", b"ustar "):
         raise notes.error("this is a tar archive. Unpack it first.")
-    return open_text(file, options, notes)
+    text = io.TextIOWrapper(file, choose_encoding(head, options, notes), errors="surrogateescape")
+    return open_text(stack.enter_context(text), options, notes)
 
 
 def _choose_member(

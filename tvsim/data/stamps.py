@@ -80,7 +80,7 @@ class StampReader:
         values = self.number(column)
         if (bad := (values < 0) | (values > most)).any():
             raise self.notes.error(
-                f"{column.cite(bad.argmax())} is not between 0 and {int(most)}, as this part of a time must be. "
+                f"{column.cite(bad.argmax())} is part of the time, so must lie from 0 to {int(most)}. "
                 f"Correct it, or set {option('time')}."
             )
         return values
@@ -93,6 +93,8 @@ class StampReader:
             self.first_hour = int(from_one and 0 not in hours)
         if self.first_hour:
             self.notes.inform(f"took {quoted(column.name)} to run from 1 to 24, so hour 1 is stamped 00:00")
+        elif 24 in hours:
+            self.notes.inform(f"took 24 in {quoted(column.name)} as the midnight that ends the day")
         return hours - self.first_hour
 
     def _calendar(self, parts: dict[str, Column]) -> Stamps:
@@ -113,13 +115,15 @@ class StampReader:
             return self._counted(column, self.format)
         text = column.text()
         if self.format:
-            return self._formatted(column, text)
+            return self._formatted(column, text, self.format)
         try:
             return _typed(text.cast(pa.timestamp("us")))
         except pa.ArrowInvalid:
             pass
         first = next((cell.as_py() for cell in text if cell.as_py().lower() not in self.numbers.words), "")
-        if cells.kind_of(first) is cells.Kind.NUMBER and not cells.read_date(first):
+        if form := cells.compact_format(first):
+            return self._formatted(column, text, form)
+        if cells.kind_of(first) is cells.Kind.NUMBER:
             self.notes.inform(f"read the numbers of {quoted(column.name)} as a spreadsheet's dates")
             return self._counted(column, "excel")
         return self._free_form(column, text)
@@ -133,11 +137,11 @@ class StampReader:
         rounded = np.round(np.nan_to_num(ticks) / grain).astype(np.int64) * grain
         return Stamps(rounded, ~np.isnan(ticks), zone=None if form == "excel" else "UTC")
 
-    def _formatted(self, column: Column, text: pa.ChunkedArray) -> Stamps:
+    def _formatted(self, column: Column, text: pa.ChunkedArray, form: str) -> Stamps:
         texts, codes = distinct(text)
-        zoned = "%z" in str(self.format).lower()
+        zoned = "%z" in form.lower()
         try:
-            times = pd.to_datetime(texts, format=self.format, errors="coerce", utc=zoned)
+            times = pd.to_datetime(texts, format=form, errors="coerce", utc=zoned)
         except (ValueError, re.error) as error:
             raise self.notes.error(f"{option('time_format')} cannot be used: {error}") from None
         empty = np.array([cell.lower() in self.numbers.words for cell in texts])
@@ -213,8 +217,8 @@ class StampReader:
     def _not_a_time(self, column: Column, row: np.integer) -> Exception:
         form = f"in the form {quoted(self.format)}" if self.format else "in a known form"
         return self.notes.error(
-            f"{column.cite(row)} is not a time {form}. Correct it, give its form with {option('time_format')}, "
-            f"or choose another column, or 'none', with {option('time')}."
+            f"{column.cite(row)} is not a time {form}. Correct it, give its form with "
+            f"{option('time_format')}, or choose another column, or 'none', with {option('time')}."
         )
 
 

@@ -1,6 +1,5 @@
 """Read rows as they arrive, by the rules of the file reader."""
 
-import codecs
 import datetime
 import itertools
 import math
@@ -13,27 +12,24 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from tvsim.data import limits, names, zones
-from tvsim.data.cells import VALUES, Kind, kind_of
+from tvsim.data import names, zones
+from tvsim.data.arrivals import arriving_lines, read_head
+from tvsim.data.cells import Kind
 from tvsim.data.delimited import (
-    SEPARATOR_LINE,
     check_row,
-    choose_encoding,
-    find_separator,
-    mend,
     split_rows,
-    too_long,
 )
 from tvsim.data.layout import could_be_ids, find_layout, is_comment
 from tvsim.data.notes import Notes, counted, listed, quoted
-from tvsim.data.numbers import NumberReader
+from tvsim.data.numbers import NumberReader, flag_markers
 from tvsim.data.options import ReadOptions, option
 from tvsim.data.roles import find_roles
 from tvsim.data.rows import is_summary
 from tvsim.data.stamps import SECOND, StampReader
-from tvsim.data.table import SAMPLE_ROWS, Column, Row
+from tvsim.data.table import Column, Row
 
 _NEED_A_FILE = ("by", "bin", "combine", "start", "end", "sheet")
+_MARKER_WINDOW = 32  # rows, among which a value such as -999 is looked for
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?)?", re.ASCII)
 _PLAIN = re.compile(r"-?\d{1,99}(\.\d+)?([eE][+-]?\d\d?)?", re.ASCII)
 
@@ -70,9 +66,10 @@ class RowStream:
             if getattr(options, name) is not None:
                 raise notes.error(f"{option(name)} needs a whole file. Send a wide table, or name a file.")
         self.gap = 0
+        self._skipped: list[int] = []
         self._options, self._notes = options, notes
         self._zone = options.timezone and zones.zone_named(options.timezone, notes)
-        self._lines = itertools.islice(_lines(file, options, notes), options.skip_rows, None)
+        self._lines = itertools.islice(arriving_lines(file, options, notes), options.skip_rows, None)
         self._rows = self._read_rows()
         self._previous: Any = None
         self._step: Any = None
@@ -88,10 +85,10 @@ class RowStream:
     def columns(self) -> list[str]:
         """The signals' names. This waits for the first row of data, which shows what each column holds."""
         options, notes = self._options, self._notes
-        head = self._read_head()
+        head, self._separator = read_head(self._lines, options, notes)
         layout = find_layout(head, options, notes)
         self._header = layout.names
-        self._has_header = self._header[-1] != f"column_{len(self._header)}"
+
         self._waiting = [row for row in head if row[0] >= layout.first_line]
         self._roles = roles = find_roles(layout.names, layout.sample, options, notes)
         if roles.are_trips:
@@ -105,9 +102,8 @@ class RowStream:
                 at for at in range(len(layout.names)) if at not in (*roles.time.values(), *roles.row_numbers)
             ]
             self._chosen = [at for at in others if self._is_signal(at, layout.sample[at][-1])]
-            if unused := [
-                layout.names[at] for at in others if at not in self._chosen and layout.sample[at][-1]
-            ]:
+            self._skipped = [at for at in others if at not in self._chosen]
+            if unused := [layout.names[at] for at in self._skipped if layout.sample[at][-1]]:
                 notes.warn(
                     f"skipping {listed(unused)}, with no number in the first row; {option('columns')} chooses"
                 )
@@ -116,76 +112,67 @@ class RowStream:
         return [layout.names[at] for at in self._chosen]
 
     def _is_signal(self, at: int, cell: str) -> bool:
-        if not cell and self._header[at] == f"column_{at + 1}":  # the separator that ends each line
-            return at < len(self._header) - 1 and all(name.startswith("column_") for name in self._header)
+        if not cell and not names.is_given(self._header, at):  # perhaps the separator that ends each line
+            return at < len(self._header) - 1 and not names.are_given(self._header)
         return cell.lower() in self._numbers.words or self._roles.kinds[at] is Kind.NUMBER
-
-    def _read_head(self) -> list[Row]:
-        """The lines up to the first that holds data."""
-        options, notes = self._options, self._notes
-        separator, seen = options.separator, []
-        markers = {marker.lower() for marker in options.missing or ()}
-        for number, line in itertools.islice(self._lines, SAMPLE_ROWS):
-            if number == 1 and (declared := SEPARATOR_LINE.fullmatch(line)):
-                separator = separator or declared[1]
-                continue
-            seen.append((number, line))
-            texts = [text for _, text in seen if text.strip()]
-            if not line.strip() or (options.header and len(texts) == 1):
-                continue
-            self._separator = separator or find_separator([*texts[-2:], line], options, notes)
-            head = [self._split(*numbered) for numbered in seen]
-            cells = head[-1][1]
-            kinds = [Kind.EMPTY if cell.lower() in markers else kind_of(cell) for cell in cells]
-            values, words = sum(kind in VALUES for kind in kinds), kinds.count(Kind.TEXT)
-            below_names = len(texts) > 1 and len(cells) == len(head[-2][1])
-            if is_comment(cells) or any(map(names.means_time, cells)):
-                continue
-            if kinds[0] is Kind.STAMP or not words or (values and (below_names or values > words)):
-                return head
-        raise notes.error(
-            "no rows of data arrived. Send a header, if you like, and then a line for each sample."
-        )
 
     def _split(self, number: int, line: str) -> Row:
         return next(split_rows([line], self._separator, number, self._notes))
 
     def _read_rows(self) -> Iterator[tuple[Any, np.ndarray]]:
-        _ = self.columns  # reads the head
-        width, notes = len(self._header), self._notes
-        first: np.ndarray | None = None
+        signals, recent, warned = self.columns, [], False
         arriving = (self._split(*numbered) for numbered in self._lines)
-        for count, (number, cells) in enumerate(itertools.chain(self._waiting, arriving)):
-            if not any(cells) and (self._roles.time or (not cells and width > 1)):
-                continue
-            padded = cells[:width] + [""] * (width - len(cells))
-            if is_comment(cells) or cells == self._header or self._is_total(padded):
-                notes.warn(f"skipped line {number}: {quoted(' '.join(cells))}")
-                continue
-            check_row((number, cells), width, notes)
-            if cells and len(cells) <= max(self._chosen):
-                raise notes.error(
-                    f"line {number} has {counted(len(cells), 'cell')}, but the table has {width} columns. "
-                    "Leave a cell empty where its value is missing."
-                )
-            time, values = self._time(number, padded), self._values(number, padded)
-            if count == 0 and not self._has_header and self._options.header is None and could_be_ids(cells):
-                first = values
-            elif (
-                count == 1
-                and first is not None
-                and width > 2
-                and np.all(first > 1000 * np.abs(values) + 1000)
-            ):
-                raise notes.error(
-                    f"the first line looks like column names beside line {number}. "
-                    f"Pass {option('header', True)} or {option('header', False)}."
-                )
+        data = (row for row in itertools.chain(self._waiting, arriving) if self._is_data(*row))
+        for count, (number, cells) in enumerate(data, 1):
+            cells = cells + [""] * (len(self._header) - len(cells))
+            time, values = self._time(number, cells), self._values(number, cells)
+            recent.append(values)
+            if count == 2:
+                self._check_first_row(*recent)
+            self._check_skipped(number, cells, count == 2)
+            if count % _MARKER_WINDOW == 0:
+                warned = warned or flag_markers(signals, list(np.transpose(recent)), self._notes)
+                recent = []
             self._follow(number, time)
             yield time, values
 
+    def _is_data(self, number: int, cells: list[str]) -> bool:
+        """Whether a line is a sample. One that is meant to be, but is not whole, is refused."""
+        width, notes = len(self._header), self._notes
+        if not any(cells) and (self._roles.time or (not cells and width > 1)):
+            return False
+        if is_comment(cells) or cells == self._header or self._is_total((cells + [""] * width)[:width]):
+            notes.warn(f"skipped line {number}: {quoted(' '.join(cells))}")
+            return False
+        check_row((number, cells), width, notes)
+        if cells and len(cells) <= max(self._chosen):
+            raise notes.error(
+                f"line {number} has {counted(len(cells), 'cell')}, but the table has {width} columns. "
+                "Leave a cell empty where its value is missing."
+            )
+        return True
+
+    def _check_first_row(self, first: np.ndarray, second: np.ndarray) -> None:
+        """Stop if the second row shows that the first was a header of sensors' numbers."""
+        if names.are_given(self._header) or self._options.header is not None or len(first) < 3:
+            return
+        if could_be_ids(self._waiting[-1][1]) and np.all(first > 1000 * (np.abs(second) + 1)):
+            raise self._notes.error(
+                "the whole numbers on the first line look like column names beside the next line. "
+                f"Pass {option('header', True)} or {option('header', False)}."
+            )
+
+    def _check_skipped(self, number: int, cells: list[str], is_second: bool) -> None:
+        """Stop if a number turns up in a column that the first row made look like none."""
+        for at in self._skipped:
+            if (is_second or self._roles.kinds[at] is Kind.EMPTY) and kind_of(cells[at]) is Kind.NUMBER:
+                raise self._notes.error(
+                    f"line {number} has a number in {quoted(self._header[at])}, but the first row had none. "
+                    f"Name the signals with {option('columns')}, and any marker with {option('missing')}."
+                )
+
     def _is_total(self, cells: list[str]) -> bool:
-        """With times, a line of totals is plain to see. Without them it could be a bad sample, and is refused."""
+        """With dates, a line of totals is plain to see. Without them it could be a bad sample."""
         at = self._roles.time.get("stamp")
         return at is not None and not cells[at][:1].isdigit() and is_summary(cells, self._roles.kinds)
 
@@ -252,8 +239,8 @@ class RowStream:
         )
         if first is pd.NaT:
             raise self._notes.error(
-                f"{wall} is in the hour that clocks in {self._zone} skip. If this clock ignores daylight saving, "
-                f"give {option('timezone')} a fixed offset such as +01:00."
+                f"{wall} is in the hour that clocks in {self._zone} skip. If this clock ignores "
+                f"daylight saving, give {option('timezone')} a fixed offset such as +01:00."
             )
         return second if self._previous is not None and first <= self._previous else first
 
@@ -265,6 +252,11 @@ class RowStream:
         if isinstance(time, pd.Timestamp) and (time.tz is None) != (previous.tz is None):
             raise self._notes.error(
                 f"line {number}: some times have an offset from UTC and some none. Give all one."
+            )
+        if time == previous and Kind.TEXT in self._roles.kinds:
+            raise self._notes.error(
+                f"line {number} repeats the time of the line before, as a long table does. "
+                "Send one line for each time, with a column for each signal."
             )
         if time <= previous:
             self._notes.warn(
@@ -278,25 +270,3 @@ class RowStream:
         if self._step is not None and (gap := round(step / self._step) - 1) > 0:
             self.gap = gap
             self._notes.warn(f"{counted(gap, 'time')} absent before line {number}")
-
-
-def _lines(file: IO[bytes], options: ReadOptions, notes: Notes) -> Iterator[tuple[int, str]]:
-    """Numbered lines of text, each as soon as its last byte has arrived."""
-    number, decoder, unit = 0, None, 1
-    while content := file.readline(limits.MAX_LINE + 1):
-        if decoder is None:
-            encoding = choose_encoding(content, options, notes)
-            decoder = codecs.getincrementaldecoder(encoding)("surrogateescape")
-            unit = {"utf-16": 2, "utf-32": 4}.get(encoding[:6], 1)
-        try:
-            # In UTF-16 and UTF-32, a line feed's byte may be half of a line end, or part of another character.
-            text = decoder.decode(content + file.read(-len(content) % unit) if unit > 1 else content)
-            while not text.endswith("\n") and len(text) <= limits.MAX_LINE and (more := file.read(unit)):
-                text += decoder.decode(more)
-        except UnicodeError:
-            raise notes.error(f"line {number + 1} cannot be decoded. Set {option('encoding')}.") from None
-        if len(text) > limits.MAX_LINE:
-            raise too_long(number + 1, notes)
-        for line in mend(text, number + 1, options, notes).removesuffix("\n").removesuffix("\r").split("\r"):
-            number += 1
-            yield number, line

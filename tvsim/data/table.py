@@ -17,7 +17,7 @@ Block = tuple[np.ndarray, list[pa.Array]]  # line numbers, and the cells of some
 SAMPLE_ROWS = 300
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Column:
     """A column's cells (text, numbers or timestamps) with the place of each in the file."""
 
@@ -60,20 +60,34 @@ class Table:
     separator: str | None = None
     timezone: str | None = None
 
-    def load(self, wanted: list[int], notes: Notes) -> dict[int, Column]:
-        """Read some columns, by position."""
-        blocks, rows, size = [], 0, 0
+    def load(self, wanted: list[int], notes: Notes, stamp: int | None = None) -> dict[int, Column]:
+        """Read some columns, by position. The column `stamp` becomes timestamps if it is all ISO."""
+        pieces: dict[int, list[pa.Array]] = {at: [] for at in wanted}
+        numbers, rows, size = [], 0, 0
         for lines, arrays in self.blocks(wanted):
-            blocks.append((lines.astype(np.uint32), arrays))
-            rows, size = rows + len(lines), size + sum(array.nbytes for array in arrays)
+            numbers.append(lines.astype(np.uint32))
+            for at, array in zip(wanted, arrays, strict=True):
+                pieces[at].append(array)
+            if stamp is not None and not _pack_stamps(pieces[stamp]):
+                stamp = None
+            rows, size = rows + len(lines), size + sum(piece[-1].nbytes for piece in pieces.values())
             check_size(rows, len(wanted), notes, size)
         if not rows:
             raise notes.error("there are no rows of data. Check the export.")
-        lines = np.concatenate([lines for lines, _ in blocks])
-        return {
-            at: Column(self.names[at], pa.chunked_array([block[k] for _, block in blocks]), lines, self.unit)
-            for k, at in enumerate(wanted)
-        }
+        lines = np.concatenate(numbers)
+        return {at: Column(self.names[at], pa.chunked_array(pieces[at]), lines, self.unit) for at in wanted}
+
+
+def _pack_stamps(pieces: list[pa.Array]) -> bool:
+    """Turn the newest piece into timestamps, a third of its size. If it is not ISO, turn the others back."""
+    if not pa.types.is_string(pieces[-1].type):
+        return False
+    try:
+        pieces[-1] = pieces[-1].cast(pa.timestamp("us"))
+    except pa.ArrowInvalid:
+        pieces[:] = [piece.cast(pa.string()) for piece in pieces]
+        return False
+    return True
 
 
 def distinct(cells: pa.ChunkedArray) -> tuple[list[str], np.ndarray]:

@@ -133,8 +133,9 @@ def _write_workbook(array: xr.DataArray, path: Path) -> None:
 
     sheet.append([cell(_CONTROL.sub(" ", name), "s") for name in ["time", *_names(array)]])
     for time, values in zip(_times(array), array.to_numpy().astype(float).tolist(), strict=True):
-        # A worksheet's dates have no zone, so zoned times go in as text.
-        when = _format_time(time, None) if getattr(time, "tz", None) else time
+        when = cell(repr(float(time)), "n") if isinstance(time, float) else time
+        if getattr(time, "tz", None):  # a worksheet's dates have no zone
+            when = _format_time(time, None)
         cells = (cell(repr(v), "n" if math.isfinite(v) else "s") if v == v else None for v in values)
         sheet.append([when, *cells])
     book.save(path)

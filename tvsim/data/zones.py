@@ -95,4 +95,4 @@ def shown(tick: float, zone: str | None = None) -> str:
 def may_be_clock_change(wall: int) -> bool:
     """Whether a time is in the small hours of a Sunday in spring or autumn."""
     time = pd.Timestamp(int(wall), unit="us")
-    return time.dayofweek == 6 and time.hour <= 3 and time.month in (3, 4, 9, 10, 11)
+    return time.day_of_week == 6 and time.hour <= 3 and time.month in (3, 4, 9, 10, 11)
