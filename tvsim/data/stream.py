@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from tvsim.data import names, zones
 from tvsim.data.arrivals import arriving_lines, read_head
-from tvsim.data.cells import Kind
+from tvsim.data.cells import Kind, kind_of
 from tvsim.data.delimited import (
     check_row,
     split_rows,
