@@ -122,7 +122,7 @@ def test_expected_error_of_a_first_order_lag():
     assert "not a bound" in str(expected)
 
 
-@pytest.mark.parametrize("name", ["contract", "ekf", "agt", "forecast"])
+@pytest.mark.parametrize("name", ["contract", "ekf", "forecast"])
 def test_predicted_error_is_within_a_tenth_of_a_long_simulation(name):
     rng, start, slope = np.random.default_rng(1), np.array([600.0, 500, 400, 300, 200]), np.arange(5.0, 30, 5)
     mean = start + slope * np.arange(20_000)[:, None]

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from tvsim.analysis.family import ContractLoop
-from tvsim.analysis.target import Target, as_rows, estimated_curvature
+from tvsim.analysis.target import Target, as_rows, estimated_curvature, notes_on_mean
 from tvsim.arrays import as_count
 from tvsim.design import CertificateError, Design, certify_gain, residual_shapes
 from tvsim.engine import simulate
@@ -143,7 +143,7 @@ def certify_run(
         estimated=["the mean drift", *estimated_curvature(problem)],
     )
     origin = f"The estimates use the reference path, over samples {first} to {length - 1} of this run."
-    design = replace(design, notes=(origin, *target.notes))
+    design = replace(design, notes=(origin, *notes_on_mean(problem, mean)))
 
     whitened = [
         rows @ np.linalg.pinv(shape, _RANK_TOLERANCE, hermitian=True)

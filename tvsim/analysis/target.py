@@ -73,15 +73,6 @@ class Target:
         """‖x*ₖ − x*ₖ₋₁‖, and 0 at the first sample."""
         return np.linalg.norm(np.diff(self.path, axis=0, prepend=self.path[:1]), axis=1)
 
-    @property
-    def notes(self) -> tuple[str, ...]:
-        if self.weights is not None or self.problem.affine_in_y:
-            return ()
-        return (
-            "The gradient is not affine in y, so the target, the optimizer at the mean of the data, "
-            "is not the optimizer of the expected cost.",
-        )
-
     def steps(self, start: np.ndarray, count: int, size: float) -> np.ndarray:
         """Prox-gradient steps on each sample's expected gradient, from that sample's row of `start`."""
         return descend(self.problem, start, self.samples, self.weights, count, size, False)[0]
@@ -99,6 +90,16 @@ def as_rows(table: Any, name: str, size: int, length: int | None = None) -> np.n
         wanted = f"({'samples' if length is None else length}, {size})"
         raise InputError(f"{name} has shape {rows.shape}, but one run needs {wanted}: one sample a row.")
     return rows
+
+
+def notes_on_mean(problem: Problem, mean: Any) -> tuple[str, ...]:
+    """A warning if the mean of the data does not determine the expected cost."""
+    if problem.affine_in_y or np.ndim(mean) not in (1, 2):
+        return ()
+    return (
+        "The gradient is not affine in y, so the target, the optimizer at the mean of the data, "
+        "is not the optimizer of the expected cost.",
+    )
 
 
 def estimated_curvature(problem: Problem) -> list[str]:

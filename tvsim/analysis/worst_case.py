@@ -8,7 +8,7 @@ import numpy as np
 
 from tvsim.analysis.covariances import as_covariance
 from tvsim.analysis.family import require_monotone
-from tvsim.analysis.target import Target, as_rows, estimated_curvature
+from tvsim.analysis.target import Target, as_rows, estimated_curvature, notes_on_mean
 from tvsim.blocks import Extrapolation, Forecast, as_predictor
 from tvsim.blocks.descent import as_step_size
 from tvsim.blocks.predictors import Predictor
@@ -120,7 +120,7 @@ def design_gain(
     if y is not None and not any(stated):
         errors = estimate_error_bounds(problem, y, mean=mean, predictor=predictor, forecast=forecast)
         estimated += ["tau", "sigma", "the mean drift"]
-        centre = "the given mean" if mean is not None else f"a centred average over ±{_SMOOTHING:g} samples"
+        centre = "the given mean" if mean is not None else "a centred Gaussian average for its mean"
         notes.append(f"The estimates use the whole series, and {centre}.")
     elif all(stated[:2]) and y is None and mean is None and forecast is None:
         errors = _stated_errors(problem, source, covariance, forecast_covariance, path_bound, dt)
@@ -138,7 +138,7 @@ def design_gain(
         f"The loop has P = {P}, C = {C}, alpha = {alpha:.4g} and beta = {beta:.4g}, on a cost with "
         f"{problem.curvature}; τ = {errors.tau:.4g} and σ = {errors.sigma:.4g}."
     )
-    return replace(design, notes=(settings, *notes))
+    return replace(design, notes=(settings, *notes, *notes_on_mean(problem, mean)))
 
 
 def _predictions(problem: Problem, source: Any, y: np.ndarray, forecast: Any) -> tuple[np.ndarray, Any]:
