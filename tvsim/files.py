@@ -3,7 +3,7 @@
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -23,6 +23,16 @@ def check_writable(path: PathLike) -> Path:
         raise InputError(f"{target}: the folder {target.parent} is not writable. Choose another.")
     if target.exists() and not target.is_file():
         raise InputError(f"{target}: this is not an ordinary file. Name a file.")
+    return target
+
+
+def check_output(path: PathLike, suffixes: Sequence[str], inputs: Iterable[PathLike | None] = ()) -> Path:
+    """As `check_writable`, and refuse a name of the wrong kind, or that of a file being read."""
+    target = check_writable(path)
+    if target.suffix.lower() not in suffixes:
+        raise InputError(f"{target}: the name must end in {' or '.join(suffixes)}.")
+    if target.exists() and any(Path(source).exists() and target.samefile(source) for source in inputs if source):
+        raise InputError(f"{target}: this file is an input, and would be overwritten. Choose another name.")
     return target
 
 

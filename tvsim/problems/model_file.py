@@ -3,6 +3,7 @@
 import keyword
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -39,8 +40,8 @@ class Model:
     table: ModelTable
 
     @classmethod
-    def read(cls, name_or_path: PathLike) -> Self:
-        path = locate("model", name_or_path)
+    def read(cls, name_or_path: PathLike, folder: Path = Path()) -> Self:
+        path = locate("model", name_or_path, folder)
         content = read_toml(path)
         origin = path.name if name_or_path == path.stem else str(path)
         with blame(origin):

@@ -1,0 +1,30 @@
+"""The built-in models and scenarios."""
+
+from typing import Annotated, get_args
+
+import typer
+
+from tvsim.documents import Kind, built_in, read_toml
+from tvsim.errors import InputError, suggest
+
+
+def list_built_in() -> None:
+    """List the built-in models and scenarios."""
+    for kind in get_args(Kind):
+        print(f"{kind.capitalize()}s")
+        for name, path in built_in(kind).items():
+            print(f"  {name:<19}{read_toml(path)['description']}")
+
+
+def show(
+    name: Annotated[str, typer.Argument(help="A name from `tvsim list`. Write models/NAME or scenarios/NAME if both have it.")],
+) -> None:
+    """Print a built-in model or scenario, to copy and edit."""
+    files = {f"{kind}s/{key}": path for kind in get_args(Kind) for key, path in built_in(kind).items()}
+    wanted = name.removesuffix(".toml")
+    found = [key for key in files if wanted in (key, key.partition("/")[2])]
+    if not found:
+        raise InputError(f"'{name}' is not built in. {suggest(wanted, {key.partition('/')[2] for key in files})}")
+    if len(found) > 1:
+        typer.echo(f"This is the model. For the scenario, run: tvsim show {found[1]}", err=True)
+    print(files[found[0]].read_text(encoding="utf-8"), end="")
