@@ -132,6 +132,12 @@ def test_a_mistyped_year_does_not_stretch_the_axis(read, clean, assert_same, cap
     assert "1 stray row (line 74" in caplog.text
 
 
+@pytest.mark.parametrize("no_date", ["0001-01-01 00:00", "9999-12-31 23:59"])
+def test_a_databases_stand_in_for_no_date_is_a_stray(read, clean, no_date):
+    series = read(clean.to_csv() + f"{no_date},1,1\n", timezone="America/New_York")
+    np.testing.assert_array_equal(series.time, clean.index + pd.Timedelta("5h"))
+
+
 def test_a_wandering_clock_keeps_its_times(read):
     times = np.cumsum(np.random.default_rng(0).uniform(0.95, 1.05, 200))
     series = read(table_at(np.delete(times, 50)))

@@ -103,6 +103,12 @@ def test_trips_counted_already_are_a_table(read):
     assert read(text).values.tolist() == [[7], [9]]
 
 
+def test_the_seconds_tell_trips_from_their_sums(read, trips):
+    assert read(trips[["tpep_pickup_datetime", "fare_amount"]].to_csv(index=False)).sum() == 3000
+    text = "pickup_datetime,PULocationID,total\n2019-11-01 00:00:00,4,7\n2019-11-01 00:05:00,4,9\n"
+    assert read(text, by="PULocationID").values.tolist() == [[7], [9]]
+
+
 def test_samples_are_not_counted_by_mistake(read, clean, assert_same):
     with pytest.raises(InputError, match="--combine"):
         read(clean.to_csv(), bin="6h")

@@ -60,11 +60,9 @@ def read_head(lines: Iterator[tuple[int, str]], options: ReadOptions, notes: Not
             continue
         if any(map(names.means_time, cells)):
             expects_time = True
-        elif (
-            kinds[0] is Kind.STAMP
-            or values > words
-            or (values and below_names)
-            or (not (words or expects_time) and (below_names or any(cells)))
-        ):
+        elif kinds[0] is Kind.STAMP or values > words or (values and below_names):
             return head, separator
+        elif not (words or expects_time) and (below_names or any(cells)):
+            # A first sample with no values, which must not be taken for an empty line.
+            return [*head[:-1], (number, cells if any(cells) else ["nan"] * len(cells))], separator
     raise notes.error("no rows of data arrived. Send a header, if you like, and then a line for each sample.")

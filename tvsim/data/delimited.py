@@ -124,7 +124,7 @@ def find_separator(lines: Sequence[str], options: ReadOptions, notes: Notes) -> 
     text = "\n".join(body)
 
     def merit(separator: str) -> float:
-        rows = [cells for line in body[:10] for _, cells in split_rows([line], separator, 1, notes)]
+        rows = [cells for line in body[:10] for _, cells in split_rows([line[:9999]], separator, 1, notes)]
         rows = [cells for cells in rows if len(cells) > 1]
         if 2 * len(rows) < len(body[:10]) or not rows:
             return -1

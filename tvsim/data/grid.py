@@ -150,7 +150,9 @@ def _with_fixed_step(times: np.ndarray, records: Records) -> Grid | None:
         distance = np.abs(times - phase - slots * step)
         # A few stamps may be off. One that is half way is the sign of a finer step, unless it is rare.
         astray = np.count_nonzero(distance > step // 10) + 2 * np.count_nonzero(2 * distance == step)
-        fits = 2 * np.count_nonzero(distance) < len(times) and astray <= max(len(times) // 20, 2)
+        fits = 2 * np.count_nonzero(distance) < len(times) and astray <= max(
+            len(times) // 20, min(len(times) // 4, 2)
+        )
         if fits and slots[-1] - slots[0] < _MOSTLY_GAPS * len(times):
             return Grid(
                 phase + step * np.arange(slots[0], slots[-1] + 1), slots - slots[0], records.span(step)

@@ -1,5 +1,6 @@
 """Find the table among a file's first rows: titles, the header, units, and where the data start."""
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tvsim.data import names
-from tvsim.data.cells import VALUES, Kind, kind_of, kind_of_most
+from tvsim.data.cells import VALUES, Kind, kind_of, kind_of_most, read_number
 from tvsim.data.notes import Notes, counted, quoted
 from tvsim.data.options import ReadOptions, option
 from tvsim.data.table import Row, check_width
@@ -68,7 +69,9 @@ def find_layout(rows: Sequence[Row], options: ReadOptions, notes: Notes, unit: s
         header = [""] * max(len(kinds), len(data[0][1]))
         notes.inform(f"found no header. If {unit} {data[0][0]} holds names, pass {option('header', True)}")
     else:
-        header = _names_from(above[at][1], above[at - 1][1] if at else [])
+        header = _names_from(
+            _uncommented(above[at][1], len(kinds)) or above[at][1], above[at - 1][1] if at else []
+        )
     # Blank lines below the header are data too: in a table with no times they may be missing samples.
     first_line = above[-1][0] + 1 if at is not None else data[0][0]
     return Layout(names.tidy(header, notes), first_line, _columns([row for _, row in data], len(header)))
@@ -97,17 +100,20 @@ def _first_data_row(rows: list[list[str]], kinds: list[Kind], options: ReadOptio
 
     if not any(kind in VALUES for kind in kinds):  # perhaps times in a form that time_format gives
         return int(options.header is not False and Kind.TEXT in map(kind_of, rows[0]))
+
+    def names_follow(position: int) -> bool:
+        return any(map(is_names, rows[position + 1 : position + 20]))
+
     for position, cells in enumerate(rows):
         fitting, other = tally(cells)
-        if is_comment(cells):
+        if is_comment(cells) or names.means_time(cells[0]):
             continue
         if any(at < len(cells) and kind_of(cells[at]) is Kind.STAMP for at in stamps):
-            if _spans(cells, kinds) or not any(map(is_names, rows[position + 1 : position + 20])):
+            if _spans(cells, kinds) or not names_follow(position):
                 return position
         elif position and is_names(rows[position - 1]):
             # Right below the names, a row with a bad cell is data, and gets its error later.
-            sure = len(kinds) > 2 or any(map(names.means_time, rows[position - 1]))
-            if (fitting >= max(other, 1) and sure) or not (other or stamps):
+            if (fitting >= max(other, 1) and not names_follow(position)) or not (other or stamps):
                 return position
         elif not other and not stamps and (fitting or not position):
             return position
@@ -129,6 +135,7 @@ def _header_among(rows: list[list[str]], kinds: list[Kind]) -> int | None:
         are_units = 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) >= len(cells)
         return any(map(names.means_time, cells)), not are_units, min(len(cells), len(kinds)), at
 
+    rows = [_uncommented(cells, len(kinds)) for cells in rows]
     near = range(max(len(rows) - 4, 0), len(rows))
     wide = [at for at in near if _spans(rows[at], kinds)]
     # A narrow row of several names is a header that does not fit, which the rows below it will show.
@@ -136,9 +143,18 @@ def _header_among(rows: list[list[str]], kinds: list[Kind]) -> int | None:
     return max(wide or narrow, key=merit, default=None)
 
 
+def _uncommented(cells: list[str], width: int) -> list[str]:
+    """A comment's cells if they can name the columns, as NumPy's header does. Other comments have none."""
+    if cells[0].startswith("# "):
+        bare = [cells[0].lstrip("# "), *cells[1:]]
+        return bare if filled_width(bare) >= width else []
+    if cells[0] == "#" and filled_width(cells) != width:  # cut at spaces
+        return cells[1:] if filled_width(cells) == width + 1 else []
+    return cells
+
+
 def _names_from(header: list[str], groups: list[str]) -> list[str]:
     """The header's cells, each after its group's name if they are not distinct without it."""
-    header = [header[0].lstrip("# ") or header[0], *header[1:]] if header[0].startswith("# ") else header
     filled = [cell for cell in header if cell]
     if len(set(filled)) == len(filled) or sum(map(bool, groups)) < 2:
         return header
@@ -149,9 +165,15 @@ def _names_from(header: list[str], groups: list[str]) -> list[str]:
     return joined
 
 
+def _rough_value(cell: str) -> float:
+    """A cell's number before the decimal mark is settled, or NaN."""
+    number = read_number(cell)
+    return math.nan if number is None else number.comma if math.isnan(number.point) else number.point
+
+
 def could_be_ids(cells: Sequence[str]) -> bool:
     """Whether a row is distinct whole numbers, as a header of sensors' numbers is."""
-    return len(set(cells)) == len(cells) and all(re.fullmatch("[0-9]{1,18}", cell) for cell in cells)
+    return len(set(cells)) == len(cells) and all(v.is_integer() and v >= 0 for v in map(_rough_value, cells))
 
 
 def _is_numeric_header(rows: list[Row], notes: Notes) -> bool:
@@ -164,10 +186,10 @@ def _is_numeric_header(rows: list[Row], notes: Notes) -> bool:
     below = _columns([cells for _, cells in rows[1:31]], len(first))[unnamed_index:]
     far, fractional = [], []
     for name, column in zip(ids, below, strict=True):
-        plain = [cell.replace(",", ".") for cell in column]
-        values = np.array([float(cell) for cell in plain if re.fullmatch(r"-?\d+\.?\d*([eE].?\d\d?)?", cell)])
-        far.append(len(values) > 2 and abs(int(name) - values.mean()) > 8 * values.std() > 0)
-        fractional.append(sum("." in cell for cell in plain) > 0.9 * len(plain))
+        values = np.array([value for value in map(_rough_value, column) if abs(value) < 1e100])
+        far.append(len(values) > 2 and abs(_rough_value(name) - values.mean()) > 8 * values.std() > 0)
+        # A header that is spelt like its values, as 3.0 above 2.5, is only suspect if it is far from them.
+        fractional.append(name.isdecimal() and np.count_nonzero(values % 1) > 0.9 * len(column))
     positions = ids == [str(at) for at in range(len(ids))]  # as pandas numbers its columns
     unlike = np.mean(far) > 0.8
     if (unlike and (len(ids) > 2 or positions)) or (positions and (unnamed_index or all(fractional))):

@@ -12,7 +12,7 @@ _TIME = re.compile(
     r"(date|time|datetime|timestamp|stamp|ts|ds|epoch|unixtime|datum|zeit|zeitstempel|fecha|temps)"
     r"(utc|gmt|local|s|ms|sec|seconds|min|h|step|index)?"
 )
-_COUNTERS = {"", "t", "k", "step", "index", "sample", "period", "row", "no", "indexlevel0", "unnamed0"}
+_COUNTERS = {"t", "k", "step", "index", "sample", "period", "row", "no", "indexlevel0", "unnamed0"}
 _COUNTERS |= {"year", "month", "week", "day", "hour", "minute", "second", "seconds", "column1"}
 _CALENDAR = {
     "year": {"year", "yr", "yyyy", "jahr"},
@@ -23,7 +23,7 @@ _CALENDAR = {
     "second": {"second"},
 }
 _PICKUPS = {"tpeppickupdatetime", "lpeppickupdatetime", "trippickupdatetime", "pickupdatetime", "pickupdate"}
-_TRIP_DETAIL = re.compile(r"dropoff|vendor|basenum|licensenum|locationid|longitude|medallion")
+_TRIP_DETAIL = re.compile(r"dropoff|vendor|basenum|licensenum|longitude|medallion")
 _COUNTS = {"count", "counts", "trips", "tripcount", "numtrips", "rides", "pickups", "demand", "n"}
 
 
@@ -72,15 +72,17 @@ def edge(name: str) -> int:
     return int(bool(words & {"start", "starttime", "begin", "from", "pickup", "von", "beginn", "anfang"}))
 
 
-def pickup_column(names: Sequence[str]) -> int | None:
+def pickup_column(names: Sequence[str], sample: Sequence[Sequence[str]]) -> int | None:
     """Where the pickup time is, if these are the columns of the TLC's trip records."""
     keys = [key(name) for name in names]
     if {"datetime", "lat", "lon", "base"} <= set(keys):
         return keys.index("datetime")
-    pickups = [at for at, name in enumerate(keys) if name in _PICKUPS]
-    # Trips that someone has counted already keep the name of the time column.
-    are_trips = len(keys) == 1 or (any(map(_TRIP_DETAIL.search, keys)) and not _COUNTS.intersection(keys))
-    return pickups[0] if pickups and are_trips else None
+    pickup = next((at for at, name in enumerate(keys) if name in _PICKUPS), None)
+    # Trips that someone has counted already keep the name of the time column, but have round times.
+    if pickup is None or _COUNTS.intersection(keys):
+        return None
+    has_seconds = any(re.search(r":\d\d:(?!00)", cell) for cell in sample[pickup])
+    return pickup if has_seconds or len(keys) == 1 or any(map(_TRIP_DETAIL.search, keys)) else None
 
 
 def find(name: str, names: Sequence[str]) -> int | None:

@@ -81,12 +81,9 @@ def _check_request(
             f"rows are being counted, so {option('columns')} has nothing to choose from. "
             f"Split the counts with {option('by')}, or gather values with {option('combine', 'sum')} or mean."
         )
-    for name in options.columns or ():
-        at = names.find(name, header)
-        if at in roles.time.values():
-            raise notes.error(
-                f"{listed([name])} is the time, not a signal. Take it out of {option('columns')}."
-            )
+    for given_by, chosen in (("columns", options.columns or []), ("by", [options.by] if options.by else [])):
+        if times := [name for name in chosen if names.find(name, header) in roles.time.values()]:
+            raise notes.error(f"{listed(times)} tells the time. Take it out of {option(given_by)}.")
 
 
 def _check_are_events(records: Records, roles: Roles, notes: Notes) -> None:

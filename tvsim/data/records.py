@@ -1,5 +1,6 @@
 """Rows that have been read, and what happens to them before they are laid on a time axis."""
 
+import datetime
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -111,9 +112,9 @@ def window(records: Records, options: ReadOptions, notes: Notes) -> tuple[int | 
         try:
             if records.scale:
                 return round(float(text) * records.scale)
-            time = pd.to_datetime(text, format="ISO8601").as_unit("us")
+            time = pd.Timestamp(datetime.datetime.fromisoformat(text)).as_unit("us")
             ticks = np.array([time.to_datetime64()]).view(np.int64)
-        except (ValueError, OverflowError, AttributeError):
+        except (ValueError, OverflowError):
             like = "a number, as the file's times are" if records.scale else "a time like 2019-11-01 06:00"
             raise notes.error(f"{option(name)} is {quoted(text)}, but must be {like}.") from None
         if time.tz and not records.zone:

@@ -26,7 +26,7 @@ class Roles:
 def find_roles(header: list[str], sample: list[list[str]], options: ReadOptions, notes: Notes) -> Roles:
     """Choose the time columns from their names and first cells."""
     kinds = [kind_of_most([cell for cell in cells if cell][:12]) for cells in sample]
-    pickup = names.pickup_column(header)
+    pickup = names.pickup_column(header, sample)
     if options.time is not None and [name.lower() for name in options.time] == ["none"]:
         return Roles({}, kinds)
     if options.time is not None:
@@ -67,13 +67,13 @@ def _find_time(
     options: ReadOptions,
     notes: Notes,
 ) -> dict[str, int]:
+    def rank(at: int) -> tuple[bool, int, int, bool]:
+        variety = len(set(sample[at]))
+        return variety > 1, names.edge(header[at]), variety, names.means_time(header[at])
+
     def best(kind: Kind) -> int | None:
         found = [at for at in free if kinds[at] is kind]
-        return max(
-            found,
-            key=lambda at: (names.edge(header[at]), len(set(sample[at])), names.means_time(header[at])),
-            default=None,
-        )
+        return max(found, key=rank, default=None)
 
     parts: dict[str, int] = {}
     for at in free:
@@ -90,6 +90,9 @@ def _find_time(
     if stamp is None and options.time_format:
         stamp = next((at for at in free if kinds[at] is Kind.TEXT), free[0] if free else None)
     if stamp is not None:
+        odd_clocks = [at for at in timely if kinds[at] is Kind.TEXT and ":" in sample[at][0]]
+        if odd_clocks and not of_day:  # a time of day in an unknown form must be refused, not skipped
+            of_day = {"clock": odd_clocks[0]}
         # With one row a day, a number called hour or time is a measurement.
         one_a_day = len(set(sample[stamp])) == len(sample[stamp]) > 2
         if stamp in of_day.values() or (one_a_day and clock is None):

@@ -12,11 +12,13 @@ import pandas as pd
 from tvsim.data.cells import read_offset
 from tvsim.data.notes import Notes, quoted
 from tvsim.data.options import option
-from tvsim.data.stamps import SECOND
+from tvsim.data.stamps import DAY, SECOND
 from tvsim.errors import suggest
 
 _COMMON = [f"America/{city}" for city in ("New_York", "Chicago", "Denver", "Los_Angeles")]
 _COMMON += ["Europe/London", "Europe/Berlin", "Europe/Athens", "Australia/Sydney"]
+# Databases write the years 1 and 9999 for "no date". Past these bounds the nearest offset serves.
+_FIRST, _LAST = -200 * 365 * DAY, 250 * 365 * DAY
 
 
 def zone_named(name: str, notes: Notes) -> str:
@@ -48,6 +50,7 @@ def zone_of_offsets(ticks: np.ndarray, offsets: np.ndarray, notes: Notes) -> str
     probes = [
         (int(ticks[row]) / SECOND, datetime.timedelta(microseconds=int(offsets[row])))
         for row in order[np.concatenate([[0, -1], changes, changes + 1])]
+        if _FIRST < ticks[row] < _LAST
     ]
 
     def all_zones() -> Iterator[str]:  # listing them is slow, and seldom needed
@@ -66,6 +69,9 @@ def to_wall(ticks: np.ndarray, zone: str | None) -> np.ndarray:
     """What the zone's clock shows at these instants."""
     if zone is None:
         return ticks
+    if not _FIRST <= ticks.min(initial=0) <= ticks.max(initial=0) <= _LAST:
+        near = ticks.clip(_FIRST, _LAST)
+        return ticks + to_wall(near, zone) - near
     return pd.DatetimeIndex(ticks.view("M8[us]"), tz="UTC").tz_convert(zone).tz_localize(None).asi8
 
 
@@ -73,12 +79,14 @@ def to_utc(wall: np.ndarray, zone: str | None, second_pass: bool = False) -> np.
     """The instants at which the clock shows these times. One that it skips is read as if it had not moved."""
     if zone is None:
         return wall
+    if not _FIRST <= wall.min(initial=0) <= wall.max(initial=0) <= _LAST:
+        near = wall.clip(_FIRST + DAY, _LAST - DAY)
+        return wall + to_utc(near, zone, second_pass) - near
     times = pd.DatetimeIndex(wall.view("M8[us]"))
-    summer = np.full(len(wall), not second_pass)
-    instants = times.tz_localize(zone, ambiguous=summer, nonexistent="NaT")
+    instants = times.tz_localize(zone, ambiguous=np.full(len(wall), not second_pass), nonexistent="NaT")
     ticks = instants.asi8.copy()
     if (skipped := instants.isna()).any():
-        earlier = wall[skipped] - 2 * 86400 * SECOND
+        earlier = wall[skipped] - 2 * DAY
         ticks[skipped] = wall[skipped] + to_utc(earlier, zone) - earlier
     return ticks
 
@@ -94,5 +102,5 @@ def shown(tick: float, zone: str | None = None) -> str:
 
 def may_be_clock_change(wall: int) -> bool:
     """Whether a time is in the small hours of a Sunday in spring or autumn."""
-    time = pd.Timestamp(int(wall), unit="us")
+    time = pd.Timestamp(min(max(int(wall), _FIRST), _LAST), unit="us")
     return time.day_of_week == 6 and time.hour <= 3 and time.month in (3, 4, 9, 10, 11)
