@@ -32,7 +32,7 @@ MEMORY_TARGET_MB = 1000
 def synthetic_trips(count: int, rng: np.random.Generator) -> pa.Table:
     pickups = MONTH + rng.integers(0, BINS * 300, count)
     pickups[0] = np.datetime64("2008-12-31T23:02:11")
-    columns = {"VendorID": rng.integers(1, 3, count), PICKUP: pickups}
+    columns: dict[str, np.ndarray] = {"VendorID": rng.integers(1, 3, count), PICKUP: pickups}
     columns["tpep_dropoff_datetime"] = pickups + rng.integers(60, 3000, count)
     columns["store_and_fwd_flag"] = np.full(count, "N")
     for name in ("passenger_count", "RatecodeID", "PULocationID", "DOLocationID", "payment_type"):
