@@ -8,6 +8,16 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from tvsim.analysis import (
+        CertifiedRun,
+        ExpectedError,
+        Linearization,
+        certify_run,
+        design_gain,
+        estimate_error_bounds,
+        expected_error,
+        linearize,
+    )
     from tvsim.blocks import (
         Average,
         Block,
@@ -73,6 +83,7 @@ if TYPE_CHECKING:
         Simplex,
         load_model,
     )
+    from tvsim.studies import open_study, run_study, summarize
 
 __version__ = "0.1.0"
 
@@ -83,6 +94,7 @@ __all__ = [
     "Block",
     "Box",
     "CertificateError",
+    "CertifiedRun",
     "ChangeRate",
     "Contraction",
     "Correction",
@@ -91,6 +103,7 @@ __all__ = [
     "Diagram",
     "DivergenceError",
     "ErrorBounds",
+    "ExpectedError",
     "Extrapolation",
     "Forecast",
     "GroupL2",
@@ -100,6 +113,7 @@ __all__ = [
     "KalmanGain",
     "L1Box",
     "LinearEqualities",
+    "Linearization",
     "NoiseShapes",
     "Prediction",
     "Problem",
@@ -117,23 +131,31 @@ __all__ = [
     "best_scalar_gain",
     "bound_for_rho",
     "certify_gain",
+    "certify_run",
     "contraction_factors",
     "data_shapes",
+    "design_gain",
     "design_lpv_gain",
     "design_static_gain",
     "error_bounds",
+    "estimate_error_bounds",
+    "expected_error",
     "interconnect",
+    "linearize",
     "load_design",
     "load_model",
     "noiseless_error_bounds",
     "online_gradient",
+    "open_study",
     "prediction_correction",
     "read_series",
     "residual_shapes",
+    "run_study",
     "scalar_gain_bound",
     "simulate",
     "smooth_then_solve",
     "solve_each_sample",
+    "summarize",
     "tv_contract",
     "tv_ekf",
     "windowed",
@@ -142,7 +164,7 @@ __all__ = [
 ]
 
 # Searched in this order, lightest first, so that a name loads little more than its own libraries.
-_HOMES = ("errors", "data", "design", "problems", "blocks", "engine")
+_HOMES = ("errors", "data", "design", "problems", "blocks", "engine", "analysis", "studies")
 
 
 def __getattr__(name: str) -> Any:

@@ -31,7 +31,9 @@ def check_output(path: PathLike, suffixes: Sequence[str], inputs: Iterable[PathL
     target = check_writable(path)
     if target.suffix.lower() not in suffixes:
         raise InputError(f"{target}: the name must end in {' or '.join(suffixes)}.")
-    if target.exists() and any(Path(source).exists() and target.samefile(source) for source in inputs if source):
+    if target.exists() and any(
+        Path(source).exists() and target.samefile(source) for source in inputs if source
+    ):
         raise InputError(f"{target}: this file is an input, and would be overwritten. Choose another name.")
     return target
 

@@ -26,6 +26,8 @@ class Target:
     @classmethod
     def of(cls, problem: Problem, mean: Any, length: int, reference: Any = None) -> Self:
         """From the expected data, one a row, or from equally likely draws of shape (time, draw, signal)."""
+        if isinstance(mean, cls):
+            return mean
         samples = as_floats(_time_first(mean), "mean")
         if samples.ndim == 1 == problem.d:
             samples = samples[:, None]
@@ -53,20 +55,13 @@ class Target:
     @classmethod
     def smoothed(cls, problem: Problem, y: np.ndarray, width: float) -> Self:
         """From a centred Gaussian window over the samples, with a standard deviation of `width` samples."""
-        if not 1 <= as_number(width, "smoothing") <= _MOST_SMOOTHING:
-            raise InputError(f"smoothing = {width:g} must be from 1 to {_MOST_SMOOTHING} samples.")
-        if not np.isfinite(y).all():
-            raise InputError(
-                "y has gaps, so its mean cannot be estimated by smoothing. Fill them, or give mean."
-            )
-        reach = round(4 * width)
-        weights = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
-        weights /= weights.sum()
-        padded = np.pad(y, ((reach, reach), (0, 0)), mode="symmetric")
-        windows = np.lib.stride_tricks.sliding_window_view(padded, len(weights), axis=0).mT
-        if problem.affine_in_y:
-            return cls.of(problem, weights @ windows, len(y))
-        return cls(problem, windows, weights, problem.solve(windows, weights))
+        samples, weights = gaussian_average(problem, y, width, slice(0, len(y)))
+        return cls(problem, samples, weights, problem.solve(samples, weights))
+
+    @property
+    def mean(self) -> np.ndarray:
+        """The expected data."""
+        return self.samples if self.weights is None else self.weights @ self.samples
 
     @property
     def drift(self) -> np.ndarray:
@@ -76,6 +71,36 @@ class Target:
     def steps(self, start: np.ndarray, count: int, size: float) -> np.ndarray:
         """Prox-gradient steps on each sample's expected gradient, from that sample's row of `start`."""
         return descend(self.problem, start, self.samples, self.weights, count, size, False)[0]
+
+
+def gaussian_average(
+    problem: Problem, y: np.ndarray, width: float, rows: slice
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The samples and weights that average the cost over a centred Gaussian window, for some rows of y.
+
+    Where the gradient is affine in y, that is the cost at the averaged data. Gaps are bridged by straight lines.
+    """
+    if not 1 <= as_number(width, "smoothing") <= _MOST_SMOOTHING:
+        raise InputError(f"smoothing = {width:g} must be from 1 to {_MOST_SMOOTHING} samples.")
+    reach = round(4 * width)
+    weights = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
+    weights /= weights.sum()
+    start, stop = max(rows.start - reach, 0), min(rows.stop + reach, len(y))
+    margins = reach - (rows.start - start), reach - (stop - rows.stop)
+    padded = np.pad(_bridged(y, start, stop), (margins, (0, 0)), mode="symmetric")
+    if problem.affine_in_y:
+        return np.column_stack([np.convolve(column, weights, "valid") for column in padded.T]), None
+    return np.lib.stride_tricks.sliding_window_view(padded, len(weights), axis=0).mT, weights
+
+
+def _bridged(y: np.ndarray, start: int, stop: int) -> np.ndarray:
+    part = y[start:stop].copy()
+    for column in np.flatnonzero(np.isnan(part).any(0)):
+        seen = np.flatnonzero(~np.isnan(y[:, column]))
+        if not len(seen):
+            raise InputError(f"column {column} of y has no values. Leave it out.")
+        part[:, column] = np.interp(np.arange(start, stop), seen, y[seen, column])
+    return part
 
 
 def as_rows(table: Any, name: str, size: int, length: int | None = None) -> np.ndarray:
@@ -94,7 +119,7 @@ def as_rows(table: Any, name: str, size: int, length: int | None = None) -> np.n
 
 def notes_on_mean(problem: Problem, mean: Any) -> tuple[str, ...]:
     """A warning if the mean of the data does not determine the expected cost."""
-    if problem.affine_in_y or np.ndim(mean) not in (1, 2):
+    if problem.affine_in_y or isinstance(mean, Target) or np.ndim(mean) not in (1, 2):
         return ()
     return (
         "The gradient is not affine in y, so the target, the optimizer at the mean of the data, "

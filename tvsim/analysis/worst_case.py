@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from tvsim.analysis.calibration import Calibration
 from tvsim.analysis.covariances import as_covariance
 from tvsim.analysis.family import require_monotone
 from tvsim.analysis.target import Target, as_rows, estimated_curvature, notes_on_mean
@@ -20,7 +21,6 @@ from tvsim.design import (
     error_bounds,
     worst_case_shapes,
 )
-from tvsim.engine import simulate
 from tvsim.errors import InputError
 from tvsim.problems import Problem
 
@@ -61,20 +61,13 @@ def estimate_error_bounds(
     target = (
         Target.smoothed(problem, rows, smoothing) if mean is None else Target.of(problem, mean, len(rows))
     )
-    expected = problem.gradient(target.path, target.samples, target.weights)
-
-    def error(used: Any, samples: np.ndarray, weights: np.ndarray | None = None) -> float:
-        gradients = problem.gradient(
-            target.path[used], samples[used], None if weights is None else weights[used]
-        )
-        return math.sqrt(((gradients - expected[used]) ** 2).sum(axis=1).mean())
-
-    tau = error(slice(first, None), *_predictions(problem, source, rows, forecast))
-    if not math.isfinite(tau):
-        raise InputError(
-            "the predicted gradient is not finite at some sample. Fill the gaps in the forecast."
-        )
-    return ErrorBounds(tau, error(complete, rows), float(target.drift[1:].mean()))
+    if forecast is not None:
+        forecast = as_rows(forecast, "forecast", problem.d, len(rows))
+        if not np.isfinite(forecast[1:]).all():
+            raise InputError(
+                "the predicted gradient is not finite at some sample. Fill the gaps in the forecast."
+            )
+    return Calibration(target, rows, source, forecast).error_bounds
 
 
 def design_gain(
@@ -139,20 +132,6 @@ def design_gain(
         f"{problem.curvature}; τ = {errors.tau:.4g} and σ = {errors.sigma:.4g}."
     )
     return replace(design, notes=(settings, *notes, *notes_on_mean(problem, mean)))
-
-
-def _predictions(problem: Problem, source: Any, y: np.ndarray, forecast: Any) -> tuple[np.ndarray, Any]:
-    """The samples on which each gradient is predicted, and their weights if there are several."""
-    if isinstance(source, Forecast):
-        if forecast is None:
-            raise InputError("predictor='forecast' needs forecast=..., one row a sample.")
-        return as_rows(forecast, "forecast", problem.d, len(y)), None
-    run = simulate(source, y, forecast=forecast)
-    if "y_hat" not in run:
-        raise InputError(f"the predictor '{source.name}' has no output y_hat. Name its output so.")
-    if "weights" not in run:
-        return run["y_hat"].values.reshape(y.shape), None
-    return run["y_hat"].values.reshape(len(y), -1, problem.d), run["weights"].values
 
 
 def _stated_errors(

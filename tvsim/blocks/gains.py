@@ -51,6 +51,9 @@ class ScheduledGain(Block):
         self.problem, self.schedule = problem, tuple(np.array(part, float) for part in design.schedule)
         if (size := self.schedule[0].shape[-1]) not in (1, problem.n):
             raise InputError(f"the design is for n = {size}, but the problem has n = {problem.n}.")
+        # A designed Y is definite, and is solved without pivoting. A user's own need not be.
+        ends = np.array([self.schedule[0], self.schedule[0] + self.schedule[1]])
+        self.definite = bool((np.linalg.eigvalsh(ends + ends.mT) > 0).all())
         sizes = {"w": problem.n, "u": problem.n, "theta": 1}
         super().__init__(inputs=sizes, outputs={"x": problem.n}, name=name, dt=dt)
 
@@ -59,7 +62,7 @@ class ScheduledGain(Block):
         theta = xp.clip(theta[0], 0.0, 1.0)
         cell = xp.minimum(xp.floor(theta * cells), cells - 1).astype(int)
         Y0, Y1, W0, W1 = (xp.asarray(part)[cell] for part in self.schedule)
-        K = solve_definite(Y0 + theta * Y1, W0 + theta * W1)
+        K = (solve_definite if self.definite else xp.linalg.solve)(Y0 + theta * Y1, W0 + theta * W1)
         change = K[0] * (u - w) if K.size == 1 else matvec(K, u - w)
         return {"x": self.problem.regularizer.project(w + change), "K": K, "gain": mean_diagonal(K)}
 

@@ -17,14 +17,19 @@ def list_built_in() -> None:
 
 
 def show(
-    name: Annotated[str, typer.Argument(help="A name from `tvsim list`. Write models/NAME or scenarios/NAME if both have it.")],
+    name: Annotated[
+        str,
+        typer.Argument(help="A name from `tvsim list`. Write models/NAME or scenarios/NAME if both have it."),
+    ],
 ) -> None:
     """Print a built-in model or scenario, to copy and edit."""
     files = {f"{kind}s/{key}": path for kind in get_args(Kind) for key, path in built_in(kind).items()}
     wanted = name.removesuffix(".toml")
     found = [key for key in files if wanted in (key, key.partition("/")[2])]
     if not found:
-        raise InputError(f"'{name}' is not built in. {suggest(wanted, {key.partition('/')[2] for key in files})}")
+        raise InputError(
+            f"'{name}' is not built in. {suggest(wanted, {key.partition('/')[2] for key in files})}"
+        )
     if len(found) > 1:
         typer.echo(f"This is the model. For the scenario, run: tvsim show {found[1]}", err=True)
     print(files[found[0]].read_text(encoding="utf-8"), end="")

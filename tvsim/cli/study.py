@@ -11,9 +11,12 @@ from tvsim.errors import InputError
 from tvsim.files import check_output
 
 SCENARIO_HELP = "A name from `tvsim list`, a scenario file, or an earlier run's dataset."
-Data = Annotated[Path | None, typer.Option(help="A table of samples, or a file of trip records.", metavar="FILE")]
+Data = Annotated[
+    Path | None, typer.Option(help="A table of samples, or a file of trip records.", metavar="FILE")
+]
 Settings = Annotated[
-    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a key, such as model.varsigma=0.1.")
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Override a key, such as model.varsigma=0.1."),
 ]
 
 
@@ -27,8 +30,12 @@ def run(
     table: Annotated[
         Path | None, typer.Option(help="Write the table here, as .csv, .md or .tex.", metavar="FILE")
     ] = None,
-    workers: Annotated[int | None, typer.Option(help="Run on a local Dask cluster of N processes.", metavar="N")] = None,
-    scheduler: Annotated[str | None, typer.Option(help="Run on your own Dask cluster.", metavar="ADDRESS")] = None,
+    workers: Annotated[
+        int | None, typer.Option(help="Run on a local Dask cluster of N processes.", metavar="N")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(help="Run on your own Dask cluster.", metavar="ADDRESS")
+    ] = None,
     *,
     reader: dict[str, Any],
 ) -> None:
@@ -44,7 +51,13 @@ def run(
         overrides["keep"] = "summaries"  # nothing would read the time series
     with progress_bar("Cells") as progress:
         study = run_study(
-            scenario, data=data, overrides=overrides, out=out, workers=workers, scheduler=scheduler, progress=progress
+            scenario,
+            data=data,
+            overrides=overrides,
+            out=out,
+            workers=workers,
+            scheduler=scheduler,
+            progress=progress,
         )
     print(study_table(study))
     if table is not None:
@@ -65,7 +78,8 @@ def design(
     data: Data = None,
     settings: Settings = None,
     save: Annotated[
-        Path | None, typer.Option(help="Save each gain with its certificate here, for load_design.", metavar="FOLDER")
+        Path | None,
+        typer.Option(help="Save each gain with its certificate here, for load_design.", metavar="FOLDER"),
     ] = None,
     *,
     reader: dict[str, Any],
@@ -86,4 +100,6 @@ def design(
 def _overrides(settings: list[str] | None, reader: dict[str, Any]) -> dict[str, Any]:
     from tvsim.studies.overrides import parse_assignment
 
-    return dict(map(parse_assignment, settings or [])) | {f"data.{name}": value for name, value in reader.items()}
+    return dict(map(parse_assignment, settings or [])) | {
+        f"data.{name}": value for name, value in reader.items()
+    }

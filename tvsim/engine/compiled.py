@@ -2,12 +2,13 @@
 
 import math
 import threading
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxlib import xla_client
 
 from tvsim.arrays import Array
 from tvsim.blocks.block import Block, Signals, Structure, join, separate, split
@@ -21,7 +22,7 @@ class Program:
 
     def __init__(self, plan: Plan, structure: Structure, record: tuple[str, ...]) -> None:
         self.plan, self.structure, self.record = plan, structure, record
-        self.scan, self.step, self.watch = (jax.jit(fused(f)) for f in (self._scan, self._step, self._watch))
+        self.scan, self.step, self.watch = map(fused, (self._scan, self._step, self._watch))
         self.shapes: dict[str, tuple[int, ...]] = {}
         self._lock = threading.Lock()
         self._executables: dict[Any, Any] = {}
@@ -31,7 +32,7 @@ class Program:
         with self._lock:  # threads that need the same code wait for one compilation
             if key not in self._executables:
                 self._executables[key] = self.scan.lower(numbers, state, inputs).compile()
-        return self._executables[key](numbers, state, inputs)
+        return self._executables[key](numbers, state, inputs)[0]
 
     def _sample(self, numbers: list[Array], states: list[Signals], inputs: Signals) -> Any:
         states, values = self.plan.step(self.structure.filled(numbers), states, inputs)
@@ -74,6 +75,16 @@ _program = lru_cache(maxsize=128)(Program)
 _registry = threading.Lock()
 
 
+@cache
+def _device() -> Any:
+    """The processor, through a client of our own that computes on the calling thread.
+
+    JAX's default client hands each call to another thread, which takes longer than a step, and only a global
+    setting turns that off.
+    """
+    return xla_client.make_cpu_client(asynchronous=False).devices()[0]
+
+
 class CompiledRunner:
     engine, note = "compiled", ""
 
@@ -82,9 +93,10 @@ class CompiledRunner:
         structure, numbers = separate(wiring.systems)
         emitted = tuple(name for name in record if name not in {route.name for route in plan.outputs})
         with _registry:
-            self.program = _program(plan, structure, emitted)
-        self.numbers = numbers
-        self._on_device: list[Array] | None = None
+            self.program, device = _program(plan, structure, emitted), _device()
+        with jax.enable_x64(True):
+            # The last entry ties the code to the device even if the blocks have no numbers.
+            self.numbers = jax.device_put([*numbers, np.zeros(())], device)
 
     def run(self, state: np.ndarray, inputs: Signals, first: int) -> tuple[np.ndarray, Signals]:
         with jax.enable_x64(True):
@@ -93,9 +105,7 @@ class CompiledRunner:
 
     def step(self, state: np.ndarray, inputs: list[np.ndarray], sample: int) -> tuple[np.ndarray, Signals]:
         with jax.enable_x64(True):
-            if self._on_device is None:
-                self._on_device = jax.device_put(self.numbers)
-            packed = np.array(self.program.step(self._on_device, np.concatenate([*inputs, state])))
+            packed = np.array(self.program.step(self.numbers, np.concatenate([*inputs, state]))[0])
         outputs, start = {}, 0
         for name, shape in self.program.shapes.items():
             outputs[name] = packed[start : (start := start + math.prod(shape))].reshape(shape)
@@ -105,7 +115,7 @@ class CompiledRunner:
         self, state: np.ndarray, inputs: Signals, first: int, limit: float
     ) -> tuple[str, int] | None:
         with jax.enable_x64(True):
-            sound = np.asarray(self.program.watch(self.numbers, state, inputs, limit))
+            sound = np.asarray(self.program.watch(self.numbers, state, inputs, limit)[0])
         if sound.all():
             return None
         sample, column = divmod(int(sound.argmin()), sound.shape[1])

@@ -13,24 +13,33 @@ import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
-# Operations that are plain loops in native code. Others (LAPACK, sorting, callbacks) cannot be fused.
+# Operations that are plain loops in native code. Others (LAPACK, sorts, branches, callbacks) cannot be fused.
 FUSIBLE = frozenset(
-    """abs add add_any and argmax argmin asinh atan atan2 broadcast_in_dim ceil clamp closed_call concatenate cond
-    convert_element_type copy cos cosh custom_jvp_call div dot_general dynamic_slice dynamic_update_slice eq erf exp
-    expm1 floor ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or pad pow
-    reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n sign
-    sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose while""".split()  # noqa: SIM905
+    """abs add add_any and argmax argmin asinh atan atan2 broadcast_in_dim ceil clamp closed_call concatenate
+    convert_element_type copy cos cosh custom_jvp_call div dot_general dynamic_slice dynamic_update_slice eq
+    erf exp expm1 floor ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or
+    pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan
+    select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose
+    while""".split()  # noqa: SIM905
 )
 # A larger matrix product is faster in the threaded library routine.
 LARGEST_FUSED_PRODUCT = 32**2
 
 
-def fused(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The same function, for use under `jax.jit`, fused if all its operations allow it."""
-    inner = jax.jit(function)
+def fused(function: Callable[..., Any]) -> Any:
+    """`jax.jit`, fused if all operations allow it. The compiled function returns (result, a number to ignore)."""
 
+    @jax.jit
+    def inner(*arguments: Any) -> Any:
+        # XLA aborts the process if a fused call ignores an argument, so one output reads them all.
+        touched = sum(leaf[(0,) * leaf.ndim].astype(float) for leaf in jax.tree.leaves(arguments))
+        return function(*arguments), touched
+
+    @jax.jit
     def call(*arguments: Any) -> Any:
-        if jax.default_backend() != "cpu" or not is_fusible(inner.trace(*arguments).jaxpr.jaxpr):
+        if not all(leaf.size for leaf in jax.tree.leaves(arguments)):
+            return function(*arguments), None
+        if not is_fusible(inner.trace(*arguments).jaxpr.jaxpr):
             return inner(*arguments)
         return set_xla_metadata(inner(*arguments), xla_cpu_small_call="true", inlineable="false")
 

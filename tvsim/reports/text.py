@@ -1,0 +1,128 @@
+"""A study's results as plain text."""
+
+import json
+import math
+import textwrap
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from tvsim.problems.curvature import Curvature
+from tvsim.studies import summarize
+from tvsim.studies.gains import cells, stored_design
+
+COLUMNS_A_TABLE = 4
+WIDTH = 110
+
+
+def study_table(study: xr.Dataset) -> str:
+    """The paper's table: for each regime, the methods against (P, C)."""
+    summary, seeds = summarize(study), study.sizes["seed"]
+    legend = "Mean error (25th, 75th percentile). < marks the best for each (P, C), and * a lead of over 10%."
+    if seeds > 1:
+        legend = (
+            f"Mean error over {seeds} seeds +- its 95% confidence interval (25th, 75th percentile). < marks the best "
+            "for each (P, C) where the paired differences support it, and * a lead of over 10%."
+        )
+    parts = [heading(study), _wrap(legend) + "\n\n" + _grid(summary, _errors)]
+    if (certified := summary[summary["bound"].notna()]).size:
+        title = (
+            "Certified bound / measured mean error = their ratio. `tvsim design` prints what each assumes."
+        )
+        parts.append(f"{title}\n\n{_grid(certified, _bounds)}")
+    if remarks := notes(study):
+        parts.append("\n".join(_wrap(f"- {note}", subsequent_indent="  ") for note in remarks))
+    return "\n\n".join(parts)
+
+
+def design_sheet(study: xr.Dataset) -> str:
+    parts = [heading(study)]
+    for cell in cells(study):
+        title = f"{cell.regime.item()}: {cell.method.item()}"
+        lines = [title, "-" * len(title)]
+        if design := stored_design(cell, "design"):
+            lines.append(
+                f"K was designed by the {design.recipe} recipe ({design.method}), from the reference path."
+            )
+        if certificate := stored_design(cell, "certificate"):
+            measured = cell.mean_error.item()
+            ratio = f"; the bound is {number(certificate.bound / measured)} times that" if measured else ""
+            lines += [str(certificate), f"The measured mean error is {number(measured)}{ratio}."]
+        else:
+            lines += [str(design or ""), cell.uncertified.item() or cell.status.item()]
+        parts.append("\n".join(filter(None, lines)))
+    return "\n\n".join(parts)
+
+
+def heading(study: xr.Dataset) -> str:
+    attrs, problem = study.attrs, json.loads(study.attrs["problem"])
+    return (
+        f"{attrs['title']}\n"
+        f"Data:  {attrs['origin']}, {attrs['samples']:,} samples, scored after the first {attrs['burn_in']:,}\n"
+        f"Model: {problem['name']}, n = {problem['n']}, {Curvature(**problem['curvature'])}"
+    )
+
+
+def notes(study: xr.Dataset) -> list[str]:
+    """What a reader must know beside the numbers: who used hindsight, and which cells failed."""
+    found = ["The data are synthetic."] if study.attrs["synthetic"] else []
+    if not study.attrs["synthetic"] or json.loads(study.attrs["scenario"])["data"]["source"] == "demand":
+        found.append(
+            "Errors are distances to the optimizer at a centred average of the data, which uses later samples."
+        )
+    first = study[["hindsight"]].isel(seed=0).to_dataframe().reset_index()
+    first = first.assign(hindsight=first["hindsight"].str.split("; ")).explode("hindsight")
+    for hindsight, rows in first[first["hindsight"] != ""].groupby("hindsight", sort=False):
+        regimes = rows["regime"].unique()
+        where = f" in {', '.join(regimes)}" if len(regimes) < study.sizes["regime"] else ""
+        found.append(f"{', '.join(rows['algorithm'].unique())}{where}: {hindsight}.")
+    status = study["status"].to_series()
+    failed = status[status != "ok"]
+    found += [
+        f"{regime}, {method}, seed {seed}: {why}." for (regime, method, seed), why in failed[:10].items()
+    ]
+    return found + [f"{len(failed) - 10} more cells failed; see the dataset's status."] * (len(failed) > 10)
+
+
+def number(value: float) -> str:
+    """One decimal for errors like the paper's, and three digits for others."""
+    return f"{value:.1f}" if 1 <= abs(value) < 1e5 else f"{value:.3g}"
+
+
+def steps_label(P: int, C: int) -> str:
+    return f"(P, C) = ({P}, {C})" if P and C else f"P = {P}" if P else f"C = {C}" if C else "error"
+
+
+def _errors(row: Any) -> str:
+    if row.status != "ok":
+        return "diverged" if row.status.startswith("diverged") else "no gain"
+    interval = "" if math.isnan(row.interval) else f" +- {row.interval:.2g}"
+    return f"{number(row.mean)}{interval} ({number(row.q25)}, {number(row.q75)}){' <' * row.best}{'*' * row.starred}"
+
+
+def _bounds(row: Any) -> str:
+    return f"{number(row.bound)} / {number(row.mean)} = {number(row.ratio)}"
+
+
+def _grid(summary: pd.DataFrame, describe: Any) -> str:
+    """One table for each regime, with columns that line up across them."""
+    groups = list(dict.fromkeys(zip(summary["P"], summary["C"], strict=True)))
+    entries = {(row.regime, row.variant, (row.P, row.C)): describe(row) for row in summary.itertuples()}
+    lines: list[list[str]] = []
+    for regime, rows in summary.groupby("regime", sort=False):
+        for start in range(0, len(groups), COLUMNS_A_TABLE):
+            shown = groups[start : start + COLUMNS_A_TABLE]
+            lines.append([str(regime), *(steps_label(*group) for group in shown)])
+            for variant in rows["variant"].unique():
+                texts = [entries.get((regime, variant, group), "") for group in shown]
+                lines += [[f"  {variant}", *texts]] if any(texts) else []
+            lines.append([])
+    widths = np.max([[*map(len, line), *[0] * (COLUMNS_A_TABLE + 1 - len(line))] for line in lines], axis=0)
+    padded = ("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+    return "\n".join(padded).rstrip()
+
+
+def _wrap(text: str, **options: Any) -> str:
+    return textwrap.fill(text, WIDTH, **options)

@@ -1,0 +1,173 @@
+"""A study's dataset: its variables, and filling them in from pieces."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from tvsim.files import PathLike, atomic_path
+from tvsim.studies.cell import LARGEST_STORED_GAIN
+from tvsim.studies.stored import FORMAT_VERSION, read_attributes
+from tvsim.studies.study import Piece, Study, Unit
+
+CELL = ("regime", "method", "seed")
+
+
+class Variable(NamedTuple):
+    dims: tuple[str, ...]
+    long_name: str
+    text: bool = False
+
+
+VARIABLES = {
+    "mean_error": Variable(CELL, "mean distance to the reference after the burn-in"),
+    "error_q25": Variable(CELL, "25th percentile of that distance"),
+    "error_q75": Variable(CELL, "75th percentile of that distance"),
+    "violation": Variable(CELL, "largest distance of a decision's entry from the constraints"),
+    "mean_gain": Variable(CELL, "mean diagonal of the gain after the burn-in"),
+    "K": Variable((*CELL, "state", "state_2"), "the gain, averaged after the burn-in if it varies"),
+    "bound": Variable(CELL, "certified bound on the mean error"),
+    "status": Variable(CELL, "ok, or why the cell has no result", text=True),
+    "hindsight": Variable(CELL, "what the method took from the reference path or later data", text=True),
+    "design": Variable(CELL, "the design of the gain, as JSON for Design.from_dict", text=True),
+    "certificate": Variable(CELL, "the certificate of the bound, as JSON for Design.from_dict", text=True),
+    "uncertified": Variable(CELL, "why there is no certificate", text=True),
+    "x": Variable((*CELL, "time", "state"), "decision"),
+    "error": Variable((*CELL, "time"), "distance to the reference"),
+    "envelope": Variable((*CELL, "time"), "certified bound on the distance at each sample"),
+    "gain": Variable((*CELL, "time"), "mean diagonal of a gain that varies"),
+    "theta": Variable(("regime", "seed", "time"), "rate of change of the data, from 0 to 1"),
+    "y": Variable(("regime", "seed", "time", "signal"), "samples that the methods saw"),
+    "y_mean": Variable(("seed", "time", "signal"), "mean of the samples; it uses later data"),
+    "reference": Variable(("seed", "time", "state"), "optimizer of the expected cost; it uses later data"),
+}
+
+
+def open_study(path: PathLike) -> xr.Dataset:
+    """Open a stored study without reading it whole. Plain `xarray.open_dataset` works too."""
+    read_attributes(Path(path))
+    dataset = xr.open_dataset(path, engine="netcdf4")
+    for variable in dataset.variables.values():
+        if variable.dtype.kind in "UO":
+            variable.encoding.pop("dtype", None)  # else longer labels, joined on later, are cut when saved
+    return dataset
+
+
+class Layout:
+    """The variables that a study keeps, with their coordinates."""
+
+    def __init__(self, study: Study) -> None:
+        scenario, problem, table = study.scenario, study.problem, study.table
+        self.study = study
+        self.sizes = {
+            "regime": len(scenario.regimes),
+            "method": len(scenario.methods),
+            "seed": len(scenario.seeds),
+        }
+        self.sizes |= {"time": study.length, "state": problem.n, "state_2": problem.n, "signal": problem.d}
+        left_out = set() if table.certify else {"bound", "certificate", "uncertified", "envelope"}
+        left_out |= {"K"} if problem.n > LARGEST_STORED_GAIN else set()
+        left_out |= set() if study.has_schedule else {"theta"}
+        self.variables = {
+            name: variable
+            for name, variable in VARIABLES.items()
+            if name not in left_out and (table.keep == "all" or "time" not in variable.dims)
+        }
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        return tuple(self.sizes[dim] for dim in self.variables[name].dims)
+
+    @property
+    def bytes(self) -> int:
+        return sum(8 * int(np.prod(self.shape(name), dtype=float)) for name in self.variables)
+
+    def in_memory(self, pieces: Iterable[tuple[Unit, Piece]]) -> xr.Dataset:
+        arrays = {
+            name: np.full(self.shape(name), "", object)
+            if variable.text
+            else np.full(self.shape(name), np.nan)
+            for name, variable in self.variables.items()
+        }
+        self._fill(arrays, pieces)
+        variables = {k: (v.dims, arrays[k], {"long_name": v.long_name}) for k, v in self.variables.items()}
+        return self._frame().assign(variables)
+
+    def to_file(self, pieces: Iterable[tuple[Unit, Piece]], path: PathLike) -> None:
+        """Write one piece at a time, so that the dataset is never in memory whole."""
+        import netCDF4
+
+        with atomic_path(path) as scratch:
+            self._frame().to_netcdf(scratch, engine="netcdf4", encoding=self._encoding())
+            with netCDF4.Dataset(scratch, "a") as file:
+                for name, (dims, long_name, text) in self.variables.items():
+                    for dim in (dim for dim in dims if dim not in file.dimensions):
+                        file.createDimension(dim, self.sizes[dim])
+                    stored = file.createVariable(
+                        name, str if text else "f8", dims, fill_value=None if text else np.nan
+                    )
+                    stored.long_name = long_name
+                    if "method" in dims:
+                        stored.coordinates = "C P algorithm variant"
+                if "coordinates" in file.ncattrs():
+                    file.delncattr("coordinates")
+                file.set_auto_maskandscale(False)
+                self._fill(file.variables, pieces)
+
+    def _fill(self, arrays: Any, pieces: Iterable[tuple[Unit, Piece]]) -> None:
+        for unit, piece in pieces:
+            for name, variable in self.variables.items():
+                place: dict[str, Any] = {
+                    "regime": unit.regime,
+                    "seed": unit.seed,
+                    "method": slice(unit.first, unit.stop),
+                }
+                values = piece.get(name)
+                if "method" in variable.dims:
+                    blank = "" if variable.text else np.full(self.shape(name)[3:], np.nan)
+                    cells = [piece.get(f"{name}/{index}", blank) for index in range(unit.first, unit.stop)]
+                    values = np.array(list(map(str, cells)), object) if variable.text else np.array(cells)
+                if values is not None:
+                    arrays[name][tuple(place.get(dim, slice(None)) for dim in variable.dims)] = values
+
+    def _encoding(self) -> dict[str, Any]:
+        return {"time": {"_FillValue": None}} if "x" in self.variables else {}
+
+    def _frame(self) -> xr.Dataset:
+        study, methods = self.study, self.study.scenario.methods
+
+        def text(dim: str, values: Iterable[str], long_name: str) -> tuple[Any, ...]:
+            return dim, np.array(list(values), object), {"long_name": long_name}
+
+        coords = {
+            "regime": text("regime", study.scenario.regimes, "noise regime"),
+            "method": text("method", (entry.label for entry in methods), "method with its settings"),
+            "algorithm": text("method", (entry.settings.algorithm for entry in methods), "algorithm"),
+            "variant": text("method", (entry.variant for entry in methods), "method without P and C"),
+            "P": ("method", [entry.steps("P") for entry in methods], {"long_name": "prediction steps, or 0"}),
+            "C": ("method", [entry.steps("C") for entry in methods], {"long_name": "correction steps, or 0"}),
+            "seed": ("seed", study.scenario.seeds, {"long_name": "seed of the random numbers"}),
+        }
+        if "x" in self.variables:
+            times = study.times()
+            dated = {"standard_name": "time"} if times.dtype.kind == "M" else {}
+            coords["time"] = ("time", times, {"long_name": "time", "axis": "T", **dated})
+            if (
+                study.series is not None
+                and study.series.shape[1] == study.problem.d
+                and "signal" in study.series.coords
+            ):
+                coords["signal"] = text(
+                    "signal", map(str, study.series["signal"].values), "column of the data"
+                )
+        attrs = {
+            "Conventions": "CF-1.11",
+            "title": study.table.description or study.scenario.name,
+            "source": "tvsim",
+            "kind": "study",
+            "format_version": FORMAT_VERSION,
+            "samples": study.length,
+            "burn_in": study.table.burn_in,
+        }
+        return xr.Dataset(coords=coords, attrs=attrs | study.attributes)

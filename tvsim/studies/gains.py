@@ -1,0 +1,61 @@
+"""The gains of a scenario, with their certificates."""
+
+import json
+import re
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from tvsim.design import Design
+from tvsim.errors import InputError
+from tvsim.files import PathLike
+from tvsim.studies.scenario import Scenario
+from tvsim.studies.sweep import run_study
+
+FIXED_GAINS = ("prediction_correction", "online_gradient")
+
+
+def design_study(
+    scenario: PathLike, data: Any, overrides: Mapping[str, Any], progress: Callable[[int, int], object]
+) -> xr.Dataset:
+    """The first seed of the methods whose gain is designed or given, or else of those with K = I."""
+    read = Scenario.read(scenario, overrides)
+    offered = list(dict.fromkeys(entry.settings.algorithm for entry in read.methods))
+    chosen = [name for name in offered if name.startswith("tv_contract")]
+    chosen = chosen or [name for name in offered if name in FIXED_GAINS]
+    if not chosen:
+        raise InputError(
+            f"{read.origin}: no method has a gain to design or certify. Add one such as tv_contract."
+        )
+    changes = {"only.algorithms": chosen, "seeds": read.seeds[:1], "certify": True, "keep": "summaries"}
+    return run_study(scenario, data=data, overrides={**overrides, **changes}, progress=progress)
+
+
+def cells(study: xr.Dataset) -> Iterator[xr.Dataset]:
+    """Each regime's methods, for the first seed."""
+    for regime in range(study.sizes["regime"]):
+        for method in range(study.sizes["method"]):
+            yield study.isel(regime=regime, method=method, seed=0)
+
+
+def stored_design(cell: xr.Dataset, name: str) -> Design | None:
+    """A cell's "design" or "certificate", checked again."""
+    text = cell[name].item() if name in cell else ""
+    return Design.from_dict(json.loads(text)) if text else None
+
+
+def save_certificates(study: xr.Dataset, folder: Path) -> int:
+    folder.mkdir(parents=True, exist_ok=True)
+    names: set[str] = set()
+    for cell in cells(study):
+        if certificate := stored_design(cell, "certificate"):
+            name = re.sub(r"[^\w.=-]+", "_", f"{cell.regime.item()}-{cell.method.item()}").replace("=", "")[
+                :200
+            ]
+            while name in names:
+                name += "_"
+            names.add(name)
+            certificate.save(folder / f"{name}.json")
+    return len(names)

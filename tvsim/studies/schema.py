@@ -1,0 +1,148 @@
+"""The keys of a scenario file."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from tvsim.data.options import ReadOptions
+from tvsim.documents import Table
+from tvsim.errors import suggest
+
+MAX_SAMPLES = 10**9
+MAX_SEEDS = 10**5
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+Count = Annotated[int, Field(ge=0, le=10**6)]
+Gain = float | list[list[float]]
+
+STEPS = ("P", "C", "alpha", "beta")
+#: The settings that each algorithm takes.
+ALGORITHMS = {
+    "prediction_correction": STEPS,
+    "online_gradient": ("C", "beta", "average"),
+    "agt": ("C", "beta", "Q", "R"),
+    "windowed": ("m", "p", "eta"),
+    "tv_ekf": (*STEPS, "Q", "R"),
+    "tv_contract": (*STEPS, "K", "recipe"),
+    "tv_contract_lpv": (*STEPS, "method", "grid", "nu", "constant_share"),
+    "tv_contract_pointwise": (*STEPS, "cells", "constant_share"),
+    "solve_each_sample": (),
+    "smooth_then_solve": ("weight",),
+    "tuned": (),
+}
+
+
+class DataTable(Table):
+    """Where the samples come from. Beside these keys it takes the options of `read_series`."""
+
+    file: str | None = None
+    source: Literal["demand", "waves", "regression"] = "demand"
+    samples: int | None = Field(None, ge=2, le=MAX_SAMPLES)
+    level: float | None = None
+    amplitude: float = 1.0
+    period: Positive = 288.0
+    noise: NonNegative = 0.0
+    smoothing: float = Field(6.0, ge=1, le=1000)
+    shares: list[Positive] | None = None
+    concentration: Positive = 33.0
+    reader: dict[str, Any] = Field(default_factory=dict)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _gather_reader_options(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        options = {key: value for key, value in given.items() if key in ReadOptions.model_fields}
+        own = {key: value for key, value in given.items() if key not in options}
+        return own | {"reader": {**own.get("reader", {}), **options}}
+
+    @classmethod
+    def keys(cls) -> list[str]:
+        return [*cls.model_fields, *ReadOptions.model_fields]
+
+
+class Regime(Table):
+    """What the filters see. ȳ is the mean of the data y."""
+
+    description: str = ""
+    predictor: Annotated[int, Field(ge=1, le=20)] | Literal["forecast", "learned"] = 2
+    data_noise: NonNegative = 1.0
+    added_noise: NonNegative = 0.0
+    forecast_noise: NonNegative = 0.0
+    forecast_error: NonNegative = 0.0
+    forecast_order: int = Field(2, ge=1, le=20)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _imply_the_forecast(cls, given: Any) -> Any:
+        if isinstance(given, dict) and given.keys() & {"forecast_noise", "forecast_error"}:
+            return {"predictor": "forecast"} | given
+        return given
+
+    @model_validator(mode="after")
+    def _refuse_unused_forecast(self) -> Self:
+        if self.predictor != "forecast" and (self.forecast_noise or self.forecast_error):
+            raise ValueError('forecast_noise and forecast_error need predictor = "forecast".')
+        return self
+
+
+class Method(Table):
+    """One point of a method's grid."""
+
+    algorithm: str
+    name: str | None = None
+    P: Count = 1
+    C: Count = 1
+    alpha: Positive | None = None
+    beta: Positive | None = None
+    K: Gain | None = None
+    Q: Gain | None = None
+    R: Gain | None = None
+    recipe: Literal["data", "worst_case"] = "data"
+    method: Literal["grid", "lifted", "msos"] = "grid"
+    grid: int = Field(4, ge=2, le=200)
+    cells: int = Field(8, ge=1, le=256)
+    nu: Annotated[float, Field(ge=0, le=1)] | None = None
+    constant_share: float = Field(0.2, ge=0, le=1)
+    average: bool = False
+    m: int | None = None
+    p: int | None = None
+    eta: Positive | None = None
+    weight: float = Field(0.3, gt=0, le=1)
+
+    @model_validator(mode="after")
+    def _check_settings(self) -> Self:
+        if self.algorithm not in ALGORITHMS:
+            raise ValueError(f"'{self.algorithm}' is not an algorithm. {suggest(self.algorithm, ALGORITHMS)}")
+        settings = ALGORITHMS[self.algorithm]
+        for key in sorted(self.model_fields_set - {"algorithm", "name", *settings}):
+            raise ValueError(
+                f"{self.algorithm} has no setting '{key}'. It takes: {', '.join(settings) or 'none'}."
+            )
+        return self
+
+
+class Selection(Table):
+    regimes: list[str] | str | None = None
+    algorithms: list[str] | str | None = None
+
+
+class ScenarioTable(Table):
+    description: str = ""
+    model: dict[str, Any]
+    data: DataTable = Field(default_factory=DataTable)
+    regimes: dict[str, Regime] = Field(default_factory=lambda: {"as_measured": Regime()}, min_length=1)
+    methods: list[dict[str, Any]] = Field(min_length=1)
+    seeds: (
+        Annotated[int, Field(ge=1, le=MAX_SEEDS)]
+        | Annotated[list[Annotated[int, Field(ge=0, lt=2**63)]], Field(min_length=1, max_length=MAX_SEEDS)]
+    ) = 1
+    alpha: Positive | None = None
+    beta: Positive | None = None
+    x0: float | list[float] = 0.0
+    dt: Positive = 1.0
+    burn_in: int = Field(50, ge=0)
+    train: int | None = Field(None, ge=2)
+    certify: bool = True
+    keep: Literal["all", "summaries"] = "all"
+    only: Selection = Field(default_factory=Selection)

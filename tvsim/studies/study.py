@@ -1,0 +1,245 @@
+"""A scenario with its data: all that is needed to compute any cell, in any process."""
+
+import hashlib
+import json
+import threading
+import weakref
+from collections import defaultdict
+from collections.abc import Mapping
+from functools import cached_property
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import tvsim
+from tvsim.data import read_series
+from tvsim.documents import blame
+from tvsim.engine import Stepper
+from tvsim.errors import InputError
+from tvsim.files import PathLike
+from tvsim.problems import Problem
+from tvsim.resources import require_memory
+from tvsim.studies import algorithms, synthetic
+from tvsim.studies.cell import run_cell
+from tvsim.studies.scenario import Scenario, blame_method
+from tvsim.studies.trial import Trial
+from tvsim.studies.truth import Truth
+
+MONTH = 30 * synthetic.SAMPLES_A_DAY
+METHODS_A_UNIT = 16
+UNIT_BYTES = 100e6
+LIBRARIES = ("numpy", "scipy", "jax", "sympy", "control", "cvxpy", "clarabel", "xarray", "pandas")
+
+#: A unit's results. A key is a variable's name, with "/index" for one that belongs to a method.
+Piece = dict[str, Any]
+
+
+class Unit(NamedTuple):
+    """Some methods on one seed in one regime, by their positions: the work that is shared out and saved."""
+
+    seed: int
+    regime: int
+    first: int
+    stop: int
+
+
+class Study:
+    def __init__(self, scenario: Scenario, data: Any = None) -> None:
+        self.scenario, self.table = scenario, scenario.table
+        self.series = _load(scenario, data)
+        self.length = self.table.data.samples or MONTH if self.series is None else len(self.series)
+        self._prepare()
+        with blame(scenario.origin):
+            self._check()
+
+    def _prepare(self) -> None:
+        self._lock = threading.Lock()
+        self._truths: Mapping[int, Truth] = weakref.WeakValueDictionary()
+        self._seed_locks: dict[int, threading.Lock] = defaultdict(threading.Lock)
+        self._latest: Truth | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Only plain data travel: a worker builds its own problem and blocks."""
+        return {key: getattr(self, key) for key in ("scenario", "table", "series", "length")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._prepare()
+
+    @cached_property
+    def _plain_problem(self) -> Problem:
+        return self.scenario.model.problem(None if self.series is None else self.series.shape[1])
+
+    @cached_property
+    def problem(self) -> Problem:
+        problem = self._plain_problem
+        if problem.curvature.mu_source == problem.curvature.L_source == "derived":
+            return problem
+        return problem.estimate_curvature(self._draw(problem, self.scenario.seeds[0]).y)
+
+    @cached_property
+    def attributes(self) -> dict[str, Any]:
+        """What the results depend on."""
+        scenario = self.table.model_dump(exclude_none=True)
+        if self.series is None:
+            data = {
+                "origin": synthetic.DESCRIPTIONS[self.table.data.source],
+                "synthetic": 1,
+                "sha256": "",
+                "notes": "",
+            }
+        else:
+            data = {"synthetic": int(self.series.attrs.get("synthetic", 0))} | {
+                key: self.series.attrs[key] for key in ("origin", "sha256", "notes")
+            }
+            data |= {key: value for key, value in self.series.attrs.items() if key == "timezone"}
+        return {
+            "name": self.scenario.name,
+            "scenario": json.dumps(scenario, default=str),
+            "model": json.dumps(self.scenario.model.table.model_dump(exclude_none=True)),
+            "problem": json.dumps(self.problem.to_dict()),
+            **data,
+            "versions": json.dumps(
+                {"tvsim": tvsim.__version__} | {name: version(name) for name in LIBRARIES}
+            ),
+        }
+
+    @cached_property
+    def fingerprint(self) -> str:
+        digest = hashlib.sha256(json.dumps(self.attributes).encode())
+        if self.series is not None:
+            digest.update(np.ascontiguousarray(self.series.values))
+        return digest.hexdigest()[:20]
+
+    @property
+    def has_schedule(self) -> bool:
+        return any(entry.settings.algorithm.startswith("tv_contract_") for entry in self.scenario.methods)
+
+    @property
+    def working_bytes(self) -> int:
+        """About what one thread or worker holds."""
+        n, d = self._plain_problem.n, self._plain_problem.d
+        kept = 3 * (n + 3) + 2 * d if self.table.keep == "all" else 0
+        return 8 * self.length * (n + d + 3 + kept)
+
+    def units(self) -> list[Unit]:
+        count = len(self.scenario.methods)
+        size = int(np.clip(UNIT_BYTES // max(8 * self.length * (self.problem.n + 3), 1), 1, METHODS_A_UNIT))
+        if len(self.scenario.seeds) * len(self.scenario.regimes) < 4:  # leave work for every core
+            size = min(size, -(-count // 4))
+        return [
+            Unit(seed, regime, first, min(first + size, count))
+            for seed in range(len(self.scenario.seeds))
+            for regime in range(len(self.scenario.regimes))
+            for first in range(0, count, size)
+        ]
+
+    def trial(self, seed: int, regime: int) -> Trial:
+        name = list(self.scenario.regimes)[regime]
+        return Trial(self._truth(seed), name, self.scenario.regimes[name], self.table)
+
+    def compute(self, unit: Unit) -> Piece:
+        piece: Piece = {}
+        with blame(self.scenario.origin):
+            trial = self.trial(unit.seed, unit.regime)
+            indices = range(unit.first, unit.stop)
+            # Threads start from opposite ends, so that they compile different methods at first.
+            for index in indices[:: -1 if unit.regime % 2 else 1]:
+                entry = self.scenario.methods[index]
+                with blame_method(entry.index, self.table.methods[entry.index]):
+                    piece |= {
+                        f"{key}/{index}": value for key, value in run_cell(entry.settings, trial).items()
+                    }
+        if self.table.keep == "all" and unit.first == 0:
+            piece["y"] = np.concatenate([stretch.y for stretch in trial.stretches()])
+            if self.has_schedule:
+                piece["theta"] = Stepper(trial.change_rate).run(piece["y"])["theta"][:, 0]
+            if unit.regime == 0:
+                piece["reference"] = trial.truth.reference
+                piece["y_mean"] = np.concatenate([stretch.target.mean for stretch in trial.stretches()])
+        return piece
+
+    def times(self) -> np.ndarray:
+        if self.series is not None:
+            return self.series["time"].values
+        if self.table.data.source == "demand":
+            return synthetic.FIRST_DAY + synthetic.STEP * np.arange(self.length)
+        return self.table.dt * np.arange(self.length)
+
+    def _draw(self, problem: Problem, seed: int) -> Truth:
+        return Truth(
+            problem, self.table, None if self.series is None else self.series.values, self.length, seed
+        )
+
+    def _truth(self, position: int) -> Truth:
+        """Made once for the threads that work on a seed, and dropped when they move on."""
+        with self._lock:
+            problem, lock = self.problem, self._seed_locks[position]
+        with lock:
+            if (truth := self._truths.get(position)) is None:
+                self._latest = None
+                truth = self._truths[position] = self._draw(problem, self.scenario.seeds[position])  # type: ignore[index]
+                self._latest = truth
+                _ = truth.reference
+            return truth
+
+    def _check(self) -> None:
+        table, problem = self.table, self._plain_problem
+        if self.series is not None and self.series.shape[1] not in (1, problem.d):
+            raise InputError(
+                f"{self.series.attrs['origin']} has {self.series.shape[1]} columns, but the model takes {problem.d}, "
+                "or one column of counts to share out. Choose columns with --columns, or change n with --set model.n=N."
+            )
+        if self.series is None and table.data.source == "regression" and problem.d != problem.n + 1:
+            raise InputError('data.source = "regression" needs a model with d = n + 1.')
+        if self.series is None and table.data.source == "demand" and not 0 <= (table.data.level or 0) <= 1e12:
+            raise InputError(f"data.level = {table.data.level:g} must be a mean count, from 0 to 1e12.")
+        if max(table.burn_in, 1) >= self.length:
+            raise InputError(f"burn_in = {table.burn_in} leaves none of the {self.length} samples. Lower it.")
+        if (table.train or 0) > self.length:
+            raise InputError(f"train = {table.train} is more than the {self.length} samples. Lower it.")
+        for name, regime in self.scenario.regimes.items():
+            if not problem.affine_in_y and (
+                regime.data_noise != 1 or regime.added_noise or regime.forecast_error
+            ):
+                raise InputError(
+                    f"regimes.{name}: this model's gradient is not affine in y, so changing the noise would "
+                    "change the optimizer. Remove data_noise, added_noise and forecast_error."
+                )
+        remedy = "Lower data.samples" + (', or set keep = "summaries".' if table.keep == "all" else ".")
+        require_memory(self.working_bytes, f"a run of {self.length:,} samples", remedy)
+        problem = self.problem
+        for entry in self.scenario.methods:
+            with blame_method(entry.index, table.methods[entry.index]):
+                algorithms.check(entry.settings, problem, table)
+
+
+def _load(scenario: Scenario, data: PathLike | xr.DataArray | pd.DataFrame | None) -> xr.DataArray | None:
+    table = scenario.table.data
+    if data is None and table.file is None:
+        if table.reader:
+            raise InputError(
+                f"{scenario.origin}: data.{min(table.reader)} is for a file. Give --data or data.file."
+            )
+        return None
+    if data is None or isinstance(data, str | Path):
+        series = read_series(scenario.folder / str(table.file) if data is None else data, **table.reader)
+    else:
+        from tvsim.tuning.samples import as_series
+
+        series = as_series(data)
+        checksum = hashlib.sha256(np.ascontiguousarray(series.values)).hexdigest()
+        series.attrs = (
+            {"origin": "an array", "sha256": checksum, "notes": ""}
+            | getattr(data, "attrs", {})
+            | series.attrs
+        )
+    for name in series["signal"].values[series.isnull().all("time").values]:
+        raise InputError(
+            f"{series.attrs['origin']}: the column '{name}' has no values. Leave it out with --columns."
+        )
+    return series[: table.samples]

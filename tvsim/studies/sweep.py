@@ -1,0 +1,115 @@
+"""Running a whole study."""
+
+import logging
+import shutil
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from tvsim.arrays import as_count
+from tvsim.errors import InputError
+from tvsim.files import PathLike, check_writable
+from tvsim.resources import require_memory
+from tvsim.studies.dataset import Layout, open_study
+from tvsim.studies.pieces import PieceStore
+from tvsim.studies.scenario import Scenario
+from tvsim.studies.stored import read_attributes
+from tvsim.studies.study import Piece, Study, Unit
+from tvsim.studies.workers import on_dask, on_threads
+
+WORKER_BYTES = 400e6  # the libraries of one process
+SMALLER = 'set keep = "summaries", or run fewer seeds or samples.'
+
+log = logging.getLogger("tvsim")
+
+
+def run_study(
+    scenario: PathLike = "unconstrained",
+    *,
+    data: Any = None,
+    overrides: Mapping[str, Any] | None = None,
+    out: PathLike | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Callable[[int, int], object] | None = None,
+) -> xr.Dataset:
+    """Run every method of a scenario in every regime, for every seed.
+
+    Parameters
+    ----------
+    scenario : str or path
+        A built-in scenario's name, a scenario file, or the dataset of an earlier run to repeat.
+    data : path, array, DataFrame or DataArray, optional
+        The data, in place of the scenario's own.
+    overrides : dict, optional
+        New values by dotted key, such as ``{"model.varsigma": 0.1, "methods[0].P": [1, 10]}``.
+    out : path, optional
+        A netCDF file to write. Results then go to disk in pieces, and an interrupted sweep resumes.
+    workers : int, optional
+        Run on a local Dask cluster of so many processes. By default threads use all cores.
+    scheduler : str, optional
+        Run on the Dask cluster at this address.
+    progress : callable, optional
+        Called with the numbers of cells done and of all cells.
+
+    Returns
+    -------
+    xarray.Dataset
+        A cell that diverged holds NaN, and its `status` names the block and the sample.
+    """
+    if workers is not None and scheduler is not None:
+        raise InputError("workers starts a cluster and scheduler joins one: give one of them.")
+    target = None if out is None else check_writable(out)
+    study = Study(Scenario.read(scenario, overrides or {}), data)
+    if Path(scenario).suffix == ".nc":
+        _require_same_data(Path(scenario), study, data)
+    layout, units = Layout(study), study.units()
+    if workers is not None:
+        need = as_count(workers, "workers", 1, 4096) * (WORKER_BYTES + study.working_bytes)
+        require_memory(need, f"a cluster of {workers} workers", "Use fewer workers.")
+
+    def computed(pending: list[Unit]) -> Iterator[tuple[Unit, Piece]]:
+        total = sum(unit.stop - unit.first for unit in units)
+        done = total - sum(unit.stop - unit.first for unit in pending)
+        if done:
+            log.warning("Resuming: %d of %d cells are done.", done, total)
+        report = progress or (lambda done, total: None)
+        report(done, total)
+        on_cluster = pending and (workers is not None or scheduler is not None)
+        with closing(
+            on_dask(study, pending, workers, scheduler) if on_cluster else on_threads(study, pending)
+        ) as work:
+            for unit, piece in work:
+                yield unit, piece
+                report(done := done + unit.stop - unit.first, total)
+
+    if target is None:
+        require_memory(layout.bytes, "this study's dataset", f"Write it to a file with out, {SMALLER}")
+        return layout.in_memory(computed(units))
+
+    if 2 * layout.bytes > (free := shutil.disk_usage(target.parent).free):
+        raise InputError(
+            f"{target}: the study needs {2 * layout.bytes / 1e9:,.1f} GB of disk while it is written, "
+            f"but {free / 1e9:,.1f} GB are free. Choose another disk, {SMALLER}"
+        )
+    store = PieceStore(target, study.fingerprint)
+    try:
+        for unit, piece in computed([unit for unit in units if not store.has(unit)]):
+            store.write(unit, piece)
+    finally:
+        store.remove_if_empty()
+    layout.to_file(((unit, store.read(unit)) for unit in units), target)
+    store.remove()
+    return open_study(target)
+
+
+def _require_same_data(path: Path, study: Study, data: Any) -> None:
+    attrs = read_attributes(path)
+    if attrs["sha256"] == study.attributes["sha256"]:
+        return
+    if data is None:
+        raise InputError(f"{path} was run on {attrs['origin']}. Give that file with --data.")
+    log.warning("These data differ from those of %s, which was run on %s.", path, attrs["origin"])

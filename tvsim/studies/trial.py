@@ -1,0 +1,81 @@
+"""One seed in one regime: what every method there sees, and what its tuning is taken from."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tvsim.analysis.calibration import Calibration
+from tvsim.analysis.target import Target
+from tvsim.blocks import ChangeRate, Extrapolation, as_predictor
+from tvsim.engine import Stepper
+from tvsim.studies.schema import Regime, ScenarioTable
+from tvsim.studies.truth import Truth, generator
+
+
+class Stretch(NamedTuple):
+    rows: slice
+    y: np.ndarray
+    forecast: np.ndarray | None
+    target: Target
+
+
+class Trial:
+    def __init__(self, truth: Truth, name: str, regime: Regime, table: ScenarioTable) -> None:
+        self.truth, self.name, self.regime, self.table = truth, name, regime, table
+        self.problem = truth.problem
+        self.first = next(self._stretches())
+
+    def stretches(self) -> Iterator[Stretch]:
+        """The whole run. A long one is made again for each method, so that it is never all in memory."""
+        return iter([self.first]) if len(self.truth.stretches) == 1 else self._stretches()
+
+    @property
+    def training_rows(self) -> np.ndarray:
+        return self.first.y[: self.table.train or len(self.truth.y) // 2]
+
+    @cached_property
+    def predictor(self) -> Any:
+        if self.regime.predictor != "learned":
+            return as_predictor(self.regime.predictor, self.problem, gaps=True, dt=self.table.dt)
+        from tvsim.tuning import fit_forecaster
+
+        return fit_forecaster(self.training_rows)
+
+    @cached_property
+    def calibration(self) -> Calibration:
+        return Calibration(self.first.target, self.first.y, self.predictor, self.first.forecast)
+
+    @cached_property
+    def change_rate(self) -> ChangeRate:
+        changes = np.nan_to_num(abs(np.diff(self.first.y, axis=0)))
+        return ChangeRate(self.problem, changes.max() or 1.0, gaps=True, dt=self.table.dt)
+
+    @cached_property
+    def nu(self) -> float:
+        """The largest change of θ in one sample."""
+        return float(abs(np.diff(Stepper(self.change_rate).run(self.first.y)["theta"], axis=0)).max())
+
+    def _stretches(self) -> Iterator[Stretch]:
+        regime = self.regime
+        if regime.forecast_error:
+            extrapolation = Stepper(Extrapolation(self.problem, regime.forecast_order, gaps=True))
+        for rows, target in self.truth.targets():
+            rng, y, forecast = (
+                generator(self.truth.seed, f"regime {self.name}", rows),
+                self.truth.y[rows],
+                None,
+            )
+            mean = target.mean
+            if regime.data_noise != 1:
+                y = mean + regime.data_noise * (y - mean)
+            if regime.added_noise:
+                y = rng.normal(0, regime.added_noise, y.shape) + y
+            if regime.predictor == "forecast":
+                forecast = rng.normal(mean, regime.forecast_noise)
+                if regime.forecast_error:
+                    error = extrapolation.run(y)["y_hat"] - mean
+                    error[: rows.start == 0] = 0.0  # nothing is extrapolated for sample 0
+                    forecast += regime.forecast_error * error
+            yield Stretch(rows, y, forecast, target)
