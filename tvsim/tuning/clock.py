@@ -25,6 +25,12 @@ class Clock(NamedTuple):
         step = self.step or (int(np.median(np.diff(ticks))) if len(ticks) > 1 else 0)
         return type(self)(int(ticks[-1]), step if step > 0 else None)
 
+    def ticked(self, time: Any = None) -> Self:
+        """The clock after one more row, which is one step later unless it is dated."""
+        if (ticks := _ticks([time])) is not None:
+            return self._replace(last=int(ticks[0]))
+        return self._replace(last=self.last + self.step if self.last is not None and self.step else None)
+
     def absent_before(self, time: Any) -> int:
         """The rows that are missing between the last one and a row at this time."""
         ticks = _ticks([time])

@@ -4,14 +4,13 @@ import logging
 from collections.abc import Callable
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from tvsim.engine import Stepper
 from tvsim.errors import DivergenceError, InputError
 from tvsim.problems import Problem
 from tvsim.tuning.forecasting import fit_level
-from tvsim.tuning.scoring import Scorer, mean_of, standard_error
+from tvsim.tuning.scoring import Scorer, held, mean_of, standard_error
 from tvsim.tuning.tuner import Search
 
 LABELS = {
@@ -37,7 +36,7 @@ def compare(problem: Problem, y: np.ndarray, train: int, x: np.ndarray, w: np.nd
             decisions[name], settings[name] = rival(problem, y, train)
         except (DivergenceError, InputError) as error:
             log.warning(f"'{LABELS[name]}' is left out of the comparison: {error}")
-    scorer = Scorer(problem, y[train:])
+    scorer = Scorer(problem, y[train:], before=y[:train])
     hindsight = (
         scorer.costs(decisions["solve_each_sample"][train:]) if "solve_each_sample" in decisions else 0.0
     )
@@ -45,16 +44,17 @@ def compare(problem: Problem, y: np.ndarray, train: int, x: np.ndarray, w: np.nd
         name: scorer.costs(w if name == "tuned" else path[train - 1 : -1]) - hindsight
         for name, path in decisions.items()
     }
+    # The dimension is not called method, since that is a keyword of xarray's sel.
     before = np.full(train, np.nan)
     variables = {
-        "decisions": (("method", "time", "state"), np.stack(list(decisions.values()))),
-        "excess_cost": (("method", "time"), [np.concatenate([before, each]) for each in excess.values()]),
-        "score": ("method", [mean_of(each) for each in excess.values()]),
-        "score_error": ("method", [standard_error(each - excess["tuned"]) for each in excess.values()]),
+        "decisions": (("approach", "time", "state"), np.stack(list(decisions.values()))),
+        "excess_cost": (("approach", "time"), [np.concatenate([before, each]) for each in excess.values()]),
+        "score": ("approach", [mean_of(each) for each in excess.values()]),
+        "score_error": ("approach", [standard_error(each - excess["tuned"]) for each in excess.values()]),
     }
-    texts = {"method": decisions, "label": map(LABELS.get, decisions), "setting": settings.values()}
+    texts = {"approach": decisions, "label": map(LABELS.get, decisions), "setting": settings.values()}
     result = xr.Dataset(
-        variables, {name: ("method", np.array(list(text), object)) for name, text in texts.items()}
+        variables, {name: ("approach", np.array(list(text), object)) for name, text in texts.items()}
     )
     result["decisions"].attrs["long_name"] = "each method's decisions"
     result["excess_cost"].attrs["long_name"] = "cost on a sample not yet seen, less that sample's least cost"
@@ -77,7 +77,7 @@ def _smooth_then_solve(problem: Problem, y: np.ndarray, train: int) -> tuple[np.
 
 
 def _solve_each_sample(problem: Problem, y: np.ndarray, train: int) -> tuple[np.ndarray, str]:
-    return problem.solve(pd.DataFrame(y).ffill().fillna(0.0).to_numpy()), ""
+    return problem.solve(held(y)), ""
 
 
 def _in_two(stepper: Stepper, y: np.ndarray, train: int, signal: str) -> np.ndarray:

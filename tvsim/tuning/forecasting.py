@@ -19,7 +19,7 @@ from tvsim.tuning.scoring import best_between, best_of, mean_of, settled
 
 KINDS = ("mixture", "level", "damped_trend", "seasonal", "periodic_kernel")
 # The usual rate comes first, and so wins where the data cannot tell.
-SWITCHING_RATES = (0.002, 0.0001, 0.015)
+SWITCHING_RATES = (0.005, 0.001, 0.03)
 
 
 def fit_forecaster(

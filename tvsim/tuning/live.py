@@ -46,8 +46,9 @@ class LiveTracker:
     def filter(self) -> TunedFilter | None:
         """The tuned filter; None during the training rows. The last of them is answered before tuning starts."""
         if self._filter is None and len(self._rows) >= self._train and self._has_values:
-            dated = all(isinstance(time, pd.Timestamp | np.datetime64) for time in self._times)
-            index = pd.to_datetime(self._times, utc=True) if dated else None
+            index = None
+            if isinstance(self._times[-1], pd.Timestamp | np.datetime64):
+                index = pd.to_datetime(self._times, utc=True).to_series().interpolate().bfill()
             self._filter = tune(self._model, pd.DataFrame(self._rows, index, self._names), **self._options)
             self._rows, self._times = [], []
         return self._filter
@@ -55,7 +56,7 @@ class LiveTracker:
     def step(self, y: ArrayLike, time: Any = None) -> np.ndarray:
         """The decision for the next sample. NaN marks a missing entry; `time` helps to recognize the day."""
         if tuned := self.filter:
-            return tuned.step(y)
+            return tuned.step(y, time)
         row = as_series(np.reshape(y, (1, -1))).values[0]
         if self._problem is None:
             self._model = self._problem = as_problem(self._model, len(row))
@@ -72,7 +73,7 @@ class LiveTracker:
     def _untuned(self, problem: Problem, row: np.ndarray) -> np.ndarray:
         """One online gradient step, which shortens whenever a row shows more curvature than was known."""
         before = problem.curvature.L
-        if np.isfinite(row).all():
+        if np.isfinite(row).all() and not self._is_within_curvature(problem, row):
             self._problem = problem = problem.estimate_curvature(row[None])
         if problem.curvature.L is None:
             return problem.regularizer.project(np.zeros(problem.n))
@@ -81,3 +82,11 @@ class LiveTracker:
             if previous is not None:
                 self._stepper.state = previous.state
         return self._stepper.step(row)
+
+    def _is_within_curvature(self, problem: Problem, row: np.ndarray) -> bool:
+        """A quick check that the step 1/(2L) contracts on this row; the 1-norm bounds the eigenvalues."""
+        if problem.curvature.L_source == "derived":
+            return True
+        if self._stepper is None or "x" not in self._stepper.signals:
+            return False
+        return bool(np.linalg.norm(problem.hessian(self._stepper.signals["x"], row), 1) <= 2 * problem.L)

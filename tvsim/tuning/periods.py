@@ -19,6 +19,7 @@ _PADDING = 4
 # A false period costs little, since its forecasters lose their weight; a missed one costs much.
 _FALSE_ALARM = 1e-3
 _NEGLIGIBLE = 0.01
+_CLOCK_CHANGE = 0.002  # daylight saving shifts a day's apparent length by about this share
 _AS_GOOD = 6.0  # in log-likelihood
 
 
@@ -158,6 +159,9 @@ def _rounded(signals: np.ndarray, frequency: float) -> float:
     # Days differ from one another, so the noise near the main line sets how well the period is known.
     noise = best.noise()[0]
     days = [p for p in near if p % 24 == 0 and DAYS_IN_WEEK * _SECONDS_IN_DAY % p == 0]
+    for day in days:
+        if abs(day * frequency - 1) < _CLOCK_CHANGE:
+            return float(day)
     for candidates in (days, [round(1 / frequency)]):
         loss = {
             p: np.sum((_Harmonics(signals, 1 / p).residual ** 2 - best.residual**2) / (2 * noise))

@@ -47,7 +47,7 @@ def fit_profiles(
                 np.concatenate([part.periods for part in parts]),
                 inertia=np.concatenate([part.inertia for part in parts]),
                 memory=np.concatenate(memory),
-                level_gain=1 / max(day, 50),
+                level_gain=1 / max(4 * day, 200),
                 scale=scale,
                 axes=axes,
                 name=name,

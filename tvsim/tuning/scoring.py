@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import orth
 
 from tvsim.errors import DivergenceError
 from tvsim.problems import Problem
@@ -22,23 +23,51 @@ def settled(rows: int) -> slice:
 class Scorer:
     """f(w; y) + g(w) for each row of y that can judge a prediction w; NaN for the others.
 
-    w was made before y was seen, so the mean is the expected cost, whatever the model.
+    w was made before y was seen, so the mean is the expected cost, whatever the model. A row with gaps judges
+    only what its other entries determine: each gap holds its last value, and w may move freely in the
+    directions that the gaps govern. Where the gradient is not affine in y, only complete rows judge.
     """
 
-    def __init__(self, problem: Problem, y: np.ndarray) -> None:
-        self.problem, seen = problem, np.isfinite(y)
-        # A gap takes the next value seen, whose noise the prediction cannot know either.
-        # That is fair only where entries of different samples may be mixed.
-        self.usable = seen.any(axis=1) if problem.affine_in_y else seen.all(axis=1)
-        self.samples = pd.DataFrame(y).bfill().ffill().fillna(0.0).to_numpy()
+    def __init__(self, problem: Problem, y: np.ndarray, before: np.ndarray | None = None) -> None:
+        self.problem, gaps = problem, np.isnan(y)
+        self.usable = ~(gaps.all(axis=1) if problem.affine_in_y else gaps.any(axis=1))
+        self.samples = held(y if before is None else np.vstack([before, y]))[-len(y) :]
+        self._partial = np.flatnonzero(self.usable & gaps.any(axis=1))
+        self._free_steps = self._newton_steps(gaps[self._partial]) if len(self._partial) else []
 
     def costs(self, w: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            costs = self.problem.cost(w, self.samples) + self.problem.regularizer.value(w)
+            costs = self._cost(w, self.samples)
+            if self._free_steps:
+                moved, samples = w[self._partial], self.samples[self._partial]
+                gradients = self.problem.gradient(moved, samples)
+                for rows, directions in self._free_steps:
+                    moved[rows] -= gradients[rows] @ directions @ directions.T
+                freed = self._cost(self.problem.regularizer.project(moved), samples)
+                costs[self._partial] = np.fmin(costs[self._partial], freed)
         return np.where(self.usable, np.where(np.isnan(costs), np.inf, costs), np.nan)
+
+    def _cost(self, w: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return self.problem.cost(w, y) + self.problem.regularizer.value(w)
+
+    def _newton_steps(self, gaps: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each pattern of gaps: its rows, and the directions that it frees, orthonormal under the Hessian."""
+        y = self.samples[self.usable].mean(axis=0)
+        x = self.problem.solve(y[None])[0]
+        root = np.linalg.inv(np.linalg.cholesky(self.problem.hessian(x, y)))
+        pulls = root @ self.problem.mixed_derivative(x, y)
+        patterns, index = np.unique(gaps, axis=0, return_inverse=True)
+        return [
+            (np.flatnonzero(index == k), root.T @ orth(pulls[:, each])) for k, each in enumerate(patterns)
+        ]
 
     def training_score(self, w: np.ndarray) -> float:
         return mean_of(self.costs(w)[settled(len(w))], empty=0.0)
+
+
+def held(y: np.ndarray) -> np.ndarray:
+    """Fill each gap with the last value seen, or with zero before the first."""
+    return pd.DataFrame(y).ffill().fillna(0.0).to_numpy()
 
 
 def mean_of(values: np.ndarray, empty: float = math.nan) -> float:

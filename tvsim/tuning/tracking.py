@@ -33,7 +33,7 @@ class TrackResult:
     train : int
         The number of training rows. Their decisions use settings chosen from all of them.
     comparison : xarray.Dataset or None
-        Each method's `decisions`, its `excess_cost` on each later row, and their mean, the `score`.
+        Along the dimension `approach`: each method's `decisions`, its `excess_cost` on each later row, and their mean, the `score`.
         None without both training rows and later rows.
     innovations : InnovationReport
         On the later rows, or on the training rows if there are no others.
@@ -209,6 +209,6 @@ def decision_names(n: int, signals: list[str] | None) -> list[str]:
 
 
 def missing_note(entries: int, samples: int) -> str:
-    if not entries:
-        return "Missing: 0 entries."
-    return f"Missing: {entries:,} entries; {samples:,} rows had none, and their decisions are predictions."
+    if not samples:
+        return f"Missing: {entries:,} entries, and no whole sample."
+    return f"Missing: {entries:,} entries, with {samples:,} whole samples, whose decisions are predictions."

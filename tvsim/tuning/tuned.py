@@ -92,11 +92,10 @@ class TunedFilter:
             }
         return chosen
 
-    def step(self, y: ArrayLike) -> np.ndarray:
-        """The decision for the next sample. NaN marks a missing entry."""
+    def step(self, y: ArrayLike, time: Any = None) -> np.ndarray:
+        """The decision for the next sample. NaN marks a missing entry; `time` is noted for a later resume."""
         decision = self._stepper.step(y)
-        if self.clock.last is not None and self.clock.step:
-            self.clock = self.clock._replace(last=self.clock.last + self.clock.step)
+        self.clock = self.clock.ticked(time)
         return decision
 
     def run(self, y: Any) -> np.ndarray:

@@ -22,6 +22,7 @@ from tvsim.tuning.tuned import Findings, TunedFilter
 
 CRITERIA = ("cost", "likelihood")
 _ROWS_TO_START = 20
+_HASTE = 10
 
 
 def tune(
@@ -42,7 +43,7 @@ def tune(
         The training rows. NaN marks a missing entry.
     algorithm : {"auto", "filtered_data", "filtered_gradient", "tv_contract", "tv_ekf", "online_gradient"}
         "auto" filters the data where their mean determines the optimizer. Elsewhere it filters the gradients,
-        unless the online gradient method scores clearly better.
+        and falls back on the online gradient method if that fails.
     criterion : {"cost", "likelihood"}
         What chooses the forecaster: the cost f(w; y) + g(w) of each prediction on the next sample, or the
         likelihood of the innovations. Settings of a filter without a forecaster are always chosen by cost.
@@ -126,7 +127,7 @@ class Search:
             return self.filtered_data()
         plain = self.online_gradient()
         filtered = self.filtered_gradient(plain)
-        return plain if algorithm == "auto" and self._clearly_better(plain, filtered) else filtered
+        return plain if algorithm == "auto" and self._fails(filtered, plain) else filtered
 
     def filtered_data(self) -> Recipe:
         steps, size = converging_steps(self.problem)
@@ -189,7 +190,7 @@ class Search:
     def _start(self) -> np.ndarray:
         """The optimizer for the first few rows, so that small steps are not judged by their way from zero."""
         usable = self.scorer.usable
-        first = (self.scorer.samples[usable] if usable.any() else self.scorer.samples)[:_ROWS_TO_START]
+        first = interpolated(self.y)[usable if usable.any() else slice(None)][:_ROWS_TO_START]
         return self.problem.solve(first, np.full(len(first), 1 / len(first))).reshape(self.problem.n)
 
     def _predictions(self, recipe: Recipe) -> np.ndarray:
@@ -201,14 +202,13 @@ class Search:
     def _unlikelihood(self, recipe: Recipe) -> float:
         return -mean_of(run(recipe.stepper(), self.y)["log_likelihood"][settled(len(self.y))], empty=0.0)
 
-    def _clearly_better(self, plain: Recipe, filtered: Recipe) -> bool:
-        """A fixed step cannot adapt later, so it must win by more than chance, and once the filter has learnt."""
+    def _fails(self, filtered: Recipe, plain: Recipe) -> bool:
+        """A fixed step cannot adapt later, so it replaces the filter only if even a hasty one clearly wins."""
+        hasty = replace(plain, step_size=min(_HASTE * plain.step_size, 1 / self.problem.L))
         if math.isinf(scored(self._cost, filtered)):
             return True
-        first, second = (
-            self.scorer.costs(self._predictions(each))[len(self.y) // 2 :] for each in (plain, filtered)
-        )
-        return mean_of(second - first) > 3 * standard_error(second - first)
+        loss = self.scorer.costs(self._predictions(filtered)) - self.scorer.costs(self._predictions(hasty))
+        return mean_of(loss[len(loss) // 2 :]) > 3 * standard_error(loss[len(loss) // 2 :])
 
 
 def _needs(problem: Problem, x: np.ndarray, y: np.ndarray) -> np.ndarray:

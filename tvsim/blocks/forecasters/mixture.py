@@ -16,8 +16,10 @@ from tvsim.errors import InputError
 _TAIL = 11  # Student's degrees of freedom: one wild sample does not overturn the weights
 _VARIANCE_GAIN = 0.02
 _LEAST_VARIANCE = 1e-8
-_HABIT_GAIN = 0.002
-_OPEN_MIND = 0.2  # the share of a switch that may go to any candidate, not only to the habitual ones
+# A switch goes to the candidates that have done well lately, in this factor or in the others.
+_HABIT_GAIN = 0.004
+_BORROWED_HABIT = 0.3
+_UPSET = 1e-4  # the chance of a switch to any candidate at all, as after a jump
 
 
 class Mixture(Forecaster):
@@ -36,7 +38,7 @@ class Mixture(Forecaster):
     members : blocks
         Predictors with the inputs `y` and perhaps `missing`, and the output `y_hat`.
     switching : float
-        The chance, at each sample, that another candidate becomes the best.
+        The chance, at each sample, that another of the habitually good candidates becomes the best.
     scale, axes : array_like, optional
         Each signal's noise, and orthonormal factors as columns. A movement that signals share is then
         followed once, from all of them, and the noise across it is smoothed harder.
@@ -49,7 +51,7 @@ class Mixture(Forecaster):
         signals: int,
         members: Iterable[Block] = (),
         *,
-        switching: float = 0.002,
+        switching: float = 0.005,
         scale: ArrayLike = 1.0,
         axes: ArrayLike | None = None,
         trends: ArrayLike | None = None,
@@ -57,7 +59,7 @@ class Mixture(Forecaster):
         dt: float = 1,
     ) -> None:
         self.members = tuple(_as_member(member, as_signals(signals)) for member in members)
-        self.switching = max(as_share(switching, "switching"), 1e-12)
+        self.switching = as_share(switching, "switching")
         self.factors = Factors.checked(as_signals(signals), scale, axes)
         self.trends = as_floats(trend_bank() if trends is None else trends, "trends")
         if self.trends.shape[1:] != (len(Trend._fields),) or not self.trends.size:
@@ -93,7 +95,8 @@ class Mixture(Forecaster):
             [0 * first, *(jnp.where(seen > 0.5, each["y_hat"] - first, 0.0) for each in heard)]
         )
         forecasts = self.factors.of(offsets).T[..., None] + base + swing
-        prior = belief * (1 - self.switching) + self.switching * (habit + _OPEN_MIND / habit[0].size)
+        usual = (1 - _BORROWED_HABIT) * habit + _BORROWED_HABIT * habit.mean(0)
+        prior = (1 - self.switching) * belief + self.switching * usual + _UPSET / habit[0].size
         prior = prior / _total(prior)[:, None, None]
         forecast = _total(prior * forecasts)
         y_hat = first + self.factors.signals(forecast)
@@ -145,7 +148,7 @@ class Mixture(Forecaster):
         squared = jnp.minimum(surprise**2, 16 * spread)  # a jump must not blunt the evidence that follows it
         state = Trend(*self.trends.T).step(base, swing, slope, errors, trend_gain) | {
             "belief": posterior,
-            "habit": habit + _HABIT_GAIN * ((1 - _OPEN_MIND) * posterior - habit),
+            "habit": habit + jnp.maximum(_HABIT_GAIN, 2 / (seen.max() + 2)) * (posterior - habit),
             "first": jnp.where((missing < 0.5) & (seen < 0.5), y, first),
             "spread": spread
             + jnp.maximum(_VARIANCE_GAIN, 1 / (seen.max() + 2)) * (squared - coverage * spread),

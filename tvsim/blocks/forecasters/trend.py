@@ -12,7 +12,6 @@ from tvsim.blocks.forecasters.base import Forecaster, as_share, as_signals
 
 # From a memory of a thousand samples to almost none.
 _GAINS = (0.001, 0.005, 0.02, 0.055, 0.12, 0.22, 0.36, 0.55, 0.75, 0.92)
-_SLOWEST_WITH_SLOPE = 0.02
 
 
 class Trend(NamedTuple):
@@ -106,20 +105,19 @@ class Level(DampedTrend):
 def trend_bank() -> np.ndarray:
     """Four kinds of movement at each time scale, one `Trend` a row.
 
-    The kinds are a random walk, a passing deviation, a damped trend, and a smooth swing that turns back.
+    The kinds are a random walk, a damped trend, a passing deviation, and a smooth swing that turns back.
+    There are 32 in all: a longer sum takes XLA half as long again to compile.
     """
     bank = []
     for gain in _GAINS:
         walk = gain**2 / (1 - gain)  # the variance of a random walk's step for which this gain is best
+        bend, pole = walk**2 / (1 + walk / 3), np.exp((1j - 0.6) * gain / 2)
         bank.append(_steady_filter(0, 0, 0, [walk, 0, 0]))
-        if gain >= _SLOWEST_WITH_SLOPE:
-            bend = walk**2 / (1 + walk / 3)
-            pole = np.exp((1j - 0.6) * gain / 2)
-            bank += [
-                _steady_filter(max(1 - gain / 2, 0.7), 0, 0, [walk / 300, 2 * walk, 0]),
-                _steady_filter(1, max(1 - 0.4 * gain, 0.6), 0, [0, 0, bend / 3]),
-                _steady_filter(pole.real, pole.real, pole.imag**2, [walk / 10_000, 0, 1.5 * bend]),
-            ]
+        if gain > 0.01:
+            bank.append(_steady_filter(1, max(1 - 0.4 * gain, 0.6), 0, [0, 0, bend / 3]))
+        if 0.01 < gain < 0.9:
+            bank.append(_steady_filter(max(1 - gain / 2, 0.7), 0, 0, [walk / 300, 2 * walk, 0]))
+            bank.append(_steady_filter(pole.real, pole.real, pole.imag**2, [walk / 10_000, 0, 1.5 * bend]))
     return np.array(bank)
 
 

@@ -1,0 +1,230 @@
+"""Most runs have 300 + 300 rows of five signals, so that they share compiled code."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from tvsim.blocks import Diagram, online_gradient
+from tvsim.engine import simulate
+from tvsim.errors import InputError
+from tvsim.problems import Box, load_model
+from tvsim.tuning import LiveTracker, track, tune
+from tvsim.tuning.scoring import Scorer
+
+TIME = np.arange(600)[:, None]
+NOISE = np.random.default_rng(4).standard_normal((600, 5))
+MEAN = 200 + 60 * np.sin(2 * np.pi * TIME / 48 + np.arange(5) / 3)
+Y = MEAN + 15 * NOISE
+PROBLEM = load_model("ride_hailing")
+
+
+def error(x, optimizers):
+    return np.linalg.norm(np.asarray(x)[300:] - optimizers[300:], axis=1).mean()
+
+
+def best_online_gradient(problem, y, optimizers):
+    sizes = np.geomspace(0.003, 1.5, 14) / problem.L
+    return min(error(simulate(online_gradient(problem, beta=size), y).x, optimizers) for size in sizes)
+
+
+def regression(scale=1.0):
+    random = np.random.default_rng(1)
+    truth = (1 + 0.5 * np.sin(TIME / 90)) * [1, 0, -1, 0, 0]
+    features = scale * random.uniform(-1, 1, truth.shape)
+    y = np.column_stack([features, (features * truth).sum(axis=1) + 0.3 * NOISE[:, 0]])
+    moment = scale**2 / 3
+    return y, np.sign(truth) * np.maximum(moment * abs(truth) - 0.02, 0) / (moment + 0.1)
+
+
+@pytest.fixture(scope="module")
+def result():
+    return track("ride_hailing", Y)
+
+
+def test_it_beats_the_online_gradient_method_tuned_with_the_truth(result):
+    optimizers = PROBLEM.solve(MEAN)
+    assert result.choices["periods"] == [48]
+    assert error(result.x, optimizers) < 0.5 * best_online_gradient(PROBLEM, Y, optimizers)
+
+
+def test_the_diagram_alone_gives_the_same_decisions(result):
+    assert isinstance(result.system, Diagram)
+    np.testing.assert_allclose(simulate(result.system, Y[:300]).x, result.x[:300], rtol=1e-12)
+
+
+@pytest.mark.parametrize("model", ["ride_hailing", "sparse_regression"])
+def test_no_decision_after_training_depends_on_a_later_row(model):
+    y = Y if model == "ride_hailing" else regression(scale=3)[0]
+    # The later rows get another scale, period, curvature and gaps, none of which may reach back.
+    changed = np.where(TIME > 400, 3 * y * np.sin(TIME / 2), y)
+    changed[450:470] = np.nan
+    first, second = track(model, y), track(model, changed)
+    np.testing.assert_array_equal(first.x[:401], second.x[:401])
+    assert (first.x[401] != second.x[401]).any()
+    assert first.filter.problem.curvature == second.filter.problem.curvature
+    rivals = (each.comparison.decisions[:, :401] for each in (first, second))
+    np.testing.assert_allclose(*rivals, atol=1e-9)
+
+
+def test_scores_are_the_excess_cost_on_the_next_sample(result):
+    solved = PROBLEM.solve(Y)
+    expected = np.mean(PROBLEM.cost(solved[299:-1], Y[300:]) - PROBLEM.cost(solved[300:], Y[300:]))
+    score = result.comparison.score
+    assert score.sel(approach="solve_each_sample").item() == pytest.approx(expected)
+    assert score.idxmin() == "tuned"
+    assert score.sel(approach="tuned_held") < score.sel(approach="online_gradient")
+
+
+def test_a_missing_entry_adds_nothing_to_a_score():
+    y = np.where(NOISE > 0.5, np.nan, Y)
+    costs = Scorer(load_model("tracking", n=5), y).costs(MEAN)
+    seen = ~np.isnan(y).all(axis=1)
+    np.testing.assert_allclose(costs[seen], np.nansum((y - MEAN) ** 2, axis=1)[seen] / 2, atol=1e-9)
+
+
+def test_the_result_says_what_used_later_rows_and_survives_netcdf(result, tmp_path):
+    assert "The first 300 decisions use settings chosen from all of those rows" in str(result)
+    result.to_dataset().to_netcdf(tmp_path / "track.nc")
+    stored = xr.load_dataset(tmp_path / "track.nc")
+    assert (stored.kind, stored.format_version, stored.train_rows) == ("track", 1, 300)
+    np.testing.assert_array_equal(stored.x, result.x)
+    assert list(stored.approach.values)[-1] == "solve_each_sample"
+
+
+def test_innovations_pass_on_a_matching_model_and_fail_on_a_wrong_one(result):
+    assert result.innovations.flaws == {}
+    assert "correlated" in tune(PROBLEM, Y[:300], algorithm="online_gradient").innovations.flaws
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "tv_contract"])
+def test_the_certificate_covers_the_true_error_without_being_empty(algorithm):
+    tuned = tune(PROBLEM, Y[:300], algorithm=algorithm)
+    design, true_error = tuned.certify(), error(np.vstack([Y[:300], tuned.run(Y[300:])]), PROBLEM.solve(MEAN))
+    assert true_error < design.bound < 8 * true_error
+    assert "Estimated, not known: Q, R, drift" in str(design)
+
+
+def test_covariances_of_a_random_walk_are_recovered_without_the_truth():
+    random = np.random.default_rng(3)
+    y = np.cumsum(2 * random.standard_normal(6000)) + 5 * random.standard_normal(6000)
+    chosen = tune("tracking", y, algorithm="tv_ekf", criterion="likelihood", periods=[]).choices
+    assert chosen["R"].item() == pytest.approx(25, rel=0.15)
+    assert chosen["Q"].item() == pytest.approx(2 + np.sqrt(4 + 4 * 25), rel=0.2)  # Riccati's steady state
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "most"), [("auto", 1.05), ("online_gradient", 1.2), ("tv_contract", 1.3)]
+)
+def test_regression_is_tracked_without_the_bias_of_smoothed_data(algorithm, most):
+    (y, optimizers), problem = regression(), load_model("sparse_regression")
+    result = track(problem, y, algorithm=algorithm)
+    assert error(result.x, optimizers) < most * best_online_gradient(problem, y, optimizers)
+    assert error(result.comparison.decisions.sel(approach="smooth_then_solve"), optimizers) > 3 * error(
+        result.x, optimizers
+    )
+    with pytest.raises(InputError, match="no certificate"):
+        result.filter.certify()
+
+
+def test_a_regression_sample_without_its_response_teaches_nothing():
+    y = regression()[0]
+    partly, wholly = y.copy(), y.copy()
+    partly[400:420, -1] = wholly[400:420] = np.nan
+    np.testing.assert_array_equal(track("sparse_regression", partly).x, track("sparse_regression", wholly).x)
+
+
+def test_missing_samples_and_entries_are_bridged_and_counted(result):
+    y = Y.copy()
+    y[:2] = y[100:110] = y[400:450] = y[500:, 0] = np.nan
+    gappy, optimizers = track(PROBLEM, y), PROBLEM.solve(MEAN)
+    assert (gappy.missing_samples, gappy.missing_entries, gappy.filter.missing) == (62, 410, 410)
+    assert "Missing: 410 entries, with 62 whole samples" in str(gappy)
+    assert error(gappy.x, optimizers) < 1.3 * error(result.x, optimizers)
+
+
+def test_a_missing_sample_is_a_prediction_and_a_partial_one_is_used():
+    row = np.array([np.nan, 400, 400, 400, 400])
+    tuned = tune(PROBLEM, Y[:300])
+    signals = tuned.run_recorded(np.vstack([np.full((298, 5), np.nan), row, row]))
+    np.testing.assert_allclose(signals["x"][:298], signals["w"][:298], atol=1e-2)
+    assert (signals["x"][298, 1:] > signals["w"][298, 1:] + 10).all()
+
+
+def test_constant_zero_and_absent_columns_are_left_alone():
+    y = Y.copy()
+    y[:, 0], y[:, 1], y[:, 2] = 0, 7, np.nan
+    result = track("tracking", y)
+    np.testing.assert_allclose(result.x[:, :3], np.tile([0, 7, 0], (600, 1)), atol=1e-9)
+    assert abs(result.x[300:, 3:] - MEAN[300:, 3:]).mean() < 5
+    assert "taken as zero: 2" in str(result)
+
+
+def test_decisions_do_not_depend_on_the_unit():
+    small, large = (track("tracking", Y * unit).x / unit for unit in (1e-9, 1e9))
+    np.testing.assert_allclose(small, large, rtol=1e-6)
+
+
+def test_decisions_stay_within_the_constraints():
+    boxed = PROBLEM.with_regularizer(Box(170, 230))
+    x, optimizers = track(boxed, Y).x, boxed.solve(MEAN)
+    assert (x.min(), x.max()) == (170, 230)
+    assert error(x, optimizers) < 0.3 * error(boxed.solve(Y), optimizers)
+
+
+@pytest.mark.parametrize("rows", [1, 2])
+def test_the_shortest_files_get_a_decision_for_every_row(rows):
+    result = track("tracking", [5.0, 5.0][:rows])
+    np.testing.assert_allclose(result.x, np.full((rows, 1), 5.0))
+    assert "not judged" in str(result)
+
+
+def test_labels_and_zone_of_a_table_are_kept():
+    index = pd.date_range("2024-03-01", periods=600, freq="30min", tz="Europe/Paris")
+    x = track(PROBLEM, pd.DataFrame(Y, index, list("abcde"))).x
+    assert (list(x.state.values), x.timezone, x.time[0]) == (
+        list("abcde"),
+        "Europe/Paris",
+        np.datetime64("2024-02-29T23"),
+    )
+
+
+def test_live_rows_get_the_online_gradient_method_and_then_the_tuned_filter(result):
+    live = LiveTracker("ride_hailing", train=300)
+    x = np.array([live.step(row) for row in Y[:340]])
+    np.testing.assert_allclose(x[:300], simulate(online_gradient(PROBLEM), Y[:300]).x)
+    np.testing.assert_allclose(x[300:], result.x[300:340], rtol=1e-9)
+
+
+def test_live_steps_shorten_when_rows_show_more_curvature():
+    y, optimizers = regression(scale=20)
+    live = LiveTracker("sparse_regression", train=1000)
+    x = [live.step(row) for row in y[:150]]
+    assert np.linalg.norm(x[-1] - optimizers[149]) < 0.5
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options", "message"),
+    [
+        (("ride_hailing", Y[:, :3]), {}, r"5 entries, but the data have 3.*--set n=3"),
+        (("sparse_regression", Y), {}, "n=4"),
+        ((PROBLEM, Y, 601), {}, "more than the 600 rows"),
+        ((PROBLEM, Y, 0), {}, "at least 1"),
+        ((PROBLEM, Y[:0]), {}, "at least one"),
+        ((PROBLEM, Y * np.nan), {}, "training rows are missing"),
+        ((PROBLEM, np.where(TIME == 9, np.inf, Y)), {}, "row 9, column 0"),
+        ((PROBLEM, Y), {"algorithm": "ekf"}, "tv_ekf"),
+        ((PROBLEM, Y), {"period": 3}, "Did you mean 'periods'"),
+        ((PROBLEM, Y), {"periods": [1]}, "at least 2"),
+        (("sparse_regression", regression()[0]), {"algorithm": "filtered_data"}, "biased"),
+    ],
+)
+def test_mistakes_are_named(arguments, options, message):
+    with pytest.raises(InputError, match=message):
+        track(*arguments, **options)
+
+
+def test_many_columns_of_real_speeds(real_data):
+    result = track("tracking", real_data / "los_speed.csv")
+    assert result.x.shape == (2016, 207)
+    assert result.comparison.score.idxmin() == "tuned"
