@@ -2,13 +2,15 @@
 
 Each case has a known mean path and synthetic noise. The filter is tuned on the first half of the samples and
 scored on the second, by its mean distance from the optimizer of the expected cost. The rival is the online
-gradient method with the step and C in {1, 5} that do best on that very score.
+gradient method with the step and C in {1, 5} that do best on that very score. The exit status is 1
+if a target is missed.
 
     TVSIM_DATA=folder python benchmarks/accuracy.py [--seeds 3] [--more]
 """
 
 import argparse
 import os
+import sys
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 from pathlib import Path
@@ -104,10 +106,10 @@ def stopping_rhythm(random: Random) -> Trial:
     return in_noise(2000 * SHARES * (1 + rhythm(48) * (TIME < ROWS / 2)) + walk(random, 4), random)
 
 
-def regression(random: Random, smooth: bool = False) -> Trial:
+def regression(random: Random, smooth: bool = False, signs: tuple[int, ...] = (1, 0, -1, 0, 0)) -> Trial:
     problem = load_model("sparse_regression")
     path = np.sin(2 * np.pi * TIME / 1500 + np.arange(5)) if smooth else 1 + walk(random, 0.02)
-    truth = path * [1, 0, -1, 0, 0]
+    truth = path * signs
     features = random.uniform(-1, 1, truth.shape)
     response = (features * truth).sum(axis=1) + 0.3 * random.standard_normal(ROWS)
     # The features have the second moment I/3, so the expected cost's optimizer is a soft threshold.
@@ -135,6 +137,7 @@ MORE = [
     Case("drop of a constant", 1.05, partial(drop, swing=0)),
     Case("drop of a constant, in training", 1.05, partial(drop, at=0.4, swing=0)),
     Case("sparse regression, smooth path", 1.05, partial(regression, smooth=True)),
+    Case("sparse regression, no zero coefficient", 1.05, partial(regression, signs=(1, 1, -1, 1, -1))),
 ]
 
 
@@ -156,7 +159,7 @@ def error_ratio(trial: Trial) -> float:
     return error(tune(problem, samples[:half]).run(samples[half:])) / min(rival_errors())
 
 
-def main() -> None:
+def main() -> int:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
@@ -164,18 +167,21 @@ def main() -> None:
     parser.add_argument("--more", action="store_true", help="add other zones, weeks and paths")
     arguments = parser.parse_args()
     print(f"{'mean path (the noise is synthetic)':<52}{'error ÷ rival':>14}{'worst seed':>12}{'target':>8}")
+    missed = False
     for case in CASES + MORE * arguments.more:
         name = case.name if case.real else f"{case.name} (synthetic)"
         if case.real and "TVSIM_DATA" not in os.environ:
             print(f"{name:<52}skipped: set TVSIM_DATA to the folder of real data")
             continue
         ratios = [error_ratio(case.draw(np.random.default_rng(seed))) for seed in range(arguments.seeds)]
+        missed |= max(ratios) > case.target
         verdict = "met" if max(ratios) <= case.target else "MISSED"
         print(
             f"{name:<52}{np.mean(ratios):>14.3f}{max(ratios):>12.3f}{case.target:>8.2f}  {verdict}",
             flush=True,
         )
+    return int(missed)
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

@@ -169,6 +169,12 @@ def test_mixture_is_near_the_best_possible_filter_of_a_random_walk():
     assert rms((ours - mean)[1000:]) < 1.04 * rms((best - mean)[1000:])
 
 
+def test_mixture_follows_the_mean_of_skewed_counts_and_not_their_mode():
+    counts = np.random.default_rng(3).poisson(0.1, (4000, 3))
+    filtered = run(Mixture(3, scale=0.3), counts)["y_filtered"][1000:]
+    assert filtered.mean() == pytest.approx(counts[1000:].mean(), rel=0.1)
+
+
 def test_related_signals_share_strength():
     random = np.random.default_rng(2)
     mean = np.cumsum(0.5 * random.standard_normal((1200, 1)), axis=0) * np.ones(8)

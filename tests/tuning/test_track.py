@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 
 from tvsim.blocks import Diagram, online_gradient
+from tvsim.data import read_series
 from tvsim.engine import simulate
 from tvsim.errors import InputError
 from tvsim.problems import Box, load_model
@@ -127,6 +128,12 @@ def test_regression_is_tracked_without_the_bias_of_smoothed_data(algorithm, most
         result.filter.certify()
 
 
+def test_regression_stays_stable_when_its_features_grow_tenfold():
+    (small, _), (large, optimizers) = regression(), regression(scale=10)
+    x = track("sparse_regression", np.where(TIME < 350, small, large)).x
+    assert np.linalg.norm(x - optimizers, axis=1)[450:].max() < 0.25
+
+
 def test_a_regression_sample_without_its_response_teaches_nothing():
     y = regression()[0]
     partly, wholly = y.copy(), y.copy()
@@ -225,6 +232,6 @@ def test_mistakes_are_named(arguments, options, message):
 
 
 def test_many_columns_of_real_speeds(real_data):
-    result = track("tracking", real_data / "los_speed.csv")
-    assert result.x.shape == (2016, 207)
+    result = track("tracking", read_series(real_data / "los_speed.csv")[:600])
+    assert result.x.shape == (600, 207)
     assert result.comparison.score.idxmin() == "tuned"

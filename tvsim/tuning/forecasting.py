@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,17 @@ import numpy as np
 from tvsim.arrays import as_floats
 from tvsim.blocks import Block
 from tvsim.blocks.forecasters import DampedTrend, Forecaster, Level, Mixture, PeriodicKernel
+from tvsim.blocks.forecasters.trend import trend_bank
 from tvsim.engine import Stepper
 from tvsim.errors import InputError, suggest
 from tvsim.tuning.factors import interpolated, noise_scale, principal_axes
 from tvsim.tuning.periods import find_periods
 from tvsim.tuning.profiles import fit_profiles
 from tvsim.tuning.samples import as_series, samples_in_day
-from tvsim.tuning.scoring import best_between, best_of, mean_of, settled
+from tvsim.tuning.scoring import best_between, best_of, clear_winner, mean_of, settled
 
 KINDS = ("mixture", "level", "damped_trend", "seasonal", "periodic_kernel")
-# The usual rate comes first, and so wins where the data cannot tell.
-SWITCHING_RATES = (0.005, 0.001, 0.03)
+_SWITCHING_RATES = (0.003, 0.0007, 0.02)
 
 
 def fit_forecaster(
@@ -60,7 +61,12 @@ def fit_forecaster(
         return best_of(error, (DampedTrend(signals, g, share * g * g, damping) for g, share, damping in grid))
     periods = chosen_periods(y, periods, samples_in_day(series))
     if kind == "mixture":
-        return best_of(lambda mixture: _unlikelihood(mixture, y), mixtures_for(y, periods, members))
+        return best_mixture(
+            y,
+            periods,
+            members,
+            lambda mixture: -Stepper(mixture, record="log_likelihood").run(y)["log_likelihood"],
+        )
     if not periods:
         raise InputError(
             f"no period was found in the {len(y)} rows. Give periods=, or use the kind 'mixture'."
@@ -89,22 +95,37 @@ def as_periods(given: Sequence[float]) -> list[float]:
     return periods.tolist()
 
 
-def mixtures_for(y: np.ndarray, periods: Sequence[float], members: Sequence[Block]) -> list[Mixture]:
-    """The mixture that suits these rows, at each rate of switching. They all share compiled code."""
-    scale = noise_scale(y)
+def best_mixture(
+    y: np.ndarray,
+    periods: Sequence[float],
+    members: Sequence[Block],
+    losses: Callable[[Mixture], np.ndarray],
+    *,
+    fastest: float = 1.0,
+    alike: bool = False,
+) -> Mixture:
+    """The mixture for these rows whose `losses`, one a row, are least. All its trials share compiled code.
+
+    No trend's gain exceeds `fastest`. Unless the factors are expected to move `alike`, the first is expected to
+    carry the common movement, and the others to be like one another.
+    """
+    signals, scale = y.shape[1], noise_scale(y)
     profiles, residual = fit_profiles(interpolated(y), periods, scale)
-    axes = principal_axes(residual)
-    return [
-        Mixture(y.shape[1], [*profiles, *members], switching=rate, scale=scale, axes=axes, name="forecaster")
-        for rate in SWITCHING_RATES
-    ]
+    fixed: dict[str, Any] = {"scale": scale, "axes": principal_axes(residual), "trends": trend_bank(fastest)}
+
+    @cache
+    def trial(switching: float, first_sharer: int) -> Mixture:
+        sharing = np.arange(signals) >= first_sharer
+        return Mixture(
+            signals, [*profiles, *members], switching=switching, sharing=sharing, name="forecaster", **fixed
+        )
+
+    known_losses = cache(lambda *settings: losses(trial(*settings))[settled(len(y))])
+    sharers = (0, 1, signals) if alike else (1, signals, 0)
+    sharer = clear_winner(lambda first: known_losses(_SWITCHING_RATES[0], first), sharers)
+    return trial(clear_winner(lambda rate: known_losses(rate, sharer), _SWITCHING_RATES), sharer)
 
 
 def _forecast_error(y: np.ndarray) -> Callable[[Forecaster], float]:
     scale, rows = noise_scale(y), settled(len(y))
     return lambda block: mean_of((((Stepper(block).run(y)["y_hat"] - y) / scale) ** 2)[rows], empty=0.0)
-
-
-def _unlikelihood(mixture: Mixture, y: np.ndarray) -> float:
-    likelihood = Stepper(mixture, record="log_likelihood").run(y)["log_likelihood"]
-    return -mean_of(likelihood[settled(len(y))], empty=0.0)

@@ -7,7 +7,7 @@ import numpy as np
 from tvsim.problems import Problem
 from tvsim.tuning.scoring import mean_of, settled
 
-_SAMPLED_ENTRIES = 2_000_000
+_SAMPLED_ENTRIES = 4_000_000
 
 
 class Noise(NamedTuple):
@@ -39,7 +39,7 @@ def estimate_noise(problem: Problem, signals: dict[str, np.ndarray]) -> Noise:
     seen = np.isfinite(surprise).astype(float)
     surprise, believed, pairs = np.nan_to_num(surprise), believed * seen, np.maximum(seen.T @ seen, 1)
     sensitivity = np.linalg.solve(
-        mean_hessian(problem, x, filtered), problem.mixed_derivative(x[-1], filtered[-1])
+        hessian_moments(problem, x, filtered)[0], problem.mixed_derivative(x[-1], filtered[-1])
     )
     Q, R = (
         sensitivity @ (part.T @ surprise / pairs) @ sensitivity.T for part in (believed, surprise - believed)
@@ -48,13 +48,20 @@ def estimate_noise(problem: Problem, signals: dict[str, np.ndarray]) -> Noise:
     return Noise(_nearest_covariance(Q), _nearest_covariance(R), drift)
 
 
-def mean_hessian(problem: Problem, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The mean of the Hessians along a path, over as many of its rows as is cheap, and at least μ."""
+def hessian_moments(problem: Problem, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, float]:
+    """The mean H of the Hessians along a path, and the largest eigenvalue of the mean of (H⁻¹∇²f)².
+
+    Steps of H⁻¹∇f converge fastest with the inverse of that eigenvalue as their gain, and diverge at twice that.
+    """
     every = 1 + len(x) * problem.n**2 // _SAMPLED_ENTRIES
     hessians = problem.hessian(x[::every], y[::every])
-    defined = hessians[np.isfinite(hessians).all(axis=(1, 2))]
-    mean = defined.mean(axis=0) if len(defined) else problem.L * np.eye(problem.n)
-    return _nearest_covariance(mean, least=problem.mu)
+    hessians = hessians[np.isfinite(hessians).all(axis=(1, 2))]
+    if not len(hessians):
+        return problem.L * np.eye(problem.n), 1.0
+    mean = _nearest_covariance(hessians.mean(axis=0), least=problem.mu)
+    root = np.linalg.inv(np.linalg.cholesky(mean))
+    relative = root @ hessians @ root.T
+    return mean, max(1.0, float(np.linalg.eigvalsh((relative @ relative).mean(axis=0))[-1]))
 
 
 def _nearest_covariance(matrix: np.ndarray, least: float = 0.0) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Scores that need no truth: what a prediction costs on the sample that follows it."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -95,6 +95,20 @@ def scored(score: Callable[[Choice], float], choice: Choice) -> float:
 def best_of(score: Callable[[Choice], float], choices: Iterable[Choice]) -> Choice:
     """The choice with the least score; the first of them in a tie."""
     return min(choices, key=lambda choice: scored(score, choice))
+
+
+def clear_winner(losses: Callable[[Choice], np.ndarray], choices: Sequence[Choice]) -> Choice:
+    """The first choice, unless others beat it, row by row, by more than a standard error; then their best."""
+
+    def handicapped(choice: Choice) -> float:
+        with np.errstate(invalid="ignore"):
+            difference = losses(choice) - losses(choices[0])
+        doubt = standard_error(difference)
+        return math.inf if math.isnan(doubt) else mean_of(difference) + doubt
+
+    if math.isinf(scored(lambda choice: mean_of(losses(choice)), choices[0])):
+        return best_of(lambda choice: mean_of(losses(choice)), choices)
+    return best_of(handicapped, choices)
 
 
 def best_between(score: Callable[[float], float], low: float, high: float) -> tuple[float, float]:

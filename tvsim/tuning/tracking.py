@@ -33,7 +33,8 @@ class TrackResult:
     train : int
         The number of training rows. Their decisions use settings chosen from all of them.
     comparison : xarray.Dataset or None
-        Along the dimension `approach`: each method's `decisions`, its `excess_cost` on each later row, and their mean, the `score`.
+        Along the dimension `approach`: each method's `decisions`, its `excess_cost` on each later row,
+        and their mean, the `score`.
         None without both training rows and later rows.
     innovations : InnovationReport
         On the later rows, or on the training rows if there are no others.

@@ -89,6 +89,7 @@ class TunedFilter:
             chosen |= {
                 "forecasters": ["trends", *(m.name for m in mixture.members)],
                 "switching": mixture.switching,
+                "sharing": mixture.sharing,
             }
         return chosen
 

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from tvsim.blocks import Block
-from tvsim.blocks.forecasters import GradientSample
+from tvsim.blocks.forecasters import GradientSample, Mixture
 from tvsim.errors import InputError, suggest
 from tvsim.problems import Problem
 from tvsim.tuning.factors import interpolated
-from tvsim.tuning.forecasting import as_periods, chosen_periods, mixtures_for
+from tvsim.tuning.forecasting import as_periods, best_mixture, chosen_periods
 from tvsim.tuning.innovations import report_on
-from tvsim.tuning.noise import Noise, estimate_noise, mean_hessian
+from tvsim.tuning.noise import Noise, estimate_noise, hessian_moments
 from tvsim.tuning.recipe import ALGORITHMS, Recipe, converging_steps, run
 from tvsim.tuning.samples import as_problem, as_series, samples_in_day, signal_names, with_curvature
-from tvsim.tuning.scoring import Scorer, best_between, best_of, mean_of, scored, settled, standard_error
+from tvsim.tuning.scoring import Scorer, best_between, mean_of, scored, settled, standard_error
 from tvsim.tuning.tuned import Findings, TunedFilter
 
 CRITERIA = ("cost", "likelihood")
@@ -138,15 +138,13 @@ class Search:
         problem, w, samples = self.problem, self._predictions(pilot), interpolated(self.y)
         complete = np.isfinite(self.y).all(axis=1)
         rows = complete if complete.any() else slice(None)
-        sampler = GradientSample(
-            problem, mean_hessian(problem, w[rows], samples[rows]), _needs(problem, w, samples)
-        )
+        curvature, scatter = hessian_moments(problem, w[rows], samples[rows])
+        sampler = GradientSample(problem, curvature, _needs(problem, w, samples), caution=scatter)
         pulls = sampler.pull(w, samples)
         pulls[(np.isnan(self.y) @ sampler.needs.T > 0) | ~np.isfinite(pulls)] = np.nan
         steps, size = converging_steps(sampler.model())
-        return self._with_forecaster(
-            Recipe(problem, "filtered_gradient", steps, steps, size, sampler=sampler), pulls
-        )
+        recipe = Recipe(problem, "filtered_gradient", steps, steps, size, sampler=sampler)
+        return self._with_forecaster(recipe, pulls, fastest=1.3 / scatter, alike=True)
 
     def blended(self, algorithm: str) -> Recipe:
         """The paper's filters on the raw samples, with the covariances that the filtered data reveal."""
@@ -180,12 +178,15 @@ class Search:
         x0, most = self._start(), 2 / (self.problem.mu + self.problem.L)
         return min(map(best_step, (1, 5)), key=lambda pair: pair[0])[1]
 
-    def _with_forecaster(self, recipe: Recipe, measured: np.ndarray) -> Recipe:
+    def _with_forecaster(self, recipe: Recipe, measured: np.ndarray, **expectations: Any) -> Recipe:
+        def losses(mixture: Mixture) -> np.ndarray:
+            signals = run(replace(recipe, forecaster=mixture).stepper(), self.y)
+            return self.scorer.costs(signals["w"]) if self.criterion == "cost" else -signals["log_likelihood"]
+
         self.periods = chosen_periods(measured, self.given_periods, self.day)
-        candidates = (
-            replace(recipe, forecaster=each) for each in mixtures_for(measured, self.periods, self.members)
+        return replace(
+            recipe, forecaster=best_mixture(measured, self.periods, self.members, losses, **expectations)
         )
-        return best_of(self._cost if self.criterion == "cost" else self._unlikelihood, candidates)
 
     def _start(self) -> np.ndarray:
         """The optimizer for the first few rows, so that small steps are not judged by their way from zero."""
@@ -198,9 +199,6 @@ class Search:
 
     def _cost(self, recipe: Recipe) -> float:
         return self.scorer.training_score(self._predictions(recipe))
-
-    def _unlikelihood(self, recipe: Recipe) -> float:
-        return -mean_of(run(recipe.stepper(), self.y)["log_likelihood"][settled(len(self.y))], empty=0.0)
 
     def _fails(self, filtered: Recipe, plain: Recipe) -> bool:
         """A fixed step cannot adapt later, so it replaces the filter only if even a hasty one clearly wins."""

@@ -1,7 +1,7 @@
 """What all forecasters share: their signals, and the factors in which related signals are followed."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +19,7 @@ class Forecaster(Block):
     Inputs `y` and `missing`. The output `y_hat` is the forecast of this sample from the earlier ones, and
     `y_filtered` is the estimate of its mean once it has been seen. An entry's forecast is zero until its
     first value arrives. `emit` also returns `gain`, the share of a surprise that the filter believes.
+    Those that can be stored have `settings()`, the arguments that build them again.
 
     Attributes
     ----------
@@ -34,12 +35,6 @@ class Forecaster(Block):
             state={**state, "seen": np.zeros(signals)},
             name=name,
             dt=dt,
-        )
-
-    def settings(self) -> dict[str, Any]:
-        """The arguments that build this block again."""
-        raise InputError(
-            f"the forecaster '{self.name}' is written in Python, so it cannot be stored in a file."
         )
 
 

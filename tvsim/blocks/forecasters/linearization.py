@@ -4,10 +4,14 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tvsim.arrays import Array, as_floats, matvec
+from tvsim.arrays import Array, as_floats, as_number, matvec
 from tvsim.blocks.block import Block, Signals
 from tvsim.errors import InputError
 from tvsim.problems import Problem
+
+_STIFFNESS_GAIN = 0.04
+_USUAL_STIFFNESS = 1.3
+_WILD_STIFFNESS = 10
 
 
 class GradientSample(Block):
@@ -15,7 +19,8 @@ class GradientSample(Block):
 
     Where ∇f is not affine in y, averaging y is biased, but averaging s is not. The minimizer of `model`,
     ½xᵀHx − sᵀx + g(x), at the mean of s is a proximal Newton step on the expected cost. Its fixed point is the
-    optimizer, whatever H is.
+    optimizer, whatever H is. If the samples' Hessians outgrow H, the gradient is scaled down to keep that step
+    stable. The scale comes from earlier samples, unless one is wild, and so leaves the fixed point alone.
 
     Inputs `x` (used one sample later), `y` and `missing`; outputs `pull` and its flags `pull_missing`.
 
@@ -26,6 +31,8 @@ class GradientSample(Block):
         H, a positive definite matrix near the Hessian of the expected cost.
     needs : array_like, optional
         1 where entry i of the gradient needs entry j of y, and so is missing with it. The default is all 1.
+    caution : float
+        The scale by which the first gradients are divided, while a forecaster's gains are still high.
     """
 
     def __init__(
@@ -33,6 +40,7 @@ class GradientSample(Block):
         problem: Problem,
         curvature: ArrayLike,
         needs: ArrayLike | None = None,
+        caution: float = 1.0,
         *,
         name: str | None = None,
         dt: float = 1,
@@ -44,10 +52,18 @@ class GradientSample(Block):
             raise InputError(f"curvature must be a positive definite {n} by {n} matrix.")
         if self.needs.shape != (n, d):
             raise InputError(f"needs has shape {self.needs.shape}, but it must be {n} by {d}.")
+        self.caution, self.inverse = (
+            as_number(caution, "caution", positive=True),
+            np.linalg.inv(self.curvature),
+        )
         super().__init__(
             inputs={"x": n, "y": d, "missing": d},
             outputs={"pull": n, "pull_missing": n},
-            state={"x_last": problem.regularizer.project(np.zeros(n)), "y_last": np.ones(d)},
+            state={
+                "x_last": problem.regularizer.project(np.zeros(n)),
+                "y_last": np.ones(d),
+                "stiffness": self.caution,
+            },
             name=name,
             dt=dt,
         )
@@ -66,15 +82,27 @@ class GradientSample(Block):
         }
         return Problem.from_dict(description).with_regularizer(self.problem.regularizer)
 
-    def pull(self, x: Array, y: Array) -> Array:
+    def pull(self, x: Array, y: Array, scale: Array = 1.0) -> Array:
         """s, for one sample or for one a row."""
-        return matvec(self.curvature, x) - self.problem.gradient(x, y)
+        return matvec(self.curvature, x) - self.problem.gradient(x, y) / scale
 
-    def emit(self, x_last: Array, y_last: Array, y: Array, missing: Array) -> Signals:
+    def emit(self, x_last: Array, y_last: Array, stiffness: Array, y: Array, missing: Array) -> Signals:
         sample = jnp.where(missing > 0.5, y_last, y)  # a zero might lie outside the cost's domain
-        pull = self.pull(x_last, sample)
+        # The mean eigenvalue of H⁻¹∇²f, which is 1 on average where H was fitted.
+        present = (self.inverse * self.problem.hessian(x_last, sample)).sum() / self.problem.n
+        scale = jnp.maximum(1.0, jnp.maximum(stiffness / _USUAL_STIFFNESS, present / _WILD_STIFFNESS))
+        pull = self.pull(x_last, sample, scale)
         lost = (matvec(self.needs, missing) > 0.5) | (missing > 0.5).all() | ~jnp.isfinite(pull)
-        return {"pull": jnp.where(lost, 0.0, pull), "pull_missing": lost, "sample": sample}
+        present = jnp.where(lost.all(), stiffness, present)
+        return {
+            "pull": jnp.where(lost, 0.0, pull),
+            "pull_missing": lost,
+            "sample": sample,
+            "present": present,
+        }
 
-    def advance(self, x: Array, sample: Array) -> Signals:
-        return {"x_last": x, "y_last": sample}
+    def advance(self, x: Array, stiffness: Array, sample: Array, present: Array) -> Signals:
+        change = _STIFFNESS_GAIN * (
+            jnp.minimum(present, _WILD_STIFFNESS * jnp.maximum(stiffness, 1.0)) - stiffness
+        )
+        return {"x_last": x, "y_last": sample, "stiffness": stiffness + change}

@@ -13,7 +13,11 @@ from tvsim.blocks.forecasters.base import Factors, Forecaster, as_share, as_sign
 from tvsim.blocks.forecasters.trend import Trend, trend_bank
 from tvsim.errors import InputError
 
-_TAIL = 11  # Student's degrees of freedom: one wild sample does not overturn the weights
+# Squared errors judge the candidates, since only they are least at the mean. A surprise whose square is this
+# many variances counts for half, so that one wild sample does not overturn the weights.
+_WILD = 50
+_MOST_LENDERS = 4
+_TAIL = 11  # Student's degrees of freedom in the reported likelihood
 _VARIANCE_GAIN = 0.02
 _LEAST_VARIANCE = 1e-8
 # A switch goes to the candidates that have done well lately, in this factor or in the others.
@@ -39,6 +43,9 @@ class Mixture(Forecaster):
         Predictors with the inputs `y` and perhaps `missing`, and the output `y_hat`.
     switching : float
         The chance, at each sample, that another of the habitually good candidates becomes the best.
+    sharing : array_like
+        For each factor, or for all: 1 if it pools its evidence with the others that have 1, as suits factors
+        that move alike; 0 if it is judged alone.
     scale, axes : array_like, optional
         Each signal's noise, and orthonormal factors as columns. A movement that signals share is then
         followed once, from all of them, and the noise across it is smoothed harder.
@@ -51,7 +58,8 @@ class Mixture(Forecaster):
         signals: int,
         members: Iterable[Block] = (),
         *,
-        switching: float = 0.005,
+        switching: float = 0.003,
+        sharing: ArrayLike = 0.0,
         scale: ArrayLike = 1.0,
         axes: ArrayLike | None = None,
         trends: ArrayLike | None = None,
@@ -60,6 +68,10 @@ class Mixture(Forecaster):
     ) -> None:
         self.members = tuple(_as_member(member, as_signals(signals)) for member in members)
         self.switching = as_share(switching, "switching")
+        self.sharing = as_floats(sharing, "sharing")
+        if self.sharing.shape not in ((), (signals,)) or (abs(self.sharing - 0.5) > 0.5).any():
+            raise InputError(f"sharing must be a number between 0 and 1, or {signals} of them.")
+        self.sharing = self.sharing + np.zeros(signals)
         self.factors = Factors.checked(as_signals(signals), scale, axes)
         self.trends = as_floats(trend_bank() if trends is None else trends, "trends")
         if self.trends.shape[1:] != (len(Trend._fields),) or not self.trends.size:
@@ -72,9 +84,9 @@ class Mixture(Forecaster):
         super().__init__(signals, state, name, dt)
 
     def settings(self) -> dict[str, Any]:
-        return {key: getattr(self, key) for key in ("signals", "members", "switching", "trends")} | (
-            self.factors._asdict()
-        )
+        return {
+            key: getattr(self, key) for key in ("signals", "members", "switching", "sharing", "trends")
+        } | (self.factors._asdict())
 
     def emit(
         self,
@@ -106,8 +118,11 @@ class Mixture(Forecaster):
         surprise = self.factors.of(jnp.where(known, y - y_hat, 0.0))
         errors = informative * ((forecast + surprise)[:, None, None] - forecasts)
         spread = jnp.maximum(spread, _LEAST_VARIANCE)
-        misfit = 1 + errors**2 / (_TAIL * spread[:, None, None])
-        posterior = prior * (misfit.min((1, 2), keepdims=True) / misfit) ** ((_TAIL + 1) // 2)
+        misfit = errors**2 / (2 * spread + 2 * surprise**2 / _WILD)[:, None, None]
+        sharing = self.sharing[:, None, None]
+        borrowed = (sharing * misfit).sum(0) - sharing * misfit
+        misfit = misfit + sharing * borrowed * _MOST_LENDERS / jnp.maximum(sharing.sum() - 1, _MOST_LENDERS)
+        posterior = prior * jnp.exp(misfit.min((1, 2), keepdims=True) - misfit)
         posterior = posterior / _total(posterior)[:, None, None]
 
         # Two filters in a row each leave their share of a surprise as noise.

@@ -1,6 +1,5 @@
 """Levels and damped trends, alone or as a bank that spans every time scale."""
 
-from functools import cache
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -101,15 +100,15 @@ class Level(DampedTrend):
         return {"signals": self.signals, "gain": self.gain}
 
 
-@cache
-def trend_bank() -> np.ndarray:
-    """Four kinds of movement at each time scale, one `Trend` a row.
+def trend_bank(fastest: float = 1.0) -> np.ndarray:
+    """Four kinds of movement at each time scale, one `Trend` a row, with gains up to `fastest`.
 
     The kinds are a random walk, a damped trend, a passing deviation, and a smooth swing that turns back.
-    There are 32 in all: a longer sum takes XLA half as long again to compile.
+    There are at most 32: a longer sum takes XLA half as long again to compile.
     """
+    capped = np.geomspace(min(_GAINS[0], fastest / 30), 0.99 * fastest, len(_GAINS))
     bank = []
-    for gain in _GAINS:
+    for gain in _GAINS if fastest > _GAINS[-1] else capped:
         walk = gain**2 / (1 - gain)  # the variance of a random walk's step for which this gain is best
         bend, pole = walk**2 / (1 + walk / 3), np.exp((1j - 0.6) * gain / 2)
         bank.append(_steady_filter(0, 0, 0, [walk, 0, 0]))
@@ -118,7 +117,7 @@ def trend_bank() -> np.ndarray:
         if 0.01 < gain < 0.9:
             bank.append(_steady_filter(max(1 - gain / 2, 0.7), 0, 0, [walk / 300, 2 * walk, 0]))
             bank.append(_steady_filter(pole.real, pole.real, pole.imag**2, [walk / 10_000, 0, 1.5 * bend]))
-    return np.array(bank)
+    return np.array([each for each in bank if each.base_gain + each.swing_gain <= fastest])
 
 
 def _steady_filter(persistence: float, damping: float, spring: float, variances: list[float]) -> Trend:
