@@ -196,6 +196,14 @@ def test_labels_and_zone_of_a_table_are_kept():
     )
 
 
+def test_a_refused_sample_leaves_the_filter_as_it_was(result):
+    tuned = tune(PROBLEM, Y[:300])
+    for bad, message in ((Y[0, :4], "4 entries"), (np.inf * Y[0], "is inf"), ("many", "numbers")):
+        with pytest.raises(InputError, match=message):
+            tuned.step(bad)
+    np.testing.assert_allclose(tuned.step(Y[300]), result.x[300], rtol=1e-9)
+
+
 def test_live_rows_get_the_online_gradient_method_and_then_the_tuned_filter(result):
     live = LiveTracker("ride_hailing", train=300)
     x = np.array([live.step(row) for row in Y[:340]])

@@ -8,9 +8,8 @@ from numpy.typing import ArrayLike
 
 from tvsim.blocks import online_gradient
 from tvsim.engine import Stepper
-from tvsim.errors import InputError
 from tvsim.problems import Problem
-from tvsim.tuning.samples import as_problem, as_series
+from tvsim.tuning.samples import as_problem, as_row
 from tvsim.tuning.tracking import as_training_rows
 from tvsim.tuning.tuned import TunedFilter
 from tvsim.tuning.tuner import check_options, tune
@@ -57,13 +56,9 @@ class LiveTracker:
         """The decision for the next sample. NaN marks a missing entry; `time` helps to recognize the day."""
         if tuned := self.filter:
             return tuned.step(y, time)
-        row = as_series(np.reshape(y, (1, -1))).values[0]
         if self._problem is None:
-            self._model = self._problem = as_problem(self._model, len(row))
-        if len(row) != self._problem.d:
-            raise InputError(
-                f"the sample has {len(row)} entries, but the earlier ones had {self._problem.d}."
-            )
+            self._model = self._problem = as_problem(self._model, len(as_row(y)))
+        row = as_row(y, self._problem.d)
         decision = self._untuned(self._problem, row)
         self._rows.append(row)
         self._times.append(time)

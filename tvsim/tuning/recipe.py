@@ -83,9 +83,14 @@ class Recipe:
         return Stepper(self.system, record=record)
 
 
+def advance(stepper: Stepper, y: np.ndarray) -> dict[str, np.ndarray]:
+    """Run with the flags always fed. A later gap then compiles no other code, and changes no earlier digit."""
+    return stepper.run(y, missing=np.isnan(y))
+
+
 def run(stepper: Stepper, y: np.ndarray) -> dict[str, np.ndarray]:
     """Advance a recipe's stepper. `measured` is what the filter saw, and `expected` what it had forecast."""
-    signals = {name.rpartition(".")[2]: values for name, values in stepper.run(y).items()}
+    signals = {name.rpartition(".")[2]: values for name, values in advance(stepper, y).items()}
     if "pull" in signals:
         measured = np.where(signals["pull_missing"] > 0.5, np.nan, signals["pull"])
     elif "y_hat" in signals:

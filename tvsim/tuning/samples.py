@@ -61,6 +61,14 @@ def _as_table(data: Any) -> np.ndarray:
     return values
 
 
+def as_row(sample: Any, size: int | None = None) -> np.ndarray:
+    """One sample as a vector."""
+    row = _as_table([sample] if np.isscalar(sample) else sample).ravel()
+    if size is not None and len(row) != size:
+        raise InputError(f"the sample has {len(row)} entries, but the model takes {size}.")
+    return row
+
+
 def signal_names(series: xr.DataArray) -> list[str] | None:
     return list(series["signal"].values) if "signal" in series.coords else None
 

@@ -211,5 +211,5 @@ def decision_names(n: int, signals: list[str] | None) -> list[str]:
 
 def missing_note(entries: int, samples: int) -> str:
     if not samples:
-        return f"Missing: {entries:,} entries, and no whole sample."
+        return f"Missing: {entries:,} entries."
     return f"Missing: {entries:,} entries, with {samples:,} whole samples, whose decisions are predictions."

@@ -15,8 +15,8 @@ from tvsim.tuning import storage
 from tvsim.tuning.clock import Clock
 from tvsim.tuning.innovations import InnovationReport
 from tvsim.tuning.noise import Noise
-from tvsim.tuning.recipe import ALGORITHMS, MOST_STEPS, Recipe, run
-from tvsim.tuning.samples import as_series, signal_names
+from tvsim.tuning.recipe import ALGORITHMS, MOST_STEPS, Recipe, advance, run
+from tvsim.tuning.samples import as_row, as_series, signal_names
 
 if TYPE_CHECKING:
     from tvsim.design import Design
@@ -95,7 +95,7 @@ class TunedFilter:
 
     def step(self, y: ArrayLike, time: Any = None) -> np.ndarray:
         """The decision for the next sample. NaN marks a missing entry; `time` is noted for a later resume."""
-        decision = self._stepper.step(y)
+        decision = advance(self._stepper, as_row(y, self.problem.d)[None])["x"][0]
         self.clock = self.clock.ticked(time)
         return decision
 
