@@ -3,7 +3,8 @@
 import json
 import math
 import textwrap
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,14 @@ from tvsim.studies.gains import cells, stored_design
 
 COLUMNS_A_TABLE = 4
 WIDTH = 110
+
+
+class Panel(NamedTuple):
+    """A part of a table. `rows` holds each row's entries by its name, with None for an empty place."""
+
+    title: str
+    columns: list[str]
+    rows: dict[str, list[Any]]
 
 
 def study_table(study: xr.Dataset) -> str:
@@ -95,9 +104,13 @@ def steps_label(P: int, C: int) -> str:
     return f"(P, C) = ({P}, {C})" if P and C else f"P = {P}" if P else f"C = {C}" if C else "error"
 
 
+def failure(status: str) -> str:
+    return "diverged" if status.startswith("diverged") else "no gain"
+
+
 def _errors(row: Any) -> str:
     if row.status != "ok":
-        return "diverged" if row.status.startswith("diverged") else "no gain"
+        return failure(row.status)
     interval = "" if math.isnan(row.interval) else f" +- {row.interval:.2g}"
     return f"{number(row.mean)}{interval} ({number(row.q25)}, {number(row.q75)}){' <' * row.best}{'*' * row.starred}"
 
@@ -106,19 +119,28 @@ def _bounds(row: Any) -> str:
     return f"{number(row.bound)} / {number(row.mean)} = {number(row.ratio)}"
 
 
-def _grid(summary: pd.DataFrame, describe: Any) -> str:
-    """One table for each regime, with columns that line up across them."""
+def arrange(summary: pd.DataFrame) -> Iterator[Panel]:
+    """The paper's layout: for each regime, the methods against a few values of (P, C) at a time."""
     groups = list(dict.fromkeys(zip(summary["P"], summary["C"], strict=True)))
-    entries = {(row.regime, row.variant, (row.P, row.C)): describe(row) for row in summary.itertuples()}
-    lines: list[list[str]] = []
+    entries = {(row.regime, row.variant, (row.P, row.C)): row for row in summary.itertuples()}
     for regime, rows in summary.groupby("regime", sort=False):
         for start in range(0, len(groups), COLUMNS_A_TABLE):
             shown = groups[start : start + COLUMNS_A_TABLE]
-            lines.append([str(regime), *(steps_label(*group) for group in shown)])
-            for variant in rows["variant"].unique():
-                texts = [entries.get((regime, variant, group), "") for group in shown]
-                lines += [[f"  {variant}", *texts]] if any(texts) else []
-            lines.append([])
+            lines = {
+                variant: [entries.get((regime, variant, group)) for group in shown]
+                for variant in rows["variant"].unique()
+            }
+            filled = {variant: line for variant, line in lines.items() if any(line)}
+            yield Panel(str(regime), [steps_label(*group) for group in shown], filled)
+
+
+def _grid(summary: pd.DataFrame, describe: Any) -> str:
+    """One table for each regime, with columns that line up across them."""
+    lines: list[list[str]] = []
+    for regime, columns, rows in arrange(summary):
+        lines.append([regime, *columns])
+        lines += [[f"  {name}", *(describe(e) if e else "" for e in row)] for name, row in rows.items()]
+        lines.append([])
     widths = np.max([[*map(len, line), *[0] * (COLUMNS_A_TABLE + 1 - len(line))] for line in lines], axis=0)
     padded = ("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
     return "\n".join(padded).rstrip()

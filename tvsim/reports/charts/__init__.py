@@ -1,0 +1,1 @@
+"""What each picture shows, apart from the library that draws it."""

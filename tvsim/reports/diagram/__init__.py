@@ -1,0 +1,1 @@
+"""Block diagrams, from the wiring of an interconnection."""

@@ -1,0 +1,151 @@
+"""The report's plots that follow its switches, within a limit on the page's size."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from tvsim.errors import InputError
+from tvsim.reports.charts import designs, series
+from tvsim.reports.charts.chart import Chart, style
+from tvsim.reports.page.certificates import Checker
+from tvsim.reports.page.figures import Figures
+from tvsim.reports.runs import MOST_BY_DEFAULT, MethodRun, Run, leaders, ranked, study_run, track_run
+from tvsim.reports.sources import is_study
+from tvsim.reports.timeline import Timeline
+
+#: The values in all time series together. Each takes a little over 5 bytes of the page.
+MOST_VALUES = 2_400_000
+MOST_POINTS = 20_000
+MOST_METHODS, MOST_REGIMES, MOST_STATES = 16, 12, 8
+#: The bound against ρ takes a search at every point, which is slow for large or many gains.
+MOST_RHO_CURVES, LARGEST_RHO_GAIN = 20, 10
+FIRST_POINTS = 600
+
+CAPTIONS = {
+    "decisions": "The noisy optimizer solves each sample on its own.",
+    "error": "A pale line is the certified envelope of the method in that colour, from the run's own drift and noise.",
+    "cost": "Each method's cost on samples not yet seen, summed, less the tuned filter's. Above zero, the filter is ahead.",
+    "gain": "0 trusts the prediction alone, and 1 the correction alone.",
+    "schedule": "The gain that each design gives, as the data move faster.",
+    "rho": "The bound that each gain can be certified for, at each contraction rate. It is drawn for the "
+    f"methods that the page opens with, up to {MOST_RHO_CURVES} curves in all.",
+}
+
+
+@dataclass
+class Explorer:
+    """`panels` maps a panel's name to its figures, by "regime" or "regime/state" positions."""
+
+    regimes: list[str] = field(default_factory=list)
+    states: list[str] = field(default_factory=list)
+    switches: list[dict[str, Any]] = field(default_factory=list)
+    panels: dict[str, dict[str, Any]] = field(default_factory=dict)
+    remarks: list[str] = field(default_factory=list)
+    #: The times at which the page opens, if not the whole run.
+    window: list[Any] | None = None
+
+
+def explore(dataset: xr.Dataset, figures: Figures, checker: Checker) -> Explorer:
+    explorer = Explorer()
+    runs = _study_runs(dataset, explorer) if is_study(dataset) else _track_runs(dataset, explorer)
+
+    def add(panel: str, key: object, chart: Chart) -> None:
+        if any(curve.method for curve in chart.curves):
+            explorer.panels.setdefault(panel, {})[str(key)] = figures.of(chart)
+
+    if "x" in runs[0].methods[0].signals and "time" in runs[0].shared.dims:
+        line = _timeline(runs, explorer)
+        for place, run in enumerate(runs):
+            noisy = _noisy(run, line, explorer)
+            for state in range(len(explorer.states)):
+                add("decisions", f"{place}/{state}", series.decisions_chart(run, line, state, noisy))
+            if {"error", "excess_cost"} & set(run.methods[0].signals):
+                add("error" if is_study(dataset) else "cost", place, series.error_chart(run, line))
+            add("gain", place, series.gain_chart(run, line))
+    else:
+        explorer.remarks.append(
+            'This study kept no time series. For them, run it again with --set keep="all".'
+        )
+
+    switched_on = {switch["name"] for switch in explorer.switches if switch["on"]}
+    curves = 0
+    for place, run in enumerate(runs):
+        found = checker.named(run, "design")
+        if any(one.design.scheduled for one in found):
+            add("schedule", place, designs.schedule_chart(found, run.subject, run.synthetic))
+        first = replace(run, methods=[method for method in run.methods if method.label in switched_on])
+        found = [one for one in checker.named(first, "certificate") if one.design.loop.n <= LARGEST_RHO_GAIN]
+        if found and (curves := curves + len(found)) <= MOST_RHO_CURVES:
+            add("rho", place, designs.rho_chart(found, run.subject, run.synthetic))
+    explorer.panels = {name: explorer.panels[name] for name in CAPTIONS if name in explorer.panels}
+    return explorer
+
+
+def _study_runs(study: xr.Dataset, explorer: Explorer) -> list[Run]:
+    first = leaders(study)
+    chosen = list(dict.fromkeys([*first, *ranked(study)]))[:MOST_METHODS]
+    labels = study["method"].values
+    explorer.regimes = [str(name) for name in study["regime"].values[:MOST_REGIMES]]
+    runs = [study_run(study, regime, labels[chosen].tolist()) for regime in explorer.regimes]
+    switches = {
+        i: _switch(run, i in first[:MOST_BY_DEFAULT]) for i, run in zip(chosen, runs[0].methods, strict=True)
+    }
+    explorer.switches = [switches[i] for i in sorted(chosen)]
+    if len(labels) > len(chosen):
+        explorer.remarks.append(
+            f"These are {len(chosen)} of the {len(labels):,} methods, the best of each kind first."
+        )
+    if study.sizes["regime"] > MOST_REGIMES:
+        explorer.remarks.append(f"These are the first {MOST_REGIMES} of {study.sizes['regime']:,} regimes.")
+    if study.sizes["seed"] > 1:
+        explorer.remarks.append(f"These plots show the first of {study.sizes['seed']:,} seeds.")
+    return runs
+
+
+def _track_runs(track: xr.Dataset, explorer: Explorer) -> list[Run]:
+    run = track_run(track, None)
+    rivals = [m for m in run.methods if "score" in m.signals and not m.label.startswith("tuned")]
+    best = min(rivals, key=lambda method: method.signals["score"].item(), default=None)
+    explorer.switches = [
+        _switch(method, method is best or method is run.methods[0]) for method in run.methods
+    ]
+    return [run]
+
+
+def _switch(method: MethodRun, on: bool) -> dict[str, Any]:
+    return {"name": method.label, "on": on, **style(method.slot)}
+
+
+def _timeline(runs: list[Run], explorer: Explorer) -> Timeline:
+    """Leave out entries of x before thinning the time, since a thinned series cannot be zoomed into."""
+    names, length = runs[0].state_names, len(runs[0].time)
+    for_a_state = sum(len(run.methods) + 2 for run in runs)
+    others = sum(1 + 2 * len(run.methods) for run in runs)
+    affordable = (MOST_VALUES // min(length, MOST_POINTS) - others) // for_a_state
+    explorer.states = names[: np.clip(affordable, 1, MOST_STATES)]
+    most = MOST_VALUES // (others + for_a_state * len(explorer.states))
+    line = Timeline(runs[0].time, most=min(most, MOST_POINTS))
+    if len(names) > len(explorer.states):
+        explorer.remarks.append(
+            f"To stay small, the page holds the first {len(explorer.states)} of the {len(names):,} entries of x; "
+            "tvsim.plot_decisions draws any."
+        )
+    if line.note:
+        explorer.remarks.append(
+            f"The {length:,} samples are {line.note}, so zooming in shows no more; the noisy optimizer shows "
+            "single samples. The table uses every sample."
+        )
+    if len(line.time) > 2 * FIRST_POINTS:
+        ends = line.time[[-FIRST_POINTS, -1]]
+        explorer.window = (np.datetime_as_string(ends, "ms") if ends.dtype.kind == "M" else ends).tolist()
+    return line
+
+
+def _noisy(run: Run, line: Timeline, explorer: Explorer) -> np.ndarray | None:
+    try:
+        return series.noisy_optimizer(run, line)
+    except InputError as error:
+        explorer.remarks.append(f"The noisy optimizer is left out of {run.subject}: {error}")
+        return None
