@@ -5,11 +5,12 @@ scored on the second, by its mean distance from the optimizer of the expected co
 gradient method with the step and C in {1, 5} that do best on that very score. The exit status is 1
 if a target is missed.
 
-    TVSIM_DATA=folder python benchmarks/accuracy.py [--seeds 3] [--more]
+    TVSIM_DATA=folder python benchmarks/accuracy.py [--seeds 3] [--more] [--speed]
 """
 
 import argparse
 import os
+import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from functools import cache, partial
@@ -30,6 +31,15 @@ Random = np.random.Generator
 SHARES = np.array([0.3, 0.25, 0.2, 0.15, 0.1])
 ROWS = 4000
 TIME = np.arange(ROWS)[:, None]
+TUNING_SCRIPT = """
+import sys
+from tvsim.cli.process import configure
+configure()
+from tvsim.data import read_series
+from tvsim.tuning import tune
+y = read_series(sys.argv[1])
+tune("ride_hailing", y[: len(y) // 2])
+"""
 
 
 class Trial(NamedTuple):
@@ -159,13 +169,42 @@ def error_ratio(trial: Trial) -> float:
     return error(tune(problem, samples[:half]).run(samples[half:])) / min(rival_errors())
 
 
+def cpu_seconds(*arguments: str) -> float:
+    """Of a whole Python process, with its imports and compilation; the least of two runs."""
+
+    def once() -> float:
+        before = os.times().children_user
+        command = [sys.executable, *arguments]
+        subprocess.run(command, check=True, capture_output=True, env=os.environ | {"TVSIM_CACHE": ""})
+        return os.times().children_user - before
+
+    return min(once(), once())
+
+
+def compare_speed() -> int:
+    folder = Path(os.environ["TVSIM_DATA"])
+    month = str(folder / "uber_bases_2014-04_5min.csv")
+    study = cpu_seconds("-m", "tvsim", "run", "--data", str(folder / "taxi_2019-11_5min.csv"))
+    track = cpu_seconds("-m", "tvsim", "track", "ride_hailing", "--data", month)
+    tuning = cpu_seconds("-c", TUNING_SCRIPT, month)
+    print(f"default study: {study:.1f} s of CPU")
+    print(f"tuning for a month ÷ study: {tuning / study:.2f} (target: at most 1)")
+    print(f"all of tvsim track ÷ study: {track / study:.2f}")
+    return int(tuning > study)
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--seeds", type=int, default=3, help="draws of the noise for each case")
     parser.add_argument("--more", action="store_true", help="add other zones, weeks and paths")
+    parser.add_argument("--speed", action="store_true", help="instead, time tuning beside the default study")
     arguments = parser.parse_args()
+    if arguments.speed:
+        if "TVSIM_DATA" not in os.environ:
+            parser.error("set TVSIM_DATA to the folder of real data")
+        return compare_speed()
     print(f"{'mean path (the noise is synthetic)':<52}{'error ÷ rival':>14}{'worst seed':>12}{'target':>8}")
     missed = False
     for case in CASES + MORE * arguments.more:

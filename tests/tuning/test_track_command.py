@@ -75,6 +75,11 @@ def test_netcdf_output_holds_the_comparison_too(command, expected):
     assert (stored.origin, stored.score.size) == ("all.csv", 5)
 
 
+def test_the_report_shows_the_rivals(command, tmp_path):
+    assert command("ride_hailing --data all.csv --report page.html")[0] == 0
+    assert "smooth, then solve" in (tmp_path / "page.html").read_text(encoding="utf-8")
+
+
 def test_streamed_rows_after_training_get_the_files_decisions(command, expected, tmp_path):
     status, answers, notes = command("ride_hailing --data - --train 300 --out copy.csv", text(slice(340)))
     x = table(answers)

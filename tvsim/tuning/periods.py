@@ -58,7 +58,7 @@ def find_periods(y: Any, day: float | None = None) -> list[float]:
         is_day = day is not None and abs(frequency - 1 / day) * len(y) < 0.5
         periods.append(float(day) if day and is_day else _day_of(signals, _rounded(signals, frequency)))
         signals = _Harmonics(signals, 1 / periods[-1], count=3 * _HARMONICS).residual
-    return periods
+    return [p for p in periods if not any(longer / p in (2, 3, 4) for longer in periods)]
 
 
 def background(signals: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
@@ -128,10 +128,12 @@ def _misfit(signals: np.ndarray, frequency: float) -> float:
 
 
 def _refined(signals: np.ndarray, frequency: float) -> float:
-    """Close in on the best frequency nearby."""
-    for reach in (0.3, 0.1, 0.03, 0.01, 0.003, 0.001):
-        grid = frequency + np.array([0, -1, -0.5, 0.5, 1]) * reach / len(signals)
-        frequency = min(grid.clip(max=0.5), key=lambda candidate: _misfit(signals, candidate))
+    """Close in on the best frequency nearby, by the vertices of ever narrower parabolas."""
+    for reach in np.array([0.2, 0.08, 0.03, 0.01, 0.003]) / len(signals):
+        below, here, above = (_misfit(signals, frequency + side * reach) for side in (-1, 0, 1))
+        bend = below - 2 * here + above
+        shift = np.clip((below - above) / (2 * bend), -1.5, 1.5) if bend > 0 else np.sign(below - above)
+        frequency = min(frequency + shift * reach, 0.5)
     return frequency
 
 
