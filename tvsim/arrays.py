@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import jax.scipy.linalg
 import numpy as np
 
 from tvsim.errors import InputError
@@ -35,6 +36,11 @@ def matvec(matrix: Array, vectors: Array) -> Array:
     return (matrix * vectors[..., None, :]).sum(-1)
 
 
+def row_norms(table: np.ndarray) -> np.ndarray:
+    """As `numpy.linalg.norm(table, axis=1)`, which is several times slower on short rows."""
+    return np.sqrt(np.einsum("ij,ij->i", table, table))
+
+
 def mean_diagonal(matrix: Array) -> Array:
     return (matrix * np.eye(len(matrix))).sum() / len(matrix)
 
@@ -42,8 +48,12 @@ def mean_diagonal(matrix: Array) -> Array:
 def solve_definite(matrix: Array, right: Array) -> Array:
     """Solve `matrix @ result = right` for a positive definite matrix, which needs no pivoting."""
     xp, size = namespace(matrix, right), len(matrix)
-    if xp is np or size > SMALL:
-        return xp.linalg.solve(matrix, right)
+    if xp is np:
+        return np.linalg.solve(matrix, right)
+    if size > SMALL:
+        return jax.scipy.linalg.cho_solve(
+            (jax.lax.linalg.cholesky(matrix, symmetrize_input=False), True), right
+        )
 
     def eliminate(pivot: Array, table: Array) -> Array:
         column = jax.lax.dynamic_index_in_dim(table, pivot, 1, allow_negative_indices=False)

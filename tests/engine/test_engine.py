@@ -10,7 +10,7 @@ import pytest
 import scipy.signal
 
 import tvsim
-from tvsim.engine import fusion, stepper
+from tvsim.engine import stepper
 
 RIDES = tvsim.load_model("ride_hailing", varsigma=0.05)
 SCALAR = tvsim.load_model("tracking", n=1)
@@ -154,13 +154,28 @@ def test_block_with_a_sort_is_compiled_though_not_fused():
     np.testing.assert_allclose(result.y_hat[1:, 0], np.median(Y[:-1], axis=1))
 
 
-def test_small_filter_is_fused_into_one_function():
-    ekf = tvsim.Stepper(tvsim.tv_ekf(RIDES.with_regularizer(tvsim.Simplex()), Q=1, R=1))
-    runner = ekf._runner
-    with jax.enable_x64(True):
-        assert fusion.is_fusible(
-            jax.make_jaxpr(runner.program._scan)(runner.numbers, ekf.state, {"y": Y}).jaxpr
-        )
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: tvsim.tv_ekf(RIDES.with_regularizer(tvsim.Simplex(7)), Q=1, R=1),
+        lambda: tvsim.tv_contract(
+            RIDES, P=0, K=0.9, predictor="forecast"
+        ),  # it ignores some of its arguments
+        lambda: tvsim.windowed(RIDES, m=3000, p=40, eta=0.01),  # it has long sums
+    ],
+)
+def test_small_diagram_is_fused_into_one_function(build, monkeypatch):
+    compiled, original = [], jax.stages.Lowered.compile
+
+    def spy(lowered, *options):
+        compiled.append(original(lowered, *options))
+        return compiled[-1]
+
+    monkeypatch.setattr(jax.stages.Lowered, "compile", spy)
+    system, y = build(), Y[:11]
+    x = tvsim.simulate(system, y, forecast=y if "forecast[0]" in system.input_labels else None).x
+    assert "xla_cpu_small_call" in compiled[0].as_text().partition("ENTRY")[2]
+    np.testing.assert_allclose(x, response(system, y), atol=1e-9)
 
 
 def test_wrong_shape_from_a_block_is_named_not_broadcast():

@@ -53,7 +53,7 @@ class ScheduledGain(Block):
             raise InputError(f"the design is for n = {size}, but the problem has n = {problem.n}.")
         # A designed Y is definite, and is solved without pivoting. A user's own need not be.
         ends = np.array([self.schedule[0], self.schedule[0] + self.schedule[1]])
-        self.definite = bool((np.linalg.eigvalsh(ends + ends.mT) > 0).all())
+        self.definite = bool(np.allclose(ends, ends.mT, 1e-12, 0) and (np.linalg.eigvalsh(ends) > 0).all())
         sizes = {"w": problem.n, "u": problem.n, "theta": 1}
         super().__init__(inputs=sizes, outputs={"x": problem.n}, name=name, dt=dt)
 

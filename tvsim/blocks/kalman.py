@@ -46,7 +46,7 @@ class KalmanGain(Block):
         #: The number of samples that time-varying covariances cover.
         self.horizon = min((len(c) for c in given.values() if c is not None and c.ndim == 3), default=None)
         # Q and R vanish along a constraint that is always active. Without one, this only guards rounding.
-        self.floor = 1e-9 if problem.is_regularized else 1e-15
+        self.floor = 1e-9 if problem.is_regularized else 1e-13
         matrices = ["F", "H", *(key for key, value in given.items() if value is None)]
         super().__init__(
             inputs={"w": n, "u": n} | dict.fromkeys(matrices, (n, n)),

@@ -108,5 +108,5 @@ def as_predictor(
     if isinstance(predictor, str) and predictor == "forecast":
         return Forecast(problem, dt=dt)
     if isinstance(predictor, int | np.integer):
-        return Extrapolation(problem, predictor, gaps=gaps, dt=dt)
+        return Extrapolation(problem, int(predictor), gaps=gaps, dt=dt)
     raise InputError(f"predictor = {predictor!r:.40} must be an extrapolation order, 'forecast' or a block.")

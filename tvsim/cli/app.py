@@ -7,12 +7,13 @@ from typing import Annotated
 import typer
 
 import tvsim
-from tvsim.cli import catalog, process, report, study
+from tvsim.cli import catalog, process, report, study, track
 from tvsim.errors import DivergenceError, InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 app.command()(study.run)
 app.command()(study.design)
+app.command()(track.track)
 app.command()(report.report)
 app.command("list")(catalog.list_built_in)
 app.command()(catalog.show)

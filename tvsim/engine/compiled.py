@@ -2,7 +2,8 @@
 
 import math
 import threading
-from functools import cache, lru_cache
+from collections.abc import Callable, Hashable
+from functools import cache, cached_property, lru_cache
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ from jaxlib import xla_client
 
 from tvsim.arrays import Array
 from tvsim.blocks.block import Block, Signals, Structure, join, separate, split
-from tvsim.engine.fusion import fused
+from tvsim.engine.fusion import compile_fused
 from tvsim.engine.plan import Plan, make_plan
 from tvsim.engine.wiring import Wiring
 
@@ -22,17 +23,18 @@ class Program:
 
     def __init__(self, plan: Plan, structure: Structure, record: tuple[str, ...]) -> None:
         self.plan, self.structure, self.record = plan, structure, record
-        self.scan, self.step, self.watch = map(fused, (self._scan, self._step, self._watch))
         self.shapes: dict[str, tuple[int, ...]] = {}
         self._lock = threading.Lock()
-        self._executables: dict[Any, Any] = {}
+        self._compiled: dict[Hashable, Callable[..., Any]] = {}
 
-    def run(self, numbers: list[Array], state: Array, inputs: Signals) -> tuple[Array, Signals]:
-        key = tuple((name, value.shape) for name, value in inputs.items())
-        with self._lock:  # threads that need the same code wait for one compilation
-            if key not in self._executables:
-                self._executables[key] = self.scan.lower(numbers, state, inputs).compile()
-        return self._executables[key](numbers, state, inputs)[0]
+    def call(self, method: str, key: Hashable, *arguments: Any) -> Any:
+        """Call "scan", "step" or "watch", which is compiled once for each key."""
+        with jax.enable_x64(True):
+            if (method, key) not in self._compiled:
+                with self._lock:  # threads that need the same code wait for one compilation
+                    if (method, key) not in self._compiled:
+                        self._compiled[method, key] = compile_fused(getattr(self, method), *arguments)
+            return self._compiled[method, key](*arguments)
 
     def _sample(self, numbers: list[Array], states: list[Signals], inputs: Signals) -> Any:
         states, values = self.plan.step(self.structure.filled(numbers), states, inputs)
@@ -40,7 +42,7 @@ class Program:
         self.shapes = {name: value.shape for name, value in outputs.items()}
         return states, outputs, values
 
-    def _scan(self, numbers: list[Array], state: Array, inputs: Signals) -> tuple[Array, Signals]:
+    def scan(self, numbers: list[Array], state: Array, inputs: Signals) -> tuple[Array, Signals]:
         blocks = self.structure.filled(numbers)
         states, outputs = jax.lax.scan(
             lambda states, sample: self._sample(numbers, states, sample)[:2],
@@ -49,14 +51,14 @@ class Program:
         )
         return _join_state(blocks, states), outputs
 
-    def _step(self, numbers: list[Array], packed: Array) -> Array:
+    def step(self, numbers: list[Array], packed: Array) -> Array:
         """From (inputs, state) to (outputs, state), each one vector, since every array passed costs time."""
         blocks, count = self.structure.filled(numbers), sum(shape[0] for _, shape in self.plan.inputs)
         inputs, states = split(packed[:count], self.plan.inputs), _split_state(blocks, packed[count:])
         states, outputs, _ = self._sample(numbers, states, inputs)
         return jnp.concatenate([*(value.ravel() for value in outputs.values()), _join_state(blocks, states)])
 
-    def _watch(self, numbers: list[Array], state: Array, inputs: Signals, limit: Array) -> Array:
+    def watch(self, numbers: list[Array], state: Array, inputs: Signals, limit: Array) -> Array:
         """For each sample, whether each block's outputs, and then each block's next state, are sound."""
         blocks = self.structure.filled(numbers)
 
@@ -72,40 +74,45 @@ class Program:
 
 
 _program = lru_cache(maxsize=128)(Program)
+_plan = lru_cache(maxsize=32)(make_plan)
 _registry = threading.Lock()
 
 
 @cache
-def _device() -> Any:
-    """The processor, through a client of our own that computes on the calling thread.
+def _anchor() -> Array:
+    """An argument that ties compiled code to a processor client of our own, which computes on the calling thread.
 
     JAX's default client hands each call to another thread, which takes longer than a step, and only a global
     setting turns that off.
     """
-    return xla_client.make_cpu_client(asynchronous=False).devices()[0]
+    client: Any = xla_client.make_cpu_client(asynchronous=False)
+    return jax.device_put(np.zeros((), np.float32), client.devices()[0])
 
 
 class CompiledRunner:
     engine, note = "compiled", ""
 
     def __init__(self, wiring: Wiring, record: tuple[str, ...]) -> None:
-        plan, self.wiring = make_plan(wiring, record), wiring
+        plan, self.wiring = _plan(wiring, record), wiring
         structure, numbers = separate(wiring.systems)
         emitted = tuple(name for name in record if name not in {route.name for route in plan.outputs})
         with _registry:
-            self.program, device = _program(plan, structure, emitted), _device()
+            self.program = _program(plan, structure, emitted)
+            self.numbers = [*(number.copy() for number in numbers), _anchor()]
+
+    @cached_property
+    def _numbers_on_device(self) -> list[Array]:
         with jax.enable_x64(True):
-            # The last entry ties the code to the device even if the blocks have no numbers.
-            self.numbers = jax.device_put([*numbers, np.zeros(())], device)
+            return jax.device_put(self.numbers, _anchor().device)
 
     def run(self, state: np.ndarray, inputs: Signals, first: int) -> tuple[np.ndarray, Signals]:
-        with jax.enable_x64(True):
-            state, outputs = self.program.run(self.numbers, state, inputs)
+        state, outputs = self.program.call("scan", _sizes(inputs), self.numbers, state, inputs)
         return np.asarray(state), {name: np.asarray(outputs[name]) for name in self.program.shapes}
 
     def step(self, state: np.ndarray, inputs: list[np.ndarray], sample: int) -> tuple[np.ndarray, Signals]:
-        with jax.enable_x64(True):
-            packed = np.array(self.program.step(self.numbers, np.concatenate([*inputs, state]))[0])
+        packed = np.array(
+            self.program.call("step", None, self._numbers_on_device, np.concatenate([*inputs, state]))
+        )
         outputs, start = {}, 0
         for name, shape in self.program.shapes.items():
             outputs[name] = packed[start : (start := start + math.prod(shape))].reshape(shape)
@@ -114,13 +121,18 @@ class CompiledRunner:
     def first_fault(
         self, state: np.ndarray, inputs: Signals, first: int, limit: float
     ) -> tuple[str, int] | None:
-        with jax.enable_x64(True):
-            sound = np.asarray(self.program.watch(self.numbers, state, inputs, limit)[0])
+        sound = np.asarray(
+            self.program.call("watch", _sizes(inputs), self.numbers, state, inputs, np.array(limit))
+        )
         if sound.all():
             return None
         sample, column = divmod(int(sound.argmin()), sound.shape[1])
         order = self.program.plan.order
         return self.wiring.names[order[column % len(order)]], first + sample
+
+
+def _sizes(inputs: Signals) -> Hashable:
+    return tuple((name, value.shape) for name, value in inputs.items())
 
 
 def _split_state(blocks: list[Block], state: Array) -> list[Signals]:

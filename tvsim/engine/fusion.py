@@ -5,6 +5,7 @@ when n is small. It fuses only tiny loops by itself, but does so for any call th
 That is two to three times as fast, and compiles sooner.
 """
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any
@@ -24,26 +25,30 @@ FUSIBLE = frozenset(
 )
 # A larger matrix product is faster in the threaded library routine.
 LARGEST_FUSED_PRODUCT = 32**2
+WITHOUT_LIBRARY_CALLS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
-def fused(function: Callable[..., Any]) -> Any:
-    """`jax.jit`, fused if all operations allow it. The compiled function returns (result, a number to ignore)."""
+def compile_fused(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+    """Compile the function for arguments like these, fused if all its operations allow it."""
 
     @jax.jit
     def inner(*arguments: Any) -> Any:
-        # XLA aborts the process if a fused call ignores an argument, so one output reads them all.
-        touched = sum(leaf[(0,) * leaf.ndim].astype(float) for leaf in jax.tree.leaves(arguments))
+        # XLA aborts the process if a fused call ignores an argument, so a second output reads them all.
+        touched = sum(
+            leaf[(0,) * leaf.ndim].astype(float) for leaf in jax.tree.leaves(arguments) if leaf.size
+        )
         return function(*arguments), touched
 
     @jax.jit
-    def call(*arguments: Any) -> Any:
-        if not all(leaf.size for leaf in jax.tree.leaves(arguments)):
-            return function(*arguments), None
-        if not is_fusible(inner.trace(*arguments).jaxpr.jaxpr):
-            return inner(*arguments)
+    def marked(*arguments: Any) -> Any:
         return set_xla_metadata(inner(*arguments), xla_cpu_small_call="true", inlineable="false")
 
-    return call
+    traced, executable = inner.trace(*arguments), None
+    if all(leaf.size for leaf in jax.tree.leaves(arguments)) and is_fusible(traced.jaxpr.jaxpr):
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            executable = marked.lower(*arguments).compile(WITHOUT_LIBRARY_CALLS)
+    compiled = executable or traced.lower().compile()
+    return lambda *arguments: compiled(*arguments)[0]
 
 
 def is_fusible(jaxpr: Any) -> bool:

@@ -103,8 +103,9 @@ def output_rows(wiring: Wiring, record: tuple[str, ...]) -> dict[str, tuple[spar
 def make_plan(wiring: Wiring, record: tuple[str, ...] = ()) -> Plan:
     """Plan a diagram of blocks. An algebraic loop raises `graphlib.CycleError`."""
     inputs = tuple((name, (len(positions),)) for name, positions in input_ports(wiring).items())
-    sources: list[tuple[int, str, Shape]] = [(OUTSIDE, *port) for port in inputs]
-    sources += [(index, *port) for index, block in enumerate(wiring.systems) for port in block.ports.outputs]
+    sources: list[tuple[int, str, Shape]] = [(OUTSIDE, name, shape) for name, shape in inputs]
+    for index, block in enumerate(wiring.systems):
+        sources += [(index, name, shape) for name, shape in block.ports.outputs]
     starts = np.cumsum([0, *(math.prod(shape) for *_, shape in sources)])
 
     def route(name: str, shape: Shape | None, matrix: sparse.csr_array, first: int, size: int) -> Route:

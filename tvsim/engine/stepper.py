@@ -21,7 +21,9 @@ from tvsim.errors import DivergenceError, InputError, suggest
 
 # A signal this many times the largest input has lost every digit of the data.
 DIVERGED = 1e15
-CHUNK_ENTRIES = 2**20
+CHUNK_ENTRIES = (
+    2**17
+)  # a long run goes through one compiled scan in chunks that stay in the processor's cache
 
 log = logging.getLogger("tvsim")
 
@@ -99,32 +101,28 @@ class Stepper:
         """The decision for one new sample. Other inputs, such as `forecast`, go by name."""
         inputs[self._data] = y
         given = {name: _as_numbers(value, name) for name, value in inputs.items()}
-        if self._is_ordinary(given):
-            vectors = [given[name] if name in given else self._zeros[name] for name in self._sizes]
-            state, signals = self._attempt("step", self._state, vectors, self.samples)
-            decision = _decision(signals)
-            if (
-                math.isfinite(np.vdot(state, state))
-                and np.vdot(decision, decision) <= (DIVERGED * self._scale) ** 2
-            ):
-                self._state, self.signals, self.samples = state, signals, self.samples + 1
-                return decision
-        # Whatever is unusual, a gap, a mistake or a divergence, is left to the general path.
-        rows = {name: np.atleast_1d(value)[None] for name, value in given.items()}
-        self.signals = {name: values[0] for name, values in self.run(rows.pop(self._data), **rows).items()}
-        return _decision(self.signals)
+        if not self._is_ordinary(given):
+            rows = self._flag_gaps(self._tables({name: np.atleast_1d(v)[None] for name, v in given.items()}))
+            given = {name: table[0] for name, table in rows.items()}
+        vectors = [given[name] if name in given else self._zeros[name] for name in self._sizes]
+        state, signals = self._attempt("step", self._state, vectors, self.samples)
+        decision = signals["x"] if "x" in signals else next(iter(signals.values()))
+        if (
+            math.isfinite(np.vdot(state, state))
+            and np.vdot(decision, decision) <= (DIVERGED * self._scale) ** 2
+        ):
+            self._state, self.samples = state, self.samples + 1
+            self.missing += int(np.count_nonzero(given["missing"])) if "missing" in given else 0
+        else:  # the general path tells a divergence from large data, and finds its block
+            self._advance({name: value[None] for name, value in given.items()})
+        self.signals = signals
+        return decision
 
     def run(self, y: ArrayLike, **inputs: ArrayLike) -> Signals:
         """The outputs for a stretch of samples, one a row."""
         tables = self._tables(inputs | {self._data: y})
         length = len(tables[self._data])
-        if self.samples + length > self._horizon:
-            raise InputError(
-                f"the time-varying Q or R covers {self._horizon} samples, but the run has {self.samples + length}."
-            )
         rows = max(CHUNK_ENTRIES // max(self._sizes.values()), 1)
-        if length <= rows:
-            return self._advance(tables)
         results: Signals = {}
         for start in range(0, length, rows):
             for name, values in self._advance(
@@ -155,7 +153,7 @@ class Stepper:
         self._state, self._scale = state, max(self._scale, scale)
         self.samples += len(inputs[self._data])
         self.missing += int(np.count_nonzero(inputs.get("missing", 0)))
-        return {name: np.array(values) for name, values in outputs.items()}
+        return outputs
 
     def _choose_runner(self) -> CompiledRunner | SlowRunner:
         pairs = zip(self._wiring.systems, self._wiring.names, strict=True)
@@ -199,6 +197,10 @@ class Stepper:
                 raise InputError(
                     f"{name} has {len(table)} rows, but {self._data} has {len(tables[self._data])}."
                 )
+        if (end := self.samples + len(tables[self._data])) > self._horizon:
+            raise InputError(
+                f"the time-varying Q or R covers {self._horizon} samples, but the run has {end}."
+            )
         return tables
 
     def _flag_gaps(self, inputs: Signals) -> Signals:
@@ -234,10 +236,6 @@ def _start(wiring: Wiring, x0: ArrayLike | None) -> np.ndarray:
         for offset, n in starts:
             state[offset : offset + n] = as_start(x0, n)
     return state
-
-
-def _decision(signals: Signals) -> np.ndarray:
-    return signals["x"] if "x" in signals else next(iter(signals.values()))
 
 
 def _largest(values: np.ndarray) -> float:

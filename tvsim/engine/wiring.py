@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import control
@@ -12,7 +13,7 @@ from tvsim.blocks.diagram import initial_state, unique_names
 from tvsim.errors import InputError
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Wiring:
     """The signals of a diagram are its inputs, followed by the outputs of each system in turn.
 
@@ -63,6 +64,19 @@ class Wiring:
             list(system.syslist), [part.params | params for part in system.syslist], feeds, taps, *ends
         )
 
+    @cached_property
+    def _layout(self) -> tuple[Any, ...]:
+        """All that a plan depends on: wirings that agree in it are equal, whatever their blocks' settings."""
+        links = [part.tobytes() for m in (self.feeds, self.taps) for part in (m.indptr, m.indices, m.data)]
+        blocks = [(type(s), s.name, getattr(s, "ports", None), *s.output_labels) for s in self.systems]
+        return *links, *blocks, tuple(self.input_labels), tuple(self.output_labels)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Wiring) and self._layout == other._layout
+
+    def __hash__(self) -> int:
+        return hash(self._layout)
+
     @property
     def names(self) -> list[str]:
         return unique_names(self.systems)
@@ -83,7 +97,7 @@ def _is_nested(system: Any) -> bool:
 
 def _link(system: Any, name: str) -> sparse.csr_array:
     """A diagram keeps sparse links until python-control, or its user, asks for the dense ones."""
-    return sparse.csr_array(vars(system)[name] if name in vars(system) else system.links[name])
+    return sparse.csr_array(vars(system)[name]) if name in vars(system) else system.links[name]
 
 
 def _flatten(parts: Sequence[Wiring], enter: Any, connect: Any, leave: Any) -> tuple[Any, Any]:

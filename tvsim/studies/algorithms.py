@@ -33,9 +33,10 @@ def build(method: Method, trial: Trial) -> Built:
         from tvsim.tuning import tune
 
         rows = trial.training_rows
-        return Built(tune(problem, rows).system, hindsight=f"tuned on the first {len(rows)} samples")
+        return Built(tune(problem, rows).system, hindsight=f"tuned on the first {len(rows):,} samples")
 
-    predictor, found, design, hindsight = None, {}, None, []
+    found: dict[str, Any] = {}
+    predictor, design, hindsight = None, None, []
     if "P" in ALGORITHMS[method.algorithm]:
         predictor = trial.predictor
         alpha = as_step_size(method.alpha or table.alpha, "alpha", problem, getattr(predictor, "terms", 1))
@@ -43,7 +44,7 @@ def build(method: Method, trial: Trial) -> Built:
         if trial.regime.predictor == "forecast":
             hindsight.append("the forecast is made from the mean path")
         elif trial.regime.predictor == "learned":
-            hindsight.append(f"the forecaster is fitted on the first {len(trial.training_rows)} samples")
+            hindsight.append(f"the forecaster is fitted on the first {len(trial.training_rows):,} samples")
     if method.algorithm == "tv_ekf":
         if method.Q is None:
             found["Q"] = trial.calibration.prediction_covariance(method.P, alpha)

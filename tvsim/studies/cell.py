@@ -1,14 +1,14 @@
 """One method on one trial: the run, its score and its certificate."""
 
 import json
-from collections import defaultdict
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from tvsim.analysis.certified_run import certify_run
-from tvsim.blocks import KalmanGain, ScheduledGain, StaticGain
+from tvsim.arrays import row_norms
+from tvsim.blocks import Diagram, KalmanGain, ScheduledGain, StaticGain
 from tvsim.design import CertificateError
 from tvsim.engine import Stepper
 from tvsim.errors import DivergenceError
@@ -37,44 +37,53 @@ def run_cell(method: Method, trial: Trial) -> dict[str, Any]:
 
 def _measure(built: Built, trial: Trial) -> dict[str, Any]:
     table, problem, system = trial.table, trial.problem, built.system
-    gains = [block for block in system.syslist if isinstance(block, StaticGain | ScheduledGain | KalmanGain)]
-    gain, length = gains[-1] if gains else None, len(trial.truth.y)
-    varying = gain is not None and not isinstance(gain, StaticGain)
-    record = {"w": "w", "u": "u"} if gain is not None and not isinstance(gain, KalmanGain) else {}
-    if gain is not None and varying:
-        record = record | {
-            key: f"{gain.name}.{key}" for key in ["gain", "K"][: 1 + (problem.n <= LARGEST_STORED_GAIN)]
-        }
-    stepper = Stepper(system, record=list(record.values()))
+    length, gain = len(trial.truth.y), _gain_block(system)
+    of_gain = ["gain", "K"] if problem.n <= LARGEST_STORED_GAIN else ["gain"]
+    varying = (
+        {key: f"{gain.name}.{key}" for key in of_gain} if isinstance(gain, ScheduledGain | KalmanGain) else {}
+    )
+    certifiable = table.certify and isinstance(gain, StaticGain | ScheduledGain)
+    stepper = Stepper(system, record=[*varying.values(), *(["w", "u"] if certifiable else [])])
 
-    error, series, totals, violation = np.empty(length), defaultdict(list), defaultdict(float), 0.0
+    cell: dict[str, Any] = {"error": np.empty(length), "violation": 0.0}
+    means: dict[str, Any] = dict.fromkeys(varying, 0.0)
+    if table.keep == "all":
+        cell |= {"x": np.empty((length, problem.n))} | ({"gain": np.empty(length)} if varying else {})
     for rows, y, forecast, target in trial.stretches():
-        outputs = stepper.run(y, **({"forecast": forecast} if "forecast[0]" in system.input_index else {}))
-        x, offset = outputs["x"], outputs["x"] - target.path
-        error[rows] = np.sqrt(np.einsum("ij,ij->i", offset, offset))
+        uses_forecast = forecast is not None and "forecast[0]" in system.input_index
+        others: dict[str, Any] = {"forecast": forecast} if uses_forecast else {}
+        outputs = stepper.run(y, **others)
+        x = outputs["x"]
+        cell["error"][rows] = row_norms(x - target.path)
         if problem.is_regularized:
-            violation = max(violation, abs(x - problem.regularizer.project(x)).max())
-        for key in record.keys() & {"gain", "K"}:
-            totals[key] += outputs[record[key]][max(table.burn_in - rows.start, 0) :].sum(0) / (
+            cell["violation"] = max(cell["violation"], abs(x - problem.regularizer.project(x)).max())
+        for key, name in varying.items():
+            means[key] += outputs[name][max(table.burn_in - rows.start, 0) :].sum(0) / (
                 length - table.burn_in
             )
-        if table.keep == "all":
-            series["x"].append(x)
-            series["gain"] += [outputs[record["gain"]]] if varying else []
+        for key in cell.keys() & {"x", "gain"}:
+            cell[key][rows] = outputs[varying.get(key, key)]
 
-    scored = error[table.burn_in :]
-    cell: dict[str, Any] = {"mean_error": scored.mean(), "violation": violation}
-    cell["error_q25"], cell["error_q75"] = np.percentile(scored, [25, 75])
-    if gain is not None:
-        K = totals.get("K") if varying else gain.K
-        cell["mean_gain"] = totals["gain"] if varying else (np.diag(K) if np.ndim(K) == 2 else K).mean()
-        if problem.n <= LARGEST_STORED_GAIN:
-            cell["K"] = K if np.shape(K) == (problem.n, problem.n) else np.ravel(K) * np.eye(problem.n)
+    scored = cell["error"][table.burn_in :]
+    cell["mean_error"], (cell["error_q25"], cell["error_q75"]) = (
+        scored.mean(),
+        np.percentile(scored, [25, 75]),
+    )
+    if isinstance(gain, StaticGain):
+        means = {"gain": (np.diag(gain.K) if gain.K.ndim == 2 else gain.K).mean(), "K": gain.K}
+    if means:
+        cell["mean_gain"] = means["gain"]
+    if means and "K" in of_gain:
+        K = means["K"]
+        cell["K"] = K if K.shape == (problem.n, problem.n) else K.ravel() * np.eye(problem.n)
     if table.certify:
         cell |= _certify(built, trial, outputs)
-    if table.keep == "all":
-        cell |= {"error": error} | {key: np.concatenate(parts) for key, parts in series.items() if parts}
-    return cell
+    return cell if table.keep == "all" else {k: v for k, v in cell.items() if k not in ("error", "envelope")}
+
+
+def _gain_block(system: Diagram) -> Any:
+    kinds = StaticGain, ScheduledGain, KalmanGain
+    return next((block for block in system.syslist if isinstance(block, kinds)), None)
 
 
 def _certify(built: Built, trial: Trial, outputs: dict[str, np.ndarray]) -> dict[str, Any]:

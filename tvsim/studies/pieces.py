@@ -41,7 +41,9 @@ class PieceStore:
 
     def write(self, unit: Unit, piece: Piece) -> None:
         # Text is stored as UTF-8 bytes, a quarter of the size of NumPy's own.
-        arrays = {key: value.encode() if isinstance(value, str) else value for key, value in piece.items()}
+        arrays: Piece = {
+            key: value.encode() if isinstance(value, str) else value for key, value in piece.items()
+        }
         with atomic_path(self._path(unit)) as scratch:
             np.savez(scratch, **arrays)
 

@@ -25,11 +25,11 @@ MAX_METHODS = 10_000
 
 
 class Entry(NamedTuple):
-    """A method of the study. `variant` is its label without P and C, and `index` its place in the file."""
+    """A method of the study. `variant` is its label without P and C, and `position` its place in the file."""
 
     label: str
     variant: str
-    index: int  # type: ignore[assignment]
+    position: int
     settings: Method
 
     def steps(self, letter: str) -> int:
@@ -47,14 +47,15 @@ class Scenario:
     regimes: dict[str, Regime]
     methods: list[Entry]
     seeds: list[int]
+    #: The attributes of the earlier run that this one repeats, if it does.
+    earlier: dict[str, Any]
 
     @classmethod
     def read(cls, name_or_path: PathLike, overrides: Mapping[str, Any]) -> Self:
         """From a built-in name, a scenario file, or the dataset of an earlier run."""
         path = locate("scenario", name_or_path)
         origin, name, model = path.name if name_or_path == path.stem else str(path), path.stem, None
-        if path.suffix == ".nc":
-            attrs = read_attributes(path)
+        if attrs := read_attributes(path) if path.suffix == ".nc" else {}:
             content, name, stored = json.loads(attrs["scenario"]), attrs["name"], json.loads(attrs["model"])
             if not overrides.keys() & {"model", "model.name"}:
                 model = Model(Path(content["model"]["name"]).stem, origin, ModelTable.parse(stored))
@@ -73,7 +74,7 @@ class Scenario:
                 raise InputError("seeds lists one seed twice.")
             regimes = _select(table.only.regimes, table.regimes, "only.regimes")
             model = _model(table, path.parent, model)
-            return cls(name, origin, path.parent, table, model, regimes, _entries(table), seeds)
+            return cls(name, origin, path.parent, table, model, regimes, _entries(table), seeds, attrs)
 
 
 @contextmanager

@@ -37,12 +37,12 @@ class DataTable(Table):
 
     file: str | None = None
     source: Literal["demand", "waves", "regression"] = "demand"
-    samples: int | None = Field(None, ge=2, le=MAX_SAMPLES)
+    samples: int | None = Field(default=None, ge=2, le=MAX_SAMPLES)
     level: float | None = None
     amplitude: float = 1.0
     period: Positive = 288.0
     noise: NonNegative = 0.0
-    smoothing: float = Field(6.0, ge=1, le=1000)
+    smoothing: float = Field(default=6.0, ge=1, le=1000)
     shares: list[Positive] | None = None
     concentration: Positive = 33.0
     reader: dict[str, Any] = Field(default_factory=dict)
@@ -70,7 +70,7 @@ class Regime(Table):
     added_noise: NonNegative = 0.0
     forecast_noise: NonNegative = 0.0
     forecast_error: NonNegative = 0.0
-    forecast_order: int = Field(2, ge=1, le=20)
+    forecast_order: int = Field(default=2, ge=1, le=20)
 
     @model_validator(mode="before")
     @classmethod
@@ -100,15 +100,15 @@ class Method(Table):
     R: Gain | None = None
     recipe: Literal["data", "worst_case"] = "data"
     method: Literal["grid", "lifted", "msos"] = "grid"
-    grid: int = Field(4, ge=2, le=200)
-    cells: int = Field(8, ge=1, le=256)
+    grid: int = Field(default=4, ge=2, le=200)
+    cells: int = Field(default=8, ge=1, le=256)
     nu: Annotated[float, Field(ge=0, le=1)] | None = None
-    constant_share: float = Field(0.2, ge=0, le=1)
+    constant_share: float = Field(default=0.2, ge=0, le=1)
     average: bool = False
     m: int | None = None
     p: int | None = None
     eta: Positive | None = None
-    weight: float = Field(0.3, gt=0, le=1)
+    weight: float = Field(default=0.3, gt=0, le=1)
 
     @model_validator(mode="after")
     def _check_settings(self) -> Self:
@@ -141,8 +141,8 @@ class ScenarioTable(Table):
     beta: Positive | None = None
     x0: float | list[float] = 0.0
     dt: Positive = 1.0
-    burn_in: int = Field(50, ge=0)
-    train: int | None = Field(None, ge=2)
+    burn_in: int = Field(default=50, ge=0)
+    train: int | None = Field(default=None, ge=2)
     certify: bool = True
     keep: Literal["all", "summaries"] = "all"
     only: Selection = Field(default_factory=Selection)

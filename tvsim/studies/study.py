@@ -2,10 +2,11 @@
 
 import hashlib
 import json
+import logging
 import threading
 import weakref
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import MutableMapping
 from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
@@ -58,7 +59,7 @@ class Study:
 
     def _prepare(self) -> None:
         self._lock = threading.Lock()
-        self._truths: Mapping[int, Truth] = weakref.WeakValueDictionary()
+        self._truths: MutableMapping[int, Truth] = weakref.WeakValueDictionary()
         self._seed_locks: dict[int, threading.Lock] = defaultdict(threading.Lock)
         self._latest: Truth | None = None
 
@@ -112,7 +113,7 @@ class Study:
     def fingerprint(self) -> str:
         digest = hashlib.sha256(json.dumps(self.attributes).encode())
         if self.series is not None:
-            digest.update(np.ascontiguousarray(self.series.values))
+            digest.update(self.series.values.tobytes() + self.series["time"].values.tobytes())
         return digest.hexdigest()[:20]
 
     @property
@@ -150,7 +151,7 @@ class Study:
             # Threads start from opposite ends, so that they compile different methods at first.
             for index in indices[:: -1 if unit.regime % 2 else 1]:
                 entry = self.scenario.methods[index]
-                with blame_method(entry.index, self.table.methods[entry.index]):
+                with blame_method(entry.position, self.table.methods[entry.position]):
                     piece |= {
                         f"{key}/{index}": value for key, value in run_cell(entry.settings, trial).items()
                     }
@@ -182,7 +183,7 @@ class Study:
         with lock:
             if (truth := self._truths.get(position)) is None:
                 self._latest = None
-                truth = self._truths[position] = self._draw(problem, self.scenario.seeds[position])  # type: ignore[index]
+                truth = self._truths[position] = self._draw(problem, self.scenario.seeds[position])
                 self._latest = truth
                 _ = truth.reference
             return truth
@@ -214,12 +215,14 @@ class Study:
         require_memory(self.working_bytes, f"a run of {self.length:,} samples", remedy)
         problem = self.problem
         for entry in self.scenario.methods:
-            with blame_method(entry.index, table.methods[entry.index]):
+            with blame_method(entry.position, table.methods[entry.position]):
                 algorithms.check(entry.settings, problem, table)
 
 
 def _load(scenario: Scenario, data: PathLike | xr.DataArray | pd.DataFrame | None) -> xr.DataArray | None:
-    table = scenario.table.data
+    table, earlier = scenario.table.data, scenario.earlier
+    if data is None and earlier.get("sha256") and not (scenario.folder / (table.file or "")).is_file():
+        raise InputError(f"{scenario.origin} was run on {earlier['origin']}. Give that file with --data.")
     if data is None and table.file is None:
         if table.reader:
             raise InputError(
@@ -232,7 +235,7 @@ def _load(scenario: Scenario, data: PathLike | xr.DataArray | pd.DataFrame | Non
         from tvsim.tuning.samples import as_series
 
         series = as_series(data)
-        checksum = hashlib.sha256(np.ascontiguousarray(series.values)).hexdigest()
+        checksum = hashlib.sha256(series.values.tobytes()).hexdigest()
         series.attrs = (
             {"origin": "an array", "sha256": checksum, "notes": ""}
             | getattr(data, "attrs", {})
@@ -242,4 +245,7 @@ def _load(scenario: Scenario, data: PathLike | xr.DataArray | pd.DataFrame | Non
         raise InputError(
             f"{series.attrs['origin']}: the column '{name}' has no values. Leave it out with --columns."
         )
+    if earlier and earlier["sha256"] != series.attrs["sha256"]:
+        message = f"These data differ from those of {scenario.origin}, which was run on {earlier['origin']}."
+        logging.getLogger("tvsim").warning(message)
     return series[: table.samples]

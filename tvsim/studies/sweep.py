@@ -4,7 +4,6 @@ import logging
 import shutil
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
-from pathlib import Path
 from typing import Any
 
 import xarray as xr
@@ -16,7 +15,6 @@ from tvsim.resources import require_memory
 from tvsim.studies.dataset import Layout, open_study
 from tvsim.studies.pieces import PieceStore
 from tvsim.studies.scenario import Scenario
-from tvsim.studies.stored import read_attributes
 from tvsim.studies.study import Piece, Study, Unit
 from tvsim.studies.workers import on_dask, on_threads
 
@@ -64,8 +62,6 @@ def run_study(
         raise InputError("workers starts a cluster and scheduler joins one: give one of them.")
     target = None if out is None else check_writable(out)
     study = Study(Scenario.read(scenario, overrides or {}), data)
-    if Path(scenario).suffix == ".nc":
-        _require_same_data(Path(scenario), study, data)
     layout, units = Layout(study), study.units()
     if workers is not None:
         need = as_count(workers, "workers", 1, 4096) * (WORKER_BYTES + study.working_bytes)
@@ -104,12 +100,3 @@ def run_study(
     layout.to_file(((unit, store.read(unit)) for unit in units), target)
     store.remove()
     return open_study(target)
-
-
-def _require_same_data(path: Path, study: Study, data: Any) -> None:
-    attrs = read_attributes(path)
-    if attrs["sha256"] == study.attributes["sha256"]:
-        return
-    if data is None:
-        raise InputError(f"{path} was run on {attrs['origin']}. Give that file with --data.")
-    log.warning("These data differ from those of %s, which was run on %s.", path, attrs["origin"])

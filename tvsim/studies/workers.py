@@ -2,7 +2,7 @@
 
 import logging
 import pickle
-from collections.abc import Iterator
+from collections.abc import Generator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from functools import lru_cache
@@ -18,7 +18,7 @@ from tvsim.studies.study import Piece, Study, Unit
 CONNECTION_SECONDS = 10
 
 
-def on_threads(study: Study, units: list[Unit]) -> Iterator[tuple[Unit, Piece]]:
+def on_threads(study: Study, units: list[Unit]) -> Generator[tuple[Unit, Piece], None, None]:
     threads = max(1, min(cores(), free_memory() // study.working_bytes))
     queue = iter(units)
     # One BLAS thread each: the cores are busy, and sums then round alike however many there are.
@@ -35,7 +35,7 @@ def on_threads(study: Study, units: list[Unit]) -> Iterator[tuple[Unit, Piece]]:
 
 def on_dask(
     study: Study, units: list[Unit], workers: int | None, scheduler: str | None
-) -> Iterator[tuple[Unit, Piece]]:
+) -> Generator[tuple[Unit, Piece], None, None]:
     try:
         import distributed
     except ImportError:
@@ -46,7 +46,7 @@ def on_dask(
         if scheduler is None:
             local = {
                 "host": "127.0.0.1",
-                "dashboard_address": None,
+                "dashboard_address": "127.0.0.1:0",
                 "silence_logs": logging.ERROR,
                 "memory_limit": 0,
             }
@@ -68,7 +68,8 @@ def on_dask(
 
         # As a task, not scattered data, the study can be sent again when the worker that held it dies.
         shared = client.submit(bytes, pickle.dumps(study), key=f"study-{study.fingerprint}")
-        queue, running, finished = iter(units), {}, distributed.as_completed()
+        running: dict[Any, Unit] = {}
+        queue, finished = iter(units), distributed.as_completed(loop=client.loop)
         while True:
             for unit in islice(queue, max(2 * sum(client.nthreads().values()) + 2 - len(running), 0)):
                 running[future := client.submit(_compute, shared, tuple(unit), pure=False)] = unit

@@ -25,7 +25,8 @@ UFUNCS = {
 }
 FORMULAS: dict[type, Callable[..., Array]] = {
     functions.softplus: lambda xp, z: xp.logaddexp(0.0, z),
-    functions.sigmoid: lambda xp, z: scipy.special.expit(z) if xp is np else jax.nn.sigmoid(z),
+    # Compiled, tanh is about twice as fast as an exponential and a division.
+    functions.sigmoid: lambda xp, z: scipy.special.expit(z) if xp is np else 0.5 + 0.5 * xp.tanh(z / 2),
     functions.huber: lambda xp, z: xp.where(abs(z) <= 1, z * z / 2, abs(z) - 0.5),
     functions.clipped: lambda xp, z: xp.clip(z, -1.0, 1.0),
     sympy.erf: lambda xp, z: scipy.special.erf(z) if xp is np else jax.lax.erf(z),
@@ -72,7 +73,9 @@ def evaluate(graph: Graph, expression: sympy.Expr, values: Mapping[sympy.Symbol,
         )
 
     with np.errstate(all="ignore"):  # every branch of a Piecewise is computed, also outside its domain
-        return value(expression)
+        result = value(expression)
+    known.clear()  # the two functions above refer to each other, which would keep every array until a collection
+    return result
 
 
 def _as_vector(value: Array, size: int) -> Array:

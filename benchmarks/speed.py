@@ -1,0 +1,152 @@
+"""tvsim's speed beside its rivals: `python benchmarks/speed.py`. It takes about five minutes.
+
+Unless a row says otherwise: the ride-hailing model on the taxi month, n = 5, P = C = 5, extrapolation of
+order 2, 8,640 samples, after compiling. A row is printed only after both sides gave the same answers.
+"""
+
+import json
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import control
+import numpy as np
+import pandas as pd
+from measure import TVSIM, data_folder, duration, print_machine, print_row, side_by_side, whole_process
+
+import tvsim
+
+RIVALS = Path(__file__).with_name("rivals")
+sys.path.append(str(RIVALS))
+import with_tvopt  # noqa: E402
+from c_loops import CLoops, Settings  # noqa: E402
+from numpy_loops import Rides, extrapolate  # noqa: E402
+
+STEPS: dict[str, Any] = {"P": 5, "C": 5, "alpha": 0.28, "beta": 0.23}
+PROBLEM = tvsim.load_model("ride_hailing", varsigma=0.05)
+Q, R = 3000 * np.eye(5) - 300, 400 * np.eye(5) - 40
+FILTER, EKF = tvsim.prediction_correction(PROBLEM, **STEPS), tvsim.tv_ekf(PROBLEM, **STEPS, Q=Q, R=R)
+
+
+def report(
+    work: str, rival: str, ours: float, theirs: float, *, faster: float = 0, within: float = 0
+) -> None:
+    if within:
+        ratio, target, met = (
+            f"{ours / theirs:.2f} of its time",
+            f"at most {within:.2g}",
+            ours <= within * theirs,
+        )
+    else:
+        ratio, target, met = f"{theirs / ours:,.1f} times as fast", f"{faster:g}", theirs >= faster * ours
+    verdict = "none" if not faster and not within else f"{target}: {'met' if met else 'MISSED'}"
+    print_row(work, rival, duration(ours), duration(theirs), ratio, verdict)
+
+
+def race(
+    work: str, rival: str, ours: Any, theirs: Any, steps: int, repeats: int = 5, **target: float
+) -> None:
+    times, answers = side_by_side(ours, theirs, repeats=repeats)
+    np.testing.assert_allclose(*answers, rtol=0, atol=1e-6)
+    report(work, rival, times[0] / steps, times[1] / steps, **target)
+
+
+def shared_out(counts: np.ndarray, seeds: int) -> np.ndarray:
+    rng = np.random.default_rng(0)
+    shares = rng.dirichlet(33 * np.array([0.3, 0.25, 0.2, 0.15, 0.1]), (seeds, len(counts)))
+    return 1.0 * rng.multinomial(counts, shares)
+
+
+def small_filters(batch: np.ndarray, scratch: Path) -> None:
+    y, rides, c, T = batch[0], Rides(), CLoops(scratch, Settings(0.05, 0.28, 0.23, 5, 5)), batch.shape[1]
+
+    def run(system: Any, data: np.ndarray = y) -> Any:
+        return lambda: tvsim.simulate(system, data).x.values
+
+    def live() -> list[np.ndarray]:
+        stepper = tvsim.Stepper(EKF)
+        return [stepper.step(sample) for sample in y]
+
+    def numpy_ekf() -> np.ndarray:
+        return rides.ekf(y, extrapolate(y, 2), 5, 5, Q, R)
+
+    def simulator() -> np.ndarray:
+        inputs = np.vstack([y[:500].T, np.zeros((5, 500))])
+        return control.input_output_response(FILTER, np.arange(500), inputs, FILTER.initial_state).outputs.T
+
+    name = "prediction-correction, a step"
+    race(
+        name, "tvopt", run(FILTER), lambda: with_tvopt.prediction_correction(rides, y, 5, 5), T, 3, faster=300
+    )
+    race(name, "C at -O3", run(FILTER), lambda: c.run("prediction_correction", y), T, 30, within=2)
+    times, answers = side_by_side(run(FILTER), simulator, repeats=2)
+    np.testing.assert_allclose(answers[0][:500], answers[1], rtol=0, atol=1e-9)
+    report(name, "python-control's simulator", times[0] / T, times[1] / 500)
+    race("TV-EKF, a step of one run", "NumPy loop", run(EKF), numpy_ekf, T, faster=20)
+    race("TV-EKF, a step of one run", "C at -O3", run(EKF), lambda: c.run("ekf", y, Q, R), T, 20)
+    in_c = lambda: [c.run("ekf", each, Q, R) for each in batch]  # noqa: E731
+    race("TV-EKF, a step in a batch of 32", "C at -O3, one core", run(EKF, batch), in_c, 32 * T, within=2)
+    race("TV-EKF, a live step from Python", "NumPy loop", live, numpy_ekf, T, within=0.5)
+
+
+def whole_study(counts: Path, scratch: Path) -> None:
+    command, cache = (
+        [*TVSIM, "run", "--data", counts, "--table", scratch / "table.csv"],
+        str(scratch / "cache"),
+    )
+    rival = min(whole_process([sys.executable, RIVALS / "numpy_study.py", counts]) for _ in range(2))
+    first = min(whole_process(command, TVSIM_CACHE=f"{cache}{attempt}") for attempt in range(3))
+    second = min(whole_process(command, TVSIM_CACHE=f"{cache}0") for _ in range(3))
+    table = pd.read_csv(scratch / "table.csv").drop_duplicates(["regime", "method"])
+    for regime, cells in json.loads(rival.output).items():
+        ours = table[table.regime == regime].sort_values("mean")[["mean", "q25", "q75"]]
+        np.testing.assert_allclose(ours, sorted(cells), rtol=1e-5)
+    report("`tvsim run`, first time", "NumPy script", first.seconds, rival.seconds, within=1 / 3)
+    report("`tvsim run`, second time", "NumPy script", second.seconds, rival.seconds, within=1 / 5)
+
+
+def large_filters(speeds: np.ndarray) -> None:
+    def contract(n: int) -> Any:
+        system = tvsim.tv_contract(tvsim.load_model("ride_hailing", n=n, varsigma=0.25 / n), **STEPS, K=0.5)
+        y = np.random.default_rng(0).normal(200, 30, (8640, n))
+        return lambda: tvsim.simulate(system, y)
+
+    large, small = side_by_side(contract(1000), contract(100))[0]
+    report("TV-CONTRACT at n = 1,000, a step", "itself at n = 100", large / 8640, small / 8640, within=12)
+
+    n = speeds.shape[1]
+    rides, noise = Rides(n, 0.25 / n), np.cov(np.diff(speeds, axis=0).T)
+    ekf = tvsim.tv_ekf(
+        tvsim.load_model("ride_hailing", n=n, varsigma=0.25 / n), **STEPS, Q=noise, R=noise / 2
+    )
+    ours, theirs = (
+        lambda: tvsim.simulate(ekf, speeds).x,
+        lambda: rides.ekf(speeds, extrapolate(speeds, 2), 5, 5, noise, noise / 2),
+    )
+    race(f"TV-EKF at n = {n}, a step", "NumPy loop", ours, theirs, len(speeds), 2, within=1)
+
+
+def growth(batch: np.ndarray) -> None:
+    for what, small, large in [
+        ("samples", batch[0], np.vstack(batch[:10])),
+        ("seeds", batch[:3], batch[:30]),
+    ]:
+        times = side_by_side(*(lambda y=y: tvsim.simulate(EKF, y) for y in (large, small)), repeats=10)[0]
+        report(f"TV-EKF, ten times the {what}", "itself", *times, within=11)
+
+
+def main() -> None:
+    counts = data_folder() / "taxi_2019-11_5min.csv"
+    batch = shared_out(tvsim.read_series(counts).values[:, 0].astype(int), 32)
+    print_row("work", "rival", "tvsim", "rival", "ratio", "target", header=True)
+    with tempfile.TemporaryDirectory() as scratch:
+        small_filters(batch, Path(scratch))
+        whole_study(counts, Path(scratch))
+    large_filters(tvsim.read_series(data_folder() / "los_speed.csv").values)
+    growth(batch)
+    print_machine()
+
+
+if __name__ == "__main__":
+    main()
