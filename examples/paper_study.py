@@ -63,9 +63,7 @@ for table, (scenario, published) in enumerate(PUBLISHED.items(), 1):
     for regime in study["regime"].values:
         print(f"  {regime}")
         for algorithm, rows in published.items():
-            errors = (
-                study["mean_error"].sel(regime=regime, method=study["algorithm"] == algorithm).mean("seed")
-            )
+            errors = study["mean_error"].sel(regime=regime).mean("seed")[study["algorithm"] == algorithm]
             pairs = zip(errors.values, rows.get(regime) or rows["elsewhere"], strict=True)
             print(f"    {algorithm:<22}", *(f"{ours:7.1f} ({theirs:5.1f})" for ours, theirs in pairs))
 print("\nAs in the paper, the filters' Q, R and K, and the forecasts, use the reference path.")

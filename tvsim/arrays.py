@@ -8,8 +8,6 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
 
-from tvsim.errors import InputError
-
 Array = Any
 Carry = TypeVar("Carry")
 
@@ -72,33 +70,3 @@ def repeat(times: Array, step: Callable[[Carry], Carry], start: Carry, xp: Any) 
     for _ in range(times):
         start = step(start)
     return start
-
-
-def as_floats(value: Any, name: str, *, infinite: bool = False) -> np.ndarray:
-    """A private float copy of a user's numbers."""
-    try:
-        if value is None or np.asarray(value).dtype.kind in "USc":
-            raise TypeError
-        array = np.array(value, dtype=float)
-    except (TypeError, ValueError, OverflowError):
-        raise InputError(
-            f"{name} must be a real number, or a rectangular table of them: got {value!r:.60}."
-        ) from None
-    if np.isnan(array).any() or (not infinite and np.isinf(array).any()):
-        raise InputError(f"{name} must hold finite numbers only.")
-    return array
-
-
-def as_number(value: Any, name: str, *, positive: bool = False) -> float:
-    array = as_floats(value, name)
-    if array.size != 1:
-        raise InputError(f"{name} must be one number, but it has shape {array.shape}.")
-    if positive and array.item() <= 0:
-        raise InputError(f"{name} = {array.item():g} must be positive.")
-    return array.item()
-
-
-def as_count(value: Any, name: str, least: int, most: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or not least <= value <= most:
-        raise InputError(f"{name} = {value!r:.30} must be a whole number from {least} to {most:,}.")
-    return int(value)

@@ -8,9 +8,9 @@ from typing import Any, Literal, Self
 
 import pydantic
 
-from tvsim.data.text import decode
 from tvsim.errors import InputError, suggest
 from tvsim.files import PathLike
+from tvsim.text import decode
 
 Kind = Literal["model", "scenario"]
 MAX_BYTES = 32_000_000

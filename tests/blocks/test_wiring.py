@@ -90,7 +90,7 @@ def test_python_control_s_integer_state_and_fractional_period_do_no_harm():
         (lambda: tvsim.prediction_correction(RIDES, P=1.5), "P = 1.5 must be a whole number"),
         (lambda: tvsim.prediction_correction(RIDES, predictor="forcast"), "'forecast' or a block"),
         (lambda: tvsim.tv_contract(RIDES, K=np.ones((5, 1))), r"K has shape \(5, 1\)"),
-        (lambda: tvsim.tv_ekf(RIDES, Q=np.triu(np.ones((5, 5))), R=1), "Q .* must be symmetric"),
+        (lambda: tvsim.tv_ekf(RIDES, Q=np.triu(np.ones((5, 5))), R=1), "Q must be symmetric"),
         (lambda: tvsim.tv_ekf(RIDES, Q=1, R=-1), "R .* negative eigenvalue"),
         (lambda: tvsim.agt(RIDES.with_regularizer(tvsim.Box(0, 1))), "AGT needs g = 0"),
         (lambda: tvsim.windowed(RIDES), "m, p and eta must be given"),

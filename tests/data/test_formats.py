@@ -11,8 +11,8 @@ import pytest
 import xarray as xr
 
 from tvsim.data import limits, read_series
-from tvsim.data.text import decode
 from tvsim.errors import InputError
+from tvsim.text import decode
 
 SAVERS = {
     "t.csv.gz": lambda t, path: t.to_csv(path),

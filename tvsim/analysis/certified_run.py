@@ -10,7 +10,7 @@ import xarray as xr
 
 from tvsim.analysis.family import ContractLoop
 from tvsim.analysis.target import Target, as_rows, estimated_curvature, notes_on_mean
-from tvsim.arrays import as_count
+from tvsim.checks import as_count
 from tvsim.design import CertificateError, Design, certify_gain, residual_shapes
 from tvsim.engine import simulate
 from tvsim.errors import InputError

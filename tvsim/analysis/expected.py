@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from tvsim.analysis.covariances import as_covariance
 from tvsim.analysis.linearization import Linearization, as_sample, linearize
 from tvsim.blocks.block import port_names
+from tvsim.checks import as_covariance
 from tvsim.engine.wiring import Wiring
 from tvsim.errors import InputError
 from tvsim.problems import Problem

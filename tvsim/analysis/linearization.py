@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from tvsim.analysis.tangent import Tangent, tangent_at
-from tvsim.arrays import as_floats, as_number
 from tvsim.blocks import Block, KalmanGain, ScheduledGain
 from tvsim.blocks.block import port_names
 from tvsim.blocks.prediction import FromLastDecision
+from tvsim.checks import as_floats, as_number
 from tvsim.engine import Stepper
 from tvsim.engine.plan import input_ports
 from tvsim.engine.wiring import Wiring

@@ -5,8 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from tvsim.arrays import as_floats, as_number
 from tvsim.blocks.descent import descend
+from tvsim.checks import as_floats, as_number
 from tvsim.errors import InputError
 from tvsim.problems import Problem
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from tvsim.analysis.calibration import Calibration
-from tvsim.analysis.covariances import as_covariance
 from tvsim.analysis.family import require_monotone
 from tvsim.analysis.target import Target, as_rows, estimated_curvature, notes_on_mean
 from tvsim.blocks import Extrapolation, Forecast, as_predictor
 from tvsim.blocks.descent import as_step_size
 from tvsim.blocks.predictors import Predictor
+from tvsim.checks import as_covariance
 from tvsim.design import (
     Design,
     ErrorBounds,

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from tvsim.arrays import Array, as_number, namespace
+from tvsim.arrays import Array, namespace
 from tvsim.blocks.block import Block, Signals
+from tvsim.checks import as_number
 from tvsim.errors import InputError
 
 

@@ -11,7 +11,8 @@ import control
 import jax
 import numpy as np
 
-from tvsim.arrays import Array, as_floats, as_number, namespace
+from tvsim.arrays import Array, namespace
+from tvsim.checks import as_floats, as_number
 from tvsim.errors import InputError, suggest
 
 Shape = tuple[int, ...]

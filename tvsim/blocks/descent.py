@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from tvsim.arrays import Array, as_count, as_number, namespace, repeat
+from tvsim.arrays import Array, namespace, repeat
+from tvsim.checks import as_count, as_number
 from tvsim.errors import InputError
 from tvsim.problems import Problem
 

@@ -5,8 +5,9 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tvsim.arrays import Array, as_floats, as_number, matvec, mean_diagonal, namespace, solve_definite
+from tvsim.arrays import Array, matvec, mean_diagonal, namespace, solve_definite
 from tvsim.blocks.block import Block, Signals
+from tvsim.checks import as_floats, as_number
 from tvsim.errors import InputError
 from tvsim.problems import Problem
 

@@ -5,9 +5,9 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tvsim.arrays import Array, as_floats, matmul, matvec, mean_diagonal, namespace, solve_definite
+from tvsim.arrays import Array, matmul, matvec, mean_diagonal, namespace, solve_definite
 from tvsim.blocks.block import Block, Signals
-from tvsim.errors import InputError
+from tvsim.checks import as_covariance
 from tvsim.problems import Problem
 
 UNDERFLOW = 1e-250  # without noise S shrinks towards zero, and below this counts as zero
@@ -97,21 +97,8 @@ def _at(k: Array, covariance: Array) -> Array:
 
 
 def _as_covariance(value: ArrayLike | str, letter: str, n: int) -> np.ndarray | None:
-    if isinstance(value, str) and value == "signal":
-        return None
-    matrix = as_floats(value, letter)
-    if matrix.size == 1 or matrix.shape == (n,):
-        matrix = matrix.ravel() * np.eye(n)
-    elif matrix.shape[1:] == (1, 1):
-        matrix = matrix * np.eye(n)
-    if matrix.ndim not in (2, 3) or matrix.shape[-2:] != (n, n) or not matrix.size:
-        raise InputError(
-            f"{letter} has shape {matrix.shape}, but it must be a number, {n} numbers, "
-            f"a {n} by {n} matrix, or one such matrix a sample."
-        )
-    rounding = 1e-9 * abs(matrix).max((-1, -2))
-    if (abs(matrix - matrix.mT).max((-1, -2)) > rounding).any():
-        raise InputError(f"{letter} is a covariance, so it must be symmetric.")
-    if (np.linalg.eigvalsh(matrix)[..., 0] < -rounding).any():
-        raise InputError(f"{letter} is a covariance, so it must not have a negative eigenvalue.")
-    return (matrix + matrix.mT) / 2
+    return (
+        None
+        if isinstance(value, str) and value == "signal"
+        else as_covariance(value, letter, n, varying=True)
+    )

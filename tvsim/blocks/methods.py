@@ -20,7 +20,6 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from tvsim.arrays import as_number
 from tvsim.blocks.averaging import Average
 from tvsim.blocks.block import Block
 from tvsim.blocks.correction import Correction
@@ -30,6 +29,7 @@ from tvsim.blocks.gains import ChangeRate, ScheduledGain, StaticGain, is_schedul
 from tvsim.blocks.kalman import KalmanGain
 from tvsim.blocks.prediction import Prediction, TaylorPrediction, WindowedPrediction
 from tvsim.blocks.predictors import Extrapolation, History, Predictor, as_predictor
+from tvsim.checks import as_number
 from tvsim.errors import InputError
 from tvsim.problems import Problem
 

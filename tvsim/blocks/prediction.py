@@ -6,10 +6,11 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tvsim.arrays import Array, as_count, as_floats, as_number, namespace, solve_definite
+from tvsim.arrays import Array, namespace, solve_definite
 from tvsim.blocks.block import Block, Signals
 from tvsim.blocks.descent import as_step_size, as_steps, descend
 from tvsim.blocks.predictors import MAX_MEMORY, MAX_ORDER
+from tvsim.checks import as_count, as_floats, as_number
 from tvsim.errors import InputError
 from tvsim.problems import Problem
 

@@ -6,8 +6,9 @@ from typing import Any, TypeAlias
 import control
 import numpy as np
 
-from tvsim.arrays import Array, as_count, matmul, namespace
+from tvsim.arrays import Array, matmul, namespace
 from tvsim.blocks.block import Block, Signals
+from tvsim.checks import as_count
 from tvsim.errors import InputError
 from tvsim.problems import Problem
 

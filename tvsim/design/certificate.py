@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tvsim.design import check, display, storage
-from tvsim.design.inputs import Array, as_choice, as_number, as_within
+from tvsim.design.inputs import Array, as_choice, as_nonnegative, as_within
 from tvsim.design.loop import CertificateError, Loop, Multipliers, error_bound
 from tvsim.design.recipes import RECIPES
 from tvsim.design.schedule import Schedule
@@ -160,7 +160,7 @@ class Design:
             cells = np.broadcast_to(self.gain.cell(series["theta"]), shape)
             rho, gamma2 = np.array(self.multipliers)[cells, :2].T
         added = rho * series["drift"] + gamma2 * series["noise"]
-        errors = [as_number("initial_error", initial_error)]
+        errors = [as_nonnegative("initial_error", initial_error)]
         for factor, term in zip(rho[1:].tolist(), added[1:].tolist(), strict=True):
             errors.append(factor * errors[-1] + term)
         return np.array(errors)

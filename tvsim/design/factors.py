@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tvsim.design.inputs import as_count, as_number, as_positive, as_within
+from tvsim.checks import as_count
+from tvsim.design.inputs import as_nonnegative, as_positive, as_within
 from tvsim.design.loop import CertificateError
 from tvsim.errors import InputError
 
@@ -69,7 +70,7 @@ def contraction_factors(
     mu, L = as_positive("mu", mu), as_positive("L", L)
     if mu > L:
         raise InputError(f"mu = {mu:g} exceeds L = {L:g}. They are the least and the largest curvature.")
-    P, C = as_count("P", P, 0, _MOST_STEPS), as_count("C", C, 0, _MOST_STEPS)
+    P, C = as_count(P, "P", 0, _MOST_STEPS), as_count(C, "C", 0, _MOST_STEPS)
     fastest = 2 / (mu + L)
     alpha = (fastest if gradient else mu / L**2) if alpha is None else as_positive("alpha", alpha)
     beta = fastest if beta is None else as_positive("beta", beta)
@@ -112,9 +113,9 @@ def error_bounds(
     dt : float
         The sampling period h.
     """
-    coupling, noise = as_number("coupling", coupling), as_number("noise", noise)
-    order, dt = as_count("order", order, 1, 30), as_positive("dt", dt)
-    speed, sigma = coupling * as_number("path_bound", path_bound), coupling * noise
+    coupling, noise = as_nonnegative("coupling", coupling), as_nonnegative("noise", noise)
+    order, dt = as_count(order, "order", 1, 30), as_positive("dt", dt)
+    speed, sigma = coupling * as_nonnegative("path_bound", path_bound), coupling * noise
     return ErrorBounds(speed * dt**order + (2**order - 1) * sigma, sigma, speed * dt / as_positive("mu", mu))
 
 
@@ -123,13 +124,13 @@ def noiseless_error_bounds(*, mu: float, bound: float, dt: float = 1.0) -> Error
 
     The gradient need not be affine in y. `bound` is D, which bounds ẏ, ÿ, ∇_yx f and ∇_yyx f.
     """
-    D, dt = as_number("bound", bound), as_positive("dt", dt)
+    D, dt = as_nonnegative("bound", bound), as_positive("dt", dt)
     return ErrorBounds((D**2 + D**3) * dt**2, 0.0, D**2 * dt / as_positive("mu", mu))
 
 
 def errors_in_x(factors: Contraction, errors: ErrorBounds) -> tuple[float, float]:
     """ξp·τ/μ and σc: what the prediction and the correction each add to the error."""
-    tau, sigma = as_number("tau", errors.tau), as_number("sigma", errors.sigma)
+    tau, sigma = as_nonnegative("tau", errors.tau), as_nonnegative("sigma", errors.sigma)
     return factors.prediction_gain * tau, factors.correction_gain * sigma
 
 
@@ -140,7 +141,7 @@ def scalar_gain_bound(chi: Any, factors: Contraction, errors: ErrorBounds) -> An
     """
     chi = as_within("chi", chi, 1)
     predicted, sampled = errors_in_x(factors, errors)
-    b = factors.zeta_p * as_number("drift", errors.drift) + predicted
+    b = factors.zeta_p * as_nonnegative("drift", errors.drift) + predicted
     kept = 1 - chi * (1 - factors.zeta_c)
     slack = 1 - kept * factors.zeta_p
     bound = np.divide(kept * b + chi * sampled, slack, out=np.full(chi.shape, np.inf), where=slack > 0)

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from tvsim.checks import as_count
 from tvsim.design import reduction, sdp
 from tvsim.design.certificate import Design
 from tvsim.design.check import repair
-from tvsim.design.inputs import Array, as_array, as_choice, as_count, as_matrices, as_number, as_within
+from tvsim.design.inputs import Array, as_array, as_choice, as_matrices, as_nonnegative, as_within
 from tvsim.design.loop import CertificateError, Loop, Multipliers, error_bound, make_loop
 from tvsim.design.recipes import RECIPES
 from tvsim.design.schedule import MOST_CELLS, Schedule, as_schedule
@@ -104,8 +105,11 @@ def design_lpv_gain(
     """
     labels = _labels(method, ("msos", "lifted", "grid", "pointwise"), recipe, estimated)
     loop = make_loop({"Q0": Q0, "Q1": Q1, "R": R, "R1": 0 if R1 is None else R1}, zeta_p, zeta_c, drift)
-    nu, points = as_number("nu", nu, 1, "It is the largest change of θ in one sample."), _grid_points(grid)
-    cells = as_count("cells", cells, 1, MOST_CELLS)
+    nu, points = (
+        as_nonnegative("nu", nu, 1, "It is the largest change of θ in one sample."),
+        _grid_points(grid),
+    )
+    cells = as_count(cells, "cells", 1, MOST_CELLS)
     if method != "pointwise":
         return _from_solver(loop, sdp.solve_lpv(loop, nu, method, points), scheduled=True, **labels)
     schedule = Schedule.table([_cell_gain(loop, cell / cells, (cell + 1) / cells) for cell in range(cells)])
@@ -185,9 +189,9 @@ def _labels(method: str, methods: tuple[str, ...], recipe: str, estimated: Itera
 
 def _grid_points(grid: Any) -> Array:
     if np.ndim(grid) == 0:
-        return np.linspace(0, 1, as_count("grid", grid, 2, _MOST_GRID_POINTS))
+        return np.linspace(0, 1, as_count(grid, "grid", 2, _MOST_GRID_POINTS))
     points = np.unique(as_within("grid", grid, 1))
-    as_count("the number of distinct grid points", len(points), 2, _MOST_GRID_POINTS)
+    as_count(len(points), "the number of distinct grid points", 2, _MOST_GRID_POINTS)
     return points
 
 

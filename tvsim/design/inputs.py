@@ -1,7 +1,6 @@
 """Checks on the numbers and matrices that a user hands to a design."""
 
 import math
-import numbers
 from collections.abc import Collection
 from typing import Any
 
@@ -39,7 +38,7 @@ def as_within(name: str, value: Any, upper: float = math.inf, remedy: str = "") 
     return array
 
 
-def as_number(name: str, value: Any, upper: float = math.inf, remedy: str = "") -> float:
+def as_nonnegative(name: str, value: Any, upper: float = math.inf, remedy: str = "") -> float:
     """One number in [0, upper]."""
     array = as_within(name, value, upper, remedy)
     if array.ndim:
@@ -49,16 +48,9 @@ def as_number(name: str, value: Any, upper: float = math.inf, remedy: str = "") 
 
 def as_positive(name: str, value: Any) -> float:
     """One number above zero."""
-    if (number := as_number(name, value)) == 0:
+    if (number := as_nonnegative(name, value)) == 0:
         raise InputError(f"{name} must be above zero.")
     return number
-
-
-def as_count(name: str, value: Any, least: int, most: int) -> int:
-    """A whole number from `least` to `most`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
-        raise InputError(f"{name} = {value!r} must be a whole number from {least} to {most}.")
-    return int(value)
 
 
 def as_choice(name: str, value: Any, choices: Collection[str]) -> str:

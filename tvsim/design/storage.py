@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from tvsim.design.inputs import as_number
+from tvsim.design.inputs import as_nonnegative
 from tvsim.design.loop import CertificateError, Multipliers, make_loop
 from tvsim.design.schedule import Schedule, as_schedule
 from tvsim.errors import InputError
@@ -90,7 +90,7 @@ def _build(kind: type["Design"], stored: Mapping[str, Any]) -> "Design":
         loop=make_loop(shapes, stored["zeta_p"], stored["zeta_c"], stored["drift"]),
         gain=as_schedule([stored["schedule"][name] for name in Schedule._fields]),
         multipliers=tuple(
-            Multipliers(*(as_number(name, proof[name]) for name in Multipliers._fields))
+            Multipliers(*(as_nonnegative(name, proof[name]) for name in Multipliers._fields))
             for proof in stored["multipliers"]
         ),
         method=str(stored["method"]),
@@ -98,7 +98,7 @@ def _build(kind: type["Design"], stored: Mapping[str, Any]) -> "Design":
         scheduled=bool(stored["scheduled"]),
         estimated=tuple(map(str, stored["estimated"])),
         notes=tuple(map(str, stored["notes"])),
-        solver_bound=None if claimed is None else as_number("solver_bound", claimed),
+        solver_bound=None if claimed is None else as_nonnegative("solver_bound", claimed),
     )
 
 

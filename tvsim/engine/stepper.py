@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tvsim.arrays import as_floats
 from tvsim.blocks.block import Block, Signals, compile_failure, separate
 from tvsim.blocks.prediction import FromLastDecision, as_start
+from tvsim.checks import as_floats
 from tvsim.engine.compiled import CompiledRunner
 from tvsim.engine.plan import input_ports
 from tvsim.engine.slow import SlowRunner

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 
-from tvsim.arrays import as_number
+from tvsim.checks import as_number
 from tvsim.errors import InputError
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from tvsim.arrays import as_count, as_floats, as_number
+from tvsim.checks import as_count, as_floats, as_number
 from tvsim.documents import Table, blame, locate, read_toml
 from tvsim.errors import InputError, suggest
 from tvsim.files import PathLike

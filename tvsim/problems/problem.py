@@ -12,7 +12,8 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
-from tvsim.arrays import Array, as_count, namespace
+from tvsim.arrays import Array, namespace
+from tvsim.checks import as_count
 from tvsim.documents import blame
 from tvsim.errors import InputError
 from tvsim.problems import curvature, regularizers, solver

@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogFormatter
+from matplotlib.transforms import ScaledTranslation
 
 from tvsim.errors import InputError
 from tvsim.reports.charts.chart import GREY, Chart, Curve
@@ -21,6 +22,8 @@ MARKERS = {
 LONGEST_LABEL = 48
 MOST_IN_LEGEND = 24
 CHARACTERS_AN_INCH = 13
+#: A line with more points than DENSE is drawn thinner, or it would run together. A HEAVY one is left as it is.
+DENSE, HEAVY = 1000, 1.3
 
 
 class Drawing(NamedTuple):
@@ -67,8 +70,8 @@ def _draw_curve(ax: Axes, curve: Curve) -> Any:
     look: dict[str, Any] = {"color": curve.colour, "alpha": curve.opacity, "label": curve.label}
     y = np.where(np.isfinite(curve.y), curve.y, np.nan)
     if curve.kind == "line":
-        scale = {"scalex": bool(len(y)), "scaley": bool(len(y))}
-        return ax.plot(curve.x, y, linestyle=curve.dash, linewidth=curve.width, **look, **scale)[0]
+        width = curve.width * (0.6 if len(y) > DENSE and curve.width < HEAVY else 1)
+        return ax.plot(curve.x, y, linestyle=curve.dash, linewidth=width, **look)[0]
     if curve.low is not None:
         ax.vlines(curve.x, curve.low, curve.high, color=curve.colour, linewidth=2.5, alpha=0.45)
     edge = 1.6 if curve.marker == "x" else 0
@@ -130,9 +133,11 @@ def _legend(ax: Axes, entries: list[tuple[str, Any]], room: int) -> None:
     if not entries:
         return
     labels = [shortened(label) for label, _ in entries[:MOST_IN_LEGEND]]
-    columns = int(np.clip(1.35 * room // (max(map(len, labels)) + 6), 1, len(labels)))
-    drop = 0.75 if any(tick.get_rotation() for tick in ax.get_xticklabels()) else 0
-    under = ax.transAxes + matplotlib.transforms.ScaledTranslation(0, -0.5 - drop, ax.figure.dpi_scale_trans)
+    lengths, room = [len(label) + 6 for label in labels], int(1.35 * room)  # its type is smaller
+    columns = len(labels) if sum(lengths) <= room else max(room // max(lengths), 1)
+    labelled = ax.xaxis.get_tightbbox() or ax.bbox
+    drop = (ax.bbox.y0 - labelled.y0) / ax.figure.dpi + 0.05
+    under = ax.transAxes + ScaledTranslation(0, -drop, ax.figure.dpi_scale_trans)
     legend = ax.legend(
         [line for _, line in entries[:MOST_IN_LEGEND]],
         ["-"] * len(labels),  # Matplotlib would leave out a label that starts with an underscore

@@ -9,7 +9,7 @@ from tvsim.errors import InputError
 from tvsim.reports.axes import Drawing, draw
 from tvsim.reports.charts import designs, linear, series
 from tvsim.reports.charts.comparison import comparison_chart
-from tvsim.reports.runs import Names, as_run
+from tvsim.reports.runs import Names, Run, as_run
 from tvsim.reports.sources import as_dataset, is_stored_kind, is_study
 from tvsim.reports.timeline import Timeline
 
@@ -101,7 +101,7 @@ def plot_gain(
 def plot_comparison(result: Any, *, ax: Axes | None = None) -> Drawing:
     """A study's mean error by method and regime, with quartiles; or the costs in a result of `track`.
 
-    For a part of a study, pass ``study.sel(regime=[...], method=[...])``.
+    For a part of a study, pass ``study.sel({"regime": [...], "method": [...]})``.
     """
     return draw(comparison_chart(as_dataset(result)), ax)
 
@@ -167,11 +167,11 @@ def plot_frequency_response(
 
 def _designs(
     source: Any, name: str, regime: str | None, methods: Names, seed: int | None
-) -> tuple[list[designs.Named], str, bool]:
+) -> tuple[list[designs.Named], Run | None]:
     if not is_stored_kind(source):
-        return designs.given_designs(source), "", False
+        return designs.given_designs(source), None
     dataset = as_dataset(source)
     run = as_run(dataset, regime, methods, seed)
     if not is_study(dataset) or not (found := designs.stored_designs(run, name)):
         raise InputError(f"none of these methods has a {name}. Choose one such as tv_contract, in a study.")
-    return found, run.subject, run.synthetic
+    return found, run

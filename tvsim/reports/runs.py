@@ -1,7 +1,7 @@
 """One view of the time series in a study, a result of `track`, `simulate` or `certify_run`."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ import xarray as xr
 
 from tvsim.errors import InputError, suggest
 from tvsim.problems import Problem
+from tvsim.reports.charts.chart import COLOURS
 from tvsim.reports.sources import as_dataset, is_stored_kind, is_study, is_synthetic
 
 Names = str | Sequence[str] | None
@@ -59,7 +60,7 @@ class Run:
         if "state" in signals.coords:
             return [str(name) for name in signals["state"].values]
         n = signals.sizes["state"]
-        columns = signals["signal"].values if "signal" in signals.coords else []
+        columns = list(signals["signal"].values) if "signal" in signals.coords else []
         return [str(name) for name in columns] if len(columns) == n else [f"x[{i}]" for i in range(n)]
 
     def state_position(self, state: int | str) -> int:
@@ -135,18 +136,35 @@ def ranked(study: xr.Dataset) -> list[int]:
 
 
 def leaders(study: xr.Dataset) -> list[int]:
-    """The best method of each variant, best first."""
-    variants, best = study["variant"].values, dict[str, int]()
-    for method in ranked(study):
-        best.setdefault(variants[method], method)
-    return list(best.values())
+    """The best method of each algorithm, and then of each further variant."""
+    order, found = np.array(ranked(study)), []
+    for kind in ("algorithm", "variant"):
+        found += order[~pd.Index(study[kind].values[order]).duplicated()].tolist()
+    return list(dict.fromkeys(found))
+
+
+def foremost(study: xr.Dataset, count: int) -> list[int]:
+    """So many methods: the leaders, and then the best of the rest."""
+    return list(dict.fromkeys([*leaders(study), *ranked(study)]))[:count]
 
 
 def slots(study: xr.Dataset, methods: Sequence[int]) -> list[int]:
-    """A variant has one colour in every picture. Its further settings take those that are left."""
-    own = pd.factorize(study["variant"].values)[0][list(methods)].tolist()
+    """While the colours last, a variant keeps one in every picture. Its further settings take spare ones."""
+    variants, names = pd.factorize(study["variant"].values)
+    if len(names) > len(COLOURS):
+        return list(range(len(methods)))
+    own = variants[list(methods)].tolist()
     spare = (slot for slot in range(2 * len(own)) if slot not in own)
     return [slot if own.index(slot) == i else next(spare) for i, slot in enumerate(own)]
+
+
+def hindsight_remark(cells: Iterable[xr.Dataset]) -> str:
+    """Names the algorithms that, in these parts of a study, knew more than a live filter would."""
+    users = (
+        cell["algorithm"].item() for cell in cells if "hindsight" in cell and (cell["hindsight"] != "").any()
+    )
+    names = ", ".join(dict.fromkeys(users))
+    return names and f"with hindsight: {names}"
 
 
 def position_of(label: Any, offered: Sequence[Any] | np.ndarray, what: str) -> int:

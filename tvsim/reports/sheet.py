@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from tvsim.errors import InputError
-from tvsim.reports.runs import ranked
+from tvsim.reports.runs import foremost
 from tvsim.reports.sources import has_scores, is_study, is_synthetic
 from tvsim.reports.text import Panel, arrange, failure, notes, number
 from tvsim.studies import summarize
@@ -58,10 +58,8 @@ def _study_sheet(study: xr.Dataset, most_methods: int | None) -> Sheet:
         )
     legend += ", and † a lead of over 10%."
     if most_methods and count > most_methods:
-        summary = summary[summary["method"].isin(study["method"].values[ranked(study)[:most_methods]])]
-        legend += (
-            f" These are the best {most_methods} of {count:,} methods; `tvsim report --table` writes all."
-        )
+        summary = summary[summary["method"].isin(study["method"].values[foremost(study, most_methods)])]
+        legend += f" These are {most_methods} of {count:,} methods; `tvsim report --table` writes them all."
     panels = [
         panel._replace(rows={name: list(map(_entry, row)) for name, row in panel.rows.items()})
         for panel in arrange(summary)

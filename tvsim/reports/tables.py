@@ -92,7 +92,7 @@ def _latex(sheet: Sheet) -> str:
         detail = rf" {{\scriptsize {plain(entry.detail)}}}" if entry.detail else ""
         return value + r"$^\dagger$" * entry.starred + detail
 
-    body = []
+    body: list[str] = []
     for title, columns, rows in sheet.panels:
         body += [r"\midrule" if body else r"\toprule"]
         body += [" & ".join([rf"\textit{{{plain(title)}}}", *map(plain, columns)]) + r" \\", r"\midrule"]

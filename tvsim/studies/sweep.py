@@ -8,7 +8,7 @@ from typing import Any
 
 import xarray as xr
 
-from tvsim.arrays import as_count
+from tvsim.checks import as_count
 from tvsim.errors import InputError
 from tvsim.files import PathLike, check_writable
 from tvsim.resources import require_memory

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from tvsim.arrays import as_floats
 from tvsim.blocks import Block
 from tvsim.blocks.forecasters import DampedTrend, Forecaster, Level, Mixture, PeriodicKernel
 from tvsim.blocks.forecasters.trend import trend_bank
+from tvsim.checks import as_floats
 from tvsim.engine import Stepper
 from tvsim.errors import InputError, suggest
 from tvsim.tuning.factors import interpolated, noise_scale, principal_axes

@@ -6,8 +6,9 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tvsim.arrays import Array, as_count, as_floats, as_number, matmul, matvec
+from tvsim.arrays import Array, matmul, matvec
 from tvsim.blocks.block import Block
+from tvsim.checks import as_count, as_floats, as_number
 from tvsim.errors import InputError
 
 MAX_SIGNALS = 20_000

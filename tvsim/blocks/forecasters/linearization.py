@@ -4,8 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tvsim.arrays import Array, as_floats, as_number, matvec
+from tvsim.arrays import Array, matvec
 from tvsim.blocks.block import Block, Signals
+from tvsim.checks import as_floats, as_number
 from tvsim.errors import InputError
 from tvsim.problems import Problem
 

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tvsim.arrays import Array, as_floats, matvec
+from tvsim.arrays import Array, matvec
 from tvsim.blocks.block import Block, Signals, join, split
 from tvsim.blocks.forecasters.base import Factors, Forecaster, as_share, as_signals
 from tvsim.blocks.forecasters.trend import Trend, trend_bank
+from tvsim.checks import as_floats
 from tvsim.errors import InputError
 
 # Squared errors judge the candidates, since only they are least at the mean. A surprise whose square is this
@@ -77,7 +78,7 @@ class Mixture(Forecaster):
         if self.trends.shape[1:] != (len(Trend._fields),) or not self.trends.size:
             raise InputError(f"trends must be a table with the columns {', '.join(Trend._fields)}.")
         shape = (signals, 1 + len(self.members), len(self.trends))
-        state = dict.fromkeys(("base", "swing", "slope", "belief", "habit"), np.zeros(shape))
+        state: Signals = dict.fromkeys(("base", "swing", "slope", "belief", "habit"), np.zeros(shape))
         state |= {"first": np.zeros(signals), "spread": np.ones(signals)}
         if any(member.nstates for member in self.members):
             state["inner"] = np.concatenate([member.initial_state for member in self.members])

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tvsim.arrays import Array, as_count, as_number
+from tvsim.arrays import Array
 from tvsim.blocks.block import Signals
 from tvsim.blocks.forecasters.base import Forecaster, as_signals
+from tvsim.checks import as_count, as_number
 from tvsim.errors import InputError
 
 MAX_WINDOW = 20_000

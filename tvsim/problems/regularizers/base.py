@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from tvsim.arrays import Array, as_floats, namespace
+from tvsim.arrays import Array, namespace
+from tvsim.checks import as_floats
 from tvsim.errors import InputError
 
 

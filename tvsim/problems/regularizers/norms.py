@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tvsim.arrays import Array, as_count, as_number, matvec, namespace
+from tvsim.arrays import Array, matvec, namespace
+from tvsim.checks import as_count, as_number
 from tvsim.errors import InputError
 from tvsim.problems.regularizers.base import Constraint, Regularizer, as_entries
 

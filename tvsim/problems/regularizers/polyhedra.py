@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tvsim.arrays import SMALL, Array, as_floats, as_number, matvec, namespace
+from tvsim.arrays import SMALL, Array, matvec, namespace
+from tvsim.checks import as_floats, as_number
 from tvsim.errors import InputError
 from tvsim.problems.regularizers.base import Constraint, as_entries
 

@@ -59,9 +59,18 @@ class Chart:
         return "; ".join(filter(None, ["synthetic data" * self.synthetic, *self.remarks]))
 
 
-def style(slot: int) -> dict[str, Any]:
+def style(slot: int, **changes: Any) -> dict[str, Any]:
     """The colour of a method, and a dash once the colours run out."""
-    return {"colour": COLOURS[slot % len(COLOURS)], "dash": DASHES[slot // len(COLOURS) % len(DASHES)]}
+    return {
+        "colour": COLOURS[slot % len(COLOURS)],
+        "dash": DASHES[slot // len(COLOURS) % len(DASHES)],
+    } | changes
+
+
+def unit_range(curves: list[Curve]) -> tuple[float, float]:
+    """The range of an axis for gains: from 0 to 1, or further if a curve goes there."""
+    heights = np.concatenate([[0, 1], *(curve.y for curve in curves)])
+    return np.nanmin(heights) - 0.03, np.nanmax(heights) + 0.03
 
 
 def positive(values: Any) -> np.ndarray:

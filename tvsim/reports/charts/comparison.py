@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tvsim.reports.charts.chart import GREY, MARKERS, Chart, Curve, style
-from tvsim.reports.runs import ranked
+from tvsim.reports.charts.chart import COLOURS, GREY, MARKERS, Chart, Curve, style
+from tvsim.reports.runs import foremost, hindsight_remark
 from tvsim.reports.sheet import track_scores
 from tvsim.reports.sources import is_study, is_synthetic
 from tvsim.reports.text import number, steps_label
@@ -19,8 +19,8 @@ def comparison_chart(dataset: xr.Dataset) -> Chart:
 
 
 def _by_regime(whole: xr.Dataset) -> Chart:
-    variants = pd.factorize(whole["variant"].values)[0]
-    chosen = sorted(ranked(whole)[:MOST_METHODS])
+    kind = "variant" if len(set(whole["variant"].values)) <= len(COLOURS) else "algorithm"
+    colours, chosen = pd.factorize(whole[kind].values)[0], sorted(foremost(whole, MOST_METHODS))
     study = whole[["mean_error", "error_q25", "error_q75"]].isel(method=chosen)
     scores = study.mean("seed", skipna=False).transpose("method", "regime")
     mean, low, high = (scores[name].values for name in study.data_vars)
@@ -29,8 +29,8 @@ def _by_regime(whole: xr.Dataset) -> Chart:
     regimes = [str(name) for name in study["regime"].values]
 
     curves, keys = [], {}
-    for i, (label, variant) in enumerate(zip(study["method"].values, study["variant"].values, strict=True)):
-        colour = style(variants[chosen[i]])["colour"]
+    for i, (label, variant) in enumerate(zip(study["method"].values, study[kind].values, strict=True)):
+        colour = style(colours[chosen[i]])["colour"]
         places = np.arange(len(regimes)) + GROUP_WIDTH * ((i + 0.5) / len(chosen) - 0.5)
         cells = zip(mean[i], low[i], high[i], strict=True)
         hints = [f"{label}: {number(m)} ({number(a)}, {number(b)})" for m, a, b in cells]
@@ -45,8 +45,9 @@ def _by_regime(whole: xr.Dataset) -> Chart:
     seeds, count, failed = study.sizes["seed"], whole.sizes["method"], int(np.isnan(mean).sum())
     remarks = [
         "the mean, and a bar between the quartiles" + (f", averaged over {seeds:,} seeds" * (seeds > 1)),
-        f"the best {len(chosen)} of {count:,} methods" * (count > len(chosen)),
+        f"{len(chosen)} of {count:,} methods, the best of each kind first" * (count > len(chosen)),
         f"{failed} without a result" * (failed > 0),
+        hindsight_remark(whole.isel(method=method, seed=0) for method in chosen),
     ]
     chart = Chart("Error by method and regime", "regime", "distance to the reference", curves, ticks=regimes)
     chart.synthetic, chart.remarks = is_synthetic(whole), remarks
@@ -62,8 +63,8 @@ def _by_approach(track: xr.Dataset) -> Chart:
     for i, (label, score) in enumerate(zip(labels, scores["score"], strict=True)):
         low, high = np.nanpercentile(track["excess_cost"][i].values, [25, 75])
         hint = f"{label}: {score:.4g} ({low:.4g}, {high:.4g})"
-        look = {"low": [low], "high": [high], "hints": [hint], "listed": False}
-        curves.append(Curve(label, [i], [score], style(i)["colour"], "points", **look))
+        look = style(i, low=[low], high=[high], hints=[hint], listed=False)
+        curves.append(Curve(label, [i], [score], kind="points", **look))
     remarks = ["the mean after the training rows, and a bar between the quartiles"]
     axis = "excess cost on the next sample"
     return Chart("Cost by method", "method", axis, curves, is_synthetic(track), remarks, ticks=labels)

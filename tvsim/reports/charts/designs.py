@@ -8,7 +8,7 @@ import numpy as np
 from tvsim.design import Contraction, Design, ErrorBounds, Schedule, bound_for_rho, scalar_gain_bound
 from tvsim.design.schedule import gain_in_cell
 from tvsim.errors import InputError
-from tvsim.reports.charts.chart import COLOURS, DASHES, GREY, Chart, Curve, style
+from tvsim.reports.charts.chart import COLOURS, DASHES, GREY, Chart, Curve, style, unit_range
 from tvsim.reports.runs import Run
 from tvsim.studies.gains import stored_design
 
@@ -43,7 +43,7 @@ def stored_designs(run: Run, name: str) -> list[Named]:
     return [one for one in every if one.design is not None]
 
 
-def schedule_chart(designs: list[Named], subject: str = "", synthetic: bool = False) -> Chart:
+def schedule_chart(designs: list[Named], run: Run | None = None) -> Chart:
     curves = []
     for i, (label, slot, design) in enumerate(designs):
         schedule = getattr(design, "gain", design)
@@ -52,22 +52,19 @@ def schedule_chart(designs: list[Named], subject: str = "", synthetic: bool = Fa
         thetas = (np.arange(schedule.cells)[:, None] + within) / schedule.cells
         gains = [np.einsum("tii->ti", gain_in_cell(schedule, c, at)).mean(1) for c, at in enumerate(thetas)]
         # The methods often agree, and dashes let one show through another.
-        look = style(slot) | {"dash": DASHES[i % len(DASHES)], "width": 2, "method": label}
+        look = style(slot, dash=DASHES[i % len(DASHES)], width=2, method=label)
         curves.append(Curve(label, thetas.ravel(), np.concatenate(gains), **look))
-    chart = Chart(
-        _titled("K(θ)", subject), "θ, the data's rate of change", "mean diagonal of K", curves, synthetic
-    )
-    heights = np.concatenate([[0, 1], *(curve.y for curve in curves)])
-    chart.y_range = heights.min() - 0.03, heights.max() + 0.03
+    chart = _of_run(Chart("K(θ)", "θ, the data's rate of change", "mean diagonal of K", curves), run)
+    chart.y_range = unit_range(curves)
     return chart
 
 
-def rho_chart(designs: list[Named], subject: str = "", synthetic: bool = False) -> Chart:
+def rho_chart(designs: list[Named], run: Run | None = None) -> Chart:
     curves = []
     for i, (label, slot, design) in enumerate(designs):
         if not isinstance(design, Design):
             raise InputError(f"'{label}' is a schedule without a bound. Give its design from certify_gain.")
-        look = style(slot) | {"method": label, "dash": DASHES[i % len(DASHES)], "width": 1.8}
+        look = style(slot, dash=DASHES[i % len(DASHES)], width=1.8, method=label)
         if design.loop.Q1.any() or design.loop.R1.any():
             curves.append(Curve(f"{label}: best gain at θ = 1", *_frontier(design, None), **look))
         else:
@@ -75,7 +72,9 @@ def rho_chart(designs: list[Named], subject: str = "", synthetic: bool = False) 
             if len(designs) == 1:
                 best = _frontier(design, None)
                 curves.append(Curve("best gain for each ρ", *best, GREY, dash="dashed", method=label))
-        dot = look | {"listed": False, "hints": [f"{label}: {design.bound:.5g} at ρ = {design.rho:.3g}"]}
+        dot = style(
+            slot, method=label, listed=False, hints=[f"{label}: {design.bound:.5g} at ρ = {design.rho:.3g}"]
+        )
         curves.append(Curve(f"{label}: chosen", [design.rho], [design.bound], kind="points", **dot))
     certified = all(one.design.certified for one in designs)
     axis = "bound on the mean error" if certified else "design objective"
@@ -83,7 +82,7 @@ def rho_chart(designs: list[Named], subject: str = "", synthetic: bool = False) 
         "a dot marks the chosen ρ",
         "" if certified else 'the "data" recipe only tunes, and bounds nothing',
     ]
-    chart = Chart(_titled("Bound against ρ", subject), "contraction rate ρ", axis, curves, synthetic, remarks)
+    chart = _of_run(Chart("Bound against ρ", "contraction rate ρ", axis, curves, remarks=remarks), run)
     if (top := max(one.design.bound for one in designs)) > 0:
         chart.y_range = 0, HEADROOM * top
     return chart
@@ -129,5 +128,8 @@ def _frontier(design: Design, K: Design | None) -> tuple[np.ndarray, np.ndarray]
     return rho, bound(rho)
 
 
-def _titled(what: str, subject: str) -> str:
-    return f"{what}: {subject}" if subject else what
+def _of_run(chart: Chart, run: Run | None) -> Chart:
+    if run is not None:
+        chart.title, chart.synthetic = f"{chart.title}: {run.subject}", run.synthetic
+        chart.remarks.append("estimated from the reference path")
+    return chart

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from tvsim.errors import InputError
-from tvsim.reports.charts.chart import FAINT, GREY, INK, Chart, Curve, positive, style
-from tvsim.reports.runs import MethodRun, Run
+from tvsim.reports.charts.chart import FAINT, GREY, INK, Chart, Curve, positive, style, unit_range
+from tvsim.reports.runs import MethodRun, Run, hindsight_remark
 from tvsim.reports.timeline import Timeline
 
 #: The error axis ends this far under the least median: an active constraint makes some errors zero.
@@ -50,12 +50,7 @@ def error_chart(run: Run, line: Timeline) -> Chart:
         errors.append(_curve(method, line, _error(method, run), width=0.9))
         if "envelope" in method.signals:
             envelope = line.thin(method.signals["envelope"], upper=True)
-            look = style(method.slot) | {
-                "width": 2.2,
-                "opacity": 0.4,
-                "method": method.label,
-                "listed": False,
-            }
+            look = style(method.slot, width=2.2, opacity=0.4, method=method.label, listed=False)
             if np.isfinite(envelope).any():
                 envelopes.append(Curve(f"{method.label}: envelope", line.time, envelope, **look))
     key = [Curve("certified envelope", [], [], GREY, width=2.2, opacity=0.5)] if envelopes else []
@@ -74,7 +69,9 @@ def gain_chart(run: Run, line: Timeline) -> Chart:
         if (gain := _gain(method.signals, len(run.time))) is not None:
             curves.append(_curve(method, line, gain))
     axis = "mean diagonal of K" + (", and θ" if "theta" in run.shared else "")
-    return _chart("Gain", axis, curves, run, line)
+    chart = _chart("Gain", axis, curves, run, line)
+    chart.y_range = unit_range(curves)
+    return chart
 
 
 def _cost_chart(run: Run, line: Timeline) -> Chart:
@@ -131,6 +128,7 @@ def _chart(what: str, y_label: str, curves: list[Curve], run: Run, line: Timelin
     failed = [method.label for method in run.methods if method.failure]
     more = f" and {len(failed) - 2} more" if len(failed) > 2 else ""
     remarks = [line.note, f"no result from {', '.join(failed[:2])}{more}" if failed else ""]
+    remarks.append(hindsight_remark(method.signals for method in run.methods))
     title = f"{what}: {run.subject}" if run.subject else what
     chart = Chart(title, line.label, y_label, curves, run.synthetic, remarks)
     if line.span.start < (train := int(run.shared.attrs.get("train_rows", 0))) < line.span.stop:

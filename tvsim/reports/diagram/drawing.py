@@ -69,8 +69,8 @@ class _ScaledText(Text):
 
 
 def _write(ax: Axes, words: str, at: Point, size: float, **options: Any) -> None:
-    look = {"color": INK, "ha": "center", "va": "center"} | options
-    text = _ScaledText(*at, words, fontsize=size, in_layout=False, **look, **LITERAL)
+    look: dict[str, Any] = {"color": INK, "ha": "center", "va": "center"} | options
+    text = _ScaledText(at[0], at[1], words, fontsize=size, in_layout=False, **look, **LITERAL)
     text.full_size = size
     ax.add_artist(text)
 

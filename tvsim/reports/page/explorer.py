@@ -11,7 +11,7 @@ from tvsim.reports.charts import designs, series
 from tvsim.reports.charts.chart import Chart, style
 from tvsim.reports.page.certificates import Checker
 from tvsim.reports.page.figures import Figures
-from tvsim.reports.runs import MOST_BY_DEFAULT, MethodRun, Run, leaders, ranked, study_run, track_run
+from tvsim.reports.runs import MOST_BY_DEFAULT, MethodRun, Run, foremost, leaders, study_run, track_run
 from tvsim.reports.sources import is_study
 from tvsim.reports.timeline import Timeline
 
@@ -25,8 +25,8 @@ FIRST_POINTS = 600
 
 CAPTIONS = {
     "decisions": "The noisy optimizer solves each sample on its own.",
-    "error": "A pale line is the certified envelope of the method in that colour, from the run's own drift and noise.",
-    "cost": "Each method's cost on samples not yet seen, summed, less the tuned filter's. Above zero, the filter is ahead.",
+    "error": "A pale line is the certified envelope of the method in that colour, if it has one.",
+    "cost": "The cost on samples not yet seen, summed over the whole run. Above zero, the tuned filter is ahead.",
     "gain": "0 trusts the prediction alone, and 1 the correction alone.",
     "schedule": "The gain that each design gives, as the data move faster.",
     "rho": "The bound that each gain can be certified for, at each contraction rate. It is drawn for the "
@@ -74,18 +74,20 @@ def explore(dataset: xr.Dataset, figures: Figures, checker: Checker) -> Explorer
     for place, run in enumerate(runs):
         found = checker.named(run, "design")
         if any(one.design.scheduled for one in found):
-            add("schedule", place, designs.schedule_chart(found, run.subject, run.synthetic))
+            add("schedule", place, designs.schedule_chart(found, run))
         first = replace(run, methods=[method for method in run.methods if method.label in switched_on])
         found = [one for one in checker.named(first, "certificate") if one.design.loop.n <= LARGEST_RHO_GAIN]
         if found and (curves := curves + len(found)) <= MOST_RHO_CURVES:
-            add("rho", place, designs.rho_chart(found, run.subject, run.synthetic))
+            add("rho", place, designs.rho_chart(found, run))
+    if not explorer.panels:
+        del explorer.remarks[:-1]  # the others speak of plots that are not there
     explorer.panels = {name: explorer.panels[name] for name in CAPTIONS if name in explorer.panels}
     return explorer
 
 
 def _study_runs(study: xr.Dataset, explorer: Explorer) -> list[Run]:
     first = leaders(study)
-    chosen = list(dict.fromkeys([*first, *ranked(study)]))[:MOST_METHODS]
+    chosen = foremost(study, MOST_METHODS)
     labels = study["method"].values
     explorer.regimes = [str(name) for name in study["regime"].values[:MOST_REGIMES]]
     runs = [study_run(study, regime, labels[chosen].tolist()) for regime in explorer.regimes]
@@ -100,7 +102,7 @@ def _study_runs(study: xr.Dataset, explorer: Explorer) -> list[Run]:
     if study.sizes["regime"] > MOST_REGIMES:
         explorer.remarks.append(f"These are the first {MOST_REGIMES} of {study.sizes['regime']:,} regimes.")
     if study.sizes["seed"] > 1:
-        explorer.remarks.append(f"These plots show the first of {study.sizes['seed']:,} seeds.")
+        explorer.remarks.append(f"The plots below show the first of {study.sizes['seed']:,} seeds.")
     return runs
 
 
@@ -129,7 +131,7 @@ def _timeline(runs: list[Run], explorer: Explorer) -> Timeline:
     line = Timeline(runs[0].time, most=min(most, MOST_POINTS))
     if len(names) > len(explorer.states):
         explorer.remarks.append(
-            f"To stay small, the page holds the first {len(explorer.states)} of the {len(names):,} entries of x; "
+            f"To stay small, the page holds only {len(explorer.states)} of the {len(names):,} entries of x; "
             "tvsim.plot_decisions draws any."
         )
     if line.note:

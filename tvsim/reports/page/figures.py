@@ -25,7 +25,11 @@ class Figures:
     def of(self, chart: Chart) -> dict[str, Any]:
         dated = any(np.asarray(curve.x).dtype.kind == "M" for curve in chart.curves)
         across = {"title": {"text": _text(chart.x_label)}, "type": "date" if dated else "linear", **GRID}
-        up = {"title": {"text": _text(chart.y_label)}, "type": "log" if chart.log_y else "linear", **GRID}
+        up: dict[str, Any] = {
+            "title": {"text": _text(chart.y_label)},
+            "type": "log" if chart.log_y else "linear",
+            **GRID,
+        }
         if chart.y_range:
             up["range"] = np.log10(chart.y_range).tolist() if chart.log_y else list(chart.y_range)
         if chart.log_y:

@@ -43,7 +43,8 @@ def _of_study(study: xr.Dataset) -> Finding:
     ]
     seeds, failed = study.sizes["seed"], int((cells["status"] != "ok").sum())
     caveats = [
-        "The best filter (TV-EKF, TV-CONTRACT or a tuned one) meets the best other method." * contest,
+        "The best filter (TV-EKF, TV-CONTRACT or a tuned one) is set against the best other method."
+        * contest,
         "The best settings are picked after the fact.",
         f"With one seed, a difference under {LEVEL:.0%} is too close to call."
         if seeds == 1
@@ -129,7 +130,8 @@ def _of_track(track: xr.Dataset) -> Finding:
         clear = abs(score - own) > STANDARD_ERRORS * error
         outcome = (AHEAD if own < score else BEHIND) if clear else CLOSE
         change = f"{_share(abs(own / score - 1))} " if score > 0 else ""
-        sentence = f"The filter's excess cost of {own:.4g} is {change}{'below' if own < score else 'above'} its {score:.4g}."
+        side = "below" if own < score else "above"
+        sentence = f"The filter's excess cost is {own:.4g}, {change}{side} this baseline's {score:.4g}."
         verdicts.append(Verdict(label, outcome, sentence))
     outcomes = {verdict.outcome: verdict.place for verdict in reversed(verdicts)}
     if BEHIND in outcomes:
@@ -149,4 +151,6 @@ def _of_track(track: xr.Dataset) -> Finding:
 
 
 def _share(fraction: float) -> str:
+    if fraction < 0.001:
+        return "less than 0.1%"
     return f"{fraction:.0%}" if 0.1 <= fraction < 0.99 else f"{fraction:.1%}"

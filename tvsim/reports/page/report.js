@@ -4,7 +4,8 @@
   const byId = (id) => document.getElementById(id);
   const report = JSON.parse(byId("data").textContent);
   const boxes = [...document.querySelectorAll(".switches input")];
-  const OVER_TIME = ["decisions", "error", "cost", "gain"];
+  const OVER_TIME = ["decisions", "error", "gain"];
+  const LEGEND_ROW = 20;
   const CONFIG = {
     responsive: true,
     displaylogo: false,
@@ -44,6 +45,13 @@
     return dated.get(times);
   }
 
+  // Plotly takes the legend's room from the plot, so a long legend needs a taller figure.
+  function legendRows(data, width) {
+    const lengths = data.filter((trace) => trace.showlegend).map((trace) => trace.name.length);
+    const columns = Math.floor((width - 80) / (45 + 6.5 * Math.max(...lengths, 1)));
+    return Math.ceil(lengths.length / Math.max(columns, 1));
+  }
+
   function draw(name, figure) {
     const plot = byId(name);
     const data = filled(figure.data.filter((trace) => boxOf(trace)?.checked ?? true));
@@ -53,6 +61,8 @@
       for (const shape of layout.shapes) [shape.x0, shape.x1] = asDates([shape.x0, shape.x1]);
     }
     if (OVER_TIME.includes(name) && timeRange) layout.xaxis.range = [...timeRange];
+    layout.height = 370 + LEGEND_ROW * legendRows(data, plot.clientWidth);
+    plot.style.height = `${layout.height}px`;
     const isNew = !plot.data;
     Plotly.react(plot, data, layout, CONFIG);
     if (isNew) listen(name, plot);

@@ -1,0 +1,56 @@
+import html
+import io
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from markdown_it import MarkdownIt
+
+from tvsim.errors import InputError
+from tvsim.reports import format_table, write_table
+
+
+def test_csv_keeps_every_digit_and_runs_no_formula(study, markup):
+    table = pd.read_csv(io.StringIO(format_table(study, "csv")))
+    np.testing.assert_allclose(table["mean"], study["mean_error"].values.ravel(), rtol=1e-14)
+    assert set(table["regime"]) == {"good", f"'{markup}"}
+    assert table["data"].str.startswith("synthetic").all()
+    assert "reference path" in table["hindsight"][1]
+
+
+def test_markdown_renders_as_a_table_with_names_as_text(study, markup):
+    page = MarkdownIt("commonmark").enable("table").render(format_table(study))
+    rows = [re.findall(r"<t[hd][^>]*>(.*)</t[hd]>", row) for row in page.split("<tr>")[1:]]
+    assert [html.unescape(row[0]) for row in rows[:3]] == ["good", "online_gradient", markup]
+    assert rows[4] == ["_wild", "diverged"]
+    best = study["mean_error"][0].min().item()
+    assert f"<strong>{best:.1f}</strong>" in page
+    assert "<b>" not in page and "The data are synthetic" in page
+
+
+def test_latex_escapes_every_special_character(study):
+    text = format_table(study, "latex")
+    name = (
+        r"=\_\textless{}b\textgreater{}a\textless{}/b\textgreater{}\textbar{}\$x\textasciicircum{}\$\%\{y\}"
+    )
+    assert f"\n{name}" in text
+    bare = re.sub(r"\\[&%{}_$]", "", text.split("\n", 1)[1])
+    assert bare.count("{") == bare.count("}") and not set(bare) & set("%_") and bare.isascii()
+    assert {line.count("&") for line in bare.splitlines() if line.endswith(r"\\")} == {1}
+    assert "synthetic" in text
+
+
+@pytest.mark.parametrize(("suffix", "format"), [(".csv", "csv"), (".MD", "markdown"), (".tex", "latex")])
+def test_the_suffix_chooses_the_format(tracked, tmp_path, suffix, format):
+    write_table(tracked, tmp_path / f"table{suffix}")
+    text = (tmp_path / f"table{suffix}").read_text("utf-8")
+    assert text == format_table(tracked, format)
+    assert "solve each sample" in text and "synthetic" in text
+
+
+def test_another_format_is_refused(study, tmp_path):
+    with pytest.raises(InputError, match=r"\.csv or \.md or \.tex"):
+        write_table(study, tmp_path / "table.xlsx")
+    with pytest.raises(InputError, match="Did you mean 'latex'"):
+        format_table(study, "tex")
