@@ -26,13 +26,17 @@ def data_folder() -> Path:
 
 
 def side_by_side(*calls: Callable[[], Any], repeats: int = 5) -> tuple[list[float], list[Any]]:
-    """Each call's least time and its result. They take turns, and a first round compiles and is not counted."""
+    """Each call's least time and its result. They take turns, and a first round compiles and is not counted.
+
+    A short call is repeated for a tenth of a second in each turn, so that a rival's use of the caches wears off.
+    """
     results, times = [call() for call in calls], [float("inf")] * len(calls)
     for _ in range(repeats):
         for index, call in enumerate(calls):
-            start = time.perf_counter()
-            call()
-            times[index] = min(times[index], time.perf_counter() - start)
+            end = time.perf_counter() + 0.1
+            while (start := time.perf_counter()) < end:
+                call()
+                times[index] = min(times[index], time.perf_counter() - start)
     return times, results
 
 

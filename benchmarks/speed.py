@@ -1,4 +1,4 @@
-"""tvsim's speed beside its rivals: `python benchmarks/speed.py`. It takes about five minutes.
+"""tvsim's speed beside its rivals: `python benchmarks/speed.py`. It takes about six minutes.
 
 Unless a row says otherwise: the ride-hailing model on the taxi month, n = 5, P = C = 5, extrapolation of
 order 2, 8,640 samples, after compiling. A row is printed only after both sides gave the same answers.
@@ -32,14 +32,13 @@ FILTER, EKF = tvsim.prediction_correction(PROBLEM, **STEPS), tvsim.tv_ekf(PROBLE
 def report(
     work: str, rival: str, ours: float, theirs: float, *, faster: float = 0, within: float = 0
 ) -> None:
-    if within:
-        ratio, target, met = (
-            f"{ours / theirs:.2f} of its time",
-            f"at most {within:.2g}",
-            ours <= within * theirs,
-        )
+    if within or ours > theirs:
+        ratio, target = f"{ours / theirs:.2f} of its time", f"at most {within:.2g}"
     else:
-        ratio, target, met = f"{theirs / ours:,.1f} times as fast", f"{faster:g}", theirs >= faster * ours
+        ratio, target = f"{theirs / ours:,.0f} times as fast", ""
+    target, met = (
+        (f"at least {faster:g}", theirs >= faster * ours) if faster else (target, ours <= within * theirs)
+    )
     verdict = "none" if not faster and not within else f"{target}: {'met' if met else 'MISSED'}"
     print_row(work, rival, duration(ours), duration(theirs), ratio, verdict)
 
@@ -91,13 +90,16 @@ def small_filters(batch: np.ndarray, scratch: Path) -> None:
 
 
 def whole_study(counts: Path, scratch: Path) -> None:
-    command, cache = (
-        [*TVSIM, "run", "--data", counts, "--table", scratch / "table.csv"],
-        str(scratch / "cache"),
-    )
-    rival = min(whole_process([sys.executable, RIVALS / "numpy_study.py", counts]) for _ in range(2))
-    first = min(whole_process(command, TVSIM_CACHE=f"{cache}{attempt}") for attempt in range(3))
-    second = min(whole_process(command, TVSIM_CACHE=f"{cache}0") for _ in range(3))
+    command = [*TVSIM, "run", "--data", counts]
+    rounds = [
+        [
+            whole_process([sys.executable, RIVALS / "numpy_study.py", counts]),
+            *(whole_process(command, TVSIM_CACHE=str(scratch / f"cache{turn}")) for _ in range(2)),
+        ]
+        for turn in range(4)
+    ]
+    rival, first, second = map(min, zip(*rounds, strict=True))
+    whole_process([*command, "--table", scratch / "table.csv"], TVSIM_CACHE="")
     table = pd.read_csv(scratch / "table.csv").drop_duplicates(["regime", "method"])
     for regime, cells in json.loads(rival.output).items():
         ours = table[table.regime == regime].sort_values("mean")[["mean", "q25", "q75"]]

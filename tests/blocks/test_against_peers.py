@@ -212,3 +212,12 @@ def test_ekf_stays_feasible_when_covariances_vanish_along_a_constraint():
     for Q, R in [(flat, flat), (0, 0)]:
         x = tvsim.simulate(tvsim.tv_ekf(problem, P=2, C=2, Q=Q, R=R), demand(100)).x
         np.testing.assert_allclose(x.sum("state"), 900)
+
+
+@pytest.mark.parametrize(
+    ("Q", "R"), [(1e6, 1e-14), (1, 0), (0, 1e-10), ([1e8, 1, 1, 1e-8, 0], [1e-12, 1e6, 0, 1, 1e-3])]
+)
+def test_covariance_stays_definite_when_R_is_tiny(Q, R):
+    S = tvsim.simulate(tvsim.tv_ekf(RIDES, P=1, C=1, Q=Q, R=R), demand(500) / 50, record=["S"]).S
+    spectrum = np.linalg.eigvalsh(S)
+    assert (spectrum[:, 0] >= -1e-14 * spectrum[:, -1]).all()

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import threadpoolctl
 import scipy.signal
 
 import tvsim
@@ -311,3 +312,11 @@ x = tvsim.simulate(tvsim.online_gradient(tvsim.load_model("tracking")), [1 + 1e-
 assert x.dtype == float and x > 0.5 and settings() == before and jax.numpy.ones(1).dtype == "float32"
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_batch_of_large_filters_leaves_the_blas_threads_as_they_were():
+    ekf = tvsim.tv_ekf(tvsim.load_model("tracking", n=20), P=1, C=1, Q=1, R=1)
+    with threadpoolctl.threadpool_limits(3, "blas"):
+        before = threadpoolctl.threadpool_info()
+        tvsim.simulate(ekf, np.ones((8, 50, 20)))
+        assert threadpoolctl.threadpool_info() == before

@@ -17,7 +17,8 @@ def test_example_computes_what_it_expects(example, tmp_path):
         [sys.executable, example], cwd=tmp_path, capture_output=True, text=True, timeout=300
     )
     assert done.returncode == 0, done.stderr
-    assert (comparisons := COMPARISON.findall(done.stdout))
+    comparisons = COMPARISON.findall(done.stdout)
+    assert comparisons
     for computed, at_most, expected in comparisons:
         if at_most:
             assert float(computed) <= float(expected)

@@ -10,6 +10,7 @@ import xarray as xr
 
 from tvsim.analysis.family import ContractLoop
 from tvsim.analysis.target import Target, as_rows, estimated_curvature, notes_on_mean
+from tvsim.arrays import row_norms
 from tvsim.checks import as_count
 from tvsim.design import CertificateError, Design, certify_gain, residual_shapes
 from tvsim.engine import simulate
@@ -119,7 +120,7 @@ def certify_run(
     w_bar = target.steps(previous, int(loop.prediction.steps), loop.prediction.step_size)
     u_bar = target.steps(w_bar, int(loop.correction.steps), loop.correction.step_size)
     error, start, predicted, corrected = (
-        np.linalg.norm(points - target.path, axis=1) for points in (x, previous, w_bar, u_bar)
+        row_norms(points - target.path) for points in (x, previous, w_bar, u_bar)
     )
     slack = _ROUNDING * max(np.abs(target.path).max(), np.abs(x[first:]).max())
     contracts = (predicted <= factors.zeta_p * start + slack) & (
@@ -149,7 +150,7 @@ def certify_run(
         rows @ np.linalg.pinv(shape, _RANK_TOLERANCE, hermitian=True)
         for rows, shape in zip(residuals, (shapes.Q, shapes.R), strict=True)
     ]
-    noise = np.r_[0, np.linalg.norm(np.hstack(whitened), axis=1)]
+    noise = np.r_[0, row_norms(np.hstack(whitened))]
     envelope = np.r_[
         np.full(first - 1, np.nan), design.envelope(drift, noise, initial_error=error[first - 1])
     ]

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from tvsim.arrays import row_norms
 from tvsim.blocks.descent import descend
 from tvsim.checks import as_floats, as_number
 from tvsim.errors import InputError
@@ -66,7 +67,7 @@ class Target:
     @property
     def drift(self) -> np.ndarray:
         """‖x*ₖ − x*ₖ₋₁‖, and 0 at the first sample."""
-        return np.linalg.norm(np.diff(self.path, axis=0, prepend=self.path[:1]), axis=1)
+        return row_norms(np.diff(self.path, axis=0, prepend=self.path[:1]))
 
     def steps(self, start: np.ndarray, count: int, size: float) -> np.ndarray:
         """Prox-gradient steps on each sample's expected gradient, from that sample's row of `start`."""

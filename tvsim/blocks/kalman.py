@@ -69,24 +69,20 @@ class KalmanGain(Block):
     ) -> Signals:
         xp, identity = namespace(w, S_last), np.eye(len(w))
         Q, R = _at(k, self.Q) if Q is None else Q, _at(k, self.R) if R is None else R
-        prior = xp.where(k > 0.5, _sandwich(F, S_last) + Q, identity)
+        prior = xp.where(k > 0.5, matmul(matmul(F, S_last), F.T) + Q, identity)
         seen = matmul(H, prior)
         innovation = matmul(seen, H.T) + R
         size = mean_diagonal(innovation)
         floor = xp.where(size > UNDERFLOW, self.floor * size, 1.0) * identity
         K = solve_definite(innovation + floor, seen).T
-        S = _sandwich(identity - matmul(K, H), prior) + _sandwich(
-            K, R + floor
-        )  # Joseph's form stays definite
+        # Joseph's form (I − KH)·prior·(I − KH)ᵀ + KRKᵀ, which an error in K leaves definite, in four products.
+        shrunk = prior - matmul(K, seen)
+        S = shrunk - matmul(matmul(shrunk, H.T) - matmul(K, R + floor), K.T)
         x = self.problem.regularizer.project(w + matvec(K, u - w))
         return {"x": x, "K": K, "gain": mean_diagonal(K), "S": (S + S.T) / 2}
 
     def advance(self, S: Array, k: Array) -> Signals:
         return {"S_last": S, "k": k + 1}
-
-
-def _sandwich(outer: Array, inner: Array) -> Array:
-    return matmul(matmul(outer, inner), outer.T)
 
 
 def _at(k: Array, covariance: Array) -> Array:

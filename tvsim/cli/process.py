@@ -1,11 +1,13 @@
 """Settings for a process that the command line owns. The library itself changes none of them."""
 
+import atexit
 import contextlib
 import gc
 import io
 import logging
 import os
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 import platformdirs
@@ -24,9 +26,19 @@ def configure() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a Windows code page has no Greek letters
-    # Importing the libraries makes a million lasting objects, which the collector would scan again and again.
-    gc.set_threshold(200_000, 20, 100)
+    atexit.register(gc.freeze)  # else the collector spends a second on a process that is ending
     _keep_compiled_code()
+
+
+@contextlib.contextmanager
+def importing() -> Iterator[None]:
+    """Importing the libraries makes a million lasting objects, which the collector need never scan."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _keep_compiled_code() -> None:

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from tvsim.cli.process import importing
 from tvsim.files import check_output
 
 
@@ -26,9 +27,10 @@ def report(
     for path, suffixes in ((out, [".html", ".htm"]), (table, [".csv", ".md", ".tex"])):
         if path is not None:
             check_output(path, suffixes, inputs=[file])
-    from tvsim.documents import blame
-    from tvsim.reports import write_report, write_table
-    from tvsim.reports.sources import as_dataset
+    with importing():
+        from tvsim.documents import blame
+        from tvsim.reports import write_report, write_table
+        from tvsim.reports.sources import as_dataset
 
     with as_dataset(file) as dataset:
         if out is None and table is None:

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+from tvsim.cli.process import importing
 from tvsim.cli.progress import progress_bar
 from tvsim.cli.reader_flags import with_reader_flags
 from tvsim.errors import InputError
@@ -43,8 +44,9 @@ def run(
     for path, suffixes in ((out, [".nc"]), (report, [".html", ".htm"]), (table, [".csv", ".md", ".tex"])):
         if path is not None:
             check_output(path, suffixes, inputs=[data])
-    from tvsim.reports.text import study_table
-    from tvsim.studies import run_study
+    with importing():
+        from tvsim.reports.text import study_table
+        from tvsim.studies import run_study
 
     overrides = _overrides(settings, reader)
     if out is None and report is None:
@@ -85,8 +87,9 @@ def design(
     reader: dict[str, Any],
 ) -> None:
     """Design the scenario's gains, and print them with their certificates."""
-    from tvsim.reports.text import design_sheet
-    from tvsim.studies.gains import design_study, save_certificates
+    with importing():
+        from tvsim.reports.text import design_sheet
+        from tvsim.studies.gains import design_study, save_certificates
 
     if save is not None and save.exists() and not save.is_dir():
         raise InputError(f"{save}: this is a file. Give --save a folder.")

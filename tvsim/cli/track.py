@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from tvsim.cli.process import importing
 from tvsim.cli.reader_flags import with_reader_flags
 from tvsim.errors import InputError
 from tvsim.files import atomic_path, check_output, check_writable
@@ -95,8 +96,9 @@ def _check_destinations(
 
 
 def _model_or_filter(model: str | None, settings: list[str], resume: Path | None) -> Any:
-    from tvsim.problems.model_file import Model
-    from tvsim.tuning import load_filter
+    with importing():
+        from tvsim.problems.model_file import Model
+        from tvsim.tuning import load_filter
 
     overrides = {}
     if settings:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.linalg import solve_banded
 
 from tvsim.design import check, display, storage
 from tvsim.design.inputs import Array, as_choice, as_nonnegative, as_within
@@ -160,10 +161,9 @@ class Design:
             cells = np.broadcast_to(self.gain.cell(series["theta"]), shape)
             rho, gamma2 = np.array(self.multipliers)[cells, :2].T
         added = rho * series["drift"] + gamma2 * series["noise"]
-        errors = [as_nonnegative("initial_error", initial_error)]
-        for factor, term in zip(rho[1:].tolist(), added[1:].tolist(), strict=True):
-            errors.append(factor * errors[-1] + term)
-        return np.array(errors)
+        added[0] = as_nonnegative("initial_error", initial_error)
+        # The recursion is a system with two diagonals, which LAPACK solves far faster than a Python loop.
+        return solve_banded((1, 0), [np.ones(shape), np.r_[-rho[1:], 0]], added)
 
     def to_dict(self) -> dict[str, Any]:
         """The design as plain values that JSON can hold."""

@@ -7,12 +7,14 @@ That is two to three times as fast, and compiles sooner.
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
+
+from tvsim.resources import one_blas_thread
 
 # Operations that are plain loops in native code. Others (LAPACK, sorts, branches, callbacks) cannot be fused.
 FUSIBLE = frozenset(
@@ -47,17 +49,24 @@ def compile_fused(function: Callable[..., Any], *arguments: Any) -> Callable[...
     if all(leaf.size for leaf in jax.tree.leaves(arguments)) and is_fusible(traced.jaxpr.jaxpr):
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             executable = marked.lower(*arguments).compile(WITHOUT_LIBRARY_CALLS)
-    compiled = executable or traced.lower().compile()
+    compiled: Callable[..., Any] = executable or traced.lower().compile()
+    if any(equation.primitive.name == "cholesky" for equation in _equations(traced.jaxpr.jaxpr)):
+        # LAPACK's idle threads spin, and take the cores from XLA's matrix products.
+        compiled = one_blas_thread(compiled)
     return lambda *arguments: compiled(*arguments)[0]
 
 
 def is_fusible(jaxpr: Any) -> bool:
+    return all(each.primitive.name in FUSIBLE and not _is_large_product(each) for each in _equations(jaxpr))
+
+
+def _is_large_product(equation: Any) -> bool:
+    sizes = (math.prod(operand.aval.shape) for operand in equation.invars)
+    return equation.primitive.name == "dot_general" and max(sizes) > LARGEST_FUSED_PRODUCT
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
     for equation in jaxpr.eqns:
-        name = equation.primitive.name
-        large = (
-            name == "dot_general"
-            and max(math.prod(v.aval.shape) for v in equation.invars) > LARGEST_FUSED_PRODUCT
-        )
-        if large or name not in FUSIBLE or not all(map(is_fusible, jaxprs_in_params(equation.params))):
-            return False
-    return True
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from _equations(inner)

@@ -9,10 +9,8 @@ from functools import lru_cache
 from itertools import islice
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from tvsim.errors import InputError
-from tvsim.resources import cores, free_memory
+from tvsim.resources import cores, free_memory, one_blas_thread
 from tvsim.studies.study import Piece, Study, Unit
 
 CONNECTION_SECONDS = 10
@@ -22,7 +20,7 @@ def on_threads(study: Study, units: list[Unit]) -> Generator[tuple[Unit, Piece],
     threads = max(1, min(cores(), free_memory() // study.working_bytes))
     queue = iter(units)
     # One BLAS thread each: the cores are busy, and sums then round alike however many there are.
-    with threadpool_limits(1, "blas"), ThreadPoolExecutor(threads) as pool:
+    with one_blas_thread, ThreadPoolExecutor(threads) as pool:
         running = {pool.submit(study.compute, unit): unit for unit in islice(queue, threads + 1)}
         try:
             while running:
@@ -80,11 +78,11 @@ def on_dask(
             yield running.pop(done), done.result()
 
 
+@one_blas_thread
 def _compute(packed: bytes, unit: tuple[int, ...]) -> Piece:
     return _unpack(packed).compute(Unit(*unit))
 
 
 @lru_cache(maxsize=1)
 def _unpack(packed: bytes) -> Study:
-    threadpool_limits(1, "blas")
     return pickle.loads(packed)
