@@ -108,13 +108,24 @@ def whole_study(counts: Path, scratch: Path) -> None:
     report("`tvsim run`, second time", "NumPy script", second.seconds, rival.seconds, within=1 / 5)
 
 
+def tenfold(large: Any, small: Any) -> tuple[float, float]:
+    """The times of two calls. The small one is timed ten in a row, so that both meet as much of the machine's noise."""
+
+    def ten() -> None:
+        for _ in range(10):
+            small()
+
+    times = side_by_side(large, ten, repeats=10)[0]
+    return times[0], times[1] / 10
+
+
 def large_filters(speeds: np.ndarray) -> None:
     def contract(n: int) -> Any:
         system = tvsim.tv_contract(tvsim.load_model("ride_hailing", n=n, varsigma=0.25 / n), **STEPS, K=0.5)
         y = np.random.default_rng(0).normal(200, 30, (8640, n))
         return lambda: tvsim.simulate(system, y)
 
-    large, small = side_by_side(contract(1000), contract(100))[0]
+    large, small = tenfold(contract(1000), contract(100))
     report("TV-CONTRACT at n = 1,000, a step", "itself at n = 100", large / 8640, small / 8640, within=12)
 
     n = speeds.shape[1]
@@ -134,7 +145,7 @@ def growth(batch: np.ndarray) -> None:
         ("samples", batch[0], np.vstack(batch[:10])),
         ("seeds", batch[:3], batch[:30]),
     ]:
-        times = side_by_side(*(lambda y=y: tvsim.simulate(EKF, y) for y in (large, small)), repeats=10)[0]
+        times = tenfold(*(lambda y=y: tvsim.simulate(EKF, y) for y in (large, small)))
         report(f"TV-EKF, ten times the {what}", "itself", *times, within=11)
 
 

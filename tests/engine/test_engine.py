@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-import threadpoolctl
 import scipy.signal
+import threadpoolctl
 
 import tvsim
 from tvsim.engine import stepper

@@ -21,9 +21,8 @@ from tvsim.errors import DivergenceError, InputError, suggest
 
 # A signal this many times the largest input has lost every digit of the data.
 DIVERGED = 1e15
-CHUNK_ENTRIES = (
-    2**17
-)  # a long run goes through one compiled scan in chunks that stay in the processor's cache
+# A long run goes through one compiled scan in chunks that stay in the processor's cache.
+CHUNK_ENTRIES = 2**18
 
 log = logging.getLogger("tvsim")
 

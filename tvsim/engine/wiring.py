@@ -52,14 +52,14 @@ class Wiring:
             return cls([system], [params], identity[: system.ninputs], identity[system.ninputs :], *ends)
 
         connect, enter, leave = (_link(system, name) for name in ("connect_map", "input_map", "output_map"))
-        feeds = sparse.hstack([enter, connect], format="csr")
         if any(map(_is_nested, system.syslist)) or (leave.indices >= connect.shape[1]).any():
             parts = [cls.of(part, params) for part in system.syslist]
             systems, settings = [s for p in parts for s in p.systems], [s for p in parts for s in p.params]
             feeds, taps = _flatten(parts, enter, connect, leave)
             return cls(systems, settings, feeds, taps, *ends)
-        shifted = (leave.data, leave.indices + system.ninputs, leave.indptr)
-        taps = sparse.csr_array(shifted, shape=(leave.shape[0], feeds.shape[1]))
+        signals = system.ninputs + connect.shape[1]
+        feeds = _shifted(enter, 0, signals) + _shifted(connect, system.ninputs, signals)
+        taps = _shifted(leave, system.ninputs, signals)
         return cls(
             list(system.syslist), [part.params | params for part in system.syslist], feeds, taps, *ends
         )
@@ -98,6 +98,11 @@ def _is_nested(system: Any) -> bool:
 def _link(system: Any, name: str) -> sparse.csr_array:
     """A diagram keeps sparse links until python-control, or its user, asks for the dense ones."""
     return sparse.csr_array(vars(system)[name]) if name in vars(system) else system.links[name]
+
+
+def _shifted(link: sparse.csr_array, offset: int, width: int) -> sparse.csr_array:
+    """The link with its columns moved right. `sparse.hstack` would cost a short run a tenth of its time."""
+    return sparse.csr_array((link.data, link.indices + offset, link.indptr), shape=(link.shape[0], width))
 
 
 def _flatten(parts: Sequence[Wiring], enter: Any, connect: Any, leave: Any) -> tuple[Any, Any]:
