@@ -33,10 +33,11 @@ ROWS = 4000
 TIME = np.arange(ROWS)[:, None]
 TUNING_SCRIPT = """
 import sys
-from tvsim.cli.process import configure
+from tvsim.cli.process import configure, importing
 configure()
-from tvsim.data import read_series
-from tvsim.tuning import tune
+with importing():
+    from tvsim.data import read_series
+    from tvsim.tuning import tune
 y = read_series(sys.argv[1])
 tune("ride_hailing", y[: len(y) // 2])
 """

@@ -76,7 +76,13 @@ def small_filters(batch: np.ndarray, scratch: Path) -> None:
 
     name = "prediction-correction, a step"
     race(
-        name, "tvopt", run(FILTER), lambda: with_tvopt.prediction_correction(rides, y, 5, 5), T, 3, faster=300
+        name,
+        "tvopt",
+        run(FILTER),
+        lambda: with_tvopt.prediction_correction(rides, y, 5, 5),
+        T,
+        10,
+        faster=300,
     )
     race(name, "C at -O3", run(FILTER), lambda: c.run("prediction_correction", y), T, 30, within=2)
     times, answers = side_by_side(run(FILTER), simulator, repeats=2)

@@ -9,7 +9,6 @@ are not published, so its numbers cannot be met one for one. Compare the order o
 import sys
 
 import tvsim
-from tvsim.reports import plot_comparison, plot_decisions, plot_gain
 
 # The paper's mean errors, at (P, C) = (1, 1), (5, 1), (1, 5), (5, 5), or at C = 1, 5.
 PUBLISHED = {
@@ -74,9 +73,9 @@ week = ("2019-11-25", "2019-12-01") if "2019-11-28" in time else (time[-7 * 288 
 view = {"window": week, "regime": "improved_extrapolation"}
 methods = ["prediction_correction P=5 C=5", "tv_contract P=5 C=5"]
 figures = {
-    "errors.png": plot_comparison(studies["unconstrained"]),
-    "week.png": plot_decisions(studies["constrained"], methods=methods, **view),
-    "gain.png": plot_gain(studies["lpv"], methods="tv_contract_lpv P=5 C=5", **view),
+    "errors.png": tvsim.plot_comparison(studies["unconstrained"]),
+    "week.png": tvsim.plot_decisions(studies["constrained"], methods=methods, **view),
+    "gain.png": tvsim.plot_gain(studies["lpv"], methods="tv_contract_lpv P=5 C=5", **view),
 }
 for name, drawing in figures.items():
     drawing.figure.savefig(name, dpi=150)

@@ -1,6 +1,7 @@
 import html
 import json
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -147,3 +148,11 @@ def test_a_wrong_or_newer_file_is_refused_and_the_old_page_stays(plain, tracked,
     assert page.read_text() == "old"
     with pytest.raises(InputError, match=r"must end in \.html"):
         write_report(plain, file)
+
+
+def test_a_result_of_track_in_format_1_opens_whole(text_of):
+    path = Path(__file__).with_name("synthetic_track_v1.nc")
+    stored = xr.load_dataset(path)
+    assert (stored.x.shape, stored.y.shape, stored.decisions.shape) == ((60, 2), (60, 2), (5, 60, 2))
+    np.testing.assert_allclose(stored.decisions.sel(approach="solve_each_sample"), stored.y, atol=1e-9)
+    assert f"{stored.score.values[0]:.5g}" in text_of(path)

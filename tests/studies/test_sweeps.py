@@ -70,9 +70,12 @@ def test_cells_of_a_changed_study_are_not_mixed_in(tmp_path, computed, changed):
     assert len(computed) == 12
 
 
-def test_local_cluster_gives_the_same_result(on_threads):
+def test_local_cluster_gives_the_same_result(on_threads, command, tmp_path):
     pytest.importorskip("distributed")
-    xr.testing.assert_identical(tvsim.run_study("tracking", overrides=SWEEP, workers=1), on_threads)
+    sweep = ["data.samples=200", "seeds=6", 'methods=[{algorithm="online_gradient", C=[1, 2]}]']
+    done = command("run", "tracking", *(f"--set={each}" for each in sweep), "--workers=1", "--out=sweep.nc")
+    assert done.returncode == 0, done.stderr
+    xr.testing.assert_identical(tvsim.open_study(tmp_path / "sweep.nc"), on_threads)
 
 
 def test_sweep_on_a_real_scheduler_survives_a_killed_worker(tmp_path, on_threads):

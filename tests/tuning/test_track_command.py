@@ -3,6 +3,7 @@ import os
 import signal
 import subprocess
 import sys
+from hashlib import sha256
 
 import numpy as np
 import pandas as pd
@@ -75,9 +76,12 @@ def test_netcdf_output_holds_the_comparison_too(command, expected):
     assert (stored.origin, stored.score.size) == ("all.csv", 5)
 
 
-def test_the_report_shows_the_rivals(command, tmp_path):
-    assert command("ride_hailing --data all.csv --report page.html")[0] == 0
-    assert "smooth, then solve" in (tmp_path / "page.html").read_text(encoding="utf-8")
+def test_the_report_shows_the_rivals_and_how_to_run_it_again(command, tmp_path):
+    arguments = "ride_hailing --data all.csv --set kappa=0.03 --report page.html"
+    assert command(arguments)[0] == 0
+    page, checksum = (tmp_path / "page.html").read_text("utf-8"), sha256((tmp_path / "all.csv").read_bytes())
+    for part in ("smooth, then solve", f"tvsim track {arguments}", checksum.hexdigest()):
+        assert part in page
 
 
 def test_streamed_rows_after_training_get_the_files_decisions(command, expected, tmp_path):

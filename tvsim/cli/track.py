@@ -1,5 +1,6 @@
 """`tvsim track`."""
 
+import shlex
 import signal
 import sys
 import time
@@ -133,13 +134,14 @@ def _track_file(
     series = read_series(data, **reader)
     with blame(data):
         result = library.track(source, series, **tuning)
+    dataset = result.to_dataset().assign_attrs(history=shlex.join(["tvsim", *sys.argv[1:]]))
     if out == STREAM:
         print(format_header(result.x["state"].values))
         for moment, decision in zip(result.x.indexes["time"], result.x.values, strict=True):
             print(format_row(moment, decision, timezone=result.x.attrs.get("timezone")))
     elif out is not None and out.suffix.lower() == ".nc":
         with atomic_path(out) as scratch:
-            result.to_dataset().to_netcdf(scratch)
+            dataset.to_netcdf(scratch)
     elif out is not None:
         write_series(result.x, out)
     if save is not None:
@@ -148,7 +150,7 @@ def _track_file(
     if report is not None:
         from tvsim.reports import write_report
 
-        write_report(result.to_dataset(), report)
+        write_report(dataset, report)
     if out is None:
         _note("To keep the decisions, add --out FILE.csv, or --out - to print them.")
 

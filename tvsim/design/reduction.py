@@ -21,6 +21,7 @@ from tvsim.design.inputs import Array
 from tvsim.design.loop import Loop, Multipliers, error_bound
 from tvsim.design.schedule import Schedule, gain_in_cell
 from tvsim.design.search import least_bound
+from tvsim.resources import one_blas_thread
 
 _SPAN = (-80.0, 80.0)  # of log(ρ²/γ₂²), once the inputs are of order one
 _LARGE = 40  # from this size on, one eigenvector is cheaper than all of them
@@ -46,6 +47,7 @@ class Frontier(ABC):
     def precision(self, a: float, b: float) -> tuple[float, float, float]:
         """1/γ₂², and its slopes in a and in b."""
 
+    @one_blas_thread  # NumPy's and SciPy's pools take turns here, and each one's idle threads hold up the other
     def best(self) -> Multipliers:
         """The multipliers of the least bound, not yet checked."""
 
@@ -59,6 +61,7 @@ class Frontier(ABC):
         """The ρ that is approached as γ₂ grows."""
         return self._point(_SPAN[0]).rho
 
+    @one_blas_thread
     def bound_at(self, rho: float) -> float:
         """The least bound with this ρ."""
         from scipy.optimize import brentq

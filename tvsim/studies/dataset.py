@@ -45,13 +45,24 @@ VARIABLES = {
 }
 
 
+class _StoreOfFreeText(xr.backends.NetCDF4DataStore):
+    """Else xarray reads all text on opening, to give it one width, which then cuts any longer label."""
+
+    __slots__ = ()
+
+    def get_variables(self) -> Any:
+        variables = super().get_variables()
+        for variable in variables.values():
+            if variable.encoding.get("dtype") is str:
+                del variable.encoding["dtype"]
+        return variables
+
+
 def open_study(path: PathLike) -> xr.Dataset:
     """Open a stored study without reading it whole. Plain `xarray.open_dataset` works too."""
-    read_attributes(Path(path))
-    dataset = xr.open_dataset(path, engine="netcdf4")
-    for variable in dataset.variables.values():
-        if variable.dtype.kind in "UO":
-            variable.encoding.pop("dtype", None)  # else longer labels, joined on later, are cut when saved
+    read_attributes(file := Path(path))
+    dataset = xr.open_dataset(_StoreOfFreeText.open(file.resolve()))
+    dataset.encoding["source"] = str(file.resolve())
     return dataset
 
 

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import logging
+import sys
 import threading
 import weakref
 from collections import defaultdict
@@ -16,7 +17,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-import tvsim
 from tvsim.data import read_series
 from tvsim.documents import blame
 from tvsim.engine import Stepper
@@ -33,7 +33,7 @@ from tvsim.studies.truth import Truth
 MONTH = 30 * synthetic.SAMPLES_A_DAY
 METHODS_A_UNIT = 16
 UNIT_BYTES = 100e6
-LIBRARIES = ("numpy", "scipy", "jax", "sympy", "control", "cvxpy", "clarabel", "xarray", "pandas")
+LIBRARIES = ("tvsim", "numpy", "scipy", "jax", "sympy", "control", "cvxpy", "clarabel", "xarray", "pandas")
 
 #: A unit's results. A key is a variable's name, with "/index" for one that belongs to a method.
 Piece = dict[str, Any]
@@ -104,9 +104,7 @@ class Study:
             "model": json.dumps(self.scenario.model.table.model_dump(exclude_none=True)),
             "problem": json.dumps(self.problem.to_dict()),
             **data,
-            "versions": json.dumps(
-                {"tvsim": tvsim.__version__} | {name: version(name) for name in LIBRARIES}
-            ),
+            "versions": json.dumps({name: _version(name) for name in LIBRARIES}),
         }
 
     @cached_property
@@ -217,6 +215,11 @@ class Study:
         for entry in self.scenario.methods:
             with blame_method(entry.position, table.methods[entry.position]):
                 algorithms.check(entry.settings, problem, table)
+
+
+def _version(library: str) -> str:
+    """Looking up the installed version is slow, and importing a library only for this is slower."""
+    return getattr(sys.modules.get(library), "__version__", None) or version(library)
 
 
 def _load(scenario: Scenario, data: PathLike | xr.DataArray | pd.DataFrame | None) -> xr.DataArray | None:

@@ -14,6 +14,7 @@ from tvsim.tuning.factors import interpolated
 
 # Squares of larger values, summed over a long series, would overflow.
 LARGEST = 1e100
+PROVENANCE = ("origin", "sha256", "timezone", "synthetic")
 
 
 def as_series(data: Any) -> xr.DataArray:
@@ -27,7 +28,7 @@ def as_series(data: Any) -> xr.DataArray:
         data = data.transpose("time", ...) if "time" in data.dims else data
         labels = [data[dim].values if dim in data.indexes else None for dim in data.dims]
         time, names = [*labels, None, None][:2]
-        attrs = {key: data.attrs[key] for key in ("origin", "timezone", "synthetic") if key in data.attrs}
+        attrs = {key: data.attrs[key] for key in PROVENANCE if key in data.attrs}
     elif isinstance(data, pd.DataFrame | pd.Series):
         frame = pd.DataFrame(data)
         for column in frame.select_dtypes(exclude=["number", "bool"]).columns[:1]:

@@ -26,7 +26,7 @@ FIRST_POINTS = 600
 CAPTIONS = {
     "decisions": "The noisy optimizer solves each sample on its own.",
     "error": "A pale line is the certified envelope of the method in that colour, if it has one.",
-    "cost": "The cost on samples not yet seen, summed over the whole run. Above zero, the tuned filter is ahead.",
+    "cost": "The cost on samples not yet seen, summed over the later rows. Above zero, the tuned filter is ahead.",
     "gain": "0 trusts the prediction alone, and 1 the correction alone.",
     "schedule": "The gain that each design gives, as the data move faster.",
     "rho": "The bound that each gain can be certified for, at each contraction rate. It is drawn for the "

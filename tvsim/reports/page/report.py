@@ -107,8 +107,12 @@ def _track_record(track: xr.Dataset) -> dict[str, Any]:
         "Model": f"{attrs['model']}, n = {track.sizes['state']:,}",
         "Versions": f"tvsim {attrs.get('tvsim_version', '')}",
     }
-    advice = "Add any --set, tuning or reading options of the first run, and the path of a model of your own."
+    advice = (
+        "This result was made in Python. Add any options that it had, and the path of a model of your own."
+    )
     command = shlex.join(["tvsim", "track", *source, "--data", data])
+    if str(attrs.get("history")).startswith("tvsim "):
+        command, advice = attrs["history"], "This is the command as it was given."
     return {"command": command, "advice": advice, "facts": facts, "scenario": ""}
 
 
