@@ -54,6 +54,8 @@ def read_toml(path: Path) -> dict[str, Any]:
             hint = " Put a Windows path in single quotes, or write it with forward slashes."
         elif any(quote in text for quote in "“”‘’"):
             hint = " It has curly quotes: type straight ones."
+        elif "\N{NO-BREAK SPACE}" in text:
+            hint = " It has no-break spaces, as text pasted from a page may: type ordinary ones."
         raise InputError(f"{path}: not valid TOML: {error}.{hint}") from None
 
 

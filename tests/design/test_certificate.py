@@ -122,3 +122,10 @@ def test_envelope_follows_theta_from_cell_to_cell():
     design = design_lpv_gain(13.4, 53.6, 50, method="pointwise", **STEPS)
     envelope = design.envelope(20, theta=np.repeat([0, 1], 50))
     np.testing.assert_allclose(envelope[[49, 99]], [53.4, 72.7], atol=0.05)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_design_saved_again_on_windows_loads(encoding, tmp_path):
+    original = Path(__file__).with_name("design_v1.json")
+    (tmp_path / "gain.json").write_text(original.read_text(), encoding, newline="\r\n")
+    assert load_design(tmp_path / "gain.json").bound == load_design(original).bound

@@ -34,6 +34,8 @@ def test_keywords_override_parameters_and_n(tmp_path):
         (MODEL.replace("n = 2", "n = 1000000000"), "from 1 to 4,000"),
         (MODEL.replace("n = 2", "n = 3"), "different sizes, 2 and 3"),
         (MODEL.replace("n = 2", "n = = 2"), "not valid TOML.*line 1"),
+        (MODEL.replace("n = 2", "n =\N{NO-BREAK SPACE}2"), "no-break spaces"),
+        (MODEL.replace('"', "”"), "curly quotes"),
         (MODEL.replace("[1, 2]", "[[1, 2], [3]]"), "parameters.w must be"),
         (MODEL.replace("[1, 2]", "[1, nan]"), "finite"),
         (MODEL.replace("[1, 2]", "[1, 0]"), "not strongly convex"),

@@ -34,6 +34,13 @@ def ekf():
     return tvsim.tv_ekf(tvsim.load_model("tracking", n=1), Q=1, R=1, predictor=1)
 
 
+def test_a_renamed_signal_is_not_drawn_as_delayed():
+    problem = tvsim.load_model("tracking", n=2)
+    correction = tvsim.Correction(problem).renamed(y="demand")
+    loop = [tvsim.Prediction(problem, steps=0), correction, tvsim.StaticGain(problem, 0.5)]
+    assert texts(plot_diagram(tvsim.interconnect(loop, inputs="demand"))).count("z⁻¹") == 1
+
+
 def test_tv_ekf_is_drawn_as_in_the_paper_whatever_the_order_of_its_blocks(ekf):
     drawing = plot_diagram(tvsim.interconnect(ekf.syslist[::-1]))
     assert list(blocks(drawing)) == ["extrapolation", "prediction", "correction", "kalman_gain"]

@@ -76,7 +76,7 @@ def write(design: "Design", path: PathLike) -> None:
 
 def read(path: PathLike) -> Any:
     try:
-        return json.loads(Path(path).read_text(encoding="utf-8"))
+        return json.loads(Path(path).read_bytes())  # json finds the encoding, as an editor may change it
     except OSError as error:
         raise InputError(f"{error.strerror}. Check the path.") from None
     except (ValueError, RecursionError) as error:

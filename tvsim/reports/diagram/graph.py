@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from tvsim import blocks
-from tvsim.blocks.block import port_names
+from tvsim.blocks.block import labels as port_labels, port_names
 from tvsim.engine.wiring import Wiring
 from tvsim.errors import InputError
 
@@ -101,10 +101,10 @@ def _wires(wiring: Wiring) -> Iterator[Wire]:
         for i, part in enumerate(wiring.systems)
     ]
     for target, (part, labels, links) in enumerate([*sinks, (None, wiring.output_labels, wiring.taps)], 1):
-        for port, rows in port_names(labels).items():
+        for rows in port_names(labels).values():
             fed = sparse.csr_array(links[rows])
             fed.eliminate_zeros()
-            direct, sign = _acts_at_once(part, port, rows), _junction_sign(part, rows)
+            direct, sign = _acts_at_once(part, rows), _junction_sign(part, rows)
             delay = "z⁻¹" if isinstance(part, blocks.Block) and not direct else ""
             for source, name, columns, entries in signals:
                 if (used := np.isin(fed.indices, columns)).any():
@@ -132,9 +132,10 @@ def _junction_sign(part: Any, rows: list[int]) -> float:
     return entries.pop() if len(entries) == 1 and np.isin(part.D, (-1, 0, 1)).all() else 0
 
 
-def _acts_at_once(part: Any, port: str, rows: list[int]) -> bool:
+def _acts_at_once(part: Any, rows: list[int]) -> bool:
     if isinstance(part, blocks.Block):
-        return port in part.feedthrough
+        own_label = port_labels(part.ports.inputs)[rows[0]]  # a renamed signal shows another
+        return own_label.partition("[")[0] in part.feedthrough
     if isinstance(part, control.StateSpace):
         return bool(part.D[:, rows].any())
     return part is None or not part.nstates
