@@ -320,3 +320,10 @@ def test_a_batch_of_large_filters_leaves_the_blas_threads_as_they_were():
         before = threadpoolctl.threadpool_info()
         tvsim.simulate(ekf, np.ones((8, 50, 20)))
         assert threadpoolctl.threadpool_info() == before
+
+
+def test_a_renamed_optional_input_may_still_be_left_out():
+    problem = tvsim.load_model("tracking", n=1)
+    correction = tvsim.Correction(problem, gaps="hold").renamed(missing="absent")
+    loop = tvsim.interconnect([tvsim.Prediction(problem, steps=0), correction, tvsim.StaticGain(problem, 1)])
+    np.testing.assert_allclose(tvsim.simulate(loop, [1.0, 2.0]).x, [[1], [2]])

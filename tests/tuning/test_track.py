@@ -103,7 +103,8 @@ def test_the_certificate_covers_the_true_error_without_being_empty(algorithm):
     tuned = tune(PROBLEM, Y[:300], algorithm=algorithm)
     design, true_error = tuned.certify(), error(np.vstack([Y[:300], tuned.run(Y[300:])]), PROBLEM.solve(MEAN))
     assert true_error < design.bound < 8 * true_error
-    assert "Estimated, not known: Q, R, drift" in str(design)
+    assert "Estimated, not known: Q, R, the mean drift" in str(design)
+    assert "an average of Δ" in str(design) and "at most" not in str(design)
 
 
 def test_covariances_of_a_random_walk_are_recovered_without_the_truth():

@@ -13,6 +13,7 @@ from tvsim.analysis.target import Target, as_rows, estimated_curvature, notes_on
 from tvsim.arrays import row_norms
 from tvsim.checks import as_count
 from tvsim.design import CertificateError, Design, certify_gain, residual_shapes
+from tvsim.design.recipes import MEAN_DRIFT
 from tvsim.engine import simulate
 from tvsim.errors import InputError
 
@@ -141,7 +142,7 @@ def certify_run(
         zeta_c=factors.zeta_c,
         drift=drift[1:].mean(),
         method=method,
-        estimated=["the mean drift", *estimated_curvature(problem)],
+        estimated=[MEAN_DRIFT, *estimated_curvature(problem)],
     )
     origin = f"The estimates use the reference path, over samples {first} to {length - 1} of this run."
     design = replace(design, notes=(origin, *notes_on_mean(problem, mean)))

@@ -11,6 +11,7 @@ from scipy import sparse
 from tvsim.analysis.tangent import Tangent, tangent_at
 from tvsim.blocks import Block, KalmanGain, ScheduledGain
 from tvsim.blocks.block import port_names
+from tvsim.blocks.diagram import optional_ports
 from tvsim.blocks.prediction import FromLastDecision
 from tvsim.checks import as_floats, as_number
 from tvsim.engine import Stepper
@@ -199,7 +200,7 @@ def _constant_inputs(wiring: Wiring, y: Any, given: dict[str, Any]) -> dict[str,
         raise InputError(f"this diagram has no input '{name}'. {suggest(name, ports)}")
     values = {data: y} | ({"forecast": y} if "forecast" in ports else {}) | given
     for name in ports.keys() - values.keys():
-        if not any(name in getattr(block, "optional_inputs", ()) for block in wiring.systems):
+        if not any(name in optional_ports(block) for block in wiring.systems):
             raise InputError(f"this diagram needs the input '{name}': pass its constant value as {name}=...")
         if name not in Block.optional_inputs:
             values[name] = 0.0

@@ -21,6 +21,7 @@ from tvsim.design import (
     error_bounds,
     worst_case_shapes,
 )
+from tvsim.design.recipes import MEAN_DRIFT
 from tvsim.errors import InputError
 from tvsim.problems import Problem
 
@@ -112,7 +113,7 @@ def design_gain(
     stated = [value is not None for value in (covariance, path_bound, forecast_covariance)]
     if y is not None and not any(stated):
         errors = estimate_error_bounds(problem, y, mean=mean, predictor=predictor, forecast=forecast)
-        estimated += ["tau", "sigma", "the mean drift"]
+        estimated += ["tau", "sigma", MEAN_DRIFT]
         centre = "the given mean" if mean is not None else "a centred Gaussian average for its mean"
         notes.append(f"The estimates use the whole series, and {centre}.")
     elif all(stated[:2]) and y is None and mean is None and forecast is None:

@@ -150,7 +150,7 @@ def interconnect(
                     f"'{producers[label]}' and '{key}' both produce {label}. Remove one, or rename its signal."
                 )
     unfed = list(dict.fromkeys(label for s in systems for label in s.input_labels if label not in producers))
-    optional = [port for system in systems for port in _optional_inputs(system)]
+    optional = [port for system in systems for port in optional_ports(system)]
     wanted = DATA_INPUTS if inputs is None else [inputs] if isinstance(inputs, str) else inputs
     if inputs is not None:
         _select(wanted, unfed, "an input that is left unfed", strict=True)
@@ -194,11 +194,12 @@ def _as_subsystem(block: Any) -> control.NonlinearIOSystem:
     return block
 
 
-def _optional_inputs(system: control.InputOutputSystem) -> list[str]:
+def optional_ports(system: control.InputOutputSystem) -> list[str]:
+    """The inputs that may stay zero, by the names that they show."""
     if isinstance(system, Block):
         ports = zip(port_names(system.input_labels), system.ports.inputs, strict=False)
         return [label for label, (port, _) in ports if port in system.optional_inputs]
-    return [port for inner in getattr(system, "syslist", []) for port in _optional_inputs(inner)]
+    return [port for inner in getattr(system, "syslist", []) for port in optional_ports(inner)]
 
 
 def _common_period(systems: Sequence[control.InputOutputSystem], names: list[str]) -> float:

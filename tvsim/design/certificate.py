@@ -10,7 +10,7 @@ from scipy.linalg import solve_banded
 from tvsim.design import check, display, storage
 from tvsim.design.inputs import Array, as_choice, as_nonnegative, as_within
 from tvsim.design.loop import CertificateError, Loop, Multipliers, error_bound
-from tvsim.design.recipes import RECIPES
+from tvsim.design.recipes import MEAN_DRIFT, RECIPES
 from tvsim.design.schedule import Schedule
 from tvsim.errors import InputError
 from tvsim.files import PathLike
@@ -101,15 +101,17 @@ class Design:
     @property
     def assumptions(self) -> tuple[str, ...]:
         """What the bound rests on, in sentences."""
-        loop = self.loop
+        loop, averaged = self.loop, MEAN_DRIFT in self.estimated
+        extent, error = ("an average of", "time-averaged") if averaged else ("at most", "expected")
         sentences = [
             f"On the expected gradient, the prediction contracts by ζp = {loop.zeta_p:.4g} "
             f"and the correction by ζc = {loop.zeta_c:.4g}.",
-            f"The optimizer moves by at most Δ = {loop.drift:.4g} a sample. "
-            "If Δ is its mean drift, the bound is on the time-averaged error.",
+            f"The optimizer moves by {extent} Δ = {loop.drift:.4g} a sample.",
             RECIPES[self.recipe],
-            "The bound is on the expected error in the long run; the start adds ρᵏ·‖x₀ − x*₀‖.",
+            f"The bound is on the {error} error in the long run; the start adds ρᵏ·‖x₀ − x*₀‖.",
         ]
+        if not averaged:
+            sentences.append("If Δ is only the mean drift, the bound is on the time-averaged error.")
         if self.scheduled:
             sentences.append("θ may take any sequence of values in [0, 1].")
         estimated = dict.fromkeys(

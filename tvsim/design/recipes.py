@@ -9,6 +9,8 @@ from tvsim.design.factors import Contraction, ErrorBounds, errors_in_x
 from tvsim.design.inputs import Array, as_array
 from tvsim.errors import InputError
 
+#: Among a design's estimates, this makes its bound one on the time average.
+MEAN_DRIFT = "the mean drift"
 RECIPES = {
     "given": "Q and R are as given: w = w̄ + Qq and u = ū + Rr, with E‖(q, r)‖ ≤ 1.",
     "worst_case": "Q and R are worst cases: τ and σ bound the root-mean-square errors of the gradients.",

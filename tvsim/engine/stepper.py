@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tvsim.blocks.block import Block, Signals, compile_failure, separate
+from tvsim.blocks.diagram import optional_ports
 from tvsim.blocks.prediction import FromLastDecision, as_start
 from tvsim.checks import as_floats
 from tvsim.engine.compiled import CompiledRunner
@@ -56,7 +57,7 @@ class Stepper:
             raise InputError(f"'{system.name}' has no input for the data.")
         self._data = "y" if "y" in self._sizes else next(iter(self._sizes))
         blocks = [block for block in self._wiring.systems if isinstance(block, Block)]
-        self._optional = {name for block in blocks for name in block.optional_inputs} - {self._data}
+        self._optional = {name for block in blocks for name in optional_ports(block)} - {self._data}
         self._required = self._sizes.keys() - self._optional
         self._zeros = {name: np.zeros(size) for name, size in self._sizes.items() if name in self._optional}
         self._horizon = min(

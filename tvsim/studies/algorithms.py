@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 from tvsim import blocks
 from tvsim.blocks.descent import as_step_size
 from tvsim.design import Design, contraction_factors, design_lpv_gain, design_static_gain, worst_case_shapes
+from tvsim.design.recipes import MEAN_DRIFT
 from tvsim.problems import Problem
 from tvsim.studies.schema import ALGORITHMS, Method, ScenarioTable
 from tvsim.studies.trial import Trial
 
-ESTIMATED = ("the mean drift",)
+ESTIMATED = (MEAN_DRIFT,)
 
 
 class Built(NamedTuple):

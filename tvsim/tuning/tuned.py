@@ -145,6 +145,7 @@ class TunedFilter:
         like those rows. The result lists them among its assumptions.
         """
         from tvsim.design import certify_gain, contraction_factors, residual_shapes
+        from tvsim.design.recipes import MEAN_DRIFT
 
         recipe, noise, problem = self._recipe, self._findings.noise, self.problem
         if noise is None or recipe.algorithm == "tv_ekf":
@@ -161,7 +162,7 @@ class TunedFilter:
             zeta_p=factors.zeta_p,
             zeta_c=factors.zeta_c,
             drift=noise.drift,
-            estimated=["Q", "R", "drift", *(["mu", "L"] if "estimated" in problem.curvature else [])],
+            estimated=["Q", "R", MEAN_DRIFT, *(["mu", "L"] if "estimated" in problem.curvature else [])],
         )
 
     def save(self, path: PathLike) -> None:
