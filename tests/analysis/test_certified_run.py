@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 import sympy
 
+import tvsim
 from tvsim import blocks
 from tvsim.analysis import certify_run, design_gain, estimate_error_bounds
 from tvsim.design import CertificateError, Schedule, design_lpv_gain, design_static_gain
@@ -174,3 +175,20 @@ def test_one_call_from_model_and_noise_to_a_gain_whose_bound_holds():
 def test_noise_that_is_not_described_is_refused(settings, message):
     with pytest.raises(InputError, match=message):
         design_gain(RIDES, **settings)
+
+
+def test_data_that_contradict_the_declared_curvature_get_no_design():
+    y = 3 * np.random.default_rng(0).normal(size=(200, 6))
+    with pytest.raises(CertificateError, match="estimate_curvature"):
+        tvsim.design_gain(load_model("sparse_regression"), y=y, predictor=1)
+
+
+def test_default_steps_are_the_same_in_a_design_and_in_its_loop(caplog):
+    problem = load_model("tracking", n=2, cost="sum([1, 10]*(x - y)**2)/2")
+    factors = tvsim.contraction_factors(problem.mu, problem.L, P=1, C=1)
+    design = tvsim.design_static_gain(0, 0, zeta_p=factors.zeta_p, zeta_c=factors.zeta_c, drift=1)
+    ramp = np.arange(500.0)[:, None] * [1, 0]
+    x = tvsim.simulate(tvsim.tv_contract(problem, K=design, predictor="forecast"), ramp, forecast=ramp).x
+    assert np.linalg.norm(x[-1] - ramp[-1]) == pytest.approx(design.bound, rel=1e-4) and not caplog.text
+    tvsim.tv_contract(problem, K=design, P=0)
+    assert "does not cover this loop" in caplog.text

@@ -214,3 +214,12 @@ def test_what_a_result_lacks_is_named(study):
 def test_importing_the_package_loads_no_plotting_library():
     code = "import sys, tvsim.reports; sys.exit(bool({'plotly', 'jinja2', 'matplotlib'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_a_certified_run_keeps_its_zone_and_a_window_may_start_in_the_repeated_hour():
+    times = pd.date_range("2019-11-02 20:00", periods=24, freq="30min", tz="America/New_York")
+    loop, y = tvsim.online_gradient(tvsim.load_model("tracking", n=1)), pd.Series(np.arange(24.0), times)
+    run = tvsim.certify_run(loop, y, mean=y, burn_in=1)
+    drawing = tvsim.plot_error(run, window=("2019-11-03 01:00", "2019-11-03 02:00"))
+    assert "America/New_York" in drawing.ax.get_xlabel()
+    assert len(drawing.ax.lines[0].get_xdata()) == 5

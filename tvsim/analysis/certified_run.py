@@ -15,6 +15,7 @@ from tvsim.checks import as_count
 from tvsim.design import CertificateError, Design, certify_gain, residual_shapes
 from tvsim.design.recipes import MEAN_DRIFT
 from tvsim.engine import simulate
+from tvsim.engine.simulation import PROVENANCE
 from tvsim.errors import InputError
 
 _ROUNDING = 1e-6  # relative to the size of x; the reference is only this exact
@@ -162,10 +163,11 @@ def certify_run(
         )
 
     coords = {"time": result["time"].values} if "time" in result.coords else None
+    attrs = {key: result.attrs[key] for key in PROVENANCE if key in result.attrs}
     return CertifiedRun(
         design,
         measured=float(error[first:].mean()),
         transient=float(design.rho * error[first - 1] / (1 - design.rho) / (length - first)),
-        error=xr.DataArray(error, coords, "time", name="error"),
-        envelope=xr.DataArray(envelope, coords, "time", name="envelope"),
+        error=xr.DataArray(error, coords, "time", name="error", attrs=attrs),
+        envelope=xr.DataArray(envelope, coords, "time", name="envelope", attrs=attrs),
     )

@@ -14,6 +14,7 @@ from tvsim.blocks.descent import as_step_size
 from tvsim.blocks.predictors import Predictor
 from tvsim.checks import as_covariance
 from tvsim.design import (
+    CertificateError,
     Design,
     ErrorBounds,
     contraction_factors,
@@ -113,6 +114,11 @@ def design_gain(
     stated = [value is not None for value in (covariance, path_bound, forecast_covariance)]
     if y is not None and not any(stated):
         errors = estimate_error_bounds(problem, y, mean=mean, predictor=predictor, forecast=forecast)
+        if (seen := problem.estimate_curvature(as_rows(y, "y", problem.d)).curvature) != problem.curvature:
+            raise CertificateError(
+                f"These data contradict {problem.curvature}: they need {seen}. "
+                "Design and run on problem.estimate_curvature(y)."
+            )
         estimated += ["tau", "sigma", MEAN_DRIFT]
         centre = "the given mean" if mean is not None else "a centred Gaussian average for its mean"
         notes.append(f"The estimates use the whole series, and {centre}.")

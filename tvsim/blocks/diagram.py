@@ -131,7 +131,8 @@ def interconnect(
     blocks : python-control systems
         tvsim's blocks or any others, in any order.
     inputs : names, optional
-        The signals that come from outside. The default is `y` and `forecast`, where used and not produced.
+        The signals that come from outside. The default is `y`, `forecast`, and a Kalman gain's `Q` and `R`,
+        where used and not produced.
         Inputs that may stay zero, such as `missing`, are added at the end.
     outputs : names, optional
         The default is `x`, or without it every signal that no block consumes.
@@ -151,7 +152,8 @@ def interconnect(
                 )
     unfed = list(dict.fromkeys(label for s in systems for label in s.input_labels if label not in producers))
     optional = [port for system in systems for port in optional_ports(system)]
-    wanted = DATA_INPUTS if inputs is None else [inputs] if isinstance(inputs, str) else inputs
+    outside = [*DATA_INPUTS, *(port for system in systems for port in getattr(system, "outside_inputs", ()))]
+    wanted = outside if inputs is None else [inputs] if isinstance(inputs, str) else inputs
     if inputs is not None:
         _select(wanted, unfed, "an input that is left unfed", strict=True)
     external = _select([*wanted, *optional], unfed, "", strict=False)
@@ -259,6 +261,10 @@ def _check_feeds(
                 remedy = (
                     hint or f"Add a block that produces it, or name it in inputs=. {suggest(label, offered)}"
                 )
+                if size == 1 and (signal in sources or f"{signal}[0]" in sources):
+                    remedy = (
+                        f"'{signal}' and '{signal}[0]' are different labels: use '{signal}[0]' on both sides."
+                    )
                 raise InputError(f"nothing feeds the input '{signal}' of '{key}' ({label}). {remedy}")
 
 

@@ -26,6 +26,7 @@ class KalmanGain(Block):
         n numbers (a diagonal), a matrix, or one matrix a sample. With "signal" it is an input of that name.
     """
 
+    outside_inputs = ("Q", "R")
     input_hints: ClassVar = {
         "F": "Build the prediction with jacobian=True.",
         "H": "Build the correction with jacobian=True.",
@@ -45,7 +46,8 @@ class KalmanGain(Block):
         given = {"Q": self.Q, "R": self.R}
         #: The number of samples that time-varying covariances cover.
         self.horizon = min((len(c) for c in given.values() if c is not None and c.ndim == 3), default=None)
-        # Q and R vanish along a constraint that is always active. Without one, this only guards rounding.
+        # Q and R vanish along a constraint that is always active. Without one, this only guards
+        # each entry against its own rounding, whatever its units.
         self.floor = 1e-9 if problem.is_regularized else 1e-13
         matrices = ["F", "H", *(key for key, value in given.items() if value is None)]
         super().__init__(
@@ -72,7 +74,7 @@ class KalmanGain(Block):
         prior = xp.where(k > 0.5, matmul(matmul(F, S_last), F.T) + Q, identity)
         seen = matmul(H, prior)
         innovation = matmul(seen, H.T) + R
-        size = mean_diagonal(innovation)
+        size = mean_diagonal(innovation) if self.problem.is_regularized else (innovation * identity).sum(0)
         floor = xp.where(size > UNDERFLOW, self.floor * size, 1.0) * identity
         K = solve_definite(innovation + floor, seen).T
         # Joseph's form (I − KH)·prior·(I − KH)ᵀ + KRKᵀ, which an error in K leaves definite, in four products.

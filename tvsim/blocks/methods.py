@@ -15,8 +15,11 @@ dt
     The sampling period.
 """
 
+import logging
 import math
-from typing import Any, Literal
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, Literal, TypeVar, cast
 
 from numpy.typing import ArrayLike
 
@@ -33,7 +36,20 @@ from tvsim.checks import as_number
 from tvsim.errors import InputError
 from tvsim.problems import Problem
 
+Method = TypeVar("Method", bound=Callable[..., Diagram])
 
+
+def _named_method(method: Method) -> Method:
+    @wraps(method)
+    def checked(problem: Any, **settings: Any) -> Diagram:
+        if not isinstance(problem, Problem):
+            raise InputError(f"{problem!r:.40} is not a Problem. For a model's name or file, use load_model.")
+        return method(problem, **settings)
+
+    return cast(Method, checked)
+
+
+@_named_method
 def tv_ekf(
     problem: Problem,
     *,
@@ -52,6 +68,7 @@ def tv_ekf(
     return interconnect([*steps, KalmanGain(problem, Q, R, dt=dt)], name="tv_ekf")
 
 
+@_named_method
 def tv_contract(
     problem: Problem,
     *,
@@ -70,6 +87,7 @@ def tv_contract(
     K is as in `StaticGain`, or a scheduled design, which needs `theta_scale` as in `ChangeRate`.
     """
     steps = _predict_and_correct(problem, predictor, P, C, alpha, beta, x0, dt)
+    _compare_with_design(K, problem, *steps[1:])
     if not is_scheduled(K):
         return interconnect([*steps, StaticGain(problem, K, dt=dt)], name="tv_contract")
     if theta_scale is None:
@@ -78,6 +96,7 @@ def tv_contract(
     return interconnect([*steps, *schedule], name="tv_contract")
 
 
+@_named_method
 def prediction_correction(
     problem: Problem,
     *,
@@ -94,6 +113,7 @@ def prediction_correction(
     return interconnect([*steps, StaticGain(problem, 1, dt=dt)], name="prediction_correction")
 
 
+@_named_method
 def online_gradient(
     problem: Problem,
     *,
@@ -128,6 +148,7 @@ def online_gradient(
     )
 
 
+@_named_method
 def agt(
     problem: Problem,
     *,
@@ -152,6 +173,7 @@ def agt(
     )
 
 
+@_named_method
 def windowed(
     problem: Problem,
     *,
@@ -166,6 +188,7 @@ def windowed(
     return interconnect([History(problem, step.length, gaps=True, dt=dt), step], name="windowed")
 
 
+@_named_method
 def smooth_then_solve(problem: Problem, *, weight: float, dt: float = 1) -> Diagram:
     """Average y exponentially with this weight on the newest sample, then solve."""
     mean = Average(problem.d, weight, gaps=True, dt=dt).renamed(value="y", average="smoothed")
@@ -175,6 +198,7 @@ def smooth_then_solve(problem: Problem, *, weight: float, dt: float = 1) -> Diag
     )
 
 
+@_named_method
 def solve_each_sample(problem: Problem, *, dt: float = 1) -> Diagram:
     """Solve for each sample as if it had no noise."""
     blocks = [Prediction(problem, 0, dt=dt), _solve(problem, "hold", dt), StaticGain(problem, 1, dt=dt)]
@@ -201,6 +225,21 @@ def _predict_and_correct(
         Prediction(problem, P, alpha, terms=terms, jacobian=jacobian, x0=x0, dt=dt),
         Correction(problem, C, beta, jacobian=jacobian, gaps="hold" if holds else "forecast", dt=dt),
     ]
+
+
+def _compare_with_design(K: Any, problem: Problem, *blocks: Any) -> None:
+    """Warn if the steps contract less than the gain's certificate assumes."""
+    design, (mu, L, *_) = getattr(K, "__self__", K), problem.curvature
+    if getattr(design, "certified", False) and mu and L:
+        zetas = [max(abs(1 - b.step_size * mu), abs(1 - b.step_size * L)) ** int(b.steps) for b in blocks]
+        assumed = design.loop.zeta_p, design.loop.zeta_c
+        if any(zeta > most * (1 + 1e-9) for zeta, most in zip(zetas, assumed, strict=True)):
+            logging.getLogger("tvsim").warning(
+                "The design's bound does not cover this loop: it assumes ζp = %.3g and ζc = %.3g, but these steps "
+                "give %.3g and %.3g. Use the design's P, C, alpha and beta.",
+                *assumed,
+                *zetas,
+            )
 
 
 def _solve(problem: Problem, gaps: Literal["hold"] | None, dt: float) -> Correction:

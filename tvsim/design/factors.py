@@ -62,7 +62,7 @@ def contraction_factors(
     P, C : int
         The numbers of steps.
     alpha, beta : float, optional
-        The step sizes. By default, those that contract most.
+        The step sizes. The default is 1/L, as in the blocks.
     gradient : bool
         Whether the predictor is the gradient of such a cost, as every forecast is. If False it is only
         μ-strongly monotone and L-Lipschitz, which needs α < 2μ/L².
@@ -71,9 +71,8 @@ def contraction_factors(
     if mu > L:
         raise InputError(f"mu = {mu:g} exceeds L = {L:g}. They are the least and the largest curvature.")
     P, C = as_count(P, "P", 0, _MOST_STEPS), as_count(C, "C", 0, _MOST_STEPS)
-    fastest = 2 / (mu + L)
-    alpha = (fastest if gradient else mu / L**2) if alpha is None else as_positive("alpha", alpha)
-    beta = fastest if beta is None else as_positive("beta", beta)
+    alpha = (1 / L if gradient else mu / L**2) if alpha is None else as_positive("alpha", alpha)
+    beta = 1 / L if beta is None else as_positive("beta", beta)
 
     rho_p, rho_c = (max(abs(1 - step * mu), abs(1 - step * L)) for step in (alpha, beta))
     if not gradient:

@@ -13,6 +13,7 @@ from tvsim.engine.stepper import Stepper
 from tvsim.errors import InputError
 from tvsim.resources import cores, require_memory
 
+PROVENANCE = ("origin", "sha256", "timezone", "synthetic")
 IN_UNITS_OF_X = {"x", "w", "u", "K", "S", "F", "H"}
 
 
@@ -56,7 +57,8 @@ def simulate(
         With the block and the sample.
     """
     data = _as_array(y, "y")
-    others = {k: _as_array(v, k) for k, v in ({"forecast": forecast} | inputs).items() if v is not None}
+    given = {"forecast": forecast} | inputs
+    others = {k: _aligned(v, k, y) for k, v in given.items() if v is not None}
     batched = data.ndim == 3
     for name, values in others.items():
         if batched and values.ndim == 3 and len(values) != len(data):
@@ -88,7 +90,7 @@ def simulate(
     attrs = {"engine": steppers[0].engine, "missing": sum(each.missing for each in steppers)}
     if steppers[0].note:
         attrs["note"] = steppers[0].note
-    attrs |= {key: value for key, value in getattr(y, "attrs", {}).items() if key in ("origin", "timezone")}
+    attrs |= {key: value for key, value in getattr(y, "attrs", {}).items() if key in PROVENANCE}
     coords = _coordinates(y, data.shape[len(leading) - 1], system.dt, attrs)
     return xr.Dataset(variables, coords, attrs)
 
@@ -106,6 +108,32 @@ def _as_array(values: Any, name: str) -> np.ndarray:
         return np.asanyarray(values)
     except ValueError:
         raise InputError(f"the rows of {name} differ in length.") from None
+
+
+def _aligned(values: Any, name: str, y: Any) -> np.ndarray:
+    """Another input as an array, after comparing its labels with the data's."""
+    array, (times, columns), (y_times, y_columns) = _as_array(values, name), _labels(values), _labels(y)
+    if times is not None and y_times is not None and len(times) == len(y_times):
+        for row in np.flatnonzero(times != y_times)[:1]:
+            raise InputError(
+                f"row {row} of {name} is for {pd.Timestamp(times[row])}, but that of y is for "
+                f"{pd.Timestamp(y_times[row])}. Give both the same times, or pass plain arrays."
+            )
+    if columns and sorted(set(columns)) == sorted(y_columns) and len(columns) == len(y_columns):
+        return array[..., [columns.index(column) for column in y_columns]]
+    return array
+
+
+def _labels(table: Any) -> tuple[np.ndarray | None, list[str]]:
+    """A table's dates, if it has any, and the names of its columns."""
+    times = np.zeros(0)
+    columns: Any = []
+    if isinstance(table, pd.DataFrame | pd.Series):
+        times, columns = table.index.values, getattr(table, "columns", [])
+    elif isinstance(table, xr.DataArray):
+        times = table["time"].values if "time" in table.indexes else times
+        columns = next((table.indexes[dim] for dim in table.indexes if dim not in ("seed", "time")), [])
+    return times if times.dtype.kind == "M" else None, list(map(str, columns))
 
 
 def _labelled(name: str, values: np.ndarray, leading: tuple[str, ...]) -> tuple[tuple[str, ...], np.ndarray]:

@@ -5,6 +5,7 @@ import graphlib
 import logging
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -203,18 +204,27 @@ class Stepper:
             )
         return tables
 
+    @cached_property
+    def _blind(self) -> list[str]:
+        """The systems that read the data but not their flags, and so would take a gap for a zero."""
+        ports = input_ports(self._wiring)
+        data, flags = (self._wiring.readers(ports.get(name, [])) for name in (self._data, "missing"))
+        return [self._wiring.names[index] for index in sorted(data - flags)]
+
     def _flag_gaps(self, inputs: Signals) -> Signals:
         """Carry each missing entry as a zero and a flag, since one NaN would spoil the state for good."""
         result = dict(inputs)
         for name, values in inputs.items():
             gaps = np.isnan(values)
             allowed = np.zeros_like(gaps)
-            if name == self._data and self._sizes.get("missing") == values.shape[1]:
+            if name == self._data and self._sizes.get("missing") == values.shape[1] and not self._blind:
                 allowed, result["missing"] = gaps, np.maximum(gaps, inputs.get("missing", 0.0))
             elif name == "forecast" and self.samples == 0:
                 allowed[0] = gaps[0]  # sample 0 has no prediction
             for row, column in np.argwhere(~np.isfinite(values) & ~allowed)[:1]:
-                remedy = "Build its blocks with gaps, or fill it in." if name == self._data else "Fill it in."
+                remedy = "Fill it in."
+                if name == self._data and self._blind:
+                    remedy = f"Fill it in, or give '{self._blind[0]}' the input `missing`, as `gaps` does."
                 raise InputError(
                     f"{name} is {values[row, column]} at sample {self.samples + row}, entry {column}"
                     + (f", and this diagram takes no gap there. {remedy}" if gaps[row, column] else ".")

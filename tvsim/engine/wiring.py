@@ -85,6 +85,11 @@ class Wiring:
     def initial_state(self) -> np.ndarray:
         return np.concatenate([initial_state(system) for system in self.systems])
 
+    def readers(self, signals: list[int]) -> set[int]:
+        """The positions of the systems that any of these signals feeds."""
+        rows = self.feeds[:, signals].nonzero()[0]
+        return set((np.searchsorted(self.offsets("ninputs"), rows, side="right") - 1).tolist())
+
     def offsets(self, count: str) -> np.ndarray:
         """Where each system's "nstates", "ninputs" or "noutputs" start, and where the last ends."""
         first = len(self.input_labels) if count == "noutputs" else 0

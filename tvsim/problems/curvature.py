@@ -59,6 +59,27 @@ def derive(problem: "Problem", mu: float | None, L: float | None) -> Curvature:
     return found
 
 
+def check_declared(problem: "Problem") -> None:
+    """Refuse a declared bound that a Hessian breaks, where the cost's form gives a true one.
+
+    Elsewhere a declaration may be meant for the range of the data, which `estimate` checks.
+    """
+    known, (lower, upper) = problem.curvature, problem._cost.hessian_bounds
+    if "declared" not in known or problem.hessian_depends_on_y or lower is None or upper is None:
+        return
+    eigenvalues = _probe(problem)[1]
+    least, most = np.nanmin(eigenvalues, initial=np.inf), np.nanmax(eigenvalues, initial=0.0)
+    for name, bound, seen, broken in (
+        ("mu", known.mu, least, known.mu and least < known.mu * (1 - 1e-9)),
+        ("L", known.L, most, known.L and most > known.L * (1 + 1e-9)),
+    ):
+        if broken:
+            raise InputError(
+                f"{name} = {bound:g} is no bound: the Hessian has an eigenvalue of {seen:g}. "
+                "Correct it, or leave it out."
+            )
+
+
 def estimate(problem: "Problem", y: np.ndarray) -> Curvature:
     """Fill in, from the Hessians around the samples' optimizers, what is unknown or what they contradict."""
     known = problem.curvature

@@ -13,6 +13,7 @@ from tvsim.documents import Table, blame, locate, read_toml
 from tvsim.errors import InputError, suggest
 from tvsim.files import PathLike
 from tvsim.problems import regularizers
+from tvsim.problems.curvature import check_declared
 from tvsim.problems.problem import Problem
 from tvsim.problems.symbolic.parser import MAX_SIZE, parse_constant
 
@@ -82,7 +83,9 @@ class Model:
                         k: v if k == "kind" else _resolve(v, names, k) for k, v in table.regularizer.items()
                     }
                     regularizer = regularizers.from_table(settings)
-            return Problem._from_text(table.cost, n, names["d"], parameters, regularizer, mu, L, self.name)
+            problem = Problem._from_text(table.cost, n, names["d"], parameters, regularizer, mu, L, self.name)
+            check_declared(problem)
+            return problem
 
     def _size(self, columns: int | None) -> int:
         if self.table.n is not None:

@@ -49,6 +49,8 @@ class Problem:
         μ and L, and whether each was derived, declared or estimated.
     """
 
+    _from_sympy = False
+
     def __init__(
         self,
         cost: sympy.Expr,
@@ -78,6 +80,8 @@ class Problem:
         if cost.has(sympy.I, sympy.nan, sympy.zoo):
             raise InputError("the cost must be real and finite.")
         self._assemble(graph, vectorize(cost, symbols, graph), cost_text(cost), {}, regularizer, mu, L, name)
+        curvature.check_declared(self)
+        self._from_sympy = True
 
     @classmethod
     def _from_text(
@@ -190,7 +194,7 @@ class Problem:
 
     def to_dict(self) -> dict[str, Any]:
         """The problem as plain data, which `Problem.from_dict` reads back."""
-        return {
+        stored = {
             "name": self.name,
             "n": self.n,
             "d": self.d,
@@ -199,6 +203,10 @@ class Problem:
             "regularizer": self.regularizer.to_dict(),
             "curvature": self.curvature._asdict(),
         }
+        if self._from_sympy:  # sympy can say more than the language of model files
+            with blame(f"'{self.name}' cannot be stored, since it would not load again"):
+                self.from_dict(stored)
+        return stored
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> Self:
@@ -237,6 +245,8 @@ class Problem:
 
     def _samples(self, y: ArrayLike) -> np.ndarray:
         samples = np.asarray(y, float)
+        if getattr(y, "dims", ())[1:] == ("time",):
+            samples = samples.T
         return self._vectors(
             "y", samples[:, None] if self.d == 1 == samples.ndim and samples.size > 1 else samples
         )

@@ -60,6 +60,13 @@ class Timeline:
         return np.take_along_axis(stretches, np.sort(np.column_stack([least, greatest])), 1).ravel()
 
 
+def _clock(index: pd.Index, ends: tuple[Any, ...]) -> pd.Index:
+    """For ends without a zone, the local clock. It stands still through the hour that autumn repeats."""
+    if getattr(index, "tz", None) is None or any(end and pd.Timestamp(end).tz for end in ends):
+        return index
+    return pd.DatetimeIndex(np.maximum.accumulate(index.tz_localize(None).to_numpy()))
+
+
 def _span(index: pd.Index, window: Any) -> slice:
     if window is None:
         return slice(0, len(index))
@@ -70,7 +77,7 @@ def _span(index: pd.Index, window: Any) -> slice:
         ends = (window.start, window.stop) if isinstance(window, slice) else tuple(window)
         if len(ends) != 2 or isinstance(window, str) or (not dated and any(isinstance(e, str) for e in ends)):
             raise TypeError
-        start, stop, _ = index.slice_indexer(*ends).indices(len(index))
+        start, stop, _ = _clock(index, ends).slice_indexer(*ends).indices(len(index))
     except (TypeError, ValueError, KeyError, AttributeError):
         kind = "dates" if dated else "numbers"
         raise InputError(f"window = {window!r:.60} must be two {kind}, (first, last). {extent}") from None

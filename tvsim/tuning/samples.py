@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from tvsim.engine.simulation import PROVENANCE
 from tvsim.errors import InputError
 from tvsim.problems import Problem
 from tvsim.problems.model_file import Model
@@ -14,7 +15,6 @@ from tvsim.tuning.factors import interpolated
 
 # Squares of larger values, summed over a long series, would overflow.
 LARGEST = 1e100
-PROVENANCE = ("origin", "sha256", "timezone", "synthetic")
 
 
 def as_series(data: Any) -> xr.DataArray:

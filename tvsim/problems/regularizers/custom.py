@@ -89,7 +89,12 @@ def _for_each_vector(step: Array) -> Array:
 
 
 def _differentiate(prox: Callable[[Array, Array], Array], v: Array, step: Array) -> Array:
-    if isinstance(v, jax.Array):
-        return jax.jacfwd(prox)(v, step)
     nudge = 1e-6 * (1 + abs(v).max())
-    return np.array([prox(v + e, step) - prox(v - e, step) for e in nudge * np.eye(len(v))]).T / (2 * nudge)
+
+    def slope(direction: Array) -> Array:
+        return (prox(v + nudge * direction, step) - prox(v - nudge * direction, step)) / (2 * nudge)
+
+    if not isinstance(v, jax.Array):
+        return np.array([slope(direction) for direction in np.eye(len(v))]).T
+    exact = jax.jacfwd(prox)(v, step)  # NaN where a formula has a kink, as a norm has at zero
+    return jnp.where(jnp.isfinite(exact).all(), exact, jax.vmap(slope, out_axes=1)(jnp.eye(len(v))))

@@ -9,7 +9,7 @@ from tvsim.arrays import Array, namespace
 from tvsim.problems.symbolic.evaluate import evaluate
 from tvsim.problems.symbolic.graph import NONLINEAR, Graph
 from tvsim.problems.symbolic.hessian_bounds import hessian_bounds
-from tvsim.problems.symbolic.smoothness import check_smooth
+from tvsim.problems.symbolic.smoothness import check_no_cusp, check_smooth
 
 
 class SymbolicCost:
@@ -22,6 +22,7 @@ class SymbolicCost:
         sizes = {"x": self.n, "y": self.d, "dx": self.n, "dx2": self.n, "dy": self.d}
         self._symbols = {name: graph.variable(name, size) for name, size in sizes.items()}
         self.gradient = graph.gradient(value)
+        check_no_cusp(graph, value, self.gradient)
         self.hessian_product = graph.tangent(self.gradient, graph.x, self._symbols["dx"])
         self.affine_in_y = graph.degree(self.gradient, graph.y) < NONLINEAR
         self.hessian_depends_on_y = graph.y in graph.variables(self.hessian_product)

@@ -43,7 +43,8 @@ BUILDERS: dict[str, Callable[..., np.ndarray]] = {
     "linspace": np.linspace,
 }
 REDUCTIONS = ("sum", "mean", "logsumexp")
-FUNCTIONS = {*UNARY, *BINARY, *BUILDERS, *REDUCTIONS, "diag", "dot", "outer"}
+FUNCTIONS = {*UNARY, *BINARY, *BUILDERS, *REDUCTIONS, "diag", "dot", "outer", "where"}
+COMPARISONS = {ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge}
 ARITHMETIC = {ast.Mult: operator.mul, ast.Div: operator.truediv, ast.Pow: operator.pow}
 
 
@@ -143,7 +144,12 @@ class _Parser:
                     and abs(second).max() > MAX_EXPONENT
                 ):
                     raise self.refuse(node, f"has an exponent beyond the limit of {MAX_EXPONENT}.")
-                return self.elementwise(ARITHMETIC[type(op)], first, second)
+                value = self.elementwise(ARITHMETIC[type(op)], first, second)
+                return (
+                    Vector(functions.stabilize(value.expression), value.size)
+                    if isinstance(value, Vector)
+                    else value
+                )
             case ast.Attribute(attr="T", value=operand):
                 value = self.visit(operand)
                 return value if isinstance(value, Vector) else value.T
@@ -234,6 +240,8 @@ class _Parser:
             if max(vector.size for vector in vectors) > MAX_SIZE and (name == "outer" or vectors[0].ndim < 2):
                 raise ValueError(f"a vector here may have at most {MAX_SIZE:,} entries")
             return getattr(np, name)(*vectors)
+        if name == "where" and len(nodes) == 3:
+            return self.branches(*nodes)
         values = [self.visit(node) for node in nodes]
         if name == "dot" and len(values) == 2:
             return self.product(*values)
@@ -248,6 +256,20 @@ class _Parser:
         if name == "log" and (exponents := self.summed_exponents(self.vector(values[0]))):
             return self.reduction("logsumexp", exponents)
         return self.elementwise(function, *values)
+
+    def branches(self, condition: ast.expr, *choices: ast.expr) -> Value:
+        if not isinstance(condition, ast.Compare) or [type(op) in COMPARISONS for op in condition.ops] != [
+            True
+        ]:
+            raise self.refuse(condition, "must be one comparison by <, <=, > or >=.")
+        holds = COMPARISONS[type(condition.ops[0])]
+
+        def choose(left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+            if isinstance(left, sympy.Expr):
+                return sympy.Piecewise((then, holds(left, right)), (otherwise, True))
+            return np.where(holds(left, right), then, otherwise)
+
+        return self.elementwise(choose, *map(self.visit, (condition.left, *condition.comparators, *choices)))
 
     def summed_exponents(self, value: Vector) -> Vector | None:
         """z, if the value is sum(exp(z))."""

@@ -1,6 +1,7 @@
 """Refuse a cost whose gradient jumps: its Hessian, which ignores the jump, would understate L."""
 
 from collections.abc import Iterator
+from itertools import combinations
 
 import numpy as np
 import sympy
@@ -20,10 +21,25 @@ def check_smooth(graph: Graph, cost: Expr) -> None:
         for name, switch in _switches(layer):
             for symbol in graph.carriers(switch, graph.x)[:1]:
                 if _jumps(graph, layer, switch, symbol):
-                    raise InputError(
-                        f"the cost is not smooth: its gradient jumps where {name} changes branch. "
-                        "Move that term to the regularizer (such as l1), square it, or use huber."
-                    )
+                    raise _not_smooth(f"where {name} changes branch")
+
+
+def check_no_cusp(graph: Graph, cost: Expr, gradient: Expr) -> None:
+    """A norm has no branches, but a kink at the origin."""
+    x = 1e-10 * np.array([0, -1, 1, -1e3, 1e3])[:, None] * np.linspace(1, 2, graph.sizes[graph.x])
+    origin = {graph.x: x, graph.y: np.zeros(graph.sizes[graph.y])}
+    slopes = np.broadcast_to(evaluate(graph, gradient, origin), x.shape)
+    if np.isfinite(evaluate(graph, cost, origin)).all() and np.isfinite(slopes[1:]).all():
+        near, far = abs(slopes[2] - slopes[1]).max(), abs(slopes[4] - slopes[3]).max()
+        if near > far / 2 and not np.isfinite(slopes[0]).all():
+            raise _not_smooth("at x = 0")
+
+
+def _not_smooth(place: str) -> InputError:
+    return InputError(
+        f"the cost is not smooth: its gradient jumps {place}. "
+        "Move that term to the regularizer (such as l1 or group_l2), square it, or use huber."
+    )
 
 
 def _switches(layer: Expr) -> Iterator[tuple[str, Expr]]:
@@ -31,8 +47,8 @@ def _switches(layer: Expr) -> Iterator[tuple[str, Expr]]:
     for call in layer.atoms(sympy.Abs, sympy.sign, sympy.Heaviside):
         yield call.func.__name__.lower(), call.args[0]
     for call in layer.atoms(sympy.Max, sympy.Min):
-        for part in call.args[1:]:
-            yield call.func.__name__.lower(), call.args[0] - part
+        for first, second in combinations(call.args, 2):
+            yield call.func.__name__.lower(), first - second
     for condition in layer.atoms(sympy.Rel):
         yield "Piecewise", condition.lhs - condition.rhs
 
