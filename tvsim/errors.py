@@ -3,6 +3,8 @@
 import difflib
 from collections.abc import Iterable
 
+_MOST_LISTED = 40
+
 
 class InputError(ValueError):
     """A mistake in what the user gave. The message names the place, the cause and the remedy."""
@@ -28,5 +30,5 @@ def suggest(name: str, choices: Iterable[str]) -> str:
     by_lower_case = {choice.lower(): choice for choice in known}
     if near := difflib.get_close_matches(name.lower(), by_lower_case, n=1):
         return f"Did you mean '{by_lower_case[near[0]]}'?"
-    more = f" and {len(known) - 20} more" if len(known) > 20 else ""
-    return f"Choose from: {', '.join(known[:20])}{more}." if known else ""
+    more = f" and {len(known) - _MOST_LISTED} more" if len(known) > _MOST_LISTED else ""
+    return f"Choose from: {', '.join(known[:_MOST_LISTED])}{more}." if known else ""

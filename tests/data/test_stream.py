@@ -101,3 +101,8 @@ def test_the_repeated_hour_keeps_its_order(with_offsets):
     text = "".join(f"{time},1\n" for time in (times if with_offsets else times.tz_localize(None)))
     rows = stream(text, timezone=None if with_offsets else "Europe/Berlin")
     assert [time.isoformat() for time, _ in rows] == [time.isoformat() for time in times]
+
+
+def test_titles_above_the_first_row_are_skipped():
+    rows = stream("Report,,\nCreated today,,\nFor this year,,\ntime,a,b\n2024-01-01 00:00,1,2\n")
+    assert rows.columns == ["a", "b"] and [values.tolist() for _, values in rows] == [[1, 2]]

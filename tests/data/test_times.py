@@ -207,3 +207,19 @@ def test_long_steps_across_daylight_saving_have_no_gaps(read, steps):
     series = read(table_at(times))
     np.testing.assert_array_equal(series.time, in_utc(times))
     assert series.values.ravel().tolist() == list(range(150))
+
+
+def test_months_written_as_numbers_do_not_leap_at_the_new_year(read):
+    series = read("month,v\n202011,1\n202012,2\n202101,3\n202102,4\n")
+    np.testing.assert_array_equal(series.time, pd.date_range("2020-11", periods=4, freq="MS"))
+
+
+def test_the_index_of_a_filtered_frame_is_no_signal(read, caplog):
+    series = read(pd.DataFrame({"a": np.arange(7.0)}, [0, 1, 2, 5, 6, 9, 14]).to_csv())
+    assert series.signal.values.tolist() == ["a"] and "numbers the rows" in caplog.text
+
+
+def test_decimal_commas_without_a_header_are_not_taken_for_two_columns(read):
+    with pytest.raises(InputError, match="decimal marks"):
+        read("1,05\n2,75\n3,45\n")
+    assert read("1,05\n2,75\n3,45\n", decimal=",").values.ravel().tolist() == [1.05, 2.75, 3.45]

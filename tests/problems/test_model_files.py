@@ -30,6 +30,7 @@ def test_keywords_override_parameters_and_n(tmp_path):
     [
         (MODEL.replace("cost", "cots"), "unknown key 'cots'. Did you mean 'cost'"),
         ("n = 2", "'cost' is missing"),
+        ('[parameters]\ncost = "sum(x**2)"', "Move it to the top"),
         (MODEL.replace("n = 2", "n = 2.5"), "n = 2.5.*integer"),
         (MODEL.replace("n = 2", "n = 1000000000"), "from 1 to 4,000"),
         (MODEL.replace("n = 2", "n = 3"), "different sizes, 2 and 3"),

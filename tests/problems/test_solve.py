@@ -48,3 +48,13 @@ def test_one_sample_gives_one_vector_and_bad_ones_are_named():
         problem.solve(np.ones((5, 1)))
     with pytest.raises(tvsim.InputError, match="sample 1 has a missing"):
         problem.solve([[1] * 5, [np.nan] * 5])
+
+
+@pytest.mark.parametrize("scale", [100, 1e4])
+def test_ill_conditioned_lasso_meets_its_optimality_conditions(scale):
+    features = np.random.default_rng(0).normal(size=(100, 5)) * [1, scale**0.5, scale, 1, 1]
+    response = features @ [1, 0, -2, 0, 0] + 0.5
+    x = tvsim.load_model("sparse_regression").solve(np.column_stack([features, response]))
+    slope = features * ((features * x).sum(1) - response)[:, None] + 0.1 * x
+    violation = np.where(abs(x) > 1e-12, abs(slope + 0.02 * np.sign(x)), abs(slope) - 0.02)
+    assert violation.max() < 1e-12 * scale**2

@@ -125,7 +125,7 @@ def test_a_long_wide_run_keeps_the_page_small(plain, text_of, tmp_path, monkeypa
 
 def test_track_without_later_rows_claims_nothing(tracked, text_of):
     text = text_of(tracked.to_dataset().drop_dims("approach"))
-    assert "was not compared" in text and "carries no certificate" in text
+    assert "was not compared" in text and "has no certificate" in text
     assert "tvsim track tracking --train 120 --data wave.csv" in text
 
 

@@ -231,3 +231,16 @@ def test_data_of_the_wrong_shape_are_named(storm, data, message):
 def test_dataset_too_large_for_memory_is_refused_beforehand():
     with pytest.raises(tvsim.InputError, match=r"dataset needs [\d,.]+ GB.*summaries"):
         tvsim.run_study(overrides={"seeds": 100_000})
+
+
+def test_own_data_are_not_cut_to_the_synthetic_length_and_idle_seeds_are_named():
+    data = np.random.default_rng(0).normal(size=(2100, 3))
+    settings = {
+        "model.n": 3,
+        "seeds": 2,
+        "regimes": {"plain": {}},
+        "methods": [{"algorithm": "online_gradient"}],
+    }
+    study = tvsim.run_study("tracking", data=data, overrides=settings)
+    assert study.samples == 2100 and "one and the same run" in tvsim.format_table(study, "markdown")
+    assert tvsim.run_study("tracking", data=data, overrides=settings | {"data.samples": 99}).samples == 99

@@ -111,3 +111,15 @@ def test_a_filter_with_python_code_is_refused_and_the_old_file_kept(saved):
     with pytest.raises(InputError, match="written in Python"):
         tuned.save(saved)
     assert saved.read_bytes() == before
+
+
+def test_rows_of_another_spacing_get_a_warning(saved, caplog):
+    load_filter(saved).run(TABLE[300::2])
+    assert "00:30:00 apart, but these are 0 days 01:00:00 apart" in caplog.text
+
+
+def test_a_long_gap_is_bridged_like_so_many_missing_rows(saved):
+    skipping, running = load_filter(saved), load_filter(saved)
+    skipping.skip(1030)
+    running.run(np.full((1030, 5), np.nan))
+    np.testing.assert_allclose(skipping.step(Y[300]), running.step(Y[300]), rtol=1e-9)

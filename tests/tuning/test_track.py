@@ -244,3 +244,43 @@ def test_many_columns_of_real_speeds(real_data):
     result = track("tracking", read_series(real_data / "los_speed.csv")[:600])
     assert result.x.shape == (600, 207)
     assert result.comparison.score.idxmin() == "tuned"
+
+
+def test_ahead_is_what_the_next_row_gets_if_it_goes_missing(result):
+    without = track(PROBLEM, np.where(TIME == 400, np.nan, Y)).x[400]
+    np.testing.assert_allclose(result.ahead[399], without, rtol=1e-4)  # as far as the P steps converge
+    np.testing.assert_allclose(result.ahead[-1], result.filter.predict())
+
+
+@pytest.mark.parametrize("row", [100, 400])
+def test_one_wild_value_is_named_and_not_learnt(result, row):
+    y = Y.copy()
+    y[row, 2] = 54321
+    spiked, optimizers = track(PROBLEM, y), PROBLEM.solve(MEAN)
+    assert spiked.outliers.tolist() == [row] and f"the first at {row}" in str(spiked)
+    assert error(spiked.x, optimizers) < 1.25 * error(result.x, optimizers)
+
+
+def test_a_true_leap_is_followed_one_row_late():
+    mean = MEAN + 5000 * (TIME >= 400)
+    x = track(PROBLEM, mean + 15 * NOISE).x
+    np.testing.assert_allclose(x[401:410], PROBLEM.solve(mean)[401:410], rtol=0.06)
+
+
+def test_steps_stay_stable_when_the_data_outgrow_the_estimated_curvature():
+    poisson = load_model("tracking", n=1, cost="sum(exp(x) - y*x) + 0.01*sum(x**2)")
+    rates = np.where(TIME < 400, 20, 2000)
+    x = track(poisson, np.random.default_rng(0).poisson(rates)).x
+    np.testing.assert_allclose(x[420:], np.log(2000), atol=0.1)
+
+
+def test_a_bounded_gradient_follows_a_step_after_calm_training_rows():
+    huber = load_model("tracking", n=2, cost="sum(huber(x - y)) + 0.001*sum(x**2)")
+    x = track(huber, np.where(TIME < 400, 20, 40) + NOISE[:, :2]).x
+    np.testing.assert_allclose(x[500:].mean("time"), 40, atol=0.5)
+
+
+def test_the_summary_says_when_a_baseline_wins():
+    y = MEAN + NOISE / 100
+    y[:300] = 200 + 15 * NOISE[:300]  # so that training teaches a tiny step
+    assert "does clearly better" in str(track(PROBLEM, y, algorithm="online_gradient"))

@@ -170,7 +170,38 @@ def test_a_mistake_gives_one_message_and_status_2(command, arguments, message):
 
 def test_a_saved_filter_is_not_used_for_another_model(command):
     command("ride_hailing --data first.csv --train 300 --save f.json")
-    assert command("ride_hailing --resume f.json --data first.csv")[0] == 0
+    assert command("ride_hailing --resume f.json --data all.csv")[0] == 0
     status, _, notes = command("ride_hailing --set kappa=1 --resume f.json --data first.csv")
     assert status == 2
     assert "other settings or another model" in notes
+
+
+def test_save_spares_the_model_file(command, tmp_path):
+    (tmp_path / "mine.toml").write_text(model := 'cost = "sum((x - y)**2)"')
+    assert "would overwrite" in command("mine.toml --data all.csv --save mine.toml")[2]
+    assert (tmp_path / "mine.toml").read_text() == model
+
+
+def test_a_file_that_has_grown_is_resumed_where_the_filter_stopped(command, expected, caplog):
+    command("ride_hailing --data first.csv --train 300 --save f.json")
+    written = command("--resume f.json --data all.csv --out -")[1]
+    np.testing.assert_allclose(table(written), expected[300:], rtol=1e-9)
+    assert "left out the first 300 rows" in caplog.text
+    assert "already seen the last" in command("--resume f.json --data first.csv")[2]
+
+
+def test_a_resumed_stream_knows_its_spacing_and_refuses_a_mistyped_year(command):
+    command("ride_hailing --data first.csv --train 300 --save f.json")
+    feed = TABLE.iloc[[300, 305]].to_csv()
+    status, answers, notes = command("--resume f.json --data -", feed + "2042-01-07 09:00:00,1,2,3,4,5\n")
+    gapped = track(
+        "ride_hailing", TABLE[:306].mask((TIME[:306] > 300) & (TIME[:306] < 305) & (Y[0] > 0)), 300
+    )
+    np.testing.assert_allclose(table(answers), gapped.x[[300, 305]], rtol=1e-9)
+    assert status == 2 and "line 4 is at 2042" in notes
+
+
+def test_ahead_gives_the_same_predictions_from_a_file_and_a_stream(command):
+    written = table(command("ride_hailing --data all.csv --out - --ahead")[1])
+    streamed = table(command("ride_hailing --data - --train 300 --ahead", text(slice(305)))[1])
+    np.testing.assert_allclose(streamed[-5:], written[300:305], rtol=1e-9)

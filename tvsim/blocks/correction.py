@@ -6,7 +6,7 @@ import numpy as np
 
 from tvsim.arrays import Array, namespace
 from tvsim.blocks.block import Block, Signals
-from tvsim.blocks.descent import as_step_size, as_steps, descend
+from tvsim.blocks.descent import as_guard, as_step_size, as_steps, descend, descend_guarded
 from tvsim.errors import InputError
 from tvsim.problems import Problem
 
@@ -25,6 +25,8 @@ class Correction(Block):
         β, below 2/L. The default is 1/L.
     jacobian : bool
         Also output `H` = I − ∂u/∂w, for `KalmanGain`.
+    guarded : bool
+        Halve the step, within a sample, wherever the cost curves more than L says. It suits an estimated L.
     gaps : {None, "hold", "forecast"}
         Add the input `missing`, a flag for each entry of y. A wholly missing sample gives u = w. In a partly
         missing one, each gap takes its last value seen ("hold") or that of the input `y_hat` ("forecast").
@@ -37,6 +39,7 @@ class Correction(Block):
         step_size: float | None = None,
         *,
         jacobian: bool = False,
+        guarded: bool = False,
         gaps: Literal["hold", "forecast"] | None = None,
         name: str | None = None,
         dt: float = 1,
@@ -45,6 +48,7 @@ class Correction(Block):
             raise InputError(f"gaps = {gaps!r} must be None, 'hold' or 'forecast'.")
         self.problem, self.jacobian, self.gaps = problem, jacobian, gaps
         self.steps, self.step_size = as_steps(steps, "C"), as_step_size(step_size, "beta", problem)
+        self.guarded = as_guard(guarded, jacobian)
         data = {None: ["y"], "hold": ["y", "missing"], "forecast": ["y", "missing", "y_hat"]}[gaps]
         super().__init__(
             inputs={"w": problem.n} | dict.fromkeys(data, problem.d),
@@ -61,6 +65,8 @@ class Correction(Block):
         if missing is not None:
             y = namespace(y, missing).where(missing > 0.5, y_last if y_hat is None else y_hat, y)
             steps = steps * (missing < 0.5).any()
+        if self.guarded:
+            return {"u": descend_guarded(self.problem, w, y, None, steps, self.step_size), "sample": y}
         u, slope = descend(self.problem, w, y, None, steps, self.step_size, self.jacobian)
         return {"u": u, "H": np.eye(self.problem.n) - slope if self.jacobian else None, "sample": y}
 

@@ -29,6 +29,28 @@ def descend(
     return end, None if directions is None else directions.T
 
 
+def descend_guarded(problem: Problem, x: Array, y: Array, weights: Array, steps: Array, size: Array) -> Array:
+    """As `descend`, but a step that meets more curvature than it can contract under is undone and halved."""
+    xp = namespace(x, y, steps, size)
+
+    def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x, gradient, size = carry
+        end = problem.regularizer.prox(x - size * gradient, size)
+        slope = problem.gradient(end, y, weights)
+        # Under a true L every step passes, since size·L < 2. Rounding must not fail a step of next to nothing.
+        length = 2 * xp.linalg.norm(end - x) + 1e-12 * xp.linalg.norm(x)
+        safe = size * xp.linalg.norm(slope - gradient) <= length
+        return xp.where(safe, end, x), xp.where(safe, slope, gradient), xp.where(safe, size, size / 2)
+
+    return repeat(steps, step, (x, problem.gradient(x, y, weights), xp.asarray(size, float)), xp)[0]
+
+
+def as_guard(guarded: bool, jacobian: bool) -> bool:
+    if guarded and jacobian:
+        raise InputError("guarded steps have no Jacobian: choose guarded or jacobian.")
+    return bool(guarded)
+
+
 def as_steps(steps: int, letter: str) -> np.ndarray:
     """A step count as an array, so that it is data to compiled code."""
     return np.asarray(as_count(steps, letter, 0, MAX_STEPS))

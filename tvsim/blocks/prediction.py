@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from tvsim.arrays import Array, namespace, solve_definite
 from tvsim.blocks.block import Block, Signals
-from tvsim.blocks.descent import as_step_size, as_steps, descend
+from tvsim.blocks.descent import as_guard, as_step_size, as_steps, descend, descend_guarded
 from tvsim.blocks.predictors import MAX_MEMORY, MAX_ORDER
 from tvsim.checks import as_count, as_floats, as_number
 from tvsim.errors import InputError
@@ -58,6 +58,8 @@ class Prediction(FromLastDecision):
         The number of samples in `y_hat`. With more than one, the input `weights` weighs their gradients.
     jacobian : bool
         Also output `F` = ∂w/∂x, for `KalmanGain`.
+    guarded : bool
+        Halve the step, within a sample, wherever the cost curves more than L says. It suits an estimated L.
     x0 : array_like, optional
         The initial point, which is `w` at sample 0. The default is zero.
     """
@@ -75,12 +77,14 @@ class Prediction(FromLastDecision):
         *,
         terms: int = 1,
         jacobian: bool = False,
+        guarded: bool = False,
         x0: ArrayLike | None = None,
         name: str | None = None,
         dt: float = 1,
     ) -> None:
         self.steps, self.terms = as_steps(steps, "P"), as_count(terms, "terms", 1, MAX_ORDER)
         self.step_size = as_step_size(step_size, "alpha", problem, terms) if steps or step_size else 0.0
+        self.guarded = as_guard(guarded, jacobian)
         inputs = {"y_hat": problem.d} if terms == 1 else {"y_hat": (terms, problem.d), "weights": terms}
         super().__init__(problem, inputs if steps else {}, jacobian, x0, name, dt)
 
@@ -88,6 +92,8 @@ class Prediction(FromLastDecision):
         if y_hat is None:
             return {"w": x_last, "F": np.eye(self.problem.n) if self.jacobian else None}
         steps = self.steps * (started > 0.5)
+        if self.guarded:
+            return {"w": descend_guarded(self.problem, x_last, y_hat, weights, steps, self.step_size)}
         w, F = descend(self.problem, x_last, y_hat, weights, steps, self.step_size, self.jacobian)
         return {"w": w, "F": F}
 

@@ -13,10 +13,14 @@ from pathlib import Path
 import platformdirs
 
 
+def note(text: str) -> None:
+    # The stream is looked up each time, since a progress bar replaces it while it shows.
+    print(text, file=sys.stderr, flush=True)
+
+
 class _Notes(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        # Looked up each time, since a progress bar replaces the stream while it shows.
-        print(record.getMessage(), file=sys.stderr)
+        note(record.getMessage())
 
 
 def configure() -> None:

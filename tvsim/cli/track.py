@@ -1,23 +1,16 @@
 """`tvsim track`."""
 
 import shlex
-import signal
 import sys
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
-from tvsim.cli.process import importing
+from tvsim.cli.process import importing, note
 from tvsim.cli.reader_flags import with_reader_flags
 from tvsim.errors import InputError
 from tvsim.files import atomic_path, check_output, check_writable
-
-if TYPE_CHECKING:
-    from tvsim.tuning import TunedFilter
 
 STREAM = Path("-")
 TABLES = [".csv", ".tsv", ".parquet", ".xlsx", ".nc"]
@@ -39,6 +32,9 @@ def track(
         Path | None,
         _option("Write the decisions as .csv, .tsv, .parquet, .xlsx or .nc; - prints them.", "FILE"),
     ] = None,
+    ahead: Annotated[
+        bool, typer.Option("--ahead", help="In each row, write the decision for the next row's sample.")
+    ] = False,
     report: Annotated[Path | None, _option("Write a report here.", "FILE.html")] = None,
     save: Annotated[
         Path | None, _option("Save the filter, with its state after the last row.", "FILE")
@@ -70,27 +66,34 @@ def track(
         )
     if data == STREAM and report is not None:
         raise InputError("--report compares methods on a whole file. Name the file with --data.")
-    _check_destinations(data, None if out == STREAM else out, report, save, resume)
+    _check_destinations(data, model, None if out == STREAM else out, report, save, resume)
 
     source = _model_or_filter(model, settings or [], resume)
     if data == STREAM:
-        _track_stream(source, tuning, reader, out, save)
+        from tvsim.cli.track_stream import track_stream
+
+        track_stream(source, tuning, reader, None if out == STREAM else out, ahead, save)
     else:
-        _track_file(source, tuning, reader, data, out, report, save)
+        _track_file(source, tuning, reader, data, out, ahead, report, save)
     for path in (out, report, save):
         if path not in (None, STREAM):
-            _note(f"Wrote {path}")
+            note(f"Wrote {path}")
 
 
 def _check_destinations(
-    data: Path, out: Path | None, report: Path | None, save: Path | None, resume: Path | None
+    data: Path,
+    model: str | None,
+    out: Path | None,
+    report: Path | None,
+    save: Path | None,
+    resume: Path | None,
 ) -> None:
     for path, suffixes in ((out, TABLES), (report, [".html", ".htm"])):
         if path is not None:
             check_output(path, suffixes, inputs=[data, resume])
     if save is not None:
         check_writable(save)
-        if any(path is not None and path.resolve() == save.resolve() for path in (data, out, report)):
+        if any(path and Path(path).resolve() == save.resolve() for path in (data, model, out, report)):
             raise InputError(
                 f"{save}: --save would overwrite another of this command's files. Choose another name."
             )
@@ -115,6 +118,8 @@ def _model_or_filter(model: str | None, settings: list[str], resume: Path | None
             f"{resume} was tuned for other settings or another model, '{tuned.problem.name}'. "
             "Leave out the model and --set to use that one, or tune again."
         )
+    if tuned.clock.last is None:
+        note(f"{resume}: its rows had no dates, so the first new row is taken as the very next sample.")
     return tuned
 
 
@@ -124,6 +129,7 @@ def _track_file(
     reader: dict[str, Any],
     data: Path,
     out: Path | None,
+    ahead: bool,
     report: Path | None,
     save: Path | None,
 ) -> None:
@@ -135,15 +141,16 @@ def _track_file(
     with blame(data):
         result = library.track(source, series, **tuning)
     dataset = result.to_dataset().assign_attrs(history=shlex.join(["tvsim", *sys.argv[1:]]))
+    x = result.ahead if ahead else result.x
     if out == STREAM:
-        print(format_header(result.x["state"].values))
-        for moment, decision in zip(result.x.indexes["time"], result.x.values, strict=True):
-            print(format_row(moment, decision, timezone=result.x.attrs.get("timezone")))
+        print(format_header(x["state"].values))
+        for moment, decision in zip(x.indexes["time"], x.values, strict=True):
+            print(format_row(moment, decision, timezone=x.attrs.get("timezone")))
     elif out is not None and out.suffix.lower() == ".nc":
         with atomic_path(out) as scratch:
             dataset.to_netcdf(scratch)
     elif out is not None:
-        write_series(result.x, out)
+        write_series(x, out)
     if save is not None:
         result.filter.save(save)
     print(result, file=sys.stderr if out == STREAM else sys.stdout)
@@ -152,94 +159,4 @@ def _track_file(
 
         write_report(dataset, report)
     if out is None:
-        _note("To keep the decisions, add --out FILE.csv, or --out - to print them.")
-
-
-def _track_stream(
-    source: Any, tuning: dict[str, Any], reader: dict[str, Any], out: Path | None, save: Path | None
-) -> None:
-    import numpy as np
-
-    from tvsim.data import format_header, format_row, stream_rows
-    from tvsim.data.options import parse_options
-    from tvsim.tuning import LiveTracker, TunedFilter
-    from tvsim.tuning.samples import as_problem
-    from tvsim.tuning.tracking import decision_names, missing_note
-
-    rows = stream_rows(sys.stdin.buffer, parse_options(reader))
-    names, resumed = rows.columns, isinstance(source, TunedFilter)
-    order = source.column_order(names, len(names)) if resumed else slice(None)
-    problem = source.problem if resumed else as_problem(source, len(names))
-    tracker = source if resumed else LiveTracker(problem, names=names, **tuning)
-    header = decision_names(problem.n, source.names if resumed else names)
-    print(format_header(header), flush=True)
-
-    saver, tuned, kept = _Saver(save), source if resumed else None, []
-    position = entries = samples = 0
-    with _stopping_gently():
-        try:
-            for moment, values in rows:
-                absent = source.clock.absent_before(moment) if resumed and not position else rows.gap
-                for _ in range(absent):
-                    tracker.step(np.full(problem.d, np.nan))
-                gaps = np.isnan(values)
-                entries, samples = entries + absent * problem.d + gaps.sum(), samples + absent + gaps.all()
-                decision = tracker.step(values[order], moment)
-                moment, position = position if moment is None else moment, position + absent + 1
-                print(format_row(moment, decision), flush=True)
-                if out not in (None, STREAM):
-                    kept.append((moment, decision))
-                if tuned is None and (tuned := tracker.filter):
-                    _note(f"{tuned}\n{tuned.innovations}")
-                saver.save_if_due(tuned)
-        finally:
-            saver.save(tuned)
-            if out is not None and kept:
-                _write_rows(kept, header, out)
-    _note(missing_note(entries, samples))
-    if tuned is None:
-        _note(f"The input ended after {position:,} rows, within the training rows, so no filter was tuned.")
-        if save is not None:
-            raise InputError(f"{save} was not written. Send more rows, or lower --train.")
-
-
-def _write_rows(rows: list[tuple[Any, Any]], names: list[str], out: Path) -> None:
-    import pandas as pd
-
-    from tvsim.data import write_series
-    from tvsim.tuning.samples import as_series
-
-    moments, decisions = zip(*rows, strict=True)
-    index = pd.to_datetime(list(moments), utc=True) if getattr(moments[0], "tz", None) else pd.Index(moments)
-    write_series(as_series(pd.DataFrame(list(decisions), index, names)), out)
-
-
-class _Saver:
-    """Saves after every row of a slow feed, and spends at most a tenth of the time on a fast one."""
-
-    def __init__(self, path: Path | None) -> None:
-        self.path, self.due = path, 0.0
-
-    def save_if_due(self, tuned: "TunedFilter | None") -> None:
-        if time.monotonic() >= self.due:
-            self.save(tuned)
-
-    def save(self, tuned: "TunedFilter | None") -> None:
-        if self.path is not None and tuned is not None:
-            start = time.monotonic()
-            tuned.save(self.path)
-            self.due = start + 10 * (time.monotonic() - start)
-
-
-@contextmanager
-def _stopping_gently() -> Iterator[None]:
-    """Let a request to terminate unwind as Ctrl-C does, so that the filter is saved."""
-    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, previous)
-
-
-def _note(text: str) -> None:
-    print(text, file=sys.stderr, flush=True)
+        note("To keep the decisions, add --out FILE.csv, or --out - to print them.")

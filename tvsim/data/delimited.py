@@ -25,6 +25,7 @@ from tvsim.text import WINDOWS, marked_encoding
 _Chunk = tuple[int, int, str]  # the first line's number, how many lines, and the lines joined
 _CHUNK = 2**21
 _UNDECODED = re.compile("[\udc80-\udcff]+")
+_LEADING_ZERO = re.compile(r"-?\d+,0\d+")
 SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
 
 
@@ -139,6 +140,11 @@ def find_separator(lines: Sequence[str], options: ReadOptions, notes: Notes) -> 
     if may_be_decimals and "," not in filled[0] and kind_of(filled[min(1, len(filled) - 1)]) is Kind.NUMBER:
         raise notes.error(
             f"the commas may part two columns or be decimal marks, as {quoted(filled[0])} has none. "
+            f"Pass {option('decimal', 'comma')} or {option('separator', 'comma')}."
+        )
+    if may_be_decimals and kind_of(filled[0]) is Kind.NUMBER and any(map(_LEADING_ZERO.fullmatch, filled)):
+        raise notes.error(
+            "the commas may part two columns or be decimal marks, as some are followed by a leading zero. "
             f"Pass {option('decimal', 'comma')} or {option('separator', 'comma')}."
         )
     best = max(merits, key=merits.__getitem__, default=None)

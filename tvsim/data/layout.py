@@ -46,6 +46,8 @@ def find_layout(rows: Sequence[Row], options: ReadOptions, notes: Notes, unit: s
     if not filled:
         raise notes.error("there is no table in it: it is empty. Check the export.")
     body = body_of(filled) or [filled[-1][1]]
+    # With only a row or two of data, as at the start of a stream, titles reach into the lower half.
+    body = [cells for cells in body if any(kind_of(cell) in VALUES for cell in cells)] or body
     kinds = [kind_of_most(column) for column in _columns(body, max(map(filled_width, body)))]
     if options.header is not None and options.skip_rows is not None:
         start = int(options.header)

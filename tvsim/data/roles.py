@@ -10,6 +10,7 @@ from tvsim.data.notes import Notes, listed, quoted
 from tvsim.data.options import ReadOptions, option
 
 _PARTS = ("year", "month", "day", "hour", "minute", "second")
+_MONTH_NAMES = ("month", "monat", "period", "yearmonth", "yyyymm")
 _INDEX_NAMES = ("column1", "unnamed0", "indexlevel0", "index", "row")
 
 
@@ -42,8 +43,8 @@ def find_roles(header: list[str], sample: list[list[str]], options: ReadOptions,
         notes.inform(f"took the time from {listed([header[at] for at in time.values()], 6)} together")
     counters = [
         at
-        for at in range(len(header))
-        if time and at not in time.values() and _numbers_the_rows(header, at, sample[at])
+        for at in range(len(header) if time else int(header[0] in ("column_1", "Unnamed: 0")))
+        if at not in time.values() and _numbers_the_rows(header, at, sample[at])
     ]
     return Roles(time, kinds, pickup is not None, counters)
 
@@ -87,6 +88,8 @@ def _find_time(
         stamp = next(
             (at for at in timely if _are_dates(header[at], sample[at], kinds[at], options, notes)), None
         )
+    if stamp is None:
+        stamp = next((at for at in free if _are_months(header[at], sample[at])), None)
     if stamp is None and options.time_format:
         stamp = next((at for at in free if kinds[at] is Kind.TEXT), free[0] if free else None)
     if stamp is not None:
@@ -157,6 +160,12 @@ def _are_dates(name: str, cells: list[str], kind: Kind, options: ReadOptions, no
         notes.inform(f"kept the numbers of {quoted(name)}; {option('time_format', form)} makes them dates")
     are_serials = all(cell.isdecimal() and 20_000 < int(cell) < 60_000 for cell in whole)
     return are_serials and says_date
+
+
+def _are_months(name: str, cells: list[str]) -> bool:
+    """Whether a column holds months such as 202401, which as numbers would leap at each new year."""
+    forms = {compact_format(cell) for cell in cells if cell}
+    return names.key(name) in _MONTH_NAMES and forms == {"%Y%m"}
 
 
 def _are_whole_days(cells: list[str]) -> bool:

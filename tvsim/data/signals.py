@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tvsim.data import names, rows, zones
-from tvsim.data.cells import Kind
+from tvsim.data.cells import Kind, kind_of
 from tvsim.data.notes import Notes, counted, listed, quoted
 from tvsim.data.numbers import NumberReader, flag_markers
 from tvsim.data.options import ReadOptions, option
@@ -140,7 +140,7 @@ def _note_unused(unused: dict[int, Column], empty: list[int], roles: Roles, note
     if times := [unused[at].name for at in rest if roles.kinds[at] in (Kind.STAMP, Kind.CLOCK)]:
         notes.inform(f"did not use the times in {listed(times)}; {option('time')} chooses among them")
     if texts := [unused[at] for at in rest if unused[at].name not in times]:
-        example = next((text for text in texts[0].distinct()[0] if text), "")
+        example = next((text for text in texts[0].distinct()[0] if kind_of(text) is Kind.TEXT), "")
         notes.warn(
             f"skipped {listed([column.name for column in texts])}, holding mostly text such as "
             f"{quoted(example)}; see {option('by')} for names of signals, and {option('missing')} for markers"

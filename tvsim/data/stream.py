@@ -29,6 +29,7 @@ from tvsim.data.stamps import SECOND, StampReader
 from tvsim.data.table import Column, Row
 
 _NEED_A_FILE = ("by", "bin", "combine", "start", "end", "sheet")
+_LONGEST_GAP = 10_000  # rows; a later time is more likely mistyped, and cannot be taken back
 _MARKER_WINDOW = 32  # rows, among which a value such as -999 is looked for
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?)?", re.ASCII)
 _PLAIN = re.compile(r"-?\d{1,99}(\.\d+)?([eE][+-]?\d\d?)?", re.ASCII)
@@ -66,13 +67,14 @@ class RowStream:
             if getattr(options, name) is not None:
                 raise notes.error(f"{option(name)} needs a whole file. Send a wide table, or name a file.")
         self.gap = 0
+        #: The spacing of dated rows, if it is known before they show it.
+        self.step: Any = None
         self._skipped: list[int] = []
         self._options, self._notes = options, notes
         self._zone = options.timezone and zones.zone_named(options.timezone, notes)
         self._lines = itertools.islice(arriving_lines(file, options, notes), options.skip_rows, None)
         self._rows = self._read_rows()
         self._previous: Any = None
-        self._step: Any = None
         self._last_step: Any = None
 
     def __iter__(self) -> "RowStream":
@@ -264,9 +266,16 @@ class RowStream:
             )
             return
         step = time - previous
-        if self._step is None and self._last_step is not None and abs(step / self._last_step - 1) < 0.11:
-            self._step = step
+        if not isinstance(time, pd.Timestamp) and isinstance(self.step, pd.Timedelta):
+            self.step = None
+        if self.step is None and self._last_step is not None and abs(step / self._last_step - 1) < 0.11:
+            self.step = step
         self._last_step = step
-        if self._step is not None and (gap := round(step / self._step) - 1) > 0:
+        if self.step is not None and (gap := round(step / self.step) - 1) > 0:
+            if gap > _LONGEST_GAP:
+                raise self._notes.error(
+                    f"line {number} is at {time}, {gap + 1:,} steps after the line before. Correct its time. "
+                    "If it is right, start again from there with a saved filter (--resume)."
+                )
             self.gap = gap
             self._notes.warn(f"{counted(gap, 'time')} absent before line {number}")

@@ -46,6 +46,10 @@ class Model:
         content = read_toml(path)
         origin = path.name if name_or_path == path.stem else str(path)
         with blame(origin):
+            for table in (
+                key for key, value in content.items() if isinstance(value, dict) and "cost" in value
+            ):
+                raise InputError(f"cost stands below [{table}], and so belongs to it. Move it to the top.")
             return cls(path.stem, origin, ModelTable.parse(content))
 
     def overridden(self, overrides: Mapping[str, Any]) -> Self:
@@ -54,6 +58,8 @@ class Model:
             for key, value in overrides.items():
                 if key in KEYS_TO_OVERRIDE:
                     content[key] = value.item() if isinstance(value, np.generic) else value
+                elif key.startswith("regularizer."):
+                    content["regularizer"] = (content["regularizer"] or {}) | {key.partition(".")[2]: value}
                 elif key in content["parameters"]:
                     content["parameters"][key] = value
                 else:

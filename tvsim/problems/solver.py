@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 TOLERANCE = 1e-11
 EPSILON = np.finfo(float).eps
 CHUNK_ENTRIES = 2**16  # stays in the processor's cache
-NEWTON_STEPS = 500
+NEWTON_STEPS, HASTY_STEPS = 500, 20
 
 
 def solve(problem: "Problem", y: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -29,7 +29,7 @@ def solve(problem: "Problem", y: np.ndarray, weights: np.ndarray) -> np.ndarray:
             x[chunk] = (_descend if easy else _newton)(problem, y[chunk], weights)
     for row in np.flatnonzero(~np.isfinite(x).all(1))[:1]:
         raise InputError(
-            f"no optimizer was found for sample {row}: the cost is not finite or not strongly convex there. "
+            f"no optimizer was found for sample {row}: the cost is not finite there, or too close to flat. "
             "Check that sample, and keep x within the cost's domain by a regularizer."
         )
     return x
@@ -57,8 +57,9 @@ def _newton(problem: "Problem", y: np.ndarray, weights: np.ndarray) -> np.ndarra
     undefined = ~np.isfinite(problem.cost(x, y, weights))
     x[undefined] = problem.regularizer.project(np.ones(problem.n))
     solution, rows = np.full(x.shape, np.nan), np.arange(len(y))
-    for _ in range(NEWTON_STEPS):
-        x, done = _newton_step(problem, x, y[rows], weights)
+    for count in range(NEWTON_STEPS):
+        careful = problem.is_regularized and count >= HASTY_STEPS
+        x, done = _newton_step(problem, x, y[rows], weights, careful)
         solution[rows[done]] = problem.regularizer.project(x[done]) if done.any() else 0.0
         going = ~done & np.isfinite(x).all(1)
         x, rows = x[going], rows[going]
@@ -68,7 +69,7 @@ def _newton(problem: "Problem", y: np.ndarray, weights: np.ndarray) -> np.ndarra
 
 
 def _newton_step(
-    problem: "Problem", x: np.ndarray, y: np.ndarray, weights: np.ndarray
+    problem: "Problem", x: np.ndarray, y: np.ndarray, weights: np.ndarray, careful: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     g, identity = problem.regularizer, np.eye(problem.n)
     hessian = problem.hessian(x, y, weights)
@@ -104,9 +105,17 @@ def _newton_step(
     scale, length = abs(x).max(1), abs(direction).max(1)
     done = (length <= TOLERANCE * np.minimum(1, scale)) | (abs(residual).max(1) <= 4 * EPSILON * scale)
     done |= abs(residual).max(1) <= 4 * EPSILON * abs(pull).max(1)
-    share = np.ones((len(x), 1))
+    origin, share = safe, np.ones((len(x), 1))
+    if careful:
+        # Halving hops across a kink of g for ever if L/μ is large. The envelope's least point lies on the kink.
+        along, low = direction - step * (hessian @ direction[..., None])[..., 0], np.zeros_like(share)
+        for _ in range(50):
+            point = x + (middle := (low + share) / 2) * direction
+            falls = (along * (point - envelope(point)[1])).sum(1, keepdims=True) < 0
+            low, share = np.where(falls, middle, low), np.where(falls, share, middle)
+        origin = x
     for _ in range(40):
-        candidate = safe + share * (x + direction - safe)
+        candidate = origin + share * (x + direction - origin)
         reached, end, _ = envelope(candidate)
         # Where the cost curves more than the step allows for, the envelope falls below it and misleads.
         reached = np.maximum(reached, problem.cost(end, y, weights) + g.value(end))

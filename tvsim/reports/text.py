@@ -87,6 +87,12 @@ def notes(study: xr.Dataset) -> list[str]:
         regimes = rows["regime"].unique()
         where = f" in {', '.join(regimes)}" if len(regimes) < study.sizes["regime"] else ""
         found.append(f"{', '.join(rows['algorithm'].unique())}{where}: {hindsight}.")
+    errors = study["mean_error"]
+    if study.sizes["seed"] > 1 and (alike := (errors.max("seed") == errors.min("seed")).all("method")).any():
+        found.append(
+            f"{', '.join(study['regime'].values[alike.values])}: nothing is drawn at random, so the seeds are "
+            "one and the same run, and their intervals say nothing."
+        )
     status = study["status"].to_series()
     failed = status[status != "ok"]
     found += [

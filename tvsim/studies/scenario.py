@@ -51,7 +51,7 @@ class Scenario:
     earlier: dict[str, Any]
 
     @classmethod
-    def read(cls, name_or_path: PathLike, overrides: Mapping[str, Any]) -> Self:
+    def read(cls, name_or_path: PathLike, overrides: Mapping[str, Any], own_data: bool = False) -> Self:
         """From a built-in name, a scenario file, or the dataset of an earlier run."""
         path = locate("scenario", name_or_path)
         origin, name, model = path.name if name_or_path == path.stem else str(path), path.stem, None
@@ -61,6 +61,8 @@ class Scenario:
                 model = Model(Path(content["model"]["name"]).stem, origin, ModelTable.parse(stored))
         else:
             content = read_toml(path)
+            if own_data and isinstance(data := content.get("data"), dict) and "file" not in data:
+                data.pop("samples", None)  # that was the length of the synthetic data
         with blame(origin):
             for key, value in overrides.items():
                 if key == "model" and isinstance(value, str):

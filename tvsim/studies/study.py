@@ -251,4 +251,8 @@ def _load(scenario: Scenario, data: PathLike | xr.DataArray | pd.DataFrame | Non
     if earlier and earlier["sha256"] != series.attrs["sha256"]:
         message = f"These data differ from those of {scenario.origin}, which was run on {earlier['origin']}."
         logging.getLogger("tvsim").warning(message)
+    if table.samples and table.samples < len(series):
+        logging.getLogger("tvsim").warning(
+            f"{series.attrs['origin']}: data.samples takes the first {table.samples:,} of its {len(series):,} rows."
+        )
     return series[: table.samples]

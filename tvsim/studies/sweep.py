@@ -61,7 +61,7 @@ def run_study(
     if workers is not None and scheduler is not None:
         raise InputError("workers starts a cluster and scheduler joins one: give one of them.")
     target = None if out is None else check_writable(out)
-    study = Study(Scenario.read(scenario, overrides or {}), data)
+    study = Study(Scenario.read(scenario, overrides or {}, own_data=data is not None), data)
     layout, units = Layout(study), study.units()
     if workers is not None:
         need = as_count(workers, "workers", 1, 4096) * (WORKER_BYTES + study.working_bytes)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 LONGEST_BRIDGE = 1_000_000
+_UNEVEN = 0.11  # as months are
 
 log = logging.getLogger("tvsim")
 
@@ -29,7 +30,29 @@ class Clock(NamedTuple):
         """The clock after one more row, which is one step later unless it is dated."""
         if (ticks := _ticks([time])) is not None:
             return self._replace(last=int(ticks[0]))
-        return self._replace(last=self.last + self.step if self.last is not None and self.step else None)
+        return self.skipped(1)
+
+    def skipped(self, rows: int) -> Self:
+        if not rows:
+            return self
+        return self._replace(
+            last=self.last + rows * self.step if self.last is not None and self.step else None
+        )
+
+    def already_seen(self, times: Any) -> int:
+        """The rows up to the filter's last one, if these times include it, as those of a growing file do."""
+        ticks = _ticks(times)
+        found = [] if ticks is None or self.last is None else np.flatnonzero(ticks == self.last).tolist()
+        return found[0] + 1 if found else 0
+
+    def check_spacing(self, times: Any) -> None:
+        step = type(self)().after(times).step
+        if step and self.step and len(times) > 2 and abs(step / self.step - 1) > _UNEVEN:
+            tuned, given = (pd.Timedelta(each, "us") for each in (self.step, step))
+            log.warning(
+                f"the filter was tuned on rows {tuned} apart, but these are {given} apart, "
+                "so its profiles lose their phase. Tune again on such rows"
+            )
 
     def absent_before(self, time: Any) -> int:
         """The rows that are missing between the last one and a row at this time."""

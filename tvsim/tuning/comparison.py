@@ -21,6 +21,8 @@ LABELS = {
     "solve_each_sample": "solve each sample",
 }
 
+STANDARD_ERRORS = 2  # a lead counts beyond this
+
 log = logging.getLogger("tvsim")
 
 
@@ -37,13 +39,16 @@ def compare(problem: Problem, y: np.ndarray, train: int, x: np.ndarray, w: np.nd
         except (DivergenceError, InputError) as error:
             log.warning(f"'{LABELS[name]}' is left out of the comparison: {error}")
     scorer = Scorer(problem, y[train:], before=y[:train])
-    hindsight = (
-        scorer.costs(decisions["solve_each_sample"][train:]) if "solve_each_sample" in decisions else 0.0
-    )
-    excess = {
-        name: scorer.costs(w if name == "tuned" else path[train - 1 : -1]) - hindsight
-        for name, path in decisions.items()
+    costs = {
+        name: scorer.costs(w if name == "tuned" else path[train - 1 : -1]) for name, path in decisions.items()
     }
+    # If the samples cannot be solved, the least cost that any method reached stands in for their least.
+    solved = (
+        [scorer.costs(decisions["solve_each_sample"][train:])] if "solve_each_sample" in decisions else []
+    )
+    hindsight = np.min(solved or list(costs.values()), axis=0)
+    hindsight[np.isinf(hindsight)] = np.nan  # a sample outside the cost's domain judges nobody
+    excess = {name: each - hindsight for name, each in costs.items()}
     # The dimension is not called method, since that is a keyword of xarray's sel.
     before = np.full(train, np.nan)
     variables = {
@@ -63,6 +68,13 @@ def compare(problem: Problem, y: np.ndarray, train: int, x: np.ndarray, w: np.nd
         "standard error of the score's difference from the tuned filter's"
     )
     return result
+
+
+def stronger_rival(comparison: xr.Dataset) -> str:
+    """The label of the best rival that clearly beats the filter's prediction, if any does."""
+    table = comparison[["score", "score_error"]].to_dataframe().sort_values("score")
+    ahead = table["score"] + STANDARD_ERRORS * table["score_error"] < table["score"]["tuned"]
+    return next(iter(table["label"][ahead & ~table.index.str.startswith("tuned")]), "")
 
 
 def _online_gradient(problem: Problem, y: np.ndarray, train: int) -> tuple[np.ndarray, str]:

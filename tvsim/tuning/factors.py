@@ -1,8 +1,11 @@
 """Putting signals on one scale, and turning them into common factors."""
 
-from __future__ import annotations
-
 import numpy as np
+from scipy.ndimage import median_filter
+
+from tvsim.blocks.forecasters.mixture import OUTLIER
+
+_FEWEST_TO_JUDGE = 20
 
 
 def interpolated(y: np.ndarray) -> np.ndarray:
@@ -13,6 +16,17 @@ def interpolated(y: np.ndarray) -> np.ndarray:
         if seen.any():
             filled[:, column] = np.interp(rows, rows[seen], y[seen, column])
     return filled
+
+
+def without_outliers(y: np.ndarray) -> np.ndarray:
+    """Blank the few values that lie far further from their neighbours than any others do."""
+    if len(y) < _FEWEST_TO_JUDGE:
+        return y
+    filled = interpolated(y)
+    distances = abs(filled - median_filter(filled, (5, 1), mode="mirror"))
+    usual = np.sort(distances, axis=0)[: -max(len(y) // 500, 1)]
+    limit = OUTLIER * np.sqrt((usual**2).mean(axis=0))
+    return np.where((distances > limit) & (limit > 0), np.nan, y)
 
 
 def noise_scale(y: np.ndarray) -> np.ndarray:

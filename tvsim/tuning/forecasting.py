@@ -13,7 +13,7 @@ from tvsim.blocks.forecasters.trend import trend_bank
 from tvsim.checks import as_floats
 from tvsim.engine import Stepper
 from tvsim.errors import InputError, suggest
-from tvsim.tuning.factors import interpolated, noise_scale, principal_axes
+from tvsim.tuning.factors import interpolated, noise_scale, principal_axes, without_outliers
 from tvsim.tuning.periods import find_periods
 from tvsim.tuning.profiles import fit_profiles
 from tvsim.tuning.samples import as_series, samples_in_day
@@ -85,7 +85,7 @@ def fit_level(y: np.ndarray) -> Level:
 
 
 def chosen_periods(y: np.ndarray, given: Sequence[float] | None, day: float | None) -> list[float]:
-    return find_periods(y, day) if given is None else as_periods(given)
+    return find_periods(without_outliers(y), day) if given is None else as_periods(given)
 
 
 def as_periods(given: Sequence[float]) -> list[float]:
@@ -109,6 +109,7 @@ def best_mixture(
     No trend's gain exceeds `fastest`. Unless the factors are expected to move `alike`, the first is expected to
     carry the common movement, and the others to be like one another.
     """
+    y = without_outliers(y)
     signals, scale = y.shape[1], noise_scale(y)
     profiles, residual = fit_profiles(interpolated(y), periods, scale)
     fixed: dict[str, Any] = {"scale": scale, "axes": principal_axes(residual), "trends": trend_bank(fastest)}

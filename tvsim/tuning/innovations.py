@@ -64,6 +64,7 @@ class InnovationReport:
             f"{flaw} in {', '.join(names[:3])}{f' and {len(names) - 3} more' if len(names) > 3 else ''}"
             for flaw, names in self.flaws.items()
         ]
+        sound = "as the filter assumes, up to chance"
         figures = [
             f"bias {np.nanmax(abs(self.bias)):.2f}",
             f"autocorrelation {np.nanmax(abs(self.correlation)):.2f}",
@@ -72,7 +73,7 @@ class InnovationReport:
             figures.append(
                 f"variance {self.scale[np.nanargmax(abs(np.log(self.scale)))]:.2f} of the expected"
             )
-        return f"Innovations: {'; '.join(found) or 'as the filter assumes'} (at worst: {', '.join(figures)})."
+        return f"Innovations: {'; '.join(found) or sound} (at worst: {', '.join(figures)})."
 
 
 def innovation_report(

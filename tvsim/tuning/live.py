@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from tvsim.blocks import online_gradient
 from tvsim.engine import Stepper
+from tvsim.errors import InputError
 from tvsim.problems import Problem
 from tvsim.tuning.samples import as_problem, as_row
 from tvsim.tuning.tracking import as_training_rows
@@ -37,6 +38,7 @@ class LiveTracker:
         self._rows: list[np.ndarray] = []
         self._times: list[Any] = []
         self._has_values = False
+        self._decision: np.ndarray | None = None
         self._problem: Problem | None = None
         self._stepper: Stepper | None = None
         self._filter: TunedFilter | None = None
@@ -59,11 +61,27 @@ class LiveTracker:
         if self._problem is None:
             self._model = self._problem = as_problem(self._model, len(as_row(y)))
         row = as_row(y, self._problem.d)
-        decision = self._untuned(self._problem, row)
+        decision = self._decision = self._untuned(self._problem, row)
         self._rows.append(row)
         self._times.append(time)
         self._has_values |= not np.isnan(row).all()
         return decision
+
+    def predict(self) -> np.ndarray:
+        """The decision for the next sample before it is seen. Until a filter is tuned, that is the last one."""
+        if self._filter is not None:
+            return self._filter.predict()
+        if self._decision is None:
+            raise InputError("there is nothing to predict from yet. Call step first.")
+        return self._decision
+
+    def skip(self, rows: int) -> None:
+        """Pass over so many wholly missing samples."""
+        while rows and self.filter is None and self._problem is not None:
+            self.step(np.full(self._problem.d, np.nan))
+            rows -= 1
+        if rows and (tuned := self.filter):
+            tuned.skip(rows)
 
     def _untuned(self, problem: Problem, row: np.ndarray) -> np.ndarray:
         """One online gradient step, which shortens whenever a row shows more curvature than was known."""

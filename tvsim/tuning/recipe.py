@@ -29,8 +29,8 @@ ALGORITHMS = {
     "online_gradient": "correction steps alone",
 }
 TOLERANCE = 1e-4
-MOST_STEPS = 1000
-_FROM_FORECASTER = ("y_hat", "y_filtered", "variance", "log_likelihood", "shares", "gain")
+MOST_STEPS, _FEWEST_GUARDED = 1000, 50
+_FROM_FORECASTER = ("y_hat", "y_filtered", "variance", "log_likelihood", "shares", "gain", "outlier")
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,9 +66,10 @@ class Recipe:
         if self.sampler is not None:
             problem = self.sampler.model()
             front = [self.sampler, self.forecaster.renamed(y="pull", missing="pull_missing")]
+        guarded = problem.curvature.L_source != "derived"
         loop = [
-            Prediction(problem, self.P, size, x0=self.x0),
-            Correction(problem, self.C, size).renamed(y="y_filtered"),
+            Prediction(problem, self.P, size, guarded=guarded, x0=self.x0),
+            Correction(problem, self.C, size, guarded=guarded).renamed(y="y_filtered"),
             StaticGain(problem, self.K),
         ]
         return interconnect([*front, *loop], name=self.algorithm)
@@ -102,9 +103,8 @@ def run(stepper: Stepper, y: np.ndarray) -> dict[str, np.ndarray]:
 
 def converging_steps(problem: Problem) -> tuple[int, float]:
     """The number and size of steps that shrink the distance to an optimizer by `TOLERANCE`."""
-    mu, L = problem.mu, problem.L
-    size = (
-        1 if problem.curvature.L_source == "estimated" else 2 * L / (mu + L)
-    ) / L  # an estimate needs a margin
+    mu, L, derived = problem.mu, problem.L, problem.curvature.L_source == "derived"
+    size = 2 / (mu + L) if derived else 1 / L  # an estimate needs a margin, and steps to spare for its guard
     factor = max(1 - size * mu, TOLERANCE)
-    return (MOST_STEPS if factor**MOST_STEPS > TOLERANCE else math.ceil(math.log(TOLERANCE, factor))), size
+    steps = MOST_STEPS if factor**MOST_STEPS > TOLERANCE else math.ceil(math.log(TOLERANCE, factor))
+    return steps if derived else max(steps, _FEWEST_GUARDED), size

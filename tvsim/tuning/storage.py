@@ -42,7 +42,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Problem):
         return value.to_dict()
     if isinstance(value, GradientSample):
-        return {"curvature": value.curvature, "needs": value.needs, "caution": value.caution}
+        return {key: getattr(value, key) for key in ("curvature", "needs", "caution", "x0")}
     if _FORECASTERS.get(type(value).__name__) is type(value):
         return {"kind": type(value).__name__, "name": value.name, **value.settings()}
     raise InputError(

@@ -1,5 +1,6 @@
 """From a model and a series to a decision for every row, in one call."""
 
+import logging
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,14 +9,16 @@ import xarray as xr
 
 import tvsim
 from tvsim.blocks import Diagram
+from tvsim.blocks.forecasters.mixture import OUTLIER
 from tvsim.errors import InputError
-from tvsim.tuning.comparison import compare
+from tvsim.tuning.comparison import compare, stronger_rival
 from tvsim.tuning.innovations import InnovationReport, report_on
 from tvsim.tuning.samples import as_series, signal_names
 from tvsim.tuning.tuned import TunedFilter
 from tvsim.tuning.tuner import check_options, tune
 
 FORMAT_VERSION = 1
+_STORED = {"x": "decision", "ahead": "decision for the next sample, before it is seen", "y": "sample"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,6 +29,8 @@ class TrackResult:
     ----------
     x : xarray.DataArray
         The decisions, (time, state).
+    ahead : xarray.DataArray
+        In each row, the decision for the *next* sample, made before that is seen.
     y : xarray.DataArray
         The data, (time, signal).
     filter : TunedFilter
@@ -40,15 +45,19 @@ class TrackResult:
         On the later rows, or on the training rows if there are no others.
     weights : dict
         Each forecaster's mean weight on the later rows.
+    outliers : ndarray
+        The rows in which a surprise was too large to be believed at once.
     """
 
     x: xr.DataArray
+    ahead: xr.DataArray
     y: xr.DataArray
     filter: TunedFilter
     train: int
     comparison: xr.Dataset | None
     innovations: InnovationReport
     weights: dict[str, float]
+    outliers: np.ndarray
 
     @property
     def system(self) -> Diagram:
@@ -79,6 +88,12 @@ class TrackResult:
             notes.append(
                 f"Columns with no value at all are taken as zero: {', '.join(names[i] for i in unseen)}."
             )
+        if len(self.outliers):
+            first = self.y.indexes["time"][self.outliers[0]]
+            notes.append(
+                f"Outliers: {len(self.outliers):,}, the first at {first}. Such a row has a surprise of over {OUTLIER} "
+                "standard deviations, which is believed only if the next row confirms it."
+            )
         if self.train:
             notes.append(
                 f"The first {self.train:,} decisions use settings chosen from all of those rows. "
@@ -88,8 +103,12 @@ class TrackResult:
 
     def to_dataset(self) -> xr.Dataset:
         """The data, the decisions and the comparison as one dataset, which `to_netcdf` can store."""
-        dataset = xr.Dataset({"x": self.x.drop_attrs(), "y": self.y.drop_attrs()})
-        dataset["x"].attrs["long_name"], dataset["y"].attrs["long_name"] = "decision", "sample"
+        dataset = xr.Dataset(
+            {
+                name: getattr(self, name).drop_attrs().assign_attrs(long_name=text)
+                for name, text in _STORED.items()
+            }
+        )
         if self.comparison is not None:
             dataset = dataset.merge(self.comparison)
         dataset.attrs = {
@@ -128,11 +147,14 @@ class TrackResult:
             + (f"  ± {error:.2g}" if error > 0 else "")
             for label, setting, score, error in zip(*columns, strict=True)
         ]
+        rival = stronger_rival(self.comparison)
         return [
             f"Excess cost on the next sample, over the {len(self.y) - self.train:,} later rows (lower is better)",
             *rows,
             "  Every score includes the samples' own noise, which no method can remove.",
             "  ± is the standard error of the difference from the first row.",
+            "  The second row scores the decisions; the first, those made a row ahead (--ahead).",
+            *([f"  On these rows “{rival}” does clearly better than the tuned filter."] if rival else []),
             "",
         ]
 
@@ -143,7 +165,7 @@ def track(model: Any, data: Any, train: int | None = None, **options: Any) -> Tr
     Parameters
     ----------
     model : Problem, a model's name or path, or TunedFilter
-        A tuned filter is not tuned again: it goes on through the data from where it stands.
+        A tuned filter is not tuned again: it goes on from where it stands, past any dated rows that it has seen.
     data : array, DataFrame, DataArray or path
         One sample a row. NaN marks a missing entry.
     train : int, optional
@@ -157,45 +179,58 @@ def track(model: Any, data: Any, train: int | None = None, **options: Any) -> Tr
     """
     check_options(**options)
     series = as_series(data)
-    rows, weights, comparison = len(series), {}, None
+    weights, comparison = {}, None
     if isinstance(model, TunedFilter):
         if train is not None or options:
             raise InputError(
                 "a saved filter is already tuned, so it takes no training rows or tuning options."
             )
         tuned, train, parts = model, 0, []
-        series = series[:, tuned.column_order(signal_names(series), series.shape[1])]
+        series = _new_rows(series[:, tuned.column_order(signal_names(series), series.shape[1])], tuned)
     else:
-        train = max(rows // 2, 1) if train is None else as_training_rows(train)
-        if train > rows:
+        train = max(len(series) // 2, 1) if train is None else as_training_rows(train)
+        if train > len(series):
             raise InputError(
-                f"train = {train:,} is more than the {rows:,} rows of the data. Lower it (--train)."
+                f"train = {train:,} is more than the {len(series):,} rows of the data. Lower it (--train)."
             )
         tuned = tune(model, series[:train], **options)
-        parts = [np.asarray(tuned.training_decisions)]
+        parts = [tuned.training_signals]
         tuned.clock = tuned.clock._replace(last=None)  # within one table, the next row is the next sample
 
     innovations = tuned.innovations
-    if train < rows:
-        signals = tuned.run_recorded(series[train:])
-        parts.append(signals["x"])
-        innovations = report_on(signals, slice(None), tuned.names)
-        if "shares" in signals:
+    if train < len(series):
+        parts.append(later := tuned.run_recorded(series[train:]))
+        innovations = report_on(later, slice(None), tuned.names)
+        if "shares" in later:
             weights = dict(
-                zip(tuned.choices["forecasters"], signals["shares"].mean(axis=0).tolist(), strict=True)
+                zip(tuned.choices["forecasters"], later["shares"].mean(axis=0).tolist(), strict=True)
             )
-        if train:
-            comparison = compare(tuned.problem, series.values, train, np.concatenate(parts), signals["w"])
     else:
         tuned.clock = tuned.clock.after(series["time"].values)
-    coords = {
-        "time": series["time"].values,
-        "state": np.array(decision_names(tuned.problem.n, tuned.names), object),
-    }
-    x = xr.DataArray(np.concatenate(parts), coords, ("time", "state"), name="x", attrs=series.attrs)
-    return TrackResult(
-        x, series, tuned, train, comparison and comparison.assign_coords(coords), innovations, weights
+    x, w, cut = (
+        np.concatenate([part.get(name, 0 * part["x"]) for part in parts]) for name in ("x", "w", "outlier")
     )
+    names = np.array(decision_names(tuned.problem.n, tuned.names), object)
+    coords = {"time": series["time"].values, "state": names}
+    if 0 < train < len(series):
+        comparison = compare(tuned.problem, series.values, train, x, w[train:]).assign_coords(coords)
+    decisions, ahead = (
+        xr.DataArray(values, coords, ("time", "state"), name=name, attrs=series.attrs)
+        for name, values in (("x", x), ("ahead", np.vstack([w[1:], tuned.predict()])))
+    )
+    outliers = np.flatnonzero(cut.any(axis=1))
+    return TrackResult(decisions, ahead, series, tuned, train, comparison, innovations, weights, outliers)
+
+
+def _new_rows(series: xr.DataArray, tuned: TunedFilter) -> xr.DataArray:
+    seen = tuned.clock.already_seen(series["time"].values)
+    if seen == len(series):
+        raise InputError("the filter has already seen the last of these rows. Give it later ones.")
+    if seen:
+        logging.getLogger("tvsim").warning(
+            f"left out the first {seen:,} rows, which the filter has already seen"
+        )
+    return series[seen:]
 
 
 def as_training_rows(train: Any) -> int:

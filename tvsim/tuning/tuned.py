@@ -21,6 +21,8 @@ from tvsim.tuning.samples import as_row, as_series, signal_names
 if TYPE_CHECKING:
     from tvsim.design import Design
 
+_SKIPPED_AT_ONCE = 512
+
 
 class Findings(NamedTuple):
     """What the training rows showed."""
@@ -39,13 +41,14 @@ class TunedFilter:
     ----------
     names : list of str or None
         The names of the data's columns, if they had any.
-    training_decisions : ndarray or None
-        Its decisions on the training rows, made with settings chosen from all of those rows. They are not saved.
+    training_signals : dict
+        Its decisions `x` and inner signals on the training rows, with settings chosen from all of those rows.
+        They are not saved.
     """
 
     def __init__(self, recipe: Recipe, findings: Findings, stepper: Stepper, names: list[str] | None) -> None:
         self._recipe, self._findings, self._stepper, self.names = recipe, findings, stepper, names
-        self.training_decisions: np.ndarray | None = None
+        self.training_signals: dict[str, np.ndarray] = {}
         self.clock = Clock()
 
     @property
@@ -99,6 +102,10 @@ class TunedFilter:
         self.clock = self.clock.ticked(time)
         return decision
 
+    def predict(self) -> np.ndarray:
+        """The decision for the next sample before it is seen. The filter stays where it is."""
+        return advance(self._stepper.fork(), np.full((1, self.problem.d), np.nan))["w"][0]
+
     def run(self, y: Any) -> np.ndarray:
         """The decisions for the next samples, one a row. If these are dated, absent rows count as missing."""
         return self.run_recorded(y)["x"]
@@ -110,6 +117,7 @@ class TunedFilter:
             series["time"].values,
             series.values[:, self.column_order(signal_names(series), series.shape[1])],
         )
+        self.clock.check_spacing(time)
         self.skip(self.clock.absent_before(time[0]))
         signals = run(self._stepper, values)
         self.clock = self.clock.after(time)
@@ -117,8 +125,10 @@ class TunedFilter:
 
     def skip(self, rows: int) -> None:
         """Pass over so many wholly missing samples."""
-        for _ in range(rows):
-            self.step(np.full(self.problem.d, np.nan))
+        whole, rest = divmod(rows, _SKIPPED_AT_ONCE)
+        for count in [_SKIPPED_AT_ONCE] * whole + [1] * rest:  # each length of run is compiled anew
+            advance(self._stepper, np.full((count, self.problem.d), np.nan))
+        self.clock = self.clock.skipped(rows)
 
     def column_order(self, names: list[str] | None, columns: int) -> list[int]:
         """Where each of the filter's signals is among the columns of new data."""
@@ -182,7 +192,7 @@ class TunedFilter:
         steps = f"P = {chosen['P']}, C = {chosen['C']}, step size {chosen['step_size']:.3g}"
         facts = {"algorithm": f"{chosen['algorithm']}: {ALGORITHMS[chosen['algorithm']]}", "steps": steps}
         if chosen["C"] == MOST_STEPS:
-            facts["steps"] += " (too few to converge: the model is ill-conditioned, so decisions lag)"
+            facts["steps"] += " (the most allowed: L/mu is large, so decisions may lag)"
         if "forecasters" in chosen:
             facts["periods"] = ", ".join(f"{period:.5g} rows" for period in findings.periods) or "none"
             facts["forecasters"] = (

@@ -77,7 +77,7 @@ def tune(
         innovations=report_on(signals, rows, names),
     )
     tuned = TunedFilter(recipe, findings, stepper, names)
-    tuned.training_decisions = signals["x"]
+    tuned.training_signals = signals
     tuned.clock = tuned.clock.after(series["time"].values)
     return tuned
 
@@ -139,11 +139,13 @@ class Search:
         complete = np.isfinite(self.y).all(axis=1)
         rows = complete if complete.any() else slice(None)
         curvature, scatter = hessian_moments(problem, w[rows], samples[rows])
-        sampler = GradientSample(problem, curvature, _needs(problem, w, samples), caution=scatter)
+        sampler = GradientSample(
+            problem, curvature, _needs(problem, w, samples), caution=scatter, x0=pilot.x0
+        )
         pulls = sampler.pull(w, samples)
         pulls[(np.isnan(self.y) @ sampler.needs.T > 0) | ~np.isfinite(pulls)] = np.nan
         steps, size = converging_steps(sampler.model())
-        recipe = Recipe(problem, "filtered_gradient", steps, steps, size, sampler=sampler)
+        recipe = Recipe(problem, "filtered_gradient", steps, steps, size, pilot.x0, sampler=sampler)
         return self._with_forecaster(recipe, pulls, fastest=1.3 / scatter, alike=True)
 
     def blended(self, algorithm: str) -> Recipe:

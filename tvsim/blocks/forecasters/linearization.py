@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 
 from tvsim.arrays import Array, matvec
 from tvsim.blocks.block import Block, Signals
+from tvsim.blocks.prediction import as_start
 from tvsim.checks import as_floats, as_number
 from tvsim.errors import InputError
 from tvsim.problems import Problem
@@ -34,6 +35,8 @@ class GradientSample(Block):
         1 where entry i of the gradient needs entry j of y, and so is missing with it. The default is all 1.
     caution : float
         The scale by which the first gradients are divided, while a forecaster's gains are still high.
+    x0 : array_like, optional
+        The point at which the first sample is judged. The default is zero.
     """
 
     def __init__(
@@ -43,10 +46,11 @@ class GradientSample(Block):
         needs: ArrayLike | None = None,
         caution: float = 1.0,
         *,
+        x0: ArrayLike | None = None,
         name: str | None = None,
         dt: float = 1,
     ) -> None:
-        n, d = problem.n, problem.d
+        n, d, self.x0 = problem.n, problem.d, as_start(x0, problem.n)
         self.problem, self.curvature = problem, as_floats(curvature, "curvature")
         self.needs = np.ones((n, d)) if needs is None else as_floats(needs, "needs")
         if self.curvature.shape != (n, n) or np.linalg.eigvalsh(self.curvature)[0] <= 0:
@@ -61,7 +65,7 @@ class GradientSample(Block):
             inputs={"x": n, "y": d, "missing": d},
             outputs={"pull": n, "pull_missing": n},
             state={
-                "x_last": problem.regularizer.project(np.zeros(n)),
+                "x_last": problem.regularizer.project(self.x0),
                 "y_last": np.ones(d),
                 "stiffness": self.caution,
             },

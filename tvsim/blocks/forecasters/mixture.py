@@ -17,6 +17,9 @@ from tvsim.errors import InputError
 # Squared errors judge the candidates, since only they are least at the mean. A surprise whose square is this
 # many variances counts for half, so that one wild sample does not overturn the weights.
 _WILD = 50
+#: A surprise is cut to so many standard deviations, unless the one before it was cut on the same side.
+OUTLIER = 20
+_ROWS_BEFORE_CUTTING = 20
 _MOST_LENDERS = 4
 _TAIL = 11  # Student's degrees of freedom in the reported likelihood
 _VARIANCE_GAIN = 0.02
@@ -32,10 +35,11 @@ class Mixture(Forecaster):
 
     A candidate is a member's forecast, or none, plus one of a bank of trends that follows what that leaves
     over. Each factor weighs its candidates by the likelihood of their recent errors. So a rhythm that stops
-    loses its weight, and after a jump the fast trends lead until the slow ones have caught up.
+    loses its weight, and after a jump the fast trends lead until the slow ones have caught up. A surprise of
+    over 20 standard deviations is believed only if the next sample confirms it, so a glitch is not learnt.
 
-    A run can also record `variance`, that of each entry's surprise; `log_likelihood`; and `shares`, the weight
-    of the trends alone and then of each member.
+    A run can also record `variance`, that of each entry's surprise; `log_likelihood`; `outlier`, 1 where a surprise
+    was cut; and `shares`, the weight of the trends alone and then of each member.
 
     Parameters
     ----------
@@ -79,7 +83,9 @@ class Mixture(Forecaster):
             raise InputError(f"trends must be a table with the columns {', '.join(Trend._fields)}.")
         shape = (signals, 1 + len(self.members), len(self.trends))
         state: Signals = dict.fromkeys(("base", "swing", "slope", "belief", "habit"), np.zeros(shape))
-        state |= {"first": np.zeros(signals), "spread": np.ones(signals)}
+        state |= dict.fromkeys(("first", "side", "withheld"), np.zeros(signals)) | {
+            "spread": np.ones(signals)
+        }
         if any(member.nstates for member in self.members):
             state["inner"] = np.concatenate([member.initial_state for member in self.members])
         super().__init__(signals, state, name, dt)
@@ -97,6 +103,8 @@ class Mixture(Forecaster):
         habit: Array,
         first: Array,
         spread: Array,
+        side: Array,
+        withheld: Array,
         seen: Array,
         y: Array,
         missing: Array,
@@ -116,9 +124,21 @@ class Mixture(Forecaster):
 
         known = (missing < 0.5) & (seen > 0.5)
         informative = known.any()
-        surprise = self.factors.of(jnp.where(known, y - y_hat, 0.0))
-        errors = informative * ((forecast + surprise)[:, None, None] - forecasts)
         spread = jnp.maximum(spread, _LEAST_VARIANCE)
+        variance = matvec(self.factors.axes**2, spread) * self.factors.scale**2
+        limit = OUTLIER * jnp.maximum(jnp.sqrt(variance), self.factors.scale)
+        beyond = jnp.sign(y - y_hat) * (known & (seen > _ROWS_BEFORE_CUTTING) & (abs(y - y_hat) > limit))
+        confirmed = beyond * side > 0
+        outlier = (beyond != 0) & ~confirmed
+        believed = jnp.where(outlier, y_hat + beyond * limit, y)
+        # The trends are linear, so they can still learn what was withheld from the last sample.
+        trend = Trend(*self.trends.T)
+        trend_gain = trend.gain(seen.max())
+        late = trend.step(0.0, 0.0, 0.0, self.factors.of(confirmed * withheld)[:, None, None], trend_gain)
+        forecasts = forecasts + late["base"] + late["swing"]
+
+        surprise = self.factors.of(jnp.where(known, believed - y_hat, 0.0))
+        errors = informative * ((forecast + surprise)[:, None, None] - forecasts)
         misfit = errors**2 / (2 * spread + 2 * surprise**2 / _WILD)[:, None, None]
         sharing = self.sharing[:, None, None]
         borrowed = (sharing * misfit).sum(0) - sharing * misfit
@@ -127,7 +147,6 @@ class Mixture(Forecaster):
         posterior = posterior / _total(posterior)[:, None, None]
 
         # Two filters in a row each leave their share of a surprise as noise.
-        trend_gain = Trend(*self.trends.T).gain(seen.max())
         member_gain = jnp.stack([jnp.zeros(()), *(jnp.reshape(each.get("gain", 0.0), ()) for each in heard)])
         gains = 1 - (1 - member_gain[:, None]) * (1 - trend_gain)
         filtered = first + self.factors.signals(_total(posterior * (forecasts + gains * errors)))
@@ -136,14 +155,18 @@ class Mixture(Forecaster):
             "y_hat": y_hat,
             "y_filtered": jnp.where((missing < 0.5) & (seen < 0.5), y, filtered),
             "gain": (importance * _total(posterior * gains)).sum(),
-            "variance": matvec(self.factors.axes**2, spread) * self.factors.scale**2,
+            "variance": variance,
+            "outlier": outlier,
+            "believed": believed,
+            "held_back": jnp.where(known, y - believed, 0.0),
+            "beyond": jnp.where(known, beyond, side),
             "log_likelihood": -(
                 jnp.log(spread) + (_TAIL + 1) * jnp.log1p(surprise**2 / (_TAIL * spread))
             ).sum()
             * informative
             / 2,
             "shares": (importance[:, None] * posterior.sum(2)).sum(0),
-            "lesson": (heard, errors, trend_gain, posterior, surprise, known.mean(dtype=float)),
+            "lesson": (late, errors, trend_gain, posterior, surprise, known.mean(dtype=float)),
         }
 
     def advance(
@@ -155,21 +178,28 @@ class Mixture(Forecaster):
         first: Array,
         spread: Array,
         seen: Array,
-        y: Array,
+        believed: Array,
+        beyond: Array,
+        held_back: Array,
         missing: Array,
         lesson: tuple[Any, ...],
+        inner: Array = None,
     ) -> Signals:
-        heard, errors, trend_gain, posterior, surprise, coverage = lesson
+        late, errors, trend_gain, posterior, surprise, coverage = lesson
         spread = jnp.maximum(spread, _LEAST_VARIANCE)
         squared = jnp.minimum(surprise**2, 16 * spread)  # a jump must not blunt the evidence that follows it
+        base, swing, slope = base + late["base"], swing + late["swing"], slope + late["slope"]
         state = Trend(*self.trends.T).step(base, swing, slope, errors, trend_gain) | {
             "belief": posterior,
             "habit": habit + jnp.maximum(_HABIT_GAIN, 2 / (seen.max() + 2)) * (posterior - habit),
-            "first": jnp.where((missing < 0.5) & (seen < 0.5), y, first),
+            "first": jnp.where((missing < 0.5) & (seen < 0.5), believed, first),
+            "side": beyond,
+            "withheld": held_back,
             "spread": spread
             + jnp.maximum(_VARIANCE_GAIN, 1 / (seen.max() + 2)) * (squared - coverage * spread),
             "seen": seen + (missing < 0.5),
         }
+        heard = self._ask_members(inner, believed, missing)
         pairs = [
             (member, each) for member, each in zip(self.members, heard, strict=True) if member.ports.state
         ]

@@ -105,7 +105,9 @@ class _Parser:
         except InputError:
             raise
         except (ValueError, TypeError, IndexError, OverflowError) as error:
-            raise self.refuse(node, f"cannot be computed: {str(error).strip().rstrip('.')}.") from None
+            n, d = self.graph.sizes[self.graph.x], self.graph.sizes[self.graph.y]
+            hint = f" x has n = {n} entries, and y has d = {d}." if "sizes" in str(error) else ""
+            raise self.refuse(node, f"cannot be computed: {str(error).strip().rstrip('.')}.{hint}") from None
         self.depth -= 1
         if not isinstance(value, Vector):
             if not np.isfinite(value).all() or np.ndim(value) > 2 or not np.size(value):

@@ -9,11 +9,11 @@ from tvsim.reports.sheet import track_scores
 from tvsim.reports.sources import has_scores, is_study
 from tvsim.reports.text import number
 from tvsim.studies import summarize
+from tvsim.tuning.comparison import STANDARD_ERRORS
 
 FILTERS = ("tv_ekf", "tv_contract", "tv_contract_lpv", "tv_contract_pointwise", "tuned")
 #: A second seed moves a mean error by about 1%, so one seed cannot tell two methods apart by less than this.
 LEVEL = 0.02
-STANDARD_ERRORS = 2
 AHEAD, BEHIND, CLOSE, FAILED = "filter ahead", "baseline ahead", "too close to call", "no result"
 
 
@@ -129,8 +129,8 @@ def _of_track(track: xr.Dataset) -> Finding:
     for label, _, score, error in rivals.itertuples(index=False):
         clear = abs(score - own) > STANDARD_ERRORS * error
         outcome = (AHEAD if own < score else BEHIND) if clear else CLOSE
-        change = f"{_share(abs(own / score - 1))} " if score > 0 else ""
-        side = "below" if own < score else "above"
+        change = f"{_share(abs(own / score - 1))} " if 0 < own < 10 * score and own != score else ""
+        side = "below" if own < score else "above" if own > score else "equal to"
         sentence = f"The filter's excess cost is {own:.4g}, {change}{side} this baseline's {score:.4g}."
         verdicts.append(Verdict(label, outcome, sentence))
     outcomes = {verdict.outcome: verdict.place for verdict in reversed(verdicts)}
@@ -142,9 +142,11 @@ def _of_track(track: xr.Dataset) -> Finding:
         )
     else:
         headline = "The tuned filter beats every baseline on the rows after training."
+        if scores["score"].get("tuned_held", own) >= rivals["score"].min():
+            headline = f"{headline[:-1]}, but only by its prediction."
     caveat = (
         "The true optimizer is unknown, so a method is judged by its cost on a sample that it has not yet seen: "
-        "the filter by its prediction, and a baseline by its last decision. "
+        "the filter by its prediction, which --ahead writes, and a baseline by its last decision. "
         f"A lead counts if it exceeds {STANDARD_ERRORS} standard errors."
     )
     return Finding(headline, verdicts, caveat)
