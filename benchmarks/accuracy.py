@@ -76,10 +76,10 @@ def taxi(random: Random, wandering_shares: bool = False) -> Trial:
     return ride_hailing(mean, random.poisson(mean))
 
 
-def zones(random: Random, first: int = 0) -> Trial:
+def zones(random: Random, first: int = 0, share: float = 0.1) -> Trial:
     counts = table("taxi_zones_2019-11_30min.csv")[:, 1:].astype(int)
     busiest = counts[:, np.argsort(-counts.sum(axis=0))[first : first + 5]]
-    return ride_hailing(busiest, 10 * random.binomial(busiest, 0.1))
+    return ride_hailing(busiest, random.binomial(busiest, share) / share)
 
 
 def ontario(random: Random, first_week: int = 0) -> Trial:
@@ -117,6 +117,18 @@ def stopping_rhythm(random: Random) -> Trial:
     return in_noise(2000 * SHARES * (1 + rhythm(48) * (TIME < ROWS / 2)) + walk(random, 4), random)
 
 
+def rhythm_then_constant(random: Random) -> Trial:
+    return in_noise(2000 * SHARES * (1 + rhythm(48) * (TIME < ROWS / 2)), random)
+
+
+def switching(random: Random) -> Trial:
+    return in_noise(100 + 200 * (np.cumsum(random.random((ROWS, 5)) < 0.02, axis=0) % 2), random, 1)
+
+
+def intermittent(random: Random) -> Trial:
+    return ride_hailing(np.full((ROWS, 5), 5.0), 500 * (random.random((ROWS, 5)) < 0.01))
+
+
 def regression(random: Random, smooth: bool = False, signs: tuple[int, ...] = (1, 0, -1, 0, 0)) -> Trial:
     problem = load_model("sparse_regression")
     path = np.sin(2 * np.pi * TIME / 1500 + np.arange(5)) if smooth else 1 + walk(random, 0.02)
@@ -149,6 +161,10 @@ MORE = [
     Case("drop of a constant, in training", 1.05, partial(drop, at=0.4, swing=0)),
     Case("sparse regression, smooth path", 1.05, partial(regression, smooth=True)),
     Case("sparse regression, no zero coefficient", 1.05, partial(regression, signs=(1, 1, -1, 1, -1))),
+    Case("rhythm that stops, leaving a constant", 1.05, rhythm_then_constant),
+    Case("busiest taxi zones, a binomial 50%", np.inf, partial(zones, share=0.5), real=True),
+    Case("switching between two levels", np.inf, switching),
+    Case("intermittent demand", np.inf, intermittent),
 ]
 
 
@@ -215,11 +231,9 @@ def main() -> int:
             continue
         ratios = [error_ratio(case.draw(np.random.default_rng(seed))) for seed in range(arguments.seeds)]
         missed |= max(ratios) > case.target
-        verdict = "met" if max(ratios) <= case.target else "MISSED"
-        print(
-            f"{name:<52}{np.mean(ratios):>14.3f}{max(ratios):>12.3f}{case.target:>8.2f}  {verdict}",
-            flush=True,
-        )
+        verdict = f"{case.target:>8.2f}  {'met' if max(ratios) <= case.target else 'MISSED'}"
+        verdict = verdict if np.isfinite(case.target) else f"{'none':>8}"
+        print(f"{name:<52}{np.mean(ratios):>14.3f}{max(ratios):>12.3f}{verdict}", flush=True)
     return int(missed)
 
 

@@ -106,3 +106,8 @@ def test_the_repeated_hour_keeps_its_order(with_offsets):
 def test_titles_above_the_first_row_are_skipped():
     rows = stream("Report,,\nCreated today,,\nFor this year,,\ntime,a,b\n2024-01-01 00:00,1,2\n")
     assert rows.columns == ["a", "b"] and [values.tolist() for _, values in rows] == [[1, 2]]
+
+
+def test_a_gap_before_the_spacing_is_known_is_reported(caplog):
+    list(stream("time,a\n0,1\n2,1\n3,1\n4,1\n"))
+    assert "absent among the first rows" in caplog.text

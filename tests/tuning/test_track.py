@@ -261,10 +261,31 @@ def test_one_wild_value_is_named_and_not_learnt(result, row):
     assert error(spiked.x, optimizers) < 1.25 * error(result.x, optimizers)
 
 
-def test_a_true_leap_is_followed_one_row_late():
+def test_an_incredible_leap_is_followed_one_row_late():
     mean = MEAN + 5000 * (TIME >= 400)
     x = track(PROBLEM, mean + 15 * NOISE).x
-    np.testing.assert_allclose(x[401:410], PROBLEM.solve(mean)[401:410], rtol=0.06)
+    np.testing.assert_allclose(x[401:410], PROBLEM.solve(mean)[401:410], rtol=0.02)
+
+
+def test_a_drop_in_clean_data_is_followed_at_once():
+    mean = MEAN * np.where(TIME < 400, 1, 0.2)
+    np.testing.assert_allclose(track(PROBLEM, mean + NOISE / 10).x[400], PROBLEM.solve(mean[400]), atol=0.5)
+
+
+def test_several_glitches_do_not_hide_one_another_or_win_trust(result):
+    y = Y.copy()
+    y[[5, 60, 120, 180, 240], 0] = 99999
+    y[400, 1] = 0
+    spiked, optimizers = track(PROBLEM, y), PROBLEM.solve(MEAN)
+    assert len(spiked.outliers) == 5 and abs(spiked.x[400] - optimizers[400]).max() < 30
+    assert error(spiked.x, optimizers) < 1.25 * error(result.x, optimizers)
+
+
+def test_a_walk_with_little_noise_is_followed_as_closely_as_its_samples():
+    steps, noise = np.random.default_rng(1).normal(size=(2, 2000, 5))
+    walk = 500 + steps.cumsum(0)
+    y, optimizers = walk + noise / 10, PROBLEM.solve(walk)
+    assert error(track(PROBLEM, y).x, optimizers) < 1.1 * error(PROBLEM.solve(y), optimizers)
 
 
 def test_steps_stay_stable_when_the_data_outgrow_the_estimated_curvature():

@@ -43,6 +43,9 @@ def track_stream(
     with _stopping_gently():
         try:
             for moment, values in rows:
+                if resumed and not position and source.clock.has_passed(moment, source.samples):
+                    note(f"Left out the row at {moment}, which the filter has already seen.")
+                    continue
                 absent = source.clock.absent_before(moment) if resumed and not position else rows.gap
                 tracker.skip(absent)
                 gaps = np.isnan(values)

@@ -82,6 +82,8 @@ class StampReader:
             raise self.notes.error(
                 f"{column.cite(bad.argmax())} is part of the time, so must lie from 0 to {int(most)}. "
                 f"Correct it, or set {option('time')}."
+                + " Write 1830 as 18:30, and a day of 25 hours with full times and their offsets."
+                * (24 <= most < 25)
             )
         return values
 

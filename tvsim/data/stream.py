@@ -76,6 +76,7 @@ class RowStream:
         self._rows = self._read_rows()
         self._previous: Any = None
         self._last_step: Any = None
+        self._longest_step: Any = None
 
     def __iter__(self) -> "RowStream":
         return self
@@ -270,7 +271,11 @@ class RowStream:
             self.step = None
         if self.step is None and self._last_step is not None and abs(step / self._last_step - 1) < 0.11:
             self.step = step
-        self._last_step = step
+            if self._longest_step > 1.5 * step:
+                self._notes.warn(
+                    "some times were absent among the first rows, before their spacing was known"
+                )
+        self._last_step, self._longest_step = step, max(step, self._longest_step or step)
         if self.step is not None and (gap := round(step / self.step) - 1) > 0:
             if gap > _LONGEST_GAP:
                 raise self._notes.error(

@@ -45,6 +45,13 @@ class Clock(NamedTuple):
         found = [] if ticks is None or self.last is None else np.flatnonzero(ticks == self.last).tolist()
         return found[0] + 1 if found else 0
 
+    def has_passed(self, time: Any, rows: int) -> bool:
+        """Whether a time lies among the last so many rows, as when a feed sends some again."""
+        ticks = _ticks([time])
+        if ticks is None or self.last is None or self.step is None:
+            return False
+        return 0 <= self.last - int(ticks[0]) < rows * self.step
+
     def check_spacing(self, times: Any) -> None:
         step = type(self)().after(times).step
         if step and self.step and len(times) > 2 and abs(step / self.step - 1) > _UNEVEN:

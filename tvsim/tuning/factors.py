@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.ndimage import median_filter
 
-from tvsim.blocks.forecasters.mixture import OUTLIER
+from tvsim.blocks.forecasters.leaps import OUTLIER
 
 _FEWEST_TO_JUDGE = 20
 
@@ -19,14 +19,18 @@ def interpolated(y: np.ndarray) -> np.ndarray:
 
 
 def without_outliers(y: np.ndarray) -> np.ndarray:
-    """Blank the few values that lie far further from their neighbours than any others do."""
-    if len(y) < _FEWEST_TO_JUDGE:
-        return y
+    """Blank the few values that lie far further from their neighbours than the others do."""
     filled = interpolated(y)
     distances = abs(filled - median_filter(filled, (5, 1), mode="mirror"))
-    usual = np.sort(distances, axis=0)[: -max(len(y) // 500, 1)]
-    limit = OUTLIER * np.sqrt((usual**2).mean(axis=0))
-    return np.where((distances > limit) & (limit > 0), np.nan, y)
+    return np.where(np.apply_along_axis(_are_far, 0, distances), np.nan, y)
+
+
+def _are_far(sizes: np.ndarray) -> np.ndarray:
+    """The yardstick leaves out the largest 5% of those above zero, so that outliers do not hide one another."""
+    usual = np.sort(sizes)[: -max(int(np.count_nonzero(sizes)) // 20, 1)]
+    if len(sizes) < _FEWEST_TO_JUDGE or not usual.any():
+        return np.zeros(len(sizes), bool)
+    return sizes > OUTLIER * np.sqrt(np.mean(usual**2))
 
 
 def noise_scale(y: np.ndarray) -> np.ndarray:
@@ -35,7 +39,8 @@ def noise_scale(y: np.ndarray) -> np.ndarray:
     for column, seen in enumerate(np.isfinite(y).T):
         values = y[seen, column]
         if len(values) > 2:
-            wiggle = np.sqrt(np.mean(np.diff(values, 2) ** 2) / 6)
+            bends = abs(np.diff(values, 2))
+            wiggle = np.sqrt(np.mean(bends[~_are_far(bends)] ** 2) / 6)
             scale[column] = max(wiggle, 1e-6 * values.std())
     # A column that has shown no noise yet is taken to be like the others.
     return np.where(scale > 0, scale, np.median(scale[scale > 0]) if scale.any() else 1.0)

@@ -9,7 +9,7 @@ import xarray as xr
 
 import tvsim
 from tvsim.blocks import Diagram
-from tvsim.blocks.forecasters.mixture import OUTLIER
+from tvsim.blocks.forecasters.leaps import OUTLIER
 from tvsim.errors import InputError
 from tvsim.tuning.comparison import compare, stronger_rival
 from tvsim.tuning.innovations import InnovationReport, report_on
@@ -92,12 +92,12 @@ class TrackResult:
             first = self.y.indexes["time"][self.outliers[0]]
             notes.append(
                 f"Outliers: {len(self.outliers):,}, the first at {first}. Such a row has a surprise of over {OUTLIER} "
-                "standard deviations, which is believed only if the next row confirms it."
+                "standard deviations, which is learnt only if the next row confirms it."
             )
         if self.train:
             notes.append(
                 f"The first {self.train:,} decisions use settings chosen from all of those rows. "
-                "No later decision depends on a row after its own."
+                "No later decision depends on the values in a row after its own."
             )
         return notes
 

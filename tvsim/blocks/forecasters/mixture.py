@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from tvsim.arrays import Array, matvec
 from tvsim.blocks.block import Block, Signals, join, split
 from tvsim.blocks.forecasters.base import Factors, Forecaster, as_share, as_signals
+from tvsim.blocks.forecasters.leaps import blank_memory, screen
 from tvsim.blocks.forecasters.trend import Trend, trend_bank
 from tvsim.checks import as_floats
 from tvsim.errors import InputError
@@ -17,10 +18,8 @@ from tvsim.errors import InputError
 # Squared errors judge the candidates, since only they are least at the mean. A surprise whose square is this
 # many variances counts for half, so that one wild sample does not overturn the weights.
 _WILD = 50
-#: A surprise is cut to so many standard deviations, unless the one before it was cut on the same side.
-OUTLIER = 20
-_ROWS_BEFORE_CUTTING = 20
 _MOST_LENDERS = 4
+_NIMBLE = 0.9  # a bank kept below this gain, as for a loop's stability, follows no leap at once
 _TAIL = 11  # Student's degrees of freedom in the reported likelihood
 _VARIANCE_GAIN = 0.02
 _LEAST_VARIANCE = 1e-8
@@ -36,7 +35,8 @@ class Mixture(Forecaster):
     A candidate is a member's forecast, or none, plus one of a bank of trends that follows what that leaves
     over. Each factor weighs its candidates by the likelihood of their recent errors. So a rhythm that stops
     loses its weight, and after a jump the fast trends lead until the slow ones have caught up. A surprise of
-    over 20 standard deviations is believed only if the next sample confirms it, so a glitch is not learnt.
+    over 20 standard deviations is learnt only if the next sample confirms it, so a glitch leaves no trace. A large
+    one is followed at once, unless such surprises have mostly been glitches.
 
     A run can also record `variance`, that of each entry's surprise; `log_likelihood`; `outlier`, 1 where a surprise
     was cut; and `shares`, the weight of the trends alone and then of each member.
@@ -83,9 +83,7 @@ class Mixture(Forecaster):
             raise InputError(f"trends must be a table with the columns {', '.join(Trend._fields)}.")
         shape = (signals, 1 + len(self.members), len(self.trends))
         state: Signals = dict.fromkeys(("base", "swing", "slope", "belief", "habit"), np.zeros(shape))
-        state |= dict.fromkeys(("first", "side", "withheld"), np.zeros(signals)) | {
-            "spread": np.ones(signals)
-        }
+        state |= {"first": np.zeros(signals), "spread": np.ones(signals), "watch": blank_memory(signals)}
         if any(member.nstates for member in self.members):
             state["inner"] = np.concatenate([member.initial_state for member in self.members])
         super().__init__(signals, state, name, dt)
@@ -103,8 +101,7 @@ class Mixture(Forecaster):
         habit: Array,
         first: Array,
         spread: Array,
-        side: Array,
-        withheld: Array,
+        watch: Array,
         seen: Array,
         y: Array,
         missing: Array,
@@ -126,18 +123,14 @@ class Mixture(Forecaster):
         informative = known.any()
         spread = jnp.maximum(spread, _LEAST_VARIANCE)
         variance = matvec(self.factors.axes**2, spread) * self.factors.scale**2
-        limit = OUTLIER * jnp.maximum(jnp.sqrt(variance), self.factors.scale)
-        beyond = jnp.sign(y - y_hat) * (known & (seen > _ROWS_BEFORE_CUTTING) & (abs(y - y_hat) > limit))
-        confirmed = beyond * side > 0
-        outlier = (beyond != 0) & ~confirmed
-        believed = jnp.where(outlier, y_hat + beyond * limit, y)
+        sample = screen(watch, y, y_hat, known, seen, jnp.sqrt(variance), self.factors.scale)
         # The trends are linear, so they can still learn what was withheld from the last sample.
         trend = Trend(*self.trends.T)
         trend_gain = trend.gain(seen.max())
-        late = trend.step(0.0, 0.0, 0.0, self.factors.of(confirmed * withheld)[:, None, None], trend_gain)
+        late = trend.step(0.0, 0.0, 0.0, self.factors.of(sample.overdue)[:, None, None], trend_gain)
         forecasts = forecasts + late["base"] + late["swing"]
 
-        surprise = self.factors.of(jnp.where(known, believed - y_hat, 0.0))
+        surprise = self.factors.of(jnp.where(known, sample.believed - y_hat, 0.0))
         errors = informative * ((forecast + surprise)[:, None, None] - forecasts)
         misfit = errors**2 / (2 * spread + 2 * surprise**2 / _WILD)[:, None, None]
         sharing = self.sharing[:, None, None]
@@ -150,23 +143,22 @@ class Mixture(Forecaster):
         member_gain = jnp.stack([jnp.zeros(()), *(jnp.reshape(each.get("gain", 0.0), ()) for each in heard)])
         gains = 1 - (1 - member_gain[:, None]) * (1 - trend_gain)
         filtered = first + self.factors.signals(_total(posterior * (forecasts + gains * errors)))
+        nimble = (trend.base_gain + trend.swing_gain).max() > _NIMBLE
         importance = spread / spread.sum()
         return {
             "y_hat": y_hat,
-            "y_filtered": jnp.where((missing < 0.5) & (seen < 0.5), y, filtered),
+            "y_filtered": jnp.where((missing < 0.5) & (seen < 0.5) | sample.leap & nimble, y, filtered),
             "gain": (importance * _total(posterior * gains)).sum(),
             "variance": variance,
-            "outlier": outlier,
-            "believed": believed,
-            "held_back": jnp.where(known, y - believed, 0.0),
-            "beyond": jnp.where(known, beyond, side),
+            "outlier": sample.outlier,
+            "believed": sample.believed,
             "log_likelihood": -(
                 jnp.log(spread) + (_TAIL + 1) * jnp.log1p(surprise**2 / (_TAIL * spread))
             ).sum()
             * informative
             / 2,
             "shares": (importance[:, None] * posterior.sum(2)).sum(0),
-            "lesson": (late, errors, trend_gain, posterior, surprise, known.mean(dtype=float)),
+            "lesson": (sample.memory, late, errors, trend_gain, posterior, surprise, known.mean(dtype=float)),
         }
 
     def advance(
@@ -179,13 +171,11 @@ class Mixture(Forecaster):
         spread: Array,
         seen: Array,
         believed: Array,
-        beyond: Array,
-        held_back: Array,
         missing: Array,
         lesson: tuple[Any, ...],
         inner: Array = None,
     ) -> Signals:
-        late, errors, trend_gain, posterior, surprise, coverage = lesson
+        watch, late, errors, trend_gain, posterior, surprise, coverage = lesson
         spread = jnp.maximum(spread, _LEAST_VARIANCE)
         squared = jnp.minimum(surprise**2, 16 * spread)  # a jump must not blunt the evidence that follows it
         base, swing, slope = base + late["base"], swing + late["swing"], slope + late["slope"]
@@ -193,8 +183,7 @@ class Mixture(Forecaster):
             "belief": posterior,
             "habit": habit + jnp.maximum(_HABIT_GAIN, 2 / (seen.max() + 2)) * (posterior - habit),
             "first": jnp.where((missing < 0.5) & (seen < 0.5), believed, first),
-            "side": beyond,
-            "withheld": held_back,
+            "watch": watch,
             "spread": spread
             + jnp.maximum(_VARIANCE_GAIN, 1 / (seen.max() + 2)) * (squared - coverage * spread),
             "seen": seen + (missing < 0.5),
