@@ -31,6 +31,10 @@ def check_output(path: PathLike, suffixes: Sequence[str], inputs: Iterable[PathL
     target = check_writable(path)
     if target.suffix.lower() not in suffixes:
         raise InputError(f"{target}: the name must end in {' or '.join(suffixes)}.")
+    return check_not_read(target, inputs)
+
+
+def check_not_read(target: Path, inputs: Iterable[PathLike | None]) -> Path:
     if target.exists() and any(
         Path(source).exists() and target.samefile(source) for source in inputs if source
     ):

@@ -244,3 +244,60 @@ def test_own_data_are_not_cut_to_the_synthetic_length_and_idle_seeds_are_named()
     study = tvsim.run_study("tracking", data=data, overrides=settings)
     assert study.samples == 2100 and "one and the same run" in tvsim.format_table(study, "markdown")
     assert tvsim.run_study("tracking", data=data, overrides=settings | {"data.samples": 99}).samples == 99
+
+
+def small(**settings):
+    return {
+        "data.samples": 200,
+        "regimes": {"plain": {}},
+        "methods": [{"algorithm": "online_gradient"}],
+    } | settings
+
+
+def test_no_prediction_step_is_a_column_of_its_own():
+    study = tvsim.run_study(
+        "unconstrained", overrides=small(methods=[{"algorithm": "tv_ekf", "P": [1, np.int64(0)]}])
+    )
+    errors = study.mean_error.values.ravel()
+    assert tvsim.summarize(study)[["P", "mean"]].values.tolist() == [[1, errors[0]], [0, errors[1]]]
+    assert "(P, C) = (0, 1)" in tvsim.format_table(study, "markdown")
+
+
+def test_a_study_never_overwrites_what_it_reads_and_remembers_whose_data_it_used(tmp_path, command):
+    rows = pd.DataFrame(
+        np.random.default_rng(0).normal(size=(2, 80, 5)).reshape(160, 5), columns=list("abcde")
+    )
+    for name, part in (("own.nc", rows[:80]), ("own.csv", rows[:80]), ("other.csv", rows[80:])):
+        tvsim.write_series(
+            xr.DataArray(part.values, {"time": np.arange(80), "signal": list("abcde")}), tmp_path / name
+        )
+    scenario = tmp_path / "s.toml"
+    scenario.write_text(
+        'model = "ride_hailing"\ndata.file = "own.nc"\nmethods = [{algorithm = "online_gradient"}]'
+    )
+    with pytest.raises(tvsim.InputError, match="would be overwritten"):
+        tvsim.run_study(scenario, out=tmp_path / "own.nc")
+    assert (
+        "would be overwritten"
+        in command("run", "s.toml", "--set=data.file=own.csv", "--table=own.csv").stderr
+    )
+    tvsim.run_study(scenario, data=tmp_path / "other.csv", out=tmp_path / "study.nc").close()
+    with pytest.raises(tvsim.InputError, match=r"was run on other\.csv"):
+        tvsim.run_study(tmp_path / "study.nc")
+
+
+def test_gaps_and_idle_keys_are_reported(caplog):
+    data = np.where(np.arange(200)[:, None] == 99, np.nan, np.ones(5))
+    study = tvsim.run_study("unconstrained", data=data, overrides=small(**{"data.noise": 9}))
+    assert "5 values are missing" in tvsim.format_table(study, "markdown")
+    assert "data.noise: without effect" in caplog.text
+    with pytest.raises(tvsim.InputError, match=r"data\.missing is for a file"):
+        tvsim.run_study("unconstrained", data=data, overrides={"data.missing": -200})
+
+
+def test_a_learned_forecast_takes_any_sampling_period():
+    settings = small(
+        regimes={"a": {"predictor": "learned"}}, methods=[{"algorithm": "prediction_correction"}]
+    )
+    fast, slow = (tvsim.run_study("unconstrained", overrides=settings | {"dt": dt}).x for dt in (0.5, 1))
+    np.testing.assert_array_equal(fast, slow)

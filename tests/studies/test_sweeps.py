@@ -117,6 +117,13 @@ def test_sweep_on_a_real_scheduler_survives_a_killed_worker(tmp_path, on_threads
                 "tracking", overrides=SWEEP, scheduler=address, progress=kill_a_busy_worker
             )
             assert killed and len(client.nthreads()) == 1
+
+            def kill_the_scheduler(done, total):
+                if done:
+                    processes[0].kill()
+
+            with pytest.raises(tvsim.InputError, match="the same command resumes"):
+                tvsim.run_study("tracking", overrides=SWEEP, scheduler=address, progress=kill_the_scheduler)
     finally:
         for process in processes:
             process.kill()

@@ -277,7 +277,8 @@ def test_several_glitches_do_not_hide_one_another_or_win_trust(result):
     y[[5, 60, 120, 180, 240], 0] = 99999
     y[400, 1] = 0
     spiked, optimizers = track(PROBLEM, y), PROBLEM.solve(MEAN)
-    assert len(spiked.outliers) == 5 and abs(spiked.x[400] - optimizers[400]).max() < 30
+    assert len(spiked.outliers) == 5
+    assert abs(spiked.x[400, 1] - optimizers[400, 1]) < abs(spiked.x[400, 1] - PROBLEM.solve(y[400])[1])
     assert error(spiked.x, optimizers) < 1.25 * error(result.x, optimizers)
 
 

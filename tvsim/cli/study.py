@@ -9,7 +9,7 @@ from tvsim.cli.process import allow_dask, importing
 from tvsim.cli.progress import progress_bar
 from tvsim.cli.reader_flags import with_reader_flags
 from tvsim.errors import InputError
-from tvsim.files import check_output
+from tvsim.files import check_not_read, check_output
 
 SCENARIO_HELP = "A name from `tvsim list`, a scenario file, or an earlier run's dataset."
 Data = Annotated[
@@ -49,8 +49,11 @@ def run(
     with importing():
         from tvsim.reports.text import study_table
         from tvsim.studies import run_study
+        from tvsim.studies.scenario import Scenario
 
     overrides = _overrides(settings, reader)
+    if table is not None and table.exists():
+        check_not_read(table, [Scenario.read(scenario, overrides).data_file])
     if out is None and report is None:
         overrides["keep"] = "summaries"  # nothing would read the time series
     with progress_bar("Cells") as progress:
@@ -99,7 +102,10 @@ def design(
         study = design_study(scenario, data, _overrides(settings, reader), progress)
     print(design_sheet(study))
     if save is not None:
-        typer.echo(f"Wrote {save_certificates(study, save)} designs to {save}", err=True)
+        typer.echo(
+            f"Wrote {save_certificates(study, save)} designs to {save}; other files there are untouched",
+            err=True,
+        )
 
 
 def _overrides(settings: list[str] | None, reader: dict[str, Any]) -> dict[str, Any]:

@@ -56,7 +56,9 @@ class Model:
         content = self.table.model_dump()
         with blame(self.origin):
             for key, value in overrides.items():
-                if key in KEYS_TO_OVERRIDE:
+                if key == "regularizer" and isinstance(value, str):
+                    content[key] = {"kind": value}
+                elif key in KEYS_TO_OVERRIDE:
                     content[key] = value.item() if isinstance(value, np.generic) else value
                 elif key.startswith("regularizer."):
                     content["regularizer"] = (content["regularizer"] or {}) | {key.partition(".")[2]: value}

@@ -3,7 +3,7 @@
 import json
 import math
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,6 +81,10 @@ def notes(study: xr.Dataset) -> list[str]:
         found.append(
             "Errors are distances to the optimizer at a centred average of the data, which uses later samples."
         )
+    if missing := study.attrs.get("missing"):
+        found.append(
+            f"{missing:,} values are missing. The reference bridges them with straight lines, which are scored too."
+        )
     first = study[["hindsight"]].isel(seed=0).to_dataframe().reset_index()
     first = first.assign(hindsight=first["hindsight"].str.split("; ")).explode("hindsight")
     for hindsight, rows in first[first["hindsight"] != ""].groupby("hindsight", sort=False):
@@ -106,8 +110,16 @@ def number(value: float) -> str:
     return f"{value:.1f}" if 1 <= abs(value) < 1e5 else f"{value:.3g}"
 
 
-def steps_label(P: int, C: int) -> str:
-    return f"(P, C) = ({P}, {C})" if P and C else f"P = {P}" if P else f"C = {C}" if C else "error"
+def steps_label(P: int, C: int, beside: Iterable[tuple[int, int]] = ()) -> str:
+    return (
+        f"(P, C) = ({P}, {C})"
+        if (P and C) or any(map(all, beside))
+        else f"P = {P}"
+        if P
+        else f"C = {C}"
+        if C
+        else "error"
+    )
 
 
 def failure(status: str) -> str:
@@ -137,7 +149,7 @@ def arrange(summary: pd.DataFrame) -> Iterator[Panel]:
                 for variant in rows["variant"].unique()
             }
             filled = {variant: line for variant, line in lines.items() if any(line)}
-            yield Panel(str(regime), [steps_label(*group) for group in shown], filled)
+            yield Panel(str(regime), [steps_label(*group, groups) for group in shown], filled)
 
 
 def _grid(summary: pd.DataFrame, describe: Any) -> str:

@@ -17,6 +17,7 @@ from tvsim.studies.schema import Method
 from tvsim.studies.trial import Trial
 
 LARGEST_STORED_GAIN = 20
+LARGEST_CERTIFIED = 200  # a certificate takes O(n³) time and O(n²) text
 
 
 def run_cell(method: Method, trial: Trial) -> dict[str, Any]:
@@ -91,6 +92,10 @@ def _certify(built: Built, trial: Trial, outputs: dict[str, np.ndarray]) -> dict
     if len(trial.truth.stretches) > 1:
         return {
             "uncertified": f"A certificate is made for runs of up to {len(first.y):,} samples of this model."
+        }
+    if trial.problem.n > LARGEST_CERTIFIED:
+        return {
+            "uncertified": f"A study makes certificates for n up to {LARGEST_CERTIFIED}. Use certify_run."
         }
     result = xr.Dataset({key: (("time", "state"), outputs[key]) for key in outputs.keys() & {"x", "w", "u"}})
     try:

@@ -1,5 +1,6 @@
 """A study's dataset: its variables, and filling them in from pieces."""
 
+import math
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from tvsim.files import PathLike, atomic_path
-from tvsim.studies.cell import LARGEST_STORED_GAIN
+from tvsim.studies.cell import LARGEST_CERTIFIED, LARGEST_STORED_GAIN
 from tvsim.studies.stored import FORMAT_VERSION, read_attributes
 from tvsim.studies.study import Piece, Study, Unit
 
@@ -92,7 +93,9 @@ class Layout:
 
     @property
     def bytes(self) -> int:
-        return sum(8 * int(np.prod(self.shape(name), dtype=float)) for name in self.variables)
+        n, cells = self.sizes["state"], math.prod(self.shape("status"))
+        proof = 1000 + 60 * n**2 if "certificate" in self.variables and n <= LARGEST_CERTIFIED else 0
+        return cells * proof + sum(8 * math.prod(self.shape(name)) for name in self.variables)
 
     def in_memory(self, pieces: Iterable[tuple[Unit, Piece]]) -> xr.Dataset:
         arrays = {

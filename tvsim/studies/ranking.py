@@ -6,9 +6,11 @@ import xarray as xr
 from scipy.special import stdtrit
 
 from tvsim.errors import InputError
+from tvsim.studies.schema import ALGORITHMS
 
 CLEAR_LEAD = 0.1
 TIE = 1e-9
+Steps = tuple[int | None, ...]
 
 
 def summarize(study: xr.Dataset) -> pd.DataFrame:
@@ -32,6 +34,8 @@ def summarize(study: xr.Dataset) -> pd.DataFrame:
         if name in study
     ]
     cells = study[names]
+    for dim in set(cells.dims) - {"regime", "method", "seed"}:
+        raise InputError(f"this dataset joins several studies along '{dim}'. Select one of them.")
     if "method" not in cells.dims:
         cells = cells.assign_coords(
             {k: cells[k].expand_dims("method") for k in ("algorithm", "variant", "P", "C")}
@@ -40,7 +44,11 @@ def summarize(study: xr.Dataset) -> pd.DataFrame:
         cells = cells if dim in cells.dims else cells.expand_dims(dim)
     values = {name: cells[name].transpose("regime", "method", "seed").values for name in names}
     labels = {key: cells[key].values for key in ("method", "algorithm", "variant")}
-    steps = list(zip(cells["P"].values.tolist(), cells["C"].values.tolist(), strict=True))
+    # A stored 0 is a count of steps only if the algorithm has that setting.
+    steps = [
+        tuple(int(cells[letter].values[m]) if letter in ALGORITHMS[algorithm] else None for letter in "PC")
+        for m, algorithm in enumerate(labels["algorithm"])
+    ]
 
     rows = []
     for r, regime in enumerate(cells["regime"].values):
@@ -53,7 +61,7 @@ def summarize(study: xr.Dataset) -> pd.DataFrame:
                     values["bound"][r, m].mean() if "bound" in values else np.nan,
                 )
                 rows.append(
-                    {"regime": str(regime), "P": P, "C": C}
+                    {"regime": str(regime), "P": P or 0, "C": C or 0}
                     | {key: str(column[m]) for key, column in labels.items()}
                     | {"mean": errors.mean(), "interval": _half_width(errors)}
                     | {"q25": values["error_q25"][r, m].mean(), "q75": values["error_q75"][r, m].mean()}
@@ -68,13 +76,13 @@ def summarize(study: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _competes(own: tuple[int, int], group: tuple[int, int]) -> bool:
-    return all(mine in (0, theirs) for mine, theirs in zip(own, group, strict=True))
+def _competes(own: Steps, group: Steps) -> bool:
+    return all(mine in (None, theirs) for mine, theirs in zip(own, group, strict=True))
 
 
-def _groups(steps: list[tuple[int, int]]) -> list[tuple[int, int]]:
+def _groups(steps: list[Steps]) -> list[Steps]:
     distinct = list(dict.fromkeys(steps))
-    return [own for own in distinct if all(own) or not any(_competes(own, g) for g in distinct if g != own)]
+    return [own for own in distinct if not any(_competes(own, g) for g in distinct if g != own)]
 
 
 def _half_width(samples: np.ndarray) -> np.ndarray:

@@ -41,7 +41,7 @@ class Entry(NamedTuple):
 class Scenario:
     name: str
     origin: str
-    folder: Path
+    path: Path
     table: ScenarioTable
     model: Model
     regimes: dict[str, Regime]
@@ -49,6 +49,10 @@ class Scenario:
     seeds: list[int]
     #: The attributes of the earlier run that this one repeats, if it does.
     earlier: dict[str, Any]
+
+    @property
+    def data_file(self) -> Path | None:
+        return None if self.table.data.file is None else self.path.parent / self.table.data.file
 
     @classmethod
     def read(cls, name_or_path: PathLike, overrides: Mapping[str, Any], own_data: bool = False) -> Self:
@@ -61,8 +65,10 @@ class Scenario:
                 model = Model(Path(content["model"]["name"]).stem, origin, ModelTable.parse(stored))
         else:
             content = read_toml(path)
-            if own_data and isinstance(data := content.get("data"), dict) and "file" not in data:
-                data.pop("samples", None)  # that was the length of the synthetic data
+        if own_data and isinstance(data := content.get("data"), dict):
+            # These describe the data that are replaced. An earlier run's length is part of what is repeated.
+            for key in ("file",) if attrs else ("file", "samples"):
+                data.pop(key, None)
         with blame(origin):
             for key, value in overrides.items():
                 if key == "model" and isinstance(value, str):
@@ -76,7 +82,7 @@ class Scenario:
                 raise InputError("seeds lists one seed twice.")
             regimes = _select(table.only.regimes, table.regimes, "only.regimes")
             model = _model(table, path.parent, model)
-            return cls(name, origin, path.parent, table, model, regimes, _entries(table), seeds, attrs)
+            return cls(name, origin, path, table, model, regimes, _entries(table), seeds, attrs)
 
 
 @contextmanager
@@ -99,8 +105,10 @@ def _expand_model(content: dict[str, Any]) -> None:
 def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
-    if isinstance(value, tuple | range):
-        return list(value)
+    if isinstance(value, list | tuple | range):
+        return list(map(_plain, value))
+    if isinstance(value, dict):
+        return {key: _plain(entry) for key, entry in value.items()}
     return str(value) if isinstance(value, Path) else copy.deepcopy(value)
 
 

@@ -32,6 +32,15 @@ ALGORITHMS = {
 }
 
 
+_KEYS_OF_SOURCE = {
+    "demand": {"level", "smoothing", "shares", "concentration"},
+    "waves": {"level", "amplitude", "period", "noise"},
+    "regression": {"amplitude", "period", "noise"},
+    "counts": {"smoothing", "shares", "concentration"},
+    "table": {"smoothing"},
+}
+
+
 class DataTable(Table):
     """Where the samples come from. Beside these keys it takes the options of `read_series`."""
 
@@ -54,7 +63,14 @@ class DataTable(Table):
             return given
         options = {key: value for key, value in given.items() if key in ReadOptions.model_fields}
         own = {key: value for key, value in given.items() if key not in options}
+        if not isinstance(own.get("reader", {}), dict):
+            raise ValueError("reader must be a table.")
         return own | {"reader": {**own.get("reader", {}), **options}}
+
+    def idle_keys(self, source: str) -> list[str]:
+        """The keys that were changed, though such data do not use them."""
+        changed = self.model_dump(exclude_defaults=True).keys() & set().union(*_KEYS_OF_SOURCE.values())
+        return [f"data.{key}" for key in sorted(changed - _KEYS_OF_SOURCE[source])]
 
     @classmethod
     def keys(cls) -> list[str]:

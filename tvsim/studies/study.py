@@ -3,6 +3,7 @@
 import hashlib
 import json
 import logging
+import os
 import sys
 import threading
 import weakref
@@ -10,7 +11,6 @@ from collections import defaultdict
 from collections.abc import MutableMapping
 from functools import cached_property
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -98,6 +98,7 @@ class Study:
                 key: self.series.attrs[key] for key in ("origin", "sha256", "notes")
             }
             data |= {key: value for key, value in self.series.attrs.items() if key == "timezone"}
+            data["missing"] = int(np.isnan(self.series.values).sum())
         return {
             "name": self.scenario.name,
             "scenario": json.dumps(scenario, default=str),
@@ -209,6 +210,15 @@ class Study:
                     f"regimes.{name}: this model's gradient is not affine in y, so changing the noise would "
                     "change the optimizer. Remove data_noise, added_noise and forecast_error."
                 )
+        source = (
+            table.data.source
+            if self.series is None
+            else "counts"
+            if self.series.shape[1] < problem.d
+            else "table"
+        )
+        if idle := table.data.idle_keys(source):
+            logging.getLogger("tvsim").warning(f"{', '.join(idle)}: without effect on these data.")
         remedy = "Lower data.samples" + (', or set keep = "summaries".' if table.keep == "all" else ".")
         require_memory(self.working_bytes, f"a run of {self.length:,} samples", remedy)
         problem = self.problem
@@ -223,17 +233,18 @@ def _version(library: str) -> str:
 
 
 def _load(scenario: Scenario, data: PathLike | xr.DataArray | pd.DataFrame | None) -> xr.DataArray | None:
-    table, earlier = scenario.table.data, scenario.earlier
-    if data is None and earlier.get("sha256") and not (scenario.folder / (table.file or "")).is_file():
+    table, earlier, file = scenario.table.data, scenario.earlier, scenario.data_file
+    if data is None and earlier.get("sha256") and not (file and file.is_file()):
         raise InputError(f"{scenario.origin} was run on {earlier['origin']}. Give that file with --data.")
-    if data is None and table.file is None:
-        if table.reader:
-            raise InputError(
-                f"{scenario.origin}: data.{min(table.reader)} is for a file. Give --data or data.file."
-            )
+    data = file if data is None else data
+    if table.reader and not isinstance(data, str | os.PathLike):
+        raise InputError(
+            f"{scenario.origin}: data.{min(table.reader)} is for a file. Give --data or data.file."
+        )
+    if data is None:
         return None
-    if data is None or isinstance(data, str | Path):
-        series = read_series(scenario.folder / str(table.file) if data is None else data, **table.reader)
+    if isinstance(data, str | os.PathLike):
+        series = read_series(data, **table.reader)
     else:
         from tvsim.tuning.samples import as_series
 

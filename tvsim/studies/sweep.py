@@ -1,6 +1,7 @@
 """Running a whole study."""
 
 import logging
+import os
 import shutil
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
@@ -10,7 +11,7 @@ import xarray as xr
 
 from tvsim.checks import as_count
 from tvsim.errors import InputError
-from tvsim.files import PathLike, check_writable
+from tvsim.files import PathLike, check_not_read, check_writable
 from tvsim.resources import require_memory
 from tvsim.studies.dataset import Layout, open_study
 from tvsim.studies.pieces import PieceStore
@@ -62,6 +63,15 @@ def run_study(
         raise InputError("workers starts a cluster and scheduler joins one: give one of them.")
     target = None if out is None else check_writable(out)
     study = Study(Scenario.read(scenario, overrides or {}, own_data=data is not None), data)
+    if target is not None:
+        check_not_read(
+            target,
+            [
+                study.scenario.path,
+                study.scenario.data_file,
+                data if isinstance(data, str | os.PathLike) else None,
+            ],
+        )
     layout, units = Layout(study), study.units()
     if workers is not None:
         need = as_count(workers, "workers", 1, 4096) * (WORKER_BYTES + study.working_bytes)

@@ -41,7 +41,9 @@ class Trial:
             return as_predictor(self.regime.predictor, self.problem, gaps=True, dt=self.table.dt)
         from tvsim.tuning import fit_forecaster
 
-        return fit_forecaster(self.training_rows)
+        forecaster = fit_forecaster(self.training_rows)
+        forecaster.dt = self.table.dt  # it counts in samples, so any period will do
+        return forecaster
 
     @cached_property
     def calibration(self) -> Calibration:

@@ -2,18 +2,21 @@
 
 import logging
 import pickle
-from collections.abc import Generator
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
-from contextlib import ExitStack
+import signal
+import threading
+from collections.abc import Generator, Iterator
+from concurrent.futures import FIRST_COMPLETED, CancelledError, ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager
 from functools import lru_cache
 from itertools import islice
+from queue import Empty, SimpleQueue
 from typing import Any
 
 from tvsim.errors import InputError
 from tvsim.resources import cores, free_memory, one_blas_thread
 from tvsim.studies.study import Piece, Study, Unit
 
-CONNECTION_SECONDS = 10
+CONNECTION_SECONDS, PATIENCE_SECONDS = 10, 5
 
 
 def on_threads(study: Study, units: list[Unit]) -> Generator[tuple[Unit, Piece], None, None]:
@@ -48,9 +51,10 @@ def on_dask(
                 "silence_logs": logging.ERROR,
                 "memory_limit": 0,
             }
-            cluster = stack.enter_context(
-                distributed.LocalCluster(n_workers=workers, threads_per_worker=1, **local)
-            )
+            with _interrupts_ignored():
+                cluster = stack.enter_context(
+                    distributed.LocalCluster(n_workers=workers, threads_per_worker=1, **local)
+                )
         try:
             client = stack.enter_context(
                 distributed.Client(cluster, timeout=CONNECTION_SECONDS, set_as_default=False)
@@ -59,23 +63,46 @@ def on_dask(
             raise InputError(
                 f"no Dask scheduler answers at {scheduler}: {error}. Check the address."
             ) from None
-        if not client.nthreads():
-            logging.getLogger("tvsim").warning(
-                "The scheduler at %s has no workers yet. Waiting for one.", scheduler
-            )
+        try:
+            yield from _share_out(client, study, units)
+        except (OSError, CancelledError, distributed.KilledWorker) as error:
+            raise InputError(
+                f"the Dask cluster failed ({type(error).__name__}). With --out, the same command resumes the sweep."
+            ) from None
 
-        # As a task, not scattered data, the study can be sent again when the worker that held it dies.
-        shared = client.submit(bytes, pickle.dumps(study), key=f"study-{study.fingerprint}")
-        running: dict[Any, Unit] = {}
-        queue, finished = iter(units), distributed.as_completed(loop=client.loop)
-        while True:
-            for unit in islice(queue, max(2 * sum(client.nthreads().values()) + 2 - len(running), 0)):
-                running[future := client.submit(_compute, shared, tuple(unit), pure=False)] = unit
-                finished.add(future)
-            if not running:
-                return
-            done = next(finished)
-            yield running.pop(done), done.result()
+
+def _share_out(client: Any, study: Study, units: list[Unit]) -> Iterator[tuple[Unit, Piece]]:
+    # As a task, not scattered data, the study can be sent again when the worker that held it dies.
+    shared = client.submit(bytes, pickle.dumps(study), key=f"study-{study.fingerprint}")
+    running: dict[Any, Unit] = {}
+    finished: SimpleQueue[Any] = SimpleQueue()
+    queue, threads = iter(units), None
+    while True:
+        before, threads = threads, sum(client.nthreads().values())
+        if not threads and before != 0:
+            logging.getLogger("tvsim").warning("The Dask scheduler has no workers. Waiting for one.")
+        for unit in islice(queue, max(2 * threads + 2 - len(running), 0)):
+            running[future := client.submit(_compute, shared, tuple(unit), pure=False)] = unit
+            future.add_done_callback(finished.put)
+        if not running:
+            return
+        try:
+            done = finished.get(timeout=PATIENCE_SECONDS)
+        except Empty:
+            continue
+        yield running.pop(done), done.result()
+
+
+@contextmanager
+def _interrupts_ignored() -> Iterator[None]:
+    """Workers inherit this, so a later Ctrl-C reaches only the process that will shut them down."""
+    in_main = threading.current_thread() is threading.main_thread()
+    previous = signal.signal(signal.SIGINT, signal.SIG_IGN) if in_main else None
+    try:
+        yield
+    finally:
+        if previous is not None:
+            signal.signal(signal.SIGINT, previous)
 
 
 @one_blas_thread

@@ -151,7 +151,7 @@ class Mixture(Forecaster):
             "gain": (importance * _total(posterior * gains)).sum(),
             "variance": variance,
             "outlier": sample.outlier,
-            "believed": sample.believed,
+            "cleaned": jnp.where(sample.outlier, y_hat, y),
             "log_likelihood": -(
                 jnp.log(spread) + (_TAIL + 1) * jnp.log1p(surprise**2 / (_TAIL * spread))
             ).sum()
@@ -170,7 +170,7 @@ class Mixture(Forecaster):
         first: Array,
         spread: Array,
         seen: Array,
-        believed: Array,
+        cleaned: Array,
         missing: Array,
         lesson: tuple[Any, ...],
         inner: Array = None,
@@ -182,13 +182,13 @@ class Mixture(Forecaster):
         state = Trend(*self.trends.T).step(base, swing, slope, errors, trend_gain) | {
             "belief": posterior,
             "habit": habit + jnp.maximum(_HABIT_GAIN, 2 / (seen.max() + 2)) * (posterior - habit),
-            "first": jnp.where((missing < 0.5) & (seen < 0.5), believed, first),
+            "first": jnp.where((missing < 0.5) & (seen < 0.5), cleaned, first),
             "watch": watch,
             "spread": spread
             + jnp.maximum(_VARIANCE_GAIN, 1 / (seen.max() + 2)) * (squared - coverage * spread),
             "seen": seen + (missing < 0.5),
         }
-        heard = self._ask_members(inner, believed, missing)
+        heard = self._ask_members(inner, cleaned, missing)
         pairs = [
             (member, each) for member, each in zip(self.members, heard, strict=True) if member.ports.state
         ]

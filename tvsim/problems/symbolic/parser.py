@@ -85,7 +85,9 @@ class _Parser:
             with warnings.catch_warnings(action="ignore"):
                 tree = ast.parse(source, mode="eval")
         except (RecursionError, MemoryError):
-            raise InputError(f"it is nested more than {MAX_DEPTH} deep. Simplify it.") from None
+            raise InputError(
+                f"it is nested more than {MAX_DEPTH} deep, or chains thousands of terms. Simplify it."
+            ) from None
         except (SyntaxError, ValueError) as error:
             at = max((getattr(error, "offset", None) or 1) - 15, 0)
             raise InputError(f"{getattr(error, 'msg', error)} near {source[at : at + 40]!r}.") from None
