@@ -10,7 +10,6 @@ if a target is missed.
 
 import argparse
 import os
-import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from functools import cache, partial
@@ -18,6 +17,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from measure import TVSIM, data_folder, whole_process
 from scipy.ndimage import gaussian_filter1d
 
 from tvsim.blocks import online_gradient
@@ -186,25 +186,17 @@ def error_ratio(trial: Trial) -> float:
     return error(tune(problem, samples[:half]).run(samples[half:])) / min(rival_errors())
 
 
-def cpu_seconds(*arguments: str) -> float:
-    """Of a whole Python process, with its imports and compilation; the least of two runs."""
-
-    def once() -> float:
-        before = os.times().children_user
-        command = [sys.executable, *arguments]
-        subprocess.run(command, check=True, capture_output=True, env=os.environ | {"TVSIM_CACHE": ""})
-        return os.times().children_user - before
-
-    return min(once(), once())
-
-
 def compare_speed() -> int:
-    folder = Path(os.environ["TVSIM_DATA"])
-    month = str(folder / "uber_bases_2014-04_5min.csv")
-    study = cpu_seconds("-m", "tvsim", "run", "--data", str(folder / "taxi_2019-11_5min.csv"))
-    track = cpu_seconds("-m", "tvsim", "track", "ride_hailing", "--data", month)
-    tuning = cpu_seconds("-c", TUNING_SCRIPT, month)
-    print(f"default study: {study:.1f} s of CPU")
+    """Whole processes, with imports and compilation. They take turns, and each one's least time counts."""
+    month = data_folder() / "uber_bases_2014-04_5min.csv"
+    commands = [
+        [*TVSIM, "run", "--data", data_folder() / "taxi_2019-11_5min.csv"],
+        [sys.executable, "-c", TUNING_SCRIPT, month],
+        [*TVSIM, "track", "ride_hailing", "--data", month],
+    ]
+    rounds = [[whole_process(command, TVSIM_CACHE="").seconds for command in commands] for _ in range(8)]
+    study, tuning, track = np.min(rounds, axis=0)
+    print(f"default study: {study:.1f} s")
     print(f"tuning for a month ÷ study: {tuning / study:.2f} (target: at most 1)")
     print(f"all of tvsim track ÷ study: {track / study:.2f}")
     return int(tuning > study)
@@ -219,8 +211,6 @@ def main() -> int:
     parser.add_argument("--speed", action="store_true", help="instead, time tuning beside the default study")
     arguments = parser.parse_args()
     if arguments.speed:
-        if "TVSIM_DATA" not in os.environ:
-            parser.error("set TVSIM_DATA to the folder of real data")
         return compare_speed()
     print(f"{'mean path (the noise is synthetic)':<52}{'error ÷ rival':>14}{'worst seed':>12}{'target':>8}")
     missed = False

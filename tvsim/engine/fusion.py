@@ -27,6 +27,8 @@ FUSIBLE = frozenset(
 )
 # A larger matrix product is faster in the threaded library routine.
 LARGEST_FUSED_PRODUCT = 32**2
+# Past so many operations, full optimization takes a third longer to compile and runs no faster.
+LONG_PROGRAM = 350
 WITHOUT_LIBRARY_CALLS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
@@ -46,11 +48,13 @@ def compile_fused(function: Callable[..., Any], *arguments: Any) -> Callable[...
         return set_xla_metadata(inner(*arguments), xla_cpu_small_call="true", inlineable="false")
 
     traced, executable = inner.trace(*arguments), None
+    equations = list(_equations(traced.jaxpr.jaxpr))
+    effort = {"xla_backend_optimization_level": 1} if len(equations) > LONG_PROGRAM else {}
     if all(leaf.size for leaf in jax.tree.leaves(arguments)) and is_fusible(traced.jaxpr.jaxpr):
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            executable = marked.lower(*arguments).compile(WITHOUT_LIBRARY_CALLS)
+            executable = marked.lower(*arguments).compile(WITHOUT_LIBRARY_CALLS | effort)
     compiled: Callable[..., Any] = executable or traced.lower().compile()
-    if any(equation.primitive.name == "cholesky" for equation in _equations(traced.jaxpr.jaxpr)):
+    if any(equation.primitive.name == "cholesky" for equation in equations):
         # LAPACK's idle threads spin, and take the cores from XLA's matrix products.
         compiled = one_blas_thread(compiled)
     return lambda *arguments: compiled(*arguments)[0]

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from tvsim.design import Design
 
 _SKIPPED_AT_ONCE = 512
+_SHORT_RUN = 20_000
 
 
 class Findings(NamedTuple):
@@ -49,7 +50,7 @@ class TunedFilter:
     def __init__(self, recipe: Recipe, findings: Findings, stepper: Stepper, names: list[str] | None) -> None:
         self._recipe, self._findings, self._stepper, self.names = recipe, findings, stepper, names
         self.training_signals: dict[str, np.ndarray] = {}
-        self.clock = Clock()
+        self.clock, self._last_run = Clock(), stepper.samples or 1
 
     @property
     def problem(self) -> Problem:
@@ -99,12 +100,14 @@ class TunedFilter:
     def step(self, y: ArrayLike, time: Any = None) -> np.ndarray:
         """The decision for the next sample. NaN marks a missing entry; `time` is noted for a later resume."""
         decision = advance(self._stepper, as_row(y, self.problem.d)[None])["x"][0]
-        self.clock = self.clock.ticked(time)
+        self.clock, self._last_run = self.clock.ticked(time), 1
         return decision
 
     def predict(self) -> np.ndarray:
         """The decision for the next sample before it is seen. The filter stays where it is."""
-        return advance(self._stepper.fork(), np.full((1, self.problem.d), np.nan))["w"][0]
+        # Repeating a short run costs less than compiling one of another length.
+        rows = self._last_run if self._last_run <= _SHORT_RUN else 1
+        return advance(self._stepper.fork(), np.full((rows, self.problem.d), np.nan))["w"][0]
 
     def run(self, y: Any) -> np.ndarray:
         """The decisions for the next samples, one a row. If these are dated, absent rows count as missing."""
@@ -120,7 +123,7 @@ class TunedFilter:
         self.clock.check_spacing(time)
         self.skip(self.clock.absent_before(time[0]))
         signals = run(self._stepper, values)
-        self.clock = self.clock.after(time)
+        self.clock, self._last_run = self.clock.after(time), len(values)
         return signals
 
     def skip(self, rows: int) -> None:
