@@ -49,7 +49,7 @@ def compile_fused(function: Callable[..., Any], *arguments: Any) -> Callable[...
 
     traced, executable = inner.trace(*arguments), None
     equations = list(_equations(traced.jaxpr.jaxpr))
-    effort = {"xla_backend_optimization_level": 1} if len(equations) > LONG_PROGRAM else {}
+    effort: dict[str, Any] = {"xla_backend_optimization_level": 1} if len(equations) > LONG_PROGRAM else {}
     if all(leaf.size for leaf in jax.tree.leaves(arguments)) and is_fusible(traced.jaxpr.jaxpr):
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             executable = marked.lower(*arguments).compile(WITHOUT_LIBRARY_CALLS | effort)

@@ -35,7 +35,7 @@ class Mixture(Forecaster):
     A candidate is a member's forecast, or none, plus one of a bank of trends that follows what that leaves
     over. Each factor weighs its candidates by the likelihood of their recent errors. So a rhythm that stops
     loses its weight, and after a jump the fast trends lead until the slow ones have caught up. A surprise of
-    over 20 standard deviations is learnt only if the next sample confirms it, so a glitch leaves no trace. A large
+    over 20 standard deviations is learnt only if the next sample confirms it, so a glitch leaves little trace. A large
     one is followed at once, unless such surprises have mostly been glitches.
 
     A run can also record `variance`, that of each entry's surprise; `log_likelihood`; `outlier`, 1 where a surprise
