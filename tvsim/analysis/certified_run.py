@@ -15,7 +15,7 @@ from tvsim.checks import as_count
 from tvsim.design import CertificateError, Design, certify_gain, residual_shapes
 from tvsim.design.recipes import MEAN_DRIFT
 from tvsim.engine import simulate
-from tvsim.engine.simulation import PROVENANCE
+from tvsim.engine.simulation import provenance
 from tvsim.errors import InputError
 
 _ROUNDING = 1e-6  # relative to the size of x; the reference is only this exact
@@ -163,7 +163,7 @@ def certify_run(
         )
 
     coords = {"time": result["time"].values} if "time" in result.coords else None
-    attrs = {key: result.attrs[key] for key in PROVENANCE if key in result.attrs}
+    attrs = provenance(result)
     return CertifiedRun(
         design,
         measured=float(error[first:].mean()),

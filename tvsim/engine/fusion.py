@@ -50,7 +50,7 @@ def compile_fused(function: Callable[..., Any], *arguments: Any) -> Callable[...
     traced, executable = inner.trace(*arguments), None
     equations = list(_equations(traced.jaxpr.jaxpr))
     effort: dict[str, Any] = {"xla_backend_optimization_level": 1} if len(equations) > LONG_PROGRAM else {}
-    if all(leaf.size for leaf in jax.tree.leaves(arguments)) and is_fusible(traced.jaxpr.jaxpr):
+    if all(leaf.size for leaf in jax.tree.leaves(arguments)) and all(map(_is_fusible, equations)):
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             executable = marked.lower(*arguments).compile(WITHOUT_LIBRARY_CALLS | effort)
     compiled: Callable[..., Any] = executable or traced.lower().compile()
@@ -60,13 +60,10 @@ def compile_fused(function: Callable[..., Any], *arguments: Any) -> Callable[...
     return lambda *arguments: compiled(*arguments)[0]
 
 
-def is_fusible(jaxpr: Any) -> bool:
-    return all(each.primitive.name in FUSIBLE and not _is_large_product(each) for each in _equations(jaxpr))
-
-
-def _is_large_product(equation: Any) -> bool:
-    sizes = (math.prod(operand.aval.shape) for operand in equation.invars)
-    return equation.primitive.name == "dot_general" and max(sizes) > LARGEST_FUSED_PRODUCT
+def _is_fusible(equation: Any) -> bool:
+    if equation.primitive.name == "dot_general":
+        return max(math.prod(operand.aval.shape) for operand in equation.invars) <= LARGEST_FUSED_PRODUCT
+    return equation.primitive.name in FUSIBLE
 
 
 def _equations(jaxpr: Any) -> Iterator[Any]:

@@ -13,7 +13,6 @@ from tvsim.engine.stepper import Stepper
 from tvsim.errors import InputError
 from tvsim.resources import cores, require_memory
 
-PROVENANCE = ("origin", "sha256", "timezone", "synthetic")
 IN_UNITS_OF_X = {"x", "w", "u", "K", "S", "F", "H"}
 
 
@@ -90,9 +89,15 @@ def simulate(
     attrs = {"engine": steppers[0].engine, "missing": sum(each.missing for each in steppers)}
     if steppers[0].note:
         attrs["note"] = steppers[0].note
-    attrs |= {key: value for key, value in getattr(y, "attrs", {}).items() if key in PROVENANCE}
+    attrs |= provenance(y)
     coords = _coordinates(y, data.shape[len(leading) - 1], system.dt, attrs)
     return xr.Dataset(variables, coords, attrs)
+
+
+def provenance(source: Any) -> dict[str, Any]:
+    """The attributes that say where data came from, which every result made from them keeps."""
+    attrs = getattr(source, "attrs", {})
+    return {key: attrs[key] for key in ("origin", "sha256", "timezone", "synthetic") if key in attrs}
 
 
 def _as_array(values: Any, name: str) -> np.ndarray:

@@ -49,7 +49,8 @@ class Problem:
         μ and L, and whether each was derived, declared or estimated.
     """
 
-    _from_sympy = False
+    #: sympy can say more than the language of model files, so its text is tried when it is first stored.
+    _text_is_untried = False
 
     def __init__(
         self,
@@ -81,7 +82,7 @@ class Problem:
             raise InputError("the cost must be real and finite.")
         self._assemble(graph, vectorize(cost, symbols, graph), cost_text(cost), {}, regularizer, mu, L, name)
         curvature.check_declared(self)
-        self._from_sympy = True
+        self._text_is_untried = True
 
     @classmethod
     def _from_text(
@@ -203,9 +204,10 @@ class Problem:
             "regularizer": self.regularizer.to_dict(),
             "curvature": self.curvature._asdict(),
         }
-        if self._from_sympy:  # sympy can say more than the language of model files
+        if self._text_is_untried:
             with blame(f"'{self.name}' cannot be stored, since it would not load again"):
                 self.from_dict(stored)
+            self._text_is_untried = False
         return stored
 
     @classmethod

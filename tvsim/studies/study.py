@@ -210,13 +210,9 @@ class Study:
                     f"regimes.{name}: this model's gradient is not affine in y, so changing the noise would "
                     "change the optimizer. Remove data_noise, added_noise and forecast_error."
                 )
-        source = (
-            table.data.source
-            if self.series is None
-            else "counts"
-            if self.series.shape[1] < problem.d
-            else "table"
-        )
+        source: str = table.data.source
+        if self.series is not None:
+            source = "counts" if self.series.shape[1] < problem.d else "table"
         if idle := table.data.idle_keys(source):
             logging.getLogger("tvsim").warning(f"{', '.join(idle)}: without effect on these data.")
         remedy = "Lower data.samples" + (', or set keep = "summaries".' if table.keep == "all" else ".")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tvsim.engine.simulation import PROVENANCE
+from tvsim.engine.simulation import provenance
 from tvsim.errors import InputError
 from tvsim.problems import Problem
 from tvsim.problems.model_file import Model
@@ -28,7 +28,7 @@ def as_series(data: Any) -> xr.DataArray:
         data = data.transpose("time", ...) if "time" in data.dims else data
         labels = [data[dim].values if dim in data.indexes else None for dim in data.dims]
         time, names = [*labels, None, None][:2]
-        attrs = {key: data.attrs[key] for key in PROVENANCE if key in data.attrs}
+        attrs = provenance(data)
     elif isinstance(data, pd.DataFrame | pd.Series):
         frame = pd.DataFrame(data)
         for column in frame.select_dtypes(exclude=["number", "bool"]).columns[:1]:

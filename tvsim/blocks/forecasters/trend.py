@@ -114,9 +114,9 @@ def trend_bank(fastest: float = 1.0) -> np.ndarray:
         bank.append(_steady_filter(0, 0, 0, [walk, 0, 0]))
         if gain > 0.01:
             bank.append(_steady_filter(1, max(1 - 0.4 * gain, 0.6), 0, [0, 0, bend / 3]))
+        if 0.03 < gain < 0.9:
+            bank.append(_steady_filter(max(1 - gain / 2, 0.7), 0, 0, [walk / 300, 2 * walk, 0]))
         if 0.01 < gain < 0.9:
-            if gain > 0.03:
-                bank.append(_steady_filter(max(1 - gain / 2, 0.7), 0, 0, [walk / 300, 2 * walk, 0]))
             bank.append(_steady_filter(pole.real, pole.real, pole.imag**2, [walk / 10_000, 0, 1.5 * bend]))
     bank.append(Trend(0, 0, 0, 1, 0, 0))  # the last sample, for data without noise
     return np.array([each for each in bank if each.base_gain + each.swing_gain <= fastest])

@@ -262,18 +262,20 @@ class _Parser:
         return self.elementwise(function, *values)
 
     def branches(self, condition: ast.expr, *choices: ast.expr) -> Value:
-        if not isinstance(condition, ast.Compare) or [type(op) in COMPARISONS for op in condition.ops] != [
-            True
-        ]:
-            raise self.refuse(condition, "must be one comparison by <, <=, > or >=.")
-        holds = COMPARISONS[type(condition.ops[0])]
+        match condition:
+            case ast.Compare(left=first, ops=[relation], comparators=[second]) if (
+                type(relation) in COMPARISONS
+            ):
+                holds = COMPARISONS[type(relation)]
+            case _:
+                raise self.refuse(condition, "must be one comparison by <, <=, > or >=.")
 
         def choose(left: Any, right: Any, then: Any, otherwise: Any) -> Any:
             if isinstance(left, sympy.Expr):
                 return sympy.Piecewise((then, holds(left, right)), (otherwise, True))
             return np.where(holds(left, right), then, otherwise)
 
-        return self.elementwise(choose, *map(self.visit, (condition.left, *condition.comparators, *choices)))
+        return self.elementwise(choose, *map(self.visit, (first, second, *choices)))
 
     def summed_exponents(self, value: Vector) -> Vector | None:
         """z, if the value is sum(exp(z))."""
