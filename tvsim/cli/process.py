@@ -32,13 +32,6 @@ def configure() -> None:
             stream.reconfigure(errors="backslashreplace")  # a Windows code page has no Greek letters
     atexit.register(gc.freeze)  # else the collector spends a second on a process that is ending
     _keep_compiled_code()
-    # xarray imports Dask wherever it is installed, which takes a tenth of the default study's time.
-    sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
-
-
-def allow_dask() -> None:
-    if "dask" in sys.modules and sys.modules["dask"] is None:
-        del sys.modules["dask"]
 
 
 @contextlib.contextmanager

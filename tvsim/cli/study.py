@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from tvsim.cli.process import allow_dask, importing
+from tvsim.cli.process import importing
 from tvsim.cli.progress import progress_bar
 from tvsim.cli.reader_flags import with_reader_flags
 from tvsim.errors import InputError
@@ -44,8 +44,6 @@ def run(
     for path, suffixes in ((out, [".nc"]), (report, [".html", ".htm"]), (table, [".csv", ".md", ".tex"])):
         if path is not None:
             check_output(path, suffixes, inputs=[data])
-    if workers is not None or scheduler is not None:
-        allow_dask()
     with importing():
         from tvsim.reports.text import study_table
         from tvsim.studies import run_study
