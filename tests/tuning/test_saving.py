@@ -12,6 +12,8 @@ from tvsim.errors import InputError
 from tvsim.tuning import load_filter, track, tune
 
 VERSION_1 = Path(__file__).with_name("synthetic_filter_v1.json")
+RELEASED = Path(__file__).with_name("synthetic_filters_v1")
+NEXT_DECISIONS = json.loads((RELEASED / "next_decisions.json").read_text())
 TIME = np.arange(600)[:, None]
 RANDOM = np.random.default_rng(0)
 Y = 200 + 60 * np.sin(2 * np.pi * TIME / 48 + np.arange(5) / 3) + 15 * RANDOM.standard_normal((600, 5))
@@ -87,6 +89,23 @@ def test_a_file_of_version_1_goes_on_following_its_wave():
     tuned = load_filter(VERSION_1)  # tuned on 10 + 3·sin(2πk/4 + 1), with synthetic noise of 0.1
     expected = 10 + 3 * np.sin(2 * np.pi * np.arange(tuned.samples, tuned.samples + 4) / 4 + 1)
     np.testing.assert_allclose(tuned.run(np.full(4, np.nan))[:, 0], expected, atol=0.3)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=() if name in ("outliers", "regression") else pytest.mark.exhaustive)
+        for name in NEXT_DECISIONS
+    ],
+)
+def test_a_filter_of_version_1_makes_the_decisions_that_its_release_made(name, tmp_path):
+    """The files and the decisions were written by commit b451efe, on synthetic data. Never write them again."""
+    expected, opened = NEXT_DECISIONS[name], load_filter(RELEASED / f"{name}.json")
+    opened.save(tmp_path / "again.json")
+    for tuned in (opened, load_filter(tmp_path / "again.json")):
+        assert len(tuned.state) == expected["states"]
+        np.testing.assert_allclose(tuned.run(expected["y"]), expected["x"], rtol=1e-9, atol=1e-12)
+        np.testing.assert_allclose(tuned.predict(), expected["ahead"], rtol=1e-9, atol=1e-12)
 
 
 @pytest.mark.parametrize(

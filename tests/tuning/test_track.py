@@ -261,7 +261,7 @@ def test_one_wild_value_is_named_and_not_learnt(result, row):
     assert error(spiked.x, optimizers) < 1.25 * error(result.x, optimizers)
 
 
-def test_an_incredible_leap_is_followed_one_row_late():
+def test_an_incredible_level_shift_is_followed_one_row_late():
     mean = MEAN + 5000 * (TIME >= 400)
     x = track(PROBLEM, mean + 15 * NOISE).x
     np.testing.assert_allclose(x[401:410], PROBLEM.solve(mean)[401:410], rtol=0.02)

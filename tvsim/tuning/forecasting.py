@@ -13,8 +13,8 @@ from tvsim.blocks.forecasters.trend import trend_bank
 from tvsim.checks import as_floats
 from tvsim.engine import Stepper
 from tvsim.errors import InputError, suggest
-from tvsim.tuning.factors import interpolated, noise_scale, principal_axes, without_outliers
 from tvsim.tuning.periods import find_periods
+from tvsim.tuning.preprocessing import interpolated, noise_scale, principal_axes, without_outliers
 from tvsim.tuning.profiles import fit_profiles
 from tvsim.tuning.samples import as_series, samples_in_day
 from tvsim.tuning.scoring import best_between, best_of, clear_winner, mean_of, settled

@@ -1,4 +1,4 @@
-"""Whether a filter's surprises look as it assumes: centred, white, and of the size that it expects."""
+"""Whether a filter's innovations look as it assumes: centred, white, and of the size that it expects."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -35,14 +35,15 @@ def estimate_noise(problem: Problem, signals: dict[str, np.ndarray]) -> Noise:
     """
     x, filtered = signals["x"], signals["y_filtered"]
     rows = settled(len(x))
-    surprise, believed = (signals["measured"] - signals["y_hat"])[rows], (filtered - signals["y_hat"])[rows]
-    seen = np.isfinite(surprise).astype(float)
-    surprise, believed, pairs = np.nan_to_num(surprise), believed * seen, np.maximum(seen.T @ seen, 1)
+    innovation, believed = (signals["measured"] - signals["y_hat"])[rows], (filtered - signals["y_hat"])[rows]
+    seen = np.isfinite(innovation).astype(float)
+    innovation, believed, pairs = np.nan_to_num(innovation), believed * seen, np.maximum(seen.T @ seen, 1)
     sensitivity = np.linalg.solve(
         hessian_moments(problem, x, filtered)[0], problem.mixed_derivative(x[-1], filtered[-1])
     )
     Q, R = (
-        sensitivity @ (part.T @ surprise / pairs) @ sensitivity.T for part in (believed, surprise - believed)
+        sensitivity @ (part.T @ innovation / pairs) @ sensitivity.T
+        for part in (believed, innovation - believed)
     )
     drift = mean_of(np.linalg.norm(np.diff(x[rows], axis=0), axis=1), empty=0.0)
     return Noise(_nearest_covariance(Q), _nearest_covariance(R), drift)

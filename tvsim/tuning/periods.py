@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from tvsim.tuning.factors import interpolated, noise_scale, principal_axes
+from tvsim.tuning.preprocessing import interpolated, noise_scale, principal_axes
 
 DAYS_IN_WEEK = 7
 _SECONDS_IN_DAY = 86_400
@@ -123,8 +123,8 @@ def _misfit(signals: np.ndarray, frequency: float) -> float:
     """Minus the log-likelihood of the harmonics in first-order autoregressive noise."""
     residual = _Harmonics(signals, frequency).residual
     memory = np.sum(residual[1:] * residual[:-1], axis=0) / (np.sum(residual**2, axis=0) + 1e-300)
-    surprise = np.mean((residual[1:] - memory * residual[:-1]) ** 2, axis=0)
-    return float(len(signals) / 2 * np.log(surprise + 1e-12 * signals.var(axis=0) + 1e-300).sum())
+    innovation = np.mean((residual[1:] - memory * residual[:-1]) ** 2, axis=0)
+    return float(len(signals) / 2 * np.log(innovation + 1e-12 * signals.var(axis=0) + 1e-300).sum())
 
 
 def _refined(signals: np.ndarray, frequency: float) -> float:

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import fft
 
 from tvsim.blocks.forecasters import SeasonalProfile
-from tvsim.tuning.factors import principal_axes
 from tvsim.tuning.periods import DAYS_IN_WEEK
+from tvsim.tuning.preprocessing import principal_axes
 
 _HARMONICS = 20
 _LEAST_STRENGTH = 0.15  # a wave that did not show may still appear later

@@ -11,7 +11,7 @@ from tvsim.engine.simulation import provenance
 from tvsim.errors import InputError
 from tvsim.problems import Problem
 from tvsim.problems.model_file import Model
-from tvsim.tuning.factors import interpolated
+from tvsim.tuning.preprocessing import interpolated
 
 # Squares of larger values, summed over a long series, would overflow.
 LARGEST = 1e100

@@ -55,10 +55,10 @@ class Scorer:
         y = self.samples[self.usable].mean(axis=0)
         x = self.problem.solve(y[None])[0]
         root = np.linalg.inv(np.linalg.cholesky(self.problem.hessian(x, y)))
-        pulls = root @ self.problem.mixed_derivative(x, y)
+        effects = root @ self.problem.mixed_derivative(x, y)
         patterns, index = np.unique(gaps, axis=0, return_inverse=True)
         return [
-            (np.flatnonzero(index == k), root.T @ orth(pulls[:, each])) for k, each in enumerate(patterns)
+            (np.flatnonzero(index == k), root.T @ orth(effects[:, each])) for k, each in enumerate(patterns)
         ]
 
     def training_score(self, w: np.ndarray) -> float:

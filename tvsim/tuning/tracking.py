@@ -9,7 +9,7 @@ import xarray as xr
 
 import tvsim
 from tvsim.blocks import Diagram
-from tvsim.blocks.forecasters.leaps import OUTLIER
+from tvsim.blocks.forecasters.outliers import OUTLIER
 from tvsim.errors import InputError
 from tvsim.tuning.comparison import compare, stronger_rival
 from tvsim.tuning.innovations import InnovationReport, report_on
@@ -46,7 +46,7 @@ class TrackResult:
     weights : dict
         Each forecaster's mean weight on the later rows.
     outliers : ndarray
-        The rows in which a surprise was too large to be believed at once.
+        The rows in which an innovation was too large to be believed at once.
     """
 
     x: xr.DataArray
@@ -91,8 +91,8 @@ class TrackResult:
         if len(self.outliers):
             first = self.y.indexes["time"][self.outliers[0]]
             notes.append(
-                f"Outliers: {len(self.outliers):,}, the first at {first}. Such a row has a surprise of over {OUTLIER} "
-                "standard deviations, which is learnt only if the next row confirms it."
+                f"Outliers: {len(self.outliers):,}, the first at {first}. Such a row has an innovation of over "
+                f"{OUTLIER} standard deviations, which is learnt only if the next row confirms it."
             )
         if self.train:
             notes.append(

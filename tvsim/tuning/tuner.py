@@ -11,10 +11,10 @@ from tvsim.blocks import Block
 from tvsim.blocks.forecasters import GradientSample, Mixture
 from tvsim.errors import InputError, suggest
 from tvsim.problems import Problem
-from tvsim.tuning.factors import interpolated
 from tvsim.tuning.forecasting import as_periods, best_mixture, chosen_periods
 from tvsim.tuning.innovations import report_on
 from tvsim.tuning.noise import Noise, estimate_noise, hessian_moments
+from tvsim.tuning.preprocessing import interpolated
 from tvsim.tuning.recipe import ALGORITHMS, Recipe, converging_steps, run
 from tvsim.tuning.samples import as_problem, as_series, samples_in_day, signal_names, with_curvature
 from tvsim.tuning.scoring import Scorer, best_between, mean_of, scored, settled, standard_error
@@ -134,7 +134,7 @@ class Search:
         return self._with_forecaster(Recipe(self.problem, "filtered_data", steps, steps, size), self.y)
 
     def filtered_gradient(self, pilot: Recipe) -> Recipe:
-        """The pilot's path supplies the mean Hessian, and pulls like those that the filter will meet."""
+        """The pilot's path supplies the mean Hessian, and linear terms like those that the filter will meet."""
         problem, w, samples = self.problem, self._predictions(pilot), interpolated(self.y)
         complete = np.isfinite(self.y).all(axis=1)
         rows = complete if complete.any() else slice(None)
@@ -142,11 +142,11 @@ class Search:
         sampler = GradientSample(
             problem, curvature, _needs(problem, w, samples), caution=scatter, x0=pilot.x0
         )
-        pulls = sampler.pull(w, samples)
-        pulls[(np.isnan(self.y) @ sampler.needs.T > 0) | ~np.isfinite(pulls)] = np.nan
+        terms = sampler.linear_term(w, samples)
+        terms[(np.isnan(self.y) @ sampler.needs.T > 0) | ~np.isfinite(terms)] = np.nan
         steps, size = converging_steps(sampler.model())
         recipe = Recipe(problem, "filtered_gradient", steps, steps, size, pilot.x0, sampler=sampler)
-        return self._with_forecaster(recipe, pulls, fastest=1.3 / scatter, alike=True)
+        return self._with_forecaster(recipe, terms, fastest=1.3 / scatter, alike=True)
 
     def blended(self, algorithm: str) -> Recipe:
         """The paper's filters on the raw samples, with the covariances that the filtered data reveal."""

@@ -1,7 +1,7 @@
 """Causal blocks that forecast the data and filter their noise."""
 
 from tvsim.blocks.forecasters.base import Forecaster
-from tvsim.blocks.forecasters.linearization import GradientSample
+from tvsim.blocks.forecasters.gradient_sample import GradientSample
 from tvsim.blocks.forecasters.mixture import Mixture
 from tvsim.blocks.forecasters.seasonal import SeasonalProfile
 from tvsim.blocks.forecasters.trend import DampedTrend, Level

@@ -19,7 +19,7 @@ class Forecaster(Block):
 
     Inputs `y` and `missing`. The output `y_hat` is the forecast of this sample from the earlier ones, and
     `y_filtered` is the estimate of its mean once it has been seen. An entry's forecast is zero until its
-    first value arrives. `emit` also returns `gain`, the share of a surprise that the filter believes.
+    first value arrives. `emit` also returns `gain`, the share of an innovation that the filter believes.
     Those that can be stored have `settings()`, the arguments that build them again.
 
     Attributes

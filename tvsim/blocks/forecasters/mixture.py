@@ -10,16 +10,16 @@ from numpy.typing import ArrayLike
 from tvsim.arrays import Array, matvec
 from tvsim.blocks.block import Block, Signals, join, split
 from tvsim.blocks.forecasters.base import Factors, Forecaster, as_share, as_signals
-from tvsim.blocks.forecasters.leaps import blank_memory, screen
+from tvsim.blocks.forecasters.outliers import blank_memory, screen
 from tvsim.blocks.forecasters.trend import Trend, trend_bank
 from tvsim.checks import as_floats
 from tvsim.errors import InputError
 
-# Squared errors judge the candidates, since only they are least at the mean. A surprise whose square is this
+# Squared errors judge the candidates, since only they are least at the mean. An innovation whose square is this
 # many variances counts for half, so that one wild sample does not overturn the weights.
 _WILD = 50
 _MOST_LENDERS = 4
-_NIMBLE = 0.9  # a bank kept below this gain, as for a loop's stability, follows no leap at once
+_NIMBLE = 0.9  # a bank kept below this gain, as for a loop's stability, follows no level shift at once
 _TAIL = 11  # Student's degrees of freedom in the reported likelihood
 _VARIANCE_GAIN = 0.02
 _LEAST_VARIANCE = 1e-8
@@ -34,12 +34,12 @@ class Mixture(Forecaster):
 
     A candidate is a member's forecast, or none, plus one of a bank of trends that follows what that leaves
     over. Each factor weighs its candidates by the likelihood of their recent errors. So a rhythm that stops
-    loses its weight, and after a jump the fast trends lead until the slow ones have caught up. A surprise of
+    loses its weight, and after a jump the fast trends lead until the slow ones have caught up. An innovation of
     over 20 standard deviations is learnt only if the next sample confirms it, so a glitch leaves little trace. A large
-    one is followed at once, unless such surprises have mostly been glitches.
+    one is followed at once, unless such innovations have mostly been glitches.
 
-    A run can also record `variance`, that of each entry's surprise; `log_likelihood`; `outlier`, 1 where a surprise
-    was cut; and `shares`, the weight of the trends alone and then of each member.
+    A run can also record `variance`, that of each entry's innovation; `log_likelihood`; `outlier`, 1 where an
+    innovation was cut; and `shares`, the weight of the trends alone and then of each member.
 
     Parameters
     ----------
@@ -130,16 +130,16 @@ class Mixture(Forecaster):
         late = trend.step(0.0, 0.0, 0.0, self.factors.of(sample.overdue)[:, None, None], trend_gain)
         forecasts = forecasts + late["base"] + late["swing"]
 
-        surprise = self.factors.of(jnp.where(known, sample.believed - y_hat, 0.0))
-        errors = informative * ((forecast + surprise)[:, None, None] - forecasts)
-        misfit = errors**2 / (2 * spread + 2 * surprise**2 / _WILD)[:, None, None]
+        innovation = self.factors.of(jnp.where(known, sample.believed - y_hat, 0.0))
+        errors = informative * ((forecast + innovation)[:, None, None] - forecasts)
+        misfit = errors**2 / (2 * spread + 2 * innovation**2 / _WILD)[:, None, None]
         sharing = self.sharing[:, None, None]
         borrowed = (sharing * misfit).sum(0) - sharing * misfit
         misfit = misfit + sharing * borrowed * _MOST_LENDERS / jnp.maximum(sharing.sum() - 1, _MOST_LENDERS)
         posterior = prior * jnp.exp(misfit.min((1, 2), keepdims=True) - misfit)
         posterior = posterior / _total(posterior)[:, None, None]
 
-        # Two filters in a row each leave their share of a surprise as noise.
+        # Two filters in a row each leave their share of an innovation as noise.
         member_gain = jnp.stack([jnp.zeros(()), *(jnp.reshape(each.get("gain", 0.0), ()) for each in heard)])
         gains = 1 - (1 - member_gain[:, None]) * (1 - trend_gain)
         filtered = first + self.factors.signals(_total(posterior * (forecasts + gains * errors)))
@@ -147,18 +147,26 @@ class Mixture(Forecaster):
         importance = spread / spread.sum()
         return {
             "y_hat": y_hat,
-            "y_filtered": jnp.where((missing < 0.5) & (seen < 0.5) | sample.leap & nimble, y, filtered),
+            "y_filtered": jnp.where((missing < 0.5) & (seen < 0.5) | sample.shift & nimble, y, filtered),
             "gain": (importance * _total(posterior * gains)).sum(),
             "variance": variance,
             "outlier": sample.outlier,
             "cleaned": jnp.where(sample.outlier, y_hat, y),
             "log_likelihood": -(
-                jnp.log(spread) + (_TAIL + 1) * jnp.log1p(surprise**2 / (_TAIL * spread))
+                jnp.log(spread) + (_TAIL + 1) * jnp.log1p(innovation**2 / (_TAIL * spread))
             ).sum()
             * informative
             / 2,
             "shares": (importance[:, None] * posterior.sum(2)).sum(0),
-            "lesson": (sample.memory, late, errors, trend_gain, posterior, surprise, known.mean(dtype=float)),
+            "lesson": (
+                sample.memory,
+                late,
+                errors,
+                trend_gain,
+                posterior,
+                innovation,
+                known.mean(dtype=float),
+            ),
         }
 
     def advance(
@@ -175,9 +183,11 @@ class Mixture(Forecaster):
         lesson: tuple[Any, ...],
         inner: Array = None,
     ) -> Signals:
-        watch, late, errors, trend_gain, posterior, surprise, coverage = lesson
+        watch, late, errors, trend_gain, posterior, innovation, coverage = lesson
         spread = jnp.maximum(spread, _LEAST_VARIANCE)
-        squared = jnp.minimum(surprise**2, 16 * spread)  # a jump must not blunt the evidence that follows it
+        squared = jnp.minimum(
+            innovation**2, 16 * spread
+        )  # a jump must not blunt the evidence that follows it
         base, swing, slope = base + late["base"], swing + late["swing"], slope + late["slope"]
         state = Trend(*self.trends.T).step(base, swing, slope, errors, trend_gain) | {
             "belief": posterior,

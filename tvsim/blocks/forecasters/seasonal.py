@@ -67,15 +67,15 @@ class SeasonalProfile(Forecaster):
 
     def emit(self, wave: Array, level: Array, seen: Array, y: Array, missing: Array) -> Signals:
         y_hat, count = level + self.factors.signals(wave.sum(0)), seen.max()
-        surprise = jnp.where(missing > 0.5, 0.0, y - y_hat)
+        innovation = jnp.where(missing > 0.5, 0.0, y - y_hat)
         gains = 2 / (jnp.minimum(count, self.memory)[:, None] + self.inertia)
-        gains = gains / (1 + gains.sum(0))  # together the waves never take more than the whole surprise
-        wave_step = gains * self.factors.of(jnp.where(seen > 0.5, surprise, 0.0))
+        gains = gains / (1 + gains.sum(0))  # together the waves never take more than the whole innovation
+        wave_step = gains * self.factors.of(jnp.where(seen > 0.5, innovation, 0.0))
         explained, level_gain = (
             self.factors.signals(wave_step.sum(0)),
             jnp.maximum(self.level_gain, 1 / (seen + 1)),
         )
-        level_step = jnp.where(missing > 0.5, 0.0, level_gain * (surprise - explained))
+        level_step = jnp.where(missing > 0.5, 0.0, level_gain * (innovation - explained))
         return {
             "y_hat": y_hat,
             "y_filtered": y_hat + explained + level_step,

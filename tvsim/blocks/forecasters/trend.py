@@ -27,14 +27,14 @@ class Trend(NamedTuple):
     slope_gain: Array
 
     def gain(self, count: Array) -> Array:
-        """The share of a surprise that is believed. It starts as that of a plain mean of `count` samples."""
+        """The share of an innovation that is believed. It starts as that of a plain mean of `count` samples."""
         return jnp.maximum(self.base_gain + self.swing_gain, 1 / (count + 1))
 
-    def step(self, base: Array, swing: Array, slope: Array, surprise: Array, gain: Array) -> Signals:
-        """Correct the three states by a surprise, and move them on by one sample."""
-        swing, slope = swing + self.swing_gain * surprise, slope + self.slope_gain * surprise
+    def step(self, base: Array, swing: Array, slope: Array, innovation: Array, gain: Array) -> Signals:
+        """Correct the three states by an innovation, and move them on by one sample."""
+        swing, slope = swing + self.swing_gain * innovation, slope + self.slope_gain * innovation
         return {
-            "base": base + (gain - self.swing_gain) * surprise,
+            "base": base + (gain - self.swing_gain) * innovation,
             "swing": self.persistence * swing + slope,
             "slope": self.damping * slope - self.spring * swing,
         }
@@ -75,19 +75,19 @@ class DampedTrend(Forecaster):
 
     def emit(self, base: Array, swing: Array, seen: Array, y: Array, missing: Array) -> Signals:
         y_hat, gains = base + swing, self._trend(seen).gain(seen)
-        surprise = jnp.where(missing > 0.5, 0.0, y - y_hat)
+        innovation = jnp.where(missing > 0.5, 0.0, y - y_hat)
         return {
             "y_hat": y_hat,
-            "y_filtered": y_hat + gains * surprise,
+            "y_filtered": y_hat + gains * innovation,
             "gain": gains.mean(),
-            "surprise": surprise,
+            "innovation": innovation,
         }
 
     def advance(
-        self, base: Array, swing: Array, slope: Array, seen: Array, surprise: Array, missing: Array
+        self, base: Array, swing: Array, slope: Array, seen: Array, innovation: Array, missing: Array
     ) -> Signals:
         trend = self._trend(seen)
-        return trend.step(base, swing, slope, surprise, trend.gain(seen)) | {"seen": seen + (missing < 0.5)}
+        return trend.step(base, swing, slope, innovation, trend.gain(seen)) | {"seen": seen + (missing < 0.5)}
 
 
 class Level(DampedTrend):

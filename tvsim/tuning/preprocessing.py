@@ -1,9 +1,9 @@
-"""Putting signals on one scale, and turning them into common factors."""
+"""Preparing training rows for a fit: gaps bridged, outliers blanked, one scale, and principal axes."""
 
 import numpy as np
 from scipy.ndimage import median_filter
 
-from tvsim.blocks.forecasters.leaps import OUTLIER
+from tvsim.blocks.forecasters.outliers import OUTLIER
 
 _FEWEST_TO_JUDGE = 20
 

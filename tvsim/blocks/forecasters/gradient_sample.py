@@ -17,14 +17,14 @@ _WILD_STIFFNESS = 10
 
 
 class GradientSample(Block):
-    """The pull s = H·x − ∇f(x; y) of a sample on the last decision x.
+    """The linear term s = H·x − ∇f(x; y) of a sample's quadratic model at the last decision x.
 
     Where ∇f is not affine in y, averaging y is biased, but averaging s is not. The minimizer of `model`,
     ½xᵀHx − sᵀx + g(x), at the mean of s is a proximal Newton step on the expected cost. Its fixed point is the
     optimizer, whatever H is. If the samples' Hessians outgrow H, the gradient is scaled down to keep that step
     stable. The scale comes from earlier samples, unless one is wild, and so leaves the fixed point alone.
 
-    Inputs `x` (used one sample later), `y` and `missing`; outputs `pull` and its flags `pull_missing`.
+    Inputs `x` (used one sample later), `y` and `missing`; outputs s, labelled `pull`, and its flags `pull_missing`.
 
     Parameters
     ----------
@@ -74,7 +74,7 @@ class GradientSample(Block):
         )
 
     def model(self) -> Problem:
-        """The quadratic problem whose data are the pulls."""
+        """The quadratic problem whose data are the linear terms."""
         least, most = np.linalg.eigvalsh(self.curvature)[[0, -1]].tolist()
         description = {
             "name": f"quadratic model of {self.problem.name}",
@@ -87,20 +87,22 @@ class GradientSample(Block):
         }
         return Problem.from_dict(description).with_regularizer(self.problem.regularizer)
 
-    def pull(self, x: Array, y: Array, scale: Array = 1.0) -> Array:
+    def linear_term(self, x: Array, y: Array, scale: Array = 1.0) -> Array:
         """s, for one sample or for one a row."""
         return matvec(self.curvature, x) - self.problem.gradient(x, y) / scale
+
+    pull = linear_term  # its first public name
 
     def emit(self, x_last: Array, y_last: Array, stiffness: Array, y: Array, missing: Array) -> Signals:
         sample = jnp.where(missing > 0.5, y_last, y)  # a zero might lie outside the cost's domain
         # The mean eigenvalue of H⁻¹∇²f, which is 1 on average where H was fitted.
         present = (self.inverse * self.problem.hessian(x_last, sample)).sum() / self.problem.n
         scale = jnp.maximum(1.0, jnp.maximum(stiffness / _USUAL_STIFFNESS, present / _WILD_STIFFNESS))
-        pull = self.pull(x_last, sample, scale)
-        lost = (matvec(self.needs, missing) > 0.5) | (missing > 0.5).all() | ~jnp.isfinite(pull)
+        term = self.linear_term(x_last, sample, scale)
+        lost = (matvec(self.needs, missing) > 0.5) | (missing > 0.5).all() | ~jnp.isfinite(term)
         present = jnp.where(lost.all(), stiffness, present)
         return {
-            "pull": jnp.where(lost, 0.0, pull),
+            "pull": jnp.where(lost, 0.0, term),
             "pull_missing": lost,
             "sample": sample,
             "present": present,
