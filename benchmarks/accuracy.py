@@ -20,10 +20,10 @@ import numpy as np
 from measure import TVSIM, data_folder, whole_process
 from scipy.ndimage import gaussian_filter1d
 
-from tvsim.blocks import online_gradient
 from tvsim.data import read_series
 from tvsim.engine import Stepper
 from tvsim.errors import DivergenceError
+from tvsim.methods import online_gradient
 from tvsim.problems import Problem, load_model
 from tvsim.tuning import tune
 

@@ -25,16 +25,8 @@ from .blocks import (
     StaticGain as StaticGain,
     TaylorPrediction as TaylorPrediction,
     WindowedPrediction as WindowedPrediction,
-    agt as agt,
     as_predictor as as_predictor,
     interconnect as interconnect,
-    online_gradient as online_gradient,
-    prediction_correction as prediction_correction,
-    smooth_then_solve as smooth_then_solve,
-    solve_each_sample as solve_each_sample,
-    tv_contract as tv_contract,
-    tv_ekf as tv_ekf,
-    windowed as windowed,
 )
 from .blocks.forecasters import (
     DampedTrend as DampedTrend,
@@ -71,6 +63,16 @@ from .design import (
 )
 from .engine import Stepper as Stepper, simulate as simulate
 from .errors import DivergenceError as DivergenceError, InputError as InputError
+from .methods import (
+    agt as agt,
+    online_gradient as online_gradient,
+    prediction_correction as prediction_correction,
+    smooth_then_solve as smooth_then_solve,
+    solve_each_sample as solve_each_sample,
+    tv_contract as tv_contract,
+    tv_ekf as tv_ekf,
+    windowed as windowed,
+)
 from .problems import (
     L1 as L1,
     Ball as Ball,

@@ -4,7 +4,7 @@ import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import pydantic
 
@@ -13,6 +13,7 @@ from tvsim.files import PathLike
 from tvsim.text import decode
 
 Kind = Literal["model", "scenario"]
+Positive = Annotated[float, pydantic.Field(gt=0)]
 MAX_BYTES = 32_000_000
 
 
@@ -69,7 +70,7 @@ def blame(place: object, separator: str = ": ") -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{place}{separator}{error}") from None
+        raise type(error)(f"{place}{separator}{error}") from None
 
 
 class Table(pydantic.BaseModel):

@@ -5,7 +5,7 @@ import pytest
 import sympy
 
 import tvsim
-from tvsim import blocks
+from tvsim import blocks, methods
 from tvsim.analysis import certify_run, design_gain, estimate_error_bounds
 from tvsim.design import CertificateError, Schedule, design_lpv_gain, design_static_gain
 from tvsim.engine import simulate
@@ -24,19 +24,19 @@ RAMP = np.arange(600.0)
 @pytest.mark.parametrize(
     "build",
     [
-        lambda: blocks.tv_contract(BOXED, K=0.4 * np.eye(5) + 0.05 * np.tri(5), **STEPS),
-        lambda: blocks.tv_contract(
+        lambda: methods.tv_contract(BOXED, K=0.4 * np.eye(5) + 0.05 * np.tri(5), **STEPS),
+        lambda: methods.tv_contract(
             BOXED, K=design_static_gain(67, 50, zeta_p=0.3, zeta_c=0.3, drift=20), **STEPS
         ),
-        lambda: blocks.tv_contract(BOXED, K=Schedule.affine(0.3, 0.6), theta_scale=Y, **STEPS),
-        lambda: blocks.tv_contract(
+        lambda: methods.tv_contract(BOXED, K=Schedule.affine(0.3, 0.6), theta_scale=Y, **STEPS),
+        lambda: methods.tv_contract(
             BOXED,
             K=design_lpv_gain(13.4, 53.6, 50, zeta_p=0.3, zeta_c=0.3, drift=20, method="pointwise"),
             theta_scale=Y,
             **STEPS,
         ),
-        lambda: blocks.prediction_correction(BOXED, **STEPS),
-        lambda: blocks.online_gradient(BOXED, C=1, beta=0.23),
+        lambda: methods.prediction_correction(BOXED, **STEPS),
+        lambda: methods.online_gradient(BOXED, C=1, beta=0.23),
     ],
 )
 def test_measured_error_stays_below_its_bound_and_its_envelope(build):
@@ -51,13 +51,13 @@ def test_measured_error_stays_below_its_bound_and_its_envelope(build):
 
 
 def test_bound_is_met_by_the_lag_behind_a_ramp():
-    system = blocks.prediction_correction(TRACKING, alpha=0.5, beta=0.2, predictor="forecast")
+    system = methods.prediction_correction(TRACKING, alpha=0.5, beta=0.2, predictor="forecast")
     run = certify_run(system, RAMP, mean=RAMP, forecast=RAMP)
     assert (run.measured, run.bound) == (pytest.approx(2 / 3), pytest.approx(2 / 3))
 
 
 def test_existing_result_is_used_and_keeps_its_times():
-    system = blocks.tv_contract(BOXED, K=0.5, **STEPS)
+    system = methods.tv_contract(BOXED, K=0.5, **STEPS)
     y = pd.DataFrame(Y, index=pd.date_range("2020-01-01", periods=600, freq="5min"))
     y.iloc[100:103, 1] = np.nan
     result = simulate(system, y, record=["w", "u"])
@@ -76,7 +76,7 @@ def test_existing_result_is_used_and_keeps_its_times():
 
 def test_run_of_another_diagram_is_noticed():
     settings = {"alpha": 0.5, "beta": 0.9, "predictor": "forecast"}
-    slow, fast = (blocks.tv_contract(TRACKING, K=K, **settings) for K in (0, 1))
+    slow, fast = (methods.tv_contract(TRACKING, K=K, **settings) for K in (0, 1))
     result = simulate(slow, RAMP, forecast=RAMP, record=["w", "u"])
     with pytest.raises(CertificateError, match="exceeds its envelope"):
         certify_run(fast, RAMP, mean=RAMP, result=result)
@@ -84,7 +84,7 @@ def test_run_of_another_diagram_is_noticed():
 
 def forecasting_from_decisions():
     echo = control.ss(0, 1, 3, 0, dt=1, inputs="x[0]", outputs="y_hat[0]")
-    return blocks.prediction_correction(TRACKING, predictor=echo)
+    return methods.prediction_correction(TRACKING, predictor=echo)
 
 
 def filtered_inside_the_loop():
@@ -98,13 +98,13 @@ def filtered_inside_the_loop():
 @pytest.mark.parametrize(
     ("build", "reason"),
     [
-        (lambda: blocks.tv_ekf(RIDES, Q=1, R=1), "Kalman gain"),
-        (lambda: blocks.agt(RIDES), "needs one Prediction"),
-        (lambda: blocks.online_gradient(RIDES, average=True), "average of the iterates"),
-        (lambda: blocks.prediction_correction(load_model("sparse_regression")), "lose monotonicity"),
+        (lambda: methods.tv_ekf(RIDES, Q=1, R=1), "Kalman gain"),
+        (lambda: methods.agt(RIDES), "needs one Prediction"),
+        (lambda: methods.online_gradient(RIDES, average=True), "average of the iterates"),
+        (lambda: methods.prediction_correction(load_model("sparse_regression")), "lose monotonicity"),
         (forecasting_from_decisions, "depends on its own decisions"),
         (filtered_inside_the_loop, "does not take u straight"),
-        (lambda: blocks.tv_contract(RIDES, P=0, K=0), "Move K towards I"),
+        (lambda: methods.tv_contract(RIDES, P=0, K=0), "Move K towards I"),
     ],
 )
 def test_diagrams_without_a_certificate_say_why(build, reason):
@@ -117,13 +117,13 @@ def test_declared_curvature_that_the_run_contradicts_is_refused():
     problem = Problem((1 + y**2) * (x - y) ** 2 / 2, [x], [y], mu=1.9, L=2)
     data = 0.3 * np.sin(RAMP / 9)
     with pytest.raises(CertificateError, match="contract less"):
-        certify_run(blocks.online_gradient(problem), data, mean=data)
+        certify_run(methods.online_gradient(problem), data, mean=data)
 
 
 def test_draws_give_the_optimizer_of_the_expected_cost():
     x, y = sympy.symbols("x y")
     problem = Problem((x - y**2) ** 2 / 2, [x], [y])
-    system, data = blocks.online_gradient(problem), (-1.0) ** RAMP
+    system, data = methods.online_gradient(problem), (-1.0) ** RAMP
     run = certify_run(system, data, mean=np.tile([[-1.0], [1.0]], (600, 1, 1)))
     assert run.measured < 1e-9
     at_mean = certify_run(system, data, mean=0 * data)
@@ -158,7 +158,7 @@ def test_one_call_from_model_and_noise_to_a_gain_whose_bound_holds():
     np.testing.assert_allclose(stated.loop.R0, fitted.loop.R0, rtol=0.05)
     assert "Estimated" in str(fitted) and "Estimated" not in str(stated)
     for design in (stated, fitted):
-        x = simulate(blocks.tv_contract(BOXED, K=design, **settings), Y, forecast=forecast).x.values
+        x = simulate(methods.tv_contract(BOXED, K=design, **settings), Y, forecast=forecast).x.values
         assert 1 < design.bound / np.linalg.norm(x - BOXED.solve(MEAN), axis=1)[50:].mean() < 10
 
 

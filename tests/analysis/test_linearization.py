@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.linalg import solve_discrete_are
 
-from tvsim import blocks
+from tvsim import methods
 from tvsim.analysis import expected_error, linearize
 from tvsim.design import Schedule
 from tvsim.engine import simulate
@@ -17,16 +17,16 @@ TRACKING = load_model("tracking", n=1)
 STEPS = {"P": 2, "C": 2, "alpha": 0.28, "beta": 0.23}
 CURVED = np.array([2.0, 3, 4, 5, 6])  # where the softplus bends
 DIAGRAMS = {
-    "contract": lambda: blocks.tv_contract(RIDES, K=0.4 * np.eye(5) + 0.05 * np.tri(5), **STEPS),
-    "ekf": lambda: blocks.tv_ekf(RIDES, Q=4, R=1, **STEPS),
-    "agt": lambda: blocks.agt(RIDES, beta=0.23),
-    "windowed": lambda: blocks.windowed(RIDES, m=3, p=70, eta=0.3),
+    "contract": lambda: methods.tv_contract(RIDES, K=0.4 * np.eye(5) + 0.05 * np.tri(5), **STEPS),
+    "ekf": lambda: methods.tv_ekf(RIDES, Q=4, R=1, **STEPS),
+    "agt": lambda: methods.agt(RIDES, beta=0.23),
+    "windowed": lambda: methods.windowed(RIDES, m=3, p=70, eta=0.3),
 }
 
 
 @pytest.mark.parametrize("y", [0.0, 1e9])
 def test_online_gradient_is_a_first_order_lag_at_any_size(y):
-    linear = linearize(blocks.online_gradient(TRACKING, beta=0.25), y)
+    linear = linearize(methods.online_gradient(TRACKING, beta=0.25), y)
     assert isinstance(linear, control.StateSpace) and linear.exact
     assert (linear.input_labels, linear.output_labels) == (["y[0]"], ["x[0]"])
     assert linear.state_labels == ["prediction_x_last[0]"]
@@ -58,7 +58,7 @@ def test_ekf_has_the_poles_of_its_riccati_gain_and_no_others():
 
 
 def test_slowly_converging_kalman_gain_is_waited_for():
-    linear = linearize(blocks.tv_ekf(TRACKING, P=0, beta=1, Q=1e-5, R=1), 3)
+    linear = linearize(methods.tv_ekf(TRACKING, P=0, beta=1, Q=1e-5, R=1), 3)
     prior = (1e-5 + math.sqrt(1e-10 + 4e-5)) / 2
     assert linear.D.item() == pytest.approx(prior / (prior + 1), rel=1e-6)
 
@@ -66,7 +66,7 @@ def test_slowly_converging_kalman_gain_is_waited_for():
 @pytest.mark.parametrize("K", [4.2, 9, 500])
 def test_unstable_diagram_still_has_its_poles(K):
     problem = load_model("scalar_benchmark")
-    system = blocks.tv_contract(problem, P=0, beta=0.14, K=K)
+    system = methods.tv_contract(problem, P=0, beta=0.14, K=K)
     curvature = problem.hessian(problem.solve([7.0]), [7.0]).item()
     assert linearize(system, 7).poles() == pytest.approx([1 - K * 0.14 * curvature])
     with pytest.raises(InputError, match="not stable"):
@@ -76,7 +76,7 @@ def test_unstable_diagram_still_has_its_poles(K):
 def test_linear_system_keeps_its_matrices():
     smoother = control.tf([0.001], [1, -0.999], 1, inputs="y[0]", outputs="y_hat[0]")
     linear = linearize(
-        blocks.tv_contract(TRACKING, alpha=0.5, beta=0.2, K=0.5, predictor=smoother), 1e9, record="w"
+        methods.tv_contract(TRACKING, alpha=0.5, beta=0.2, K=0.5, predictor=smoother), 1e9, record="w"
     )
     assert linear.exact and linear.output_labels == ["x[0]", "w[0]"]
     np.testing.assert_allclose(np.sort(linear.poles().real), [0.45, 0.999], rtol=1e-12)
@@ -103,20 +103,20 @@ def test_other_systems_are_differentiated_with_care_and_labelled(function, y, sl
 
 def test_active_constraint_does_not_move():
     problem = RIDES.with_regularizer(Box(100, 1000))
-    y, system = np.array([500.0, 400, 300, 200, -100]), blocks.tv_contract(problem, K=0.5, **STEPS)
+    y, system = np.array([500.0, 400, 300, 200, -100]), methods.tv_contract(problem, K=0.5, **STEPS)
     slopes = problem.solve(y + np.eye(5)) - problem.solve(y)
     np.testing.assert_allclose(linearize(system, y).dcgain(), slopes.T, atol=1e-7)
     assert expected_error(system, y, covariance=1, slope=1).covariance[4, 4] == 0
 
 
 def test_scheduled_gain_is_held_where_asked():
-    system = blocks.tv_contract(TRACKING, P=0, beta=0.5, K=Schedule.affine(0.2, 0.6), theta_scale=1)
+    system = methods.tv_contract(TRACKING, P=0, beta=0.5, K=Schedule.affine(0.2, 0.6), theta_scale=1)
     assert linearize(system, 1).poles() == pytest.approx([0.9])
     assert linearize(system, 1, theta=1).poles() == pytest.approx([0.6])
 
 
 def test_expected_error_of_a_first_order_lag():
-    expected = expected_error(blocks.online_gradient(TRACKING, beta=0.25), 5, covariance=9, slope=2)
+    expected = expected_error(methods.online_gradient(TRACKING, beta=0.25), 5, covariance=9, slope=2)
     assert expected.covariance.item() == pytest.approx(9 * 0.25 / 1.75)
     assert expected.lag.item() == pytest.approx(2 * 0.75 / 0.25)
     assert "not a bound" in str(expected)
@@ -128,7 +128,7 @@ def test_predicted_error_is_within_a_tenth_of_a_long_simulation(name):
     mean = start + slope * np.arange(20_000)[:, None]
     y, forecast, noise = mean + 20 * rng.normal(size=mean.shape), None, None
     if name == "forecast":
-        system = blocks.tv_contract(RIDES, K=0.3, predictor="forecast", **STEPS)
+        system = methods.tv_contract(RIDES, K=0.3, predictor="forecast", **STEPS)
         forecast, noise = mean + 30 * rng.normal(size=mean.shape), 900
     else:
         system = DIAGRAMS[name]()
@@ -143,11 +143,11 @@ def test_what_has_no_answer_is_refused():
     with pytest.raises(InputError, match="one sample of 5"):
         linearize(DIAGRAMS["ekf"](), np.ones((9, 5)))
     with pytest.raises(InputError, match="no steady state"):
-        linearize(blocks.tv_ekf(TRACKING, Q=np.ones((9, 1, 1)), R=1), 1)
+        linearize(methods.tv_ekf(TRACKING, Q=np.ones((9, 1, 1)), R=1), 1)
     with pytest.raises(InputError, match="no equilibrium"):
         linearize(control.ss(1, 1, 1, 0, dt=1), 1)
     with pytest.raises(InputError, match="forecast_covariance"):
-        expected_error(blocks.prediction_correction(TRACKING, predictor="forecast"), 1)
+        expected_error(methods.prediction_correction(TRACKING, predictor="forecast"), 1)
     halving = control.ss(0, 1, 0.5, 0, dt=1, inputs="y[0]", outputs="y_hat[0]")
     with pytest.raises(InputError, match="does not follow"):
-        expected_error(blocks.tv_contract(TRACKING, K=0.5, predictor=halving), 1, slope=1)
+        expected_error(methods.tv_contract(TRACKING, K=0.5, predictor=halving), 1, slope=1)

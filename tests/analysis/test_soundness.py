@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import sympy
 
-from tvsim import blocks
+from tvsim import blocks, methods
 from tvsim.analysis import certify_run
 from tvsim.design import (
     CertificateError,
@@ -175,7 +175,7 @@ def test_attacks_expose_a_tampered_certificate(change):
 def test_recipes_and_theorem_1_hold_on_a_curved_cost_in_a_box(attack, P, C, chi):
     problem = load_model("ride_hailing", varsigma=0.05).with_regularizer(Box(0, 9))
     rng, steps = np.random.default_rng(P), {"P": P, "C": C, "alpha": 0.9, "beta": 0.3}
-    system = blocks.tv_contract(problem, K=chi, predictor="forecast" if P else 1, **steps)
+    system = methods.tv_contract(problem, K=chi, predictor="forecast" if P else 1, **steps)
     mean = np.abs(np.arange(SAMPLES) % 60 - 30)[:, None] * np.array([0.5, 0.4, 0.3, 0.2, -0.1])
     path, sizes, stepper = problem.solve(mean), noise_sizes(attack, rng), Stepper(system)
 

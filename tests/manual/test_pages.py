@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import tvsim
+from tvsim.methods import METHODS
 from tvsim.problems.model_file import ModelTable
 from tvsim.problems.regularizers import KINDS
 from tvsim.problems.symbolic.parser import FUNCTIONS
@@ -51,11 +52,11 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in headings]
 
 
-TABLES = schema.ScenarioTable, schema.DataTable, schema.Regime, schema.Method
+TABLES = schema.ScenarioTable, schema.DataTable, schema.Regime, *METHODS.values()
 NAMES = {
     "api": tvsim.__all__,
     "models": [*ModelTable.model_fields, *KINDS, *FUNCTIONS],
-    "scenarios": {*schema.ALGORITHMS, *(key for table in TABLES for key in table.model_fields)} - {"reader"},
+    "scenarios": {*METHODS, *(key for table in TABLES for key in table.model_fields)} - {"reader"},
 }
 
 

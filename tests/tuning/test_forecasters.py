@@ -7,7 +7,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, ExpSineSquared, Matern
 from sklearn.linear_model import Ridge
 
-from tvsim.blocks import Extrapolation, tv_ekf
+from tvsim.blocks import Extrapolation
 from tvsim.blocks.forecasters import (
     DampedTrend,
     Level,
@@ -19,6 +19,7 @@ from tvsim.blocks.forecasters import (
 from tvsim.blocks.forecasters.trend import trend_bank
 from tvsim.engine import Stepper, simulate
 from tvsim.errors import InputError
+from tvsim.methods import tv_ekf
 from tvsim.problems import load_model
 from tvsim.tuning import fit_forecaster
 

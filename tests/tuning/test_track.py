@@ -5,10 +5,11 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from tvsim.blocks import Diagram, online_gradient
+from tvsim.blocks import Diagram
 from tvsim.data import read_series
 from tvsim.engine import simulate
 from tvsim.errors import InputError
+from tvsim.methods import online_gradient
 from tvsim.problems import Box, load_model
 from tvsim.tuning import LiveTracker, track, tune
 from tvsim.tuning.scoring import Scorer

@@ -2,8 +2,8 @@
 
 from tvsim.analysis.certified_run import CertifiedRun, certify_run
 from tvsim.analysis.expected import ExpectedError, expected_error
+from tvsim.analysis.gain_design import design_gain, estimate_error_bounds
 from tvsim.analysis.linearization import Linearization, linearize
-from tvsim.analysis.worst_case import design_gain, estimate_error_bounds
 
 __all__ = [
     "CertifiedRun",

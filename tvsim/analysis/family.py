@@ -35,8 +35,7 @@ class ContractLoop(NamedTuple):
         if any(block.problem != loop.problem for block in loop):
             raise _uncovered("its blocks were built for different problems")
         _check_wires(wiring, *places)
-        if loop.prediction.steps:
-            require_monotone(loop.problem, loop.prediction.terms)
+        require_certifiable(loop.problem, int(loop.prediction.steps), loop.prediction.terms)
         return loop
 
     @property
@@ -64,12 +63,17 @@ class ContractLoop(NamedTuple):
         )
 
 
-def require_monotone(problem: Problem, terms: int) -> None:
-    """Refuse a predictor that combines several gradients whose Hessians differ."""
-    if terms > 1 and problem.hessian_depends_on_y:
+def require_certifiable(problem: Problem, P: int, terms: int, y: np.ndarray | None = None) -> None:
+    """Refuse what the paper's theorems do not cover. `terms` is the number of gradients in a prediction."""
+    if P and terms > 1 and problem.hessian_depends_on_y:
         raise CertificateError(
             "No certificate applies: extrapolating a Hessian that depends on y can lose monotonicity. "
             "Use predictor=1, a forecast, or P = 0."
+        )
+    if y is not None and (seen := problem.estimate_curvature(y).curvature) != problem.curvature:
+        raise CertificateError(
+            f"These data contradict {problem.curvature}: they need {seen}. "
+            "Design and run on problem.estimate_curvature(y)."
         )
 
 

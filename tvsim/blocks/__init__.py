@@ -1,4 +1,4 @@
-"""Blocks, the diagrams that wire them, and the named methods."""
+"""Blocks, and the diagrams that wire them."""
 
 from tvsim.blocks.averaging import Average
 from tvsim.blocks.block import Block
@@ -6,16 +6,6 @@ from tvsim.blocks.correction import Correction
 from tvsim.blocks.diagram import Diagram, interconnect
 from tvsim.blocks.gains import ChangeRate, ScheduledGain, StaticGain
 from tvsim.blocks.kalman import KalmanGain
-from tvsim.blocks.methods import (
-    agt,
-    online_gradient,
-    prediction_correction,
-    smooth_then_solve,
-    solve_each_sample,
-    tv_contract,
-    tv_ekf,
-    windowed,
-)
 from tvsim.blocks.prediction import Prediction, TaylorPrediction, WindowedPrediction
 from tvsim.blocks.predictors import Extrapolation, Forecast, History, as_predictor
 
@@ -34,14 +24,6 @@ __all__ = [
     "StaticGain",
     "TaylorPrediction",
     "WindowedPrediction",
-    "agt",
     "as_predictor",
     "interconnect",
-    "online_gradient",
-    "prediction_correction",
-    "smooth_then_solve",
-    "solve_each_sample",
-    "tv_contract",
-    "tv_ekf",
-    "windowed",
 ]

@@ -6,14 +6,18 @@ import typer
 
 from tvsim.documents import Kind, built_in, read_toml
 from tvsim.errors import InputError, suggest
+from tvsim.methods import METHODS
 
 
 def list_built_in() -> None:
-    """List the built-in models and scenarios."""
+    """List the built-in models, scenarios and methods."""
     for kind in get_args(Kind):
         print(f"{kind.capitalize()}s")
         for name, path in built_in(kind).items():
-            print(f"  {name:<19}{read_toml(path)['description']}")
+            print(f"  {name:<23}{read_toml(path)['description']}")
+    print("Methods")
+    for name, method in METHODS.items():
+        print(f"  {name:<23}{method.description}{' (a baseline)' * method.baseline}")
 
 
 def show(

@@ -92,7 +92,7 @@ def design(
     """Design the scenario's gains, and print them with their certificates."""
     with importing():
         from tvsim.reports.text import design_sheet
-        from tvsim.studies.gains import design_study, save_certificates
+        from tvsim.studies.designs import design_study, save_certificates
 
     if save is not None and save.exists() and not save.is_dir():
         raise InputError(f"{save}: this is a file. Give --save a folder.")

@@ -43,6 +43,11 @@ class ScalarGain(NamedTuple):
     bound: float
 
 
+def step_contraction(size: float, mu: float, L: float) -> float:
+    """The factor by which one gradient step shrinks a distance."""
+    return max(abs(1 - size * mu), abs(1 - size * L))
+
+
 def contraction_factors(
     mu: float,
     L: float,
@@ -74,7 +79,7 @@ def contraction_factors(
     alpha = (1 / L if gradient else mu / L**2) if alpha is None else as_positive("alpha", alpha)
     beta = 1 / L if beta is None else as_positive("beta", beta)
 
-    rho_p, rho_c = (max(abs(1 - step * mu), abs(1 - step * L)) for step in (alpha, beta))
+    rho_p, rho_c = step_contraction(alpha, mu, L), step_contraction(beta, mu, L)
     if not gradient:
         rho_p = math.sqrt(max(1 - 2 * alpha * mu + (alpha * L) ** 2, 0))
     for name, step, steps, rho, limit in (

@@ -7,9 +7,10 @@ from typing import Any
 
 import xarray as xr
 
+from tvsim.documents import blame
 from tvsim.errors import InputError
+from tvsim.stored import STUDY, TRACKING_RESULT
 from tvsim.studies.dataset import CELL
-from tvsim.studies.stored import FORMAT_VERSION as STUDY_VERSION
 
 REMEDY = "Give what `tvsim run --out FILE.nc` or `tvsim track --out FILE.nc` wrote."
 NEEDED = {
@@ -24,29 +25,26 @@ NEEDED = {
 
 def as_dataset(source: Any) -> xr.Dataset:
     """A checked dataset, from itself, its file or a `TrackResult`. A file is not read whole."""
-    place = ""
     if isinstance(source, str | os.PathLike):
-        source, place = _open(Path(source)), f"{source}: "
-    elif is_track_result(source):
+        with blame(source):
+            return as_dataset(_open(Path(source)))
+    if is_track_result(source):
         source = source.to_dataset()
-    kind = str(source.attrs.get("kind")) if isinstance(source, xr.Dataset) else ""
-    if kind not in NEEDED or not str(source.attrs.get("format_version")).isdecimal():
-        raise InputError(f"{place}this is neither a study nor a result of track. {REMEDY}")
-    if (version := int(source.attrs["format_version"])) > (newest := _newest_version(kind)):
-        raise InputError(
-            f"{place}its format version is {version}, and this tvsim reads up to {newest}. Upgrade tvsim."
-        )
-    for name in NEEDED[kind]:
-        if name not in source.variables and name not in source.attrs:
-            raise InputError(f"{place}the dataset has lost its '{name}'. {REMEDY}")
-    for name in ("scenario", "problem") if kind == "study" else ():
+    stored = STUDY if STUDY.marks(source) else TRACKING_RESULT
+    if not isinstance(source, xr.Dataset) or not stored.marks(source):
+        raise InputError(f"this is neither a study nor a result of track. {REMEDY}")
+    with stored.current(source) as source:
+        for name in NEEDED[stored.kind]:
+            if name not in source.variables and name not in source.attrs:
+                raise InputError(f"the dataset has lost its '{name}'. {REMEDY}")
+    for name in ("scenario", "problem") if stored is STUDY else ():
         try:
             json.loads(source.attrs[name])
         except (TypeError, ValueError):
-            raise InputError(f"{place}the dataset's '{name}' is damaged. {REMEDY}") from None
+            raise InputError(f"the dataset's '{name}' is damaged. {REMEDY}") from None
     for dim in (dim for dim, size in source.sizes.items() if not size):
-        raise InputError(f"{place}the dataset has no {dim} left. Select at least one.")
-    return _with_all_dimensions(source) if kind == "study" else source
+        raise InputError(f"the dataset has no {dim} left. Select at least one.")
+    return _with_all_dimensions(source) if stored is STUDY else source
 
 
 def is_track_result(source: Any) -> bool:
@@ -74,20 +72,12 @@ def has_scores(track: xr.Dataset) -> bool:
     return "score" in track and bool(track["score"].notnull().any())
 
 
-def _newest_version(kind: str) -> int:
-    if kind == "study":
-        return STUDY_VERSION
-    from tvsim.tuning.tracking import FORMAT_VERSION
-
-    return FORMAT_VERSION
-
-
 def _open(path: Path) -> xr.Dataset:
     try:
         return xr.open_dataset(path.resolve(), engine="netcdf4")
     except (OSError, ValueError):
         cause = "not a netCDF file, or a damaged one" if path.exists() else "no such file"
-        raise InputError(f"{path}: {cause}. {REMEDY}") from None
+        raise InputError(f"{cause}. {REMEDY}") from None
 
 
 def _with_all_dimensions(study: xr.Dataset) -> xr.Dataset:

@@ -12,7 +12,7 @@ import xarray as xr
 
 from tvsim.problems.curvature import Curvature
 from tvsim.studies import summarize
-from tvsim.studies.gains import cells, stored_design
+from tvsim.studies.designs import cells, stored_design
 
 COLUMNS_A_TABLE = 4
 WIDTH = 110

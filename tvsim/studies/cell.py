@@ -12,8 +12,7 @@ from tvsim.blocks import Diagram, KalmanGain, ScheduledGain, StaticGain
 from tvsim.design import CertificateError
 from tvsim.engine import Stepper
 from tvsim.errors import DivergenceError
-from tvsim.studies.algorithms import Built, build
-from tvsim.studies.schema import Method
+from tvsim.methods import Built, Method
 from tvsim.studies.trial import Trial
 
 LARGEST_STORED_GAIN = 20
@@ -23,7 +22,7 @@ LARGEST_CERTIFIED = 200  # a certificate takes O(n³) time and O(n²) text
 def run_cell(method: Method, trial: Trial) -> dict[str, Any]:
     """The cell's variables. One that fails says why in `status`, and leaves the others out."""
     try:
-        built = build(method, trial)
+        built = method.from_reference(trial)
     except CertificateError as error:
         return {"status": f"no gain was found: {error}"}
     cell = {

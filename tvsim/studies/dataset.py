@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from tvsim.files import PathLike, atomic_path
+from tvsim.stored import STUDY
 from tvsim.studies.cell import LARGEST_CERTIFIED, LARGEST_STORED_GAIN
-from tvsim.studies.stored import FORMAT_VERSION, read_attributes
 from tvsim.studies.study import Piece, Study, Unit
 
 CELL = ("regime", "method", "seed")
@@ -61,10 +61,11 @@ class _StoreOfFreeText(xr.backends.NetCDF4DataStore):
 
 def open_study(path: PathLike) -> xr.Dataset:
     """Open a stored study without reading it whole. Plain `xarray.open_dataset` works too."""
-    read_attributes(file := Path(path))
+    STUDY.attributes(file := Path(path))
     dataset = xr.open_dataset(_StoreOfFreeText.open(file.resolve()))
-    dataset.encoding["source"] = str(file.resolve())
-    return dataset
+    with STUDY.current(dataset) as dataset:
+        dataset.encoding["source"] = str(file.resolve())
+        return dataset
 
 
 class Layout:
@@ -179,8 +180,7 @@ class Layout:
             "Conventions": "CF-1.11",
             "title": study.table.description or study.scenario.name,
             "source": "tvsim",
-            "kind": "study",
-            "format_version": FORMAT_VERSION,
+            **STUDY.stamp,
             "samples": study.length,
             "burn_in": study.table.burn_in,
         }

@@ -6,7 +6,7 @@ import xarray as xr
 from scipy.special import stdtrit
 
 from tvsim.errors import InputError
-from tvsim.studies.schema import ALGORITHMS
+from tvsim.methods import METHODS
 
 CLEAR_LEAD = 0.1
 TIE = 1e-9
@@ -46,7 +46,10 @@ def summarize(study: xr.Dataset) -> pd.DataFrame:
     labels = {key: cells[key].values for key in ("method", "algorithm", "variant")}
     # A stored 0 is a count of steps only if the algorithm has that setting.
     steps = [
-        tuple(int(cells[letter].values[m]) if letter in ALGORITHMS[algorithm] else None for letter in "PC")
+        tuple(
+            int(cells[letter].values[m]) if letter in METHODS[algorithm].model_fields else None
+            for letter in "PC"
+        )
         for m, algorithm in enumerate(labels["algorithm"])
     ]
 

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -16,10 +17,11 @@ import numpy as np
 from tvsim.documents import blame, locate, read_toml
 from tvsim.errors import InputError, suggest
 from tvsim.files import PathLike
+from tvsim.methods import Method, parse_method
 from tvsim.problems.model_file import Model, ModelTable
+from tvsim.stored import STUDY
 from tvsim.studies.overrides import assign
-from tvsim.studies.schema import ALGORITHMS, Method, Regime, ScenarioTable
-from tvsim.studies.stored import read_attributes
+from tvsim.studies.schema import Regime, ScenarioTable
 
 MAX_METHODS = 10_000
 
@@ -34,7 +36,7 @@ class Entry(NamedTuple):
 
     def steps(self, letter: str) -> int:
         """P or C, and 0 for an algorithm without it."""
-        return getattr(self.settings, letter) if letter in ALGORITHMS[self.settings.algorithm] else 0
+        return getattr(self.settings, letter, 0)
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ class Scenario:
         """From a built-in name, a scenario file, or the dataset of an earlier run."""
         path = locate("scenario", name_or_path)
         origin, name, model = path.name if name_or_path == path.stem else str(path), path.stem, None
-        if attrs := read_attributes(path) if path.suffix == ".nc" else {}:
+        if attrs := STUDY.attributes(path) if path.suffix == ".nc" else {}:
             content, name, stored = json.loads(attrs["scenario"]), attrs["name"], json.loads(attrs["model"])
             if not overrides.keys() & {"model", "model.name"}:
                 model = Model(Path(content["model"]["name"]).stem, origin, ModelTable.parse(stored))
@@ -135,7 +137,7 @@ def _select(wanted: list[str] | str | None, offered: Mapping[str, Any], place: s
 
 
 def _entries(table: ScenarioTable) -> list[Entry]:
-    points: list[tuple[int, Method]] = []
+    points: list[tuple[int, str, Method]] = []
     for index, given in enumerate(table.methods):
         with blame_method(index, given):
             axes = {key: _axis(key, value) for key, value in given.items()}
@@ -143,18 +145,18 @@ def _entries(table: ScenarioTable) -> list[Entry]:
                 raise InputError(f"the grids hold {count:,} methods; the limit is {MAX_METHODS:,}.")
             # The first key varies fastest, so P = [1, 5] and C = [1, 5] give the paper's order.
             for values in itertools.product(*reversed(axes.values())):
-                points.append((index, Method.parse(dict(zip(axes, reversed(values), strict=True)))))
-    algorithms = _select(table.only.algorithms, {m.algorithm: None for _, m in points}, "only.algorithms")
-    points = [(index, method) for index, method in points if method.algorithm in algorithms]
+                points.append((index, *_parse(dict(zip(axes, reversed(values), strict=True)))))
+    algorithms = _select(table.only.algorithms, {m.algorithm: None for *_, m in points}, "only.algorithms")
+    points = [point for point in points if point[2].algorithm in algorithms]
 
     # A label shows the settings in which methods of one name differ.
     seen: dict[tuple[str, str], dict[str, None]] = {}
-    for _, method in points:
-        for key in ALGORITHMS[method.algorithm]:
-            seen.setdefault((method.name or method.algorithm, key), {})[repr(getattr(method, key))] = None
+    for _, name, method in points:
+        for key, value in method:
+            seen.setdefault((name, key), {})[repr(value)] = None
     entries = []
-    for index, method in points:
-        name, keys = method.name or method.algorithm, ALGORITHMS[method.algorithm]
+    for index, name, method in points:
+        keys = method.keys()
         words = {key: _word(key, getattr(method, key), list(seen[name, key])) for key in keys}
         varied = [
             words[key] for key in keys if key not in ("P", "C") and len(seen[name, key]) > 1 and words[key]
@@ -165,6 +167,18 @@ def _entries(table: ScenarioTable) -> list[Entry]:
         if count > 1:
             raise InputError(f"methods: '{label}' is listed twice. Remove one, or give it a name.")
     return entries
+
+
+def _parse(given: dict[str, Any]) -> tuple[str, Method]:
+    """One point of a method's grid, and the name that it goes by."""
+    if "algorithm" not in given:
+        hint = "".join(f" Is '{key}' a misspelling?" for key in get_close_matches("algorithm", given, 1))
+        raise InputError(f"the key 'algorithm' is missing.{hint}")
+    name = given.pop("name", "")
+    if not isinstance(name, str):
+        raise InputError(f"name = {name!r:.60}: it must be text.")
+    method = parse_method(given.pop("algorithm"), given)
+    return name or method.algorithm, method
 
 
 def _axis(key: str, value: Any) -> list[Any]:

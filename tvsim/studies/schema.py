@@ -5,32 +5,11 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from tvsim.data.options import ReadOptions
-from tvsim.documents import Table
-from tvsim.errors import suggest
+from tvsim.documents import Positive, Table
 
 MAX_SAMPLES = 10**9
 MAX_SEEDS = 10**5
-Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
-Count = Annotated[int, Field(ge=0, le=10**6)]
-Gain = float | list[list[float]]
-
-STEPS = ("P", "C", "alpha", "beta")
-#: The settings that each algorithm takes.
-ALGORITHMS = {
-    "prediction_correction": STEPS,
-    "online_gradient": ("C", "beta", "average"),
-    "agt": ("C", "beta", "Q", "R"),
-    "windowed": ("m", "p", "eta"),
-    "tv_ekf": (*STEPS, "Q", "R"),
-    "tv_contract": (*STEPS, "K", "recipe"),
-    "tv_contract_lpv": (*STEPS, "method", "grid", "nu", "constant_share"),
-    "tv_contract_pointwise": (*STEPS, "cells", "constant_share"),
-    "solve_each_sample": (),
-    "smooth_then_solve": ("weight",),
-    "tuned": (),
-}
-
 
 _KEYS_OF_SOURCE = {
     "demand": {"level", "smoothing", "shares", "concentration"},
@@ -102,42 +81,6 @@ class Regime(Table):
         return self
 
 
-class Method(Table):
-    """One point of a method's grid."""
-
-    algorithm: str
-    name: str | None = None
-    P: Count = 1
-    C: Count = 1
-    alpha: Positive | None = None
-    beta: Positive | None = None
-    K: Gain | None = None
-    Q: Gain | None = None
-    R: Gain | None = None
-    recipe: Literal["data", "worst_case"] = "data"
-    method: Literal["grid", "lifted", "msos"] = "grid"
-    grid: int = Field(default=4, ge=2, le=200)
-    cells: int = Field(default=8, ge=1, le=256)
-    nu: Annotated[float, Field(ge=0, le=1)] | None = None
-    constant_share: float = Field(default=0.2, ge=0, le=1)
-    average: bool = False
-    m: int | None = None
-    p: int | None = None
-    eta: Positive | None = None
-    weight: float = Field(default=0.3, gt=0, le=1)
-
-    @model_validator(mode="after")
-    def _check_settings(self) -> Self:
-        if self.algorithm not in ALGORITHMS:
-            raise ValueError(f"'{self.algorithm}' is not an algorithm. {suggest(self.algorithm, ALGORITHMS)}")
-        settings = ALGORITHMS[self.algorithm]
-        for key in sorted(self.model_fields_set - {"algorithm", "name", *settings}):
-            raise ValueError(
-                f"{self.algorithm} has no setting '{key}'. It takes: {', '.join(settings) or 'none'}."
-            )
-        return self
-
-
 class Selection(Table):
     regimes: list[str] | str | None = None
     algorithms: list[str] | str | None = None
@@ -162,3 +105,8 @@ class ScenarioTable(Table):
     certify: bool = True
     keep: Literal["all", "summaries"] = "all"
     only: Selection = Field(default_factory=Selection)
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        """The settings that serve every method that takes them and gives none."""
+        return {"alpha": self.alpha, "beta": self.beta, "x0": self.x0, "dt": self.dt}

@@ -24,7 +24,7 @@ from tvsim.errors import InputError
 from tvsim.files import PathLike
 from tvsim.problems import Problem
 from tvsim.resources import require_memory
-from tvsim.studies import algorithms, synthetic
+from tvsim.studies import synthetic
 from tvsim.studies.cell import run_cell
 from tvsim.studies.scenario import Scenario, blame_method
 from tvsim.studies.trial import Trial
@@ -117,7 +117,7 @@ class Study:
 
     @property
     def has_schedule(self) -> bool:
-        return any(entry.settings.algorithm.startswith("tv_contract_") for entry in self.scenario.methods)
+        return any(entry.settings.scheduled for entry in self.scenario.methods)
 
     @property
     def working_bytes(self) -> int:
@@ -220,7 +220,7 @@ class Study:
         problem = self.problem
         for entry in self.scenario.methods:
             with blame_method(entry.position, table.methods[entry.position]):
-                algorithms.check(entry.settings, problem, table)
+                entry.settings.check(problem, **table.defaults)
 
 
 def _version(library: str) -> str:

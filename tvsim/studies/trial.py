@@ -8,8 +8,9 @@ import numpy as np
 
 from tvsim.analysis.calibration import Calibration
 from tvsim.analysis.target import Target
-from tvsim.blocks import ChangeRate, Extrapolation, as_predictor
+from tvsim.blocks import Diagram, Extrapolation, as_predictor
 from tvsim.engine import Stepper
+from tvsim.methods.reference import Reference
 from tvsim.studies.schema import Regime, ScenarioTable
 from tvsim.studies.truth import Truth, generator
 
@@ -21,10 +22,10 @@ class Stretch(NamedTuple):
     target: Target
 
 
-class Trial:
+class Trial(Reference):
     def __init__(self, truth: Truth, name: str, regime: Regime, table: ScenarioTable) -> None:
         self.truth, self.name, self.regime, self.table = truth, name, regime, table
-        self.problem = truth.problem
+        self.problem, self.defaults = truth.problem, table.defaults
         self.first = next(self._stretches())
 
     def stretches(self) -> Iterator[Stretch]:
@@ -45,19 +46,21 @@ class Trial:
         forecaster.dt = self.table.dt  # it counts in samples, so any period will do
         return forecaster
 
+    @property
+    def predictor_hindsight(self) -> str:
+        return {
+            "forecast": "the forecast is made from the mean path",
+            "learned": f"the forecaster is fitted on the first {len(self.training_rows):,} samples",
+        }.get(str(self.regime.predictor), "")
+
     @cached_property
     def calibration(self) -> Calibration:
         return Calibration(self.first.target, self.first.y, self.predictor, self.first.forecast)
 
-    @cached_property
-    def change_rate(self) -> ChangeRate:
-        changes = np.nan_to_num(abs(np.diff(self.first.y, axis=0)))
-        return ChangeRate(self.problem, changes.max() or 1.0, gaps=True, dt=self.table.dt)
+    def tuned(self) -> tuple[Diagram, int]:
+        from tvsim.tuning import tune
 
-    @cached_property
-    def nu(self) -> float:
-        """The largest change of θ in one sample."""
-        return float(abs(np.diff(Stepper(self.change_rate).run(self.first.y)["theta"], axis=0)).max())
+        return tune(self.problem, self.training_rows).system, len(self.training_rows)
 
     def _stretches(self) -> Iterator[Stretch]:
         regime = self.regime

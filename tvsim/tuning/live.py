@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from tvsim.blocks import online_gradient
 from tvsim.engine import Stepper
 from tvsim.errors import InputError
+from tvsim.methods import online_gradient
 from tvsim.problems import Problem
 from tvsim.tuning.samples import as_problem, as_row
 from tvsim.tuning.tracking import as_training_rows

@@ -13,12 +13,10 @@ from tvsim.blocks import (
     Prediction,
     StaticGain,
     interconnect,
-    online_gradient,
-    tv_contract,
-    tv_ekf,
 )
 from tvsim.blocks.forecasters import GradientSample, Mixture
 from tvsim.engine import Stepper
+from tvsim.methods import online_gradient, tv_contract, tv_ekf
 from tvsim.problems import Problem
 
 ALGORITHMS = {

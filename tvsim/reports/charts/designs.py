@@ -10,7 +10,7 @@ from tvsim.design.schedule import gain_in_cell
 from tvsim.errors import InputError
 from tvsim.reports.charts.chart import COLOURS, DASHES, GREY, Chart, Curve, style, unit_range
 from tvsim.reports.runs import Run
-from tvsim.studies.gains import stored_design
+from tvsim.studies.designs import stored_design
 
 THETA_POINTS = 48
 RHO_POINTS, HALVINGS = 32, 8

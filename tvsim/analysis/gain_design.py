@@ -1,4 +1,4 @@
-"""From a model, step counts and noise to a gain with a worst-case bound."""
+"""The one route from a problem and its noise to a `Design`."""
 
 import math
 from dataclasses import replace
@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from tvsim.analysis.calibration import Calibration
-from tvsim.analysis.family import require_monotone
+from tvsim.analysis.family import require_certifiable
 from tvsim.analysis.target import Target, as_rows, estimated_curvature, notes_on_mean
 from tvsim.blocks import Extrapolation, Forecast, as_predictor
 from tvsim.blocks.descent import as_step_size
 from tvsim.blocks.predictors import Predictor
 from tvsim.checks import as_covariance
 from tvsim.design import (
-    CertificateError,
     Design,
     ErrorBounds,
     contraction_factors,
+    design_lpv_gain,
     design_static_gain,
     error_bounds,
     worst_case_shapes,
@@ -54,6 +54,12 @@ def estimate_error_bounds(
     smoothing : float
         Without `mean`, the expected cost is a centred Gaussian average with this standard deviation, in samples.
     """
+    return _calibrate(problem, y, mean, predictor, forecast, smoothing).error_bounds
+
+
+def _calibrate(
+    problem: Problem, y: Any, mean: Any, predictor: Predictor, forecast: Any, smoothing: float = _SMOOTHING
+) -> Calibration:
     rows = as_rows(y, "y", problem.d)
     source = as_predictor(predictor, problem, gaps=True)
     first = int(source.order) if isinstance(source, Extrapolation) else 1
@@ -69,7 +75,7 @@ def estimate_error_bounds(
             raise InputError(
                 "the predicted gradient is not finite at some sample. Fill the gaps in the forecast."
             )
-    return Calibration(target, rows, source, forecast).error_bounds
+    return Calibration(target, rows, source, forecast)
 
 
 def design_gain(
@@ -105,40 +111,60 @@ def design_gain(
     """
     source = as_predictor(predictor, problem)
     terms = getattr(source, "terms", 1)
-    alpha, beta = as_step_size(alpha, "alpha", problem, terms), as_step_size(beta, "beta", problem)
-    factors = contraction_factors(problem.mu, problem.L, P=P, C=C, alpha=alpha, beta=beta)
-    if P:
-        require_monotone(problem, terms)
-
-    estimated, notes = estimated_curvature(problem), []
+    require_certifiable(problem, P, terms)  # first, since no description of the noise would mend it
+    alpha = as_step_size(alpha, "alpha", problem, terms)
+    beta, notes = as_step_size(beta, "beta", problem), []
     stated = [value is not None for value in (covariance, path_bound, forecast_covariance)]
+    noise: Calibration | ErrorBounds
     if y is not None and not any(stated):
-        errors = estimate_error_bounds(problem, y, mean=mean, predictor=predictor, forecast=forecast)
-        if (seen := problem.estimate_curvature(as_rows(y, "y", problem.d)).curvature) != problem.curvature:
-            raise CertificateError(
-                f"These data contradict {problem.curvature}: they need {seen}. "
-                "Design and run on problem.estimate_curvature(y)."
-            )
-        estimated += ["tau", "sigma", MEAN_DRIFT]
+        noise = _calibrate(problem, y, mean, predictor, forecast)
+        errors = noise.error_bounds
         centre = "the given mean" if mean is not None else "a centred Gaussian average for its mean"
         notes.append(f"The estimates use the whole series, and {centre}.")
     elif all(stated[:2]) and y is None and mean is None and forecast is None:
-        errors = _stated_errors(problem, source, covariance, forecast_covariance, path_bound, dt)
+        noise = errors = _stated_errors(problem, source, covariance, forecast_covariance, path_bound, dt)
     else:
         raise InputError("describe the noise one way: give covariance and path_bound, or give data as y.")
 
-    design = design_static_gain(
-        *worst_case_shapes(factors, errors),
-        zeta_p=factors.zeta_p,
-        zeta_c=factors.zeta_c,
-        drift=errors.drift,
-        estimated=estimated,
-    )
+    design = design_from(problem, noise, P=P, C=C, alpha=alpha, beta=beta, predictor=source)
     settings = (
         f"The loop has P = {P}, C = {C}, alpha = {alpha:.4g} and beta = {beta:.4g}, on a cost with "
         f"{problem.curvature}; τ = {errors.tau:.4g} and σ = {errors.sigma:.4g}."
     )
     return replace(design, notes=(settings, *notes, *notes_on_mean(problem, mean)))
+
+
+def design_from(
+    problem: Problem,
+    noise: Calibration | ErrorBounds,
+    *,
+    P: int,
+    C: int,
+    alpha: float,
+    beta: float,
+    predictor: Any,
+    recipe: str = "worst_case",
+    constant_share: float | None = None,
+    **schedule: Any,
+) -> Design:
+    """A gain for measured or stated noise. The "data" recipe needs it measured, and certifies nothing.
+
+    With `constant_share`, that share of Q is constant and the rest grows with θ, and `schedule` holds the
+    settings of `design_lpv_gain`.
+    """
+    factors = contraction_factors(problem.mu, problem.L, P=P, C=C, alpha=alpha, beta=beta)
+    measured, errors = (None, noise) if isinstance(noise, ErrorBounds) else (noise, noise.error_bounds)
+    if measured and recipe == "data":
+        (Q, R, _), estimated = measured.data_shapes, [MEAN_DRIFT]
+    else:
+        require_certifiable(problem, P, getattr(predictor, "terms", 1), measured.y if measured else None)
+        Q, R, recipe = worst_case_shapes(factors, errors)
+        estimated = estimated_curvature(problem) + (["tau", "sigma", MEAN_DRIFT] if measured else [])
+    loop: dict[str, Any] = {"zeta_p": factors.zeta_p, "zeta_c": factors.zeta_c, "drift": errors.drift}
+    if constant_share is None:
+        return design_static_gain(Q, R, recipe, **loop, estimated=estimated)
+    shapes = constant_share * Q, (1 - constant_share) * Q, R
+    return design_lpv_gain(*shapes, recipe, **loop, **schedule, estimated=estimated)
 
 
 def _stated_errors(

@@ -11,10 +11,9 @@ import xarray as xr
 from tvsim.design import Design
 from tvsim.errors import InputError
 from tvsim.files import PathLike
+from tvsim.methods import METHODS
 from tvsim.studies.scenario import Scenario
 from tvsim.studies.sweep import run_study
-
-FIXED_GAINS = ("prediction_correction", "online_gradient")
 
 
 def design_study(
@@ -22,12 +21,12 @@ def design_study(
 ) -> xr.Dataset:
     """The first seed of the methods whose gain is designed or given, or else of those with K = I."""
     read = Scenario.read(scenario, overrides)
-    offered = list(dict.fromkeys(entry.settings.algorithm for entry in read.methods))
-    chosen = [name for name in offered if name.startswith("tv_contract")]
-    chosen = chosen or [name for name in offered if name in FIXED_GAINS]
-    if not chosen:
+    gains = {entry.settings.algorithm: entry.settings.gain for entry in read.methods}
+    wanted = "chosen" if "chosen" in gains.values() else "fixed"
+    if not (chosen := [name for name, gain in gains.items() if gain == wanted]):
+        example = next(name for name, method in METHODS.items() if method.gain == "chosen")
         raise InputError(
-            f"{read.origin}: no method has a gain to design or certify. Add one such as tv_contract."
+            f"{read.origin}: no method has a gain to design or certify. Add one such as {example}."
         )
     changes = {"only.algorithms": chosen, "seeds": read.seeds[:1], "certify": True, "keep": "summaries"}
     return run_study(scenario, data=data, overrides={**overrides, **changes}, progress=progress)

@@ -1,4 +1,4 @@
-"""The named methods, each a short composition of blocks.
+"""The diagrams of the named methods, each a short composition of blocks.
 
 Every one returns a `Diagram` with the inputs `y`, then `forecast` if used, then `missing`, and the output `x`.
 They share these parameters:
@@ -33,20 +33,21 @@ from tvsim.blocks.kalman import KalmanGain
 from tvsim.blocks.prediction import Prediction, TaylorPrediction, WindowedPrediction
 from tvsim.blocks.predictors import Extrapolation, History, Predictor, as_predictor
 from tvsim.checks import as_number
+from tvsim.design.factors import step_contraction
 from tvsim.errors import InputError
 from tvsim.problems import Problem
 
-Method = TypeVar("Method", bound=Callable[..., Diagram])
+Function = TypeVar("Function", bound=Callable[..., Diagram])
 
 
-def _named_method(method: Method) -> Method:
+def _named_method(method: Function) -> Function:
     @wraps(method)
     def checked(problem: Any, **settings: Any) -> Diagram:
         if not isinstance(problem, Problem):
             raise InputError(f"{problem!r:.40} is not a Problem. For a model's name or file, use load_model.")
         return method(problem, **settings)
 
-    return cast(Method, checked)
+    return cast(Function, checked)
 
 
 @_named_method
@@ -231,7 +232,7 @@ def _compare_with_design(K: Any, problem: Problem, *blocks: Any) -> None:
     """Warn if the steps contract less than the gain's certificate assumes."""
     design, (mu, L, *_) = getattr(K, "__self__", K), problem.curvature
     if getattr(design, "certified", False) and mu and L:
-        zetas = [max(abs(1 - b.step_size * mu), abs(1 - b.step_size * L)) ** int(b.steps) for b in blocks]
+        zetas = [step_contraction(b.step_size, mu, L) ** int(b.steps) for b in blocks]
         assumed = design.loop.zeta_p, design.loop.zeta_c
         if any(zeta > most * (1 + 1e-9) for zeta, most in zip(zetas, assumed, strict=True)):
             logging.getLogger("tvsim").warning(
@@ -245,9 +246,10 @@ def _compare_with_design(K: Any, problem: Problem, *blocks: Any) -> None:
 def _solve(problem: Problem, gaps: Literal["hold"] | None, dt: float) -> Correction:
     """Enough steps to shrink the distance to the optimizer by 1e-14."""
     mu, L = problem.mu, problem.L
-    steps = math.ceil(math.log(1e-14) / math.log(max((L - mu) / (L + mu), 1e-14)))
+    size = 2 / (mu + L)
+    steps = math.ceil(math.log(1e-14) / math.log(max(step_contraction(size, mu, L), 1e-14)))
     if steps > MAX_STEPS:
         raise InputError(
             f"L/mu = {L / mu:.3g} is too large to solve by gradient steps. Use problem.solve(y)."
         )
-    return Correction(problem, steps, 2 / (mu + L), gaps=gaps, dt=dt)
+    return Correction(problem, steps, size, gaps=gaps, dt=dt)

@@ -1,0 +1,92 @@
+"""What every named method says about itself."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from inspect import signature
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, NamedTuple
+
+from pydantic import Field
+
+from tvsim.documents import Positive, Table
+
+if TYPE_CHECKING:
+    from tvsim.blocks import Diagram
+    from tvsim.design import Design
+    from tvsim.methods.reference import Reference
+    from tvsim.problems import Problem
+
+Count = Annotated[int, Field(ge=0, le=10**6)]
+Gain = float | list[list[float]]
+
+
+class Built(NamedTuple):
+    system: Diagram
+    design: Design | None = None
+    #: What the method knows that a live filter would not.
+    hindsight: str = ""
+
+
+class Method(Table):
+    """A named method. Its fields are the settings that a scenario may give, and an instance is one choice."""
+
+    algorithm: ClassVar[str]
+    description: ClassVar[str]
+    #: Reports set the best filter against the best baseline.
+    baseline: ClassVar[bool] = True
+    #: `tvsim design` shows the methods whose gain is "chosen", or else those whose gain is "fixed".
+    gain: ClassVar[Literal["chosen", "fixed"] | None] = None
+    #: Whether the gain follows θ, which a study then keeps.
+    scheduled: ClassVar[bool] = False
+    #: Values for the settings that `from_reference` finds, so that the others can be checked beforehand.
+    stand_ins: ClassVar[dict[str, Any]] = {}
+
+    @classmethod
+    def function(cls) -> Callable[..., Diagram]:
+        """What wires the diagram, from a problem and keywords. The default is the function of that name."""
+        from tvsim.methods import diagrams
+
+        return getattr(diagrams, cls.algorithm)
+
+    @classmethod
+    def takes(cls, keyword: str) -> bool:
+        return keyword in signature(cls.function()).parameters
+
+    def diagram(self, problem: Problem, **defaults: Any) -> Diagram:
+        """The diagram with these settings. Of the `defaults` for those left out, it uses what applies."""
+        given = defaults | self.model_dump(exclude_none=True)
+        return self.function()(problem, **{key: value for key, value in given.items() if self.takes(key)})
+
+    def check(self, problem: Problem, **defaults: Any) -> None:
+        """Refuse wrong settings before any work is done."""
+        self.diagram(problem, predictor=1, **defaults, **self.stand_ins)
+
+    def from_reference(self, reference: Reference) -> Built:
+        """The diagram for a run whose reference path is known, which gives the settings that were left out."""
+        return self._built(reference)
+
+    def _built(
+        self, reference: Reference, hindsight: str = "", design: Design | None = None, **found: Any
+    ) -> Built:
+        notes = [hindsight]
+        if self.takes("predictor"):
+            found["predictor"], notes = reference.predictor, [reference.predictor_hindsight, hindsight]
+        system = self.diagram(reference.problem, **reference.defaults | found)
+        return Built(system, design, "; ".join(filter(None, notes)))
+
+
+class Corrects(Method):
+    C: Count = 1
+    beta: Positive | None = None
+
+
+class PredictsAndCorrects(Method):
+    P: Count = 1
+    C: Count = 1
+    alpha: Positive | None = None
+    beta: Positive | None = None
+
+    def steps(self, reference: Reference) -> dict[str, Any]:
+        """P, C, and the step sizes that the diagram will have."""
+        alpha, beta = reference.step_sizes(self.alpha, self.beta)
+        return {"P": self.P, "C": self.C, "alpha": alpha, "beta": beta}
