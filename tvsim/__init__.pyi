@@ -40,7 +40,6 @@ from .blocks.forecasters import (
 )
 from .data import read_series as read_series, write_series as write_series
 from .design import (
-    CertificateError as CertificateError,
     Contraction as Contraction,
     Design as Design,
     ErrorBounds as ErrorBounds,
@@ -62,7 +61,11 @@ from .design import (
     worst_case_shapes as worst_case_shapes,
 )
 from .engine import Stepper as Stepper, simulate as simulate
-from .errors import DivergenceError as DivergenceError, InputError as InputError
+from .errors import (
+    CertificateError as CertificateError,
+    DivergenceError as DivergenceError,
+    InputError as InputError,
+)
 from .methods import (
     agt as agt,
     online_gradient as online_gradient,

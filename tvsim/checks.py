@@ -1,24 +1,49 @@
 """Checks on the numbers that a user gives. Each returns them in the form that the code works with."""
 
+import math
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
-from tvsim.errors import InputError
+from tvsim.errors import InputError, suggest
+
+LARGEST = 1e100  # past it, squares of products overflow
 
 
 def as_floats(value: Any, name: str, *, infinite: bool = False) -> np.ndarray:
     """A private float copy of a user's numbers."""
     try:
-        if value is None or np.asarray(value).dtype.kind in "USc":
+        given = np.asarray(value)
+    except ValueError:
+        raise InputError(f"{name} must be a rectangular table, but its rows differ in length.") from None
+    try:
+        if value is None or given.dtype.kind in "USc":
             raise TypeError
-        array = np.array(value, dtype=float)
+        array = np.array(given, dtype=float)
     except (TypeError, ValueError, OverflowError):
-        raise InputError(
-            f"{name} must be a real number, or a rectangular table of them: got {value!r:.60}."
-        ) from None
+        raise InputError(f"{name} must hold real numbers: got {value!r:.60}.") from None
     if np.isnan(array).any() or (not infinite and np.isinf(array).any()):
-        raise InputError(f"{name} must hold finite numbers only.")
+        raise InputError(
+            f"{name} must be {'a number, not NaN' if infinite else 'finite. Look for NaN or infinity'}."
+        )
+    return array
+
+
+def as_moderate(value: Any, name: str) -> np.ndarray:
+    """Floats that can be multiplied and squared."""
+    array = as_floats(value, name)
+    if (abs(array) > LARGEST).any():
+        raise InputError(f"{name} must be below {LARGEST:g}. Choose larger units.")
+    return array
+
+
+def as_within(value: Any, name: str, upper: float = math.inf, remedy: str = "") -> np.ndarray:
+    """Floats in [0, upper]."""
+    array = as_moderate(value, name)
+    for outside in array[(array < 0) | (array > upper)][:1]:
+        allowed = "be negative" if upper == math.inf else f"lie outside [0, {upper:g}]"
+        raise InputError(f"{name} = {outside:g} must not {allowed}. {remedy}".rstrip())
     return array
 
 
@@ -29,6 +54,20 @@ def as_number(value: Any, name: str, *, positive: bool = False) -> float:
     if positive and array.item() <= 0:
         raise InputError(f"{name} = {array.item():g} must be positive.")
     return array.item()
+
+
+def as_nonnegative(value: Any, name: str, upper: float = math.inf, remedy: str = "") -> float:
+    return as_number(as_within(value, name, upper, remedy), name)
+
+
+def as_positive(value: Any, name: str) -> float:
+    return as_number(as_moderate(value, name), name, positive=True)
+
+
+def as_choice(value: Any, name: str, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} = {value!r:.40} is not known. {suggest(str(value), choices)}")
+    return value
 
 
 def as_count(value: Any, name: str, least: int, most: int) -> int:

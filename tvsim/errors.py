@@ -10,6 +10,10 @@ class InputError(ValueError):
     """A mistake in what the user gave. The message names the place, the cause and the remedy."""
 
 
+class CertificateError(InputError):
+    """No certificate exists for these inputs, or a certificate does not hold. The message says why."""
+
+
 class DivergenceError(ArithmeticError):
     """A run blew up. `block` and `sample` say where it first showed."""
 

@@ -82,10 +82,12 @@ class Format(NamedTuple):
     @contextmanager
     def loading(self, path: PathLike) -> Iterator[Any]:
         """As `current`, for a JSON file, which every error then names."""
-        with blame(path), self.current(self._json(Path(path))) as content:
+        with blame(path), self.current(self.read(path)) as content:
             yield content
 
-    def _json(self, path: Path) -> Any:
+    def read(self, path: PathLike) -> Any:
+        """A JSON file's content as it stands, not yet checked."""
+        path = Path(path)
         try:
             if (size := path.stat().st_size) <= MAX_JSON_BYTES:
                 return json.loads(path.read_bytes())  # json finds the encoding, as an editor may change it

@@ -163,8 +163,8 @@ def design_from(
     loop: dict[str, Any] = {"zeta_p": factors.zeta_p, "zeta_c": factors.zeta_c, "drift": errors.drift}
     if constant_share is None:
         return design_static_gain(Q, R, recipe, **loop, estimated=estimated)
-    shapes = constant_share * Q, (1 - constant_share) * Q, R
-    return design_lpv_gain(*shapes, recipe, **loop, **schedule, estimated=estimated)
+    Q0, Q1 = constant_share * Q, (1 - constant_share) * Q
+    return design_lpv_gain(Q0, Q1, R, recipe, **loop, **schedule, estimated=estimated)
 
 
 def _stated_errors(

@@ -11,10 +11,10 @@ from tvsim.design.factors import (
     noiseless_error_bounds,
     scalar_gain_bound,
 )
-from tvsim.design.gains import bound_for_rho, certify_gain, design_lpv_gain, design_static_gain
-from tvsim.design.loop import CertificateError
 from tvsim.design.recipes import NoiseShapes, data_shapes, residual_shapes, worst_case_shapes
 from tvsim.design.schedule import Schedule
+from tvsim.design.synthesis import bound_for_rho, certify_gain, design_lpv_gain, design_static_gain
+from tvsim.errors import CertificateError
 
 __all__ = [
     "CertificateError",

@@ -1,5 +1,6 @@
 """A gain together with the proof of its bound."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -7,12 +8,14 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_banded
 
+from tvsim.checks import as_choice, as_nonnegative, as_within
 from tvsim.design import check, display, storage
-from tvsim.design.inputs import Array, as_choice, as_nonnegative, as_within
-from tvsim.design.loop import CertificateError, Loop, Multipliers, error_bound
+from tvsim.design.loop import Loop, Multipliers, error_bound
+from tvsim.design.matrices import Array
 from tvsim.design.recipes import MEAN_DRIFT, RECIPES
 from tvsim.design.schedule import Schedule
-from tvsim.errors import InputError
+from tvsim.documents import blame
+from tvsim.errors import CertificateError, InputError
 from tvsim.files import PathLike
 
 
@@ -126,7 +129,7 @@ class Design:
 
         Returns True, or raises `CertificateError` with the inequality that fails.
         """
-        as_choice("recipe", self.recipe, RECIPES)
+        as_choice(self.recipe, "recipe", RECIPES)
         cells = range(self.gain.cells)
         if len(self.multipliers) not in (1, len(cells)) or self.gain.Y0.shape[1] != self.loop.n:
             raise CertificateError(
@@ -151,9 +154,9 @@ class Design:
         initial_error : float
             e₀, the error at sample 0.
         """
-        series = {"drift": as_within("drift", drift), "noise": as_within("noise", noise)}
+        series = {"drift": as_within(drift, "drift"), "noise": as_within(noise, "noise")}
         if theta is not None:
-            series["theta"] = as_within("theta", theta, 1)
+            series["theta"] = as_within(theta, "theta", 1)
         shapes = {array.shape for array in series.values()} - {()}
         if len(shapes) != 1 or len(shape := shapes.pop()) != 1 or shape == (0,):
             listed = ", ".join(f"{name} has shape {array.shape}" for name, array in series.items())
@@ -163,22 +166,31 @@ class Design:
             cells = np.broadcast_to(self.gain.cell(series["theta"]), shape)
             rho, gamma2 = np.array(self.multipliers)[cells, :2].T
         added = rho * series["drift"] + gamma2 * series["noise"]
-        added[0] = as_nonnegative("initial_error", initial_error)
+        added[0] = as_nonnegative(initial_error, "initial_error")
         # The recursion is a system with two diagonals, which LAPACK solves far faster than a Python loop.
         return solve_banded((1, 0), [np.ones(shape), np.r_[-rho[1:], 0]], added)
 
     def to_dict(self) -> dict[str, Any]:
         """The design as plain values that JSON can hold."""
-        return storage.encode(self)
+        return storage.encode(vars(self), self.bound)
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Design":
         """Rebuild a design from `to_dict`, and check it again."""
-        return storage.decode(cls, stored)
+        with storage.FORMAT.current(stored) as content:
+            design = cls(**storage.decode(content))
+            if not math.isclose(content["bound"], design.bound, rel_tol=1e-12):
+                raise CertificateError(
+                    f"The stored bound is {content['bound']:.9g}, but its proof gives {design.bound:.9g}. "
+                    "Design the gain again."
+                )
+            if stored["checksum"] != storage.checksum(stored):
+                raise CertificateError("This design was edited after it was saved. Design the gain again.")
+        return design
 
     def save(self, path: PathLike) -> None:
         """Write the design as JSON, for `load_design`."""
-        storage.write(self, path)
+        storage.FORMAT.save(path, self.to_dict())
 
     def _gain_at(self, theta: Any) -> Any:
         K = self.gain(theta)
@@ -186,19 +198,41 @@ class Design:
             return K
         return K[..., 0, 0] if K.ndim > 2 else float(K[0, 0])
 
+    def _headline(self) -> str:
+        gain = f"{'scheduled' if self.scheduled else 'static'} gain ({self.method})"
+        if self.certified:
+            return f"{gain}, certified bound {self.bound:.5g}"
+        return f"{gain}, a tuning rule with no certificate"
+
+    def _description(self) -> tuple[str, display.Rows, tuple[str, ...]]:
+        rows = [("bound" if self.certified else "objective", f"{self.bound:.5g}")]
+        if self.solver_bound is not None:
+            rows.append(("solver's value", f"{self.solver_bound:.5g}, before the check in NumPy"))
+        rows.append(("ρ, γ₁, γ₂", f"{self.rho:.5g}, {self.gamma1:.5g}, {self.gamma2:.5g}"))
+        if len(bounds := self.cell_bounds) == 1:
+            proof = self.multipliers[0]
+            rows.append(("λ₁, λ₂", f"{proof.lambda1:.5g}, {proof.lambda2:.5g}, with X = I"))
+        else:
+            rows.append(
+                (f"{len(bounds)} cells", f"{min(bounds):.5g} to {max(bounds):.5g}, while θ stays in one")
+            )
+        if self.scheduled:
+            rows += [(f"K({at:g})", display.gain_text(self.K(at), 1)) for at in (0, 0.25, 0.5, 0.75, 1)]
+        else:
+            rows.append(("K", display.gain_text(self.K)))
+        return self._headline().capitalize(), rows, self.assumptions
+
     def __str__(self) -> str:
-        return display.as_text(self)
+        return display.as_text(*self._description())
 
     def __repr__(self) -> str:
-        return f"<Design: {display.headline(self)}>"
+        return f"<Design: {self._headline()}>"
 
     def _repr_html_(self) -> str:
-        return display.as_html(self)
+        return display.as_html(*self._description())
 
 
 def load_design(path: PathLike) -> Design:
     """Read a design that `Design.save` wrote. A file whose proof no longer holds is refused."""
-    try:
-        return Design.from_dict(storage.read(path))
-    except InputError as error:
-        raise type(error)(f"{path}: {error}") from None
+    with blame(path):
+        return Design.from_dict(storage.FORMAT.read(path))

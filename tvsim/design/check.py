@@ -14,9 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvsim.design.inputs import Array
-from tvsim.design.loop import CertificateError, Loop, Multipliers
+from tvsim.design.loop import Loop, Multipliers
+from tvsim.design.matrices import Array
 from tvsim.design.schedule import Schedule, gain_in_cell
+from tvsim.errors import CertificateError
 
 _MARGIN = 1e-8  # room for rounding, so that a saved certificate also passes on another machine
 _DEEPEST = 40

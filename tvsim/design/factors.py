@@ -5,10 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tvsim.checks import as_count
-from tvsim.design.inputs import as_nonnegative, as_positive, as_within
-from tvsim.design.loop import CertificateError
-from tvsim.errors import InputError
+from tvsim.checks import as_count, as_nonnegative, as_positive, as_within
+from tvsim.errors import CertificateError, InputError
 
 _MOST_STEPS = 10**9
 
@@ -72,12 +70,12 @@ def contraction_factors(
         Whether the predictor is the gradient of such a cost, as every forecast is. If False it is only
         μ-strongly monotone and L-Lipschitz, which needs α < 2μ/L².
     """
-    mu, L = as_positive("mu", mu), as_positive("L", L)
+    mu, L = as_positive(mu, "mu"), as_positive(L, "L")
     if mu > L:
         raise InputError(f"mu = {mu:g} exceeds L = {L:g}. They are the least and the largest curvature.")
     P, C = as_count(P, "P", 0, _MOST_STEPS), as_count(C, "C", 0, _MOST_STEPS)
-    alpha = (1 / L if gradient else mu / L**2) if alpha is None else as_positive("alpha", alpha)
-    beta = 1 / L if beta is None else as_positive("beta", beta)
+    alpha = (1 / L if gradient else mu / L**2) if alpha is None else as_positive(alpha, "alpha")
+    beta = 1 / L if beta is None else as_positive(beta, "beta")
 
     rho_p, rho_c = step_contraction(alpha, mu, L), step_contraction(beta, mu, L)
     if not gradient:
@@ -117,10 +115,10 @@ def error_bounds(
     dt : float
         The sampling period h.
     """
-    coupling, noise = as_nonnegative("coupling", coupling), as_nonnegative("noise", noise)
-    order, dt = as_count(order, "order", 1, 30), as_positive("dt", dt)
-    speed, sigma = coupling * as_nonnegative("path_bound", path_bound), coupling * noise
-    return ErrorBounds(speed * dt**order + (2**order - 1) * sigma, sigma, speed * dt / as_positive("mu", mu))
+    coupling, noise = as_nonnegative(coupling, "coupling"), as_nonnegative(noise, "noise")
+    order, dt = as_count(order, "order", 1, 30), as_positive(dt, "dt")
+    speed, sigma = coupling * as_nonnegative(path_bound, "path_bound"), coupling * noise
+    return ErrorBounds(speed * dt**order + (2**order - 1) * sigma, sigma, speed * dt / as_positive(mu, "mu"))
 
 
 def noiseless_error_bounds(*, mu: float, bound: float, dt: float = 1.0) -> ErrorBounds:
@@ -128,13 +126,13 @@ def noiseless_error_bounds(*, mu: float, bound: float, dt: float = 1.0) -> Error
 
     The gradient need not be affine in y. `bound` is D, which bounds ẏ, ÿ, ∇_yx f and ∇_yyx f.
     """
-    D, dt = as_nonnegative("bound", bound), as_positive("dt", dt)
-    return ErrorBounds((D**2 + D**3) * dt**2, 0.0, D**2 * dt / as_positive("mu", mu))
+    D, dt = as_nonnegative(bound, "bound"), as_positive(dt, "dt")
+    return ErrorBounds((D**2 + D**3) * dt**2, 0.0, D**2 * dt / as_positive(mu, "mu"))
 
 
 def errors_in_x(factors: Contraction, errors: ErrorBounds) -> tuple[float, float]:
     """ξp·τ/μ and σc: what the prediction and the correction each add to the error."""
-    tau, sigma = as_nonnegative("tau", errors.tau), as_nonnegative("sigma", errors.sigma)
+    tau, sigma = as_nonnegative(errors.tau, "tau"), as_nonnegative(errors.sigma, "sigma")
     return factors.prediction_gain * tau, factors.correction_gain * sigma
 
 
@@ -143,9 +141,9 @@ def scalar_gain_bound(chi: Any, factors: Contraction, errors: ErrorBounds) -> An
 
     It is infinite where the loop does not contract.
     """
-    chi = as_within("chi", chi, 1)
+    chi = as_within(chi, "chi", 1)
     predicted, sampled = errors_in_x(factors, errors)
-    b = factors.zeta_p * as_nonnegative("drift", errors.drift) + predicted
+    b = factors.zeta_p * as_nonnegative(errors.drift, "drift") + predicted
     kept = 1 - chi * (1 - factors.zeta_c)
     slack = 1 - kept * factors.zeta_p
     bound = np.divide(kept * b + chi * sampled, slack, out=np.full(chi.shape, np.inf), where=slack > 0)

@@ -6,12 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tvsim.design.inputs import Array, as_matrices, as_nonnegative
-from tvsim.errors import InputError
-
-
-class CertificateError(InputError):
-    """No certificate exists for these inputs, or a certificate does not hold."""
+from tvsim.checks import as_nonnegative
+from tvsim.design.matrices import Array, as_matrices
+from tvsim.errors import CertificateError
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,14 +60,14 @@ def make_loop(
     (Q0, Q1, R0, R1), scalar = as_matrices(size, **shapes)
     for matrix in (Q0, Q1, R0, R1):
         matrix.setflags(write=False)
-    zeta_p = as_nonnegative("zeta_p", zeta_p, 1, "Lower alpha until the prediction contracts.")
-    zeta_c = as_nonnegative("zeta_c", zeta_c, 1, "Lower beta until the correction contracts.")
+    zeta_p = as_nonnegative(zeta_p, "zeta_p", 1, "Lower alpha until the prediction contracts.")
+    zeta_c = as_nonnegative(zeta_c, "zeta_c", 1, "Lower beta until the correction contracts.")
     if zeta_p * zeta_c >= 1:
         raise CertificateError(
             "zeta_p = zeta_c = 1: nothing contracts, so no gain has a bound. "
             "Take at least one prediction or correction step, with a step size below 2/L."
         )
-    return Loop(Q0, Q1, R0, R1, zeta_p, zeta_c, as_nonnegative("drift", drift), scalar)
+    return Loop(Q0, Q1, R0, R1, zeta_p, zeta_c, as_nonnegative(drift, "drift"), scalar)
 
 
 class Multipliers(NamedTuple):

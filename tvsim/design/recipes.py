@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tvsim.checks import as_moderate
 from tvsim.design.factors import Contraction, ErrorBounds, errors_in_x
-from tvsim.design.inputs import Array, as_array
+from tvsim.design.matrices import Array
 from tvsim.errors import InputError
 
 #: Among a design's estimates, this makes its bound one on the time average.
@@ -62,7 +63,7 @@ def _root_moments(**tables: Any) -> list[Array]:
     """The symmetric square root of each second moment. The mean stays in: a bias is an error too."""
     roots = []
     for name, table in tables.items():
-        rows = as_array(name, table)
+        rows = as_moderate(table, name)
         if rows.ndim not in (1, 2) or rows.size == 0:
             raise InputError(f"{name} has shape {rows.shape}. Give one sample a row, and at least one.")
         _, sizes, axes = np.linalg.svd(rows.reshape(len(rows), -1), full_matrices=False)

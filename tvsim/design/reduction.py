@@ -17,8 +17,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tvsim.design.check import is_curved, peak_load, repair, telling_points
-from tvsim.design.inputs import Array
 from tvsim.design.loop import Loop, Multipliers, error_bound
+from tvsim.design.matrices import Array
 from tvsim.design.schedule import Schedule, gain_in_cell
 from tvsim.design.search import least_bound
 from tvsim.resources import one_blas_thread

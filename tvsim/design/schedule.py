@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tvsim.design.inputs import Array, as_array, as_matrices, as_within
+from tvsim.checks import as_moderate, as_within
+from tvsim.design.matrices import Array, as_matrices
 from tvsim.errors import InputError
 
 MOST_CELLS = 1024
@@ -25,7 +26,7 @@ class Schedule(NamedTuple):
     @classmethod
     def table(cls, gains: Any) -> "Schedule":
         """One constant gain for each of equal cells of [0, 1]: a list of numbers, or of matrices."""
-        W0 = as_array("gains", gains)
+        W0 = as_moderate(gains, "gains")
         if W0.ndim == 1:
             W0 = W0[:, None, None]
         _check_shape("gains", W0)
@@ -61,7 +62,7 @@ class Schedule(NamedTuple):
 
     def cell(self, theta: Any) -> Any:
         """The index of the cell that holds each θ."""
-        return np.minimum((as_within("theta", theta, 1) * self.cells).astype(int), self.cells - 1)
+        return np.minimum((as_within(theta, "theta", 1) * self.cells).astype(int), self.cells - 1)
 
     def __call__(self, theta: Any) -> Array:
         """The gain at each θ, with shape θ.shape + (n, n)."""
@@ -80,7 +81,7 @@ def gain_in_cell(schedule: Schedule, cell: Any, theta: Any) -> Array:
 
 def as_schedule(parts: Any) -> Schedule:
     """A checked, read-only copy of four arrays."""
-    arrays = [as_array(name, part) for name, part in zip(Schedule._fields, parts, strict=True)]
+    arrays = [as_moderate(part, name) for name, part in zip(Schedule._fields, parts, strict=True)]
     for name, array in zip(Schedule._fields, arrays, strict=True):
         _check_shape(name, array)
         if array.shape != arrays[0].shape:

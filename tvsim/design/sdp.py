@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tvsim.design.inputs import Array
-from tvsim.design.loop import CertificateError, Loop, Multipliers
+from tvsim.design.loop import Loop, Multipliers
+from tvsim.design.matrices import Array
 from tvsim.design.reduction import BestGain, GivenGain
 from tvsim.design.schedule import Schedule, as_schedule, gain_in_cell
 from tvsim.design.search import least_bound
-from tvsim.errors import InputError
+from tvsim.errors import CertificateError, InputError
 
 # A cone of side m costs about m⁴, and no less than one of side 20. The limit admits one full static LMI
 # at n = 20, whose search takes a minute or two.

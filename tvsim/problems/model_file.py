@@ -56,12 +56,17 @@ class Model:
         content = self.table.model_dump()
         with blame(self.origin):
             for key, value in overrides.items():
+                if key.startswith("regularizer."):
+                    key, value = (
+                        "regularizer",
+                        (content["regularizer"] or {}) | {key.partition(".")[2]: value},
+                    )
                 if key == "regularizer" and isinstance(value, str):
                     content[key] = {"kind": value}
+                elif key == "regularizer" and isinstance(value, dict) and "kind" not in value:
+                    content[key] = (content[key] or {}) | value
                 elif key in KEYS_TO_OVERRIDE:
                     content[key] = value.item() if isinstance(value, np.generic) else value
-                elif key.startswith("regularizer."):
-                    content["regularizer"] = (content["regularizer"] or {}) | {key.partition(".")[2]: value}
                 elif key in content["parameters"]:
                     content["parameters"][key] = value
                 else:

@@ -123,8 +123,6 @@ def _model(table: ScenarioTable, folder: Path, stored: Model | None) -> Model:
     parameters = settings.pop("parameters", {})
     if not isinstance(parameters, dict):
         raise InputError("model.parameters must be a table.")
-    if isinstance(changes := settings.get("regularizer"), dict) and "kind" not in changes:
-        settings["regularizer"] = (model.table.regularizer or {}) | changes
     return model.overridden(parameters | settings)
 
 

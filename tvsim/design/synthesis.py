@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from tvsim.checks import as_count
+from tvsim.checks import as_choice, as_count, as_moderate, as_nonnegative, as_within
 from tvsim.design import reduction, sdp
 from tvsim.design.certificate import Design
 from tvsim.design.check import repair
-from tvsim.design.inputs import Array, as_array, as_choice, as_matrices, as_nonnegative, as_within
-from tvsim.design.loop import CertificateError, Loop, Multipliers, error_bound, make_loop
+from tvsim.design.loop import Loop, Multipliers, error_bound, make_loop
+from tvsim.design.matrices import Array, as_matrices
 from tvsim.design.recipes import RECIPES
 from tvsim.design.schedule import MOST_CELLS, Schedule, as_schedule
-from tvsim.errors import InputError
+from tvsim.errors import CertificateError, InputError
 
 _SMALL_REPAIR = 1e-4
 _MOST_GRID_POINTS = 200
@@ -106,7 +106,7 @@ def design_lpv_gain(
     labels = _labels(method, ("msos", "lifted", "grid", "pointwise"), recipe, estimated)
     loop = make_loop({"Q0": Q0, "Q1": Q1, "R": R, "R1": 0 if R1 is None else R1}, zeta_p, zeta_c, drift)
     nu, points = (
-        as_nonnegative("nu", nu, 1, "It is the largest change of θ in one sample."),
+        as_nonnegative(nu, "nu", 1, "It is the largest change of θ in one sample."),
         _grid_points(grid),
     )
     cells = as_count(cells, "cells", 1, MOST_CELLS)
@@ -167,7 +167,7 @@ def bound_for_rho(
 
     The gain is the best for each ρ, unless `K` is given. A curved schedule is only sampled here.
     """
-    rho, shapes = as_within("rho", rho, 1), {"Q": Q, "Q1": 0, "R": R, "R1": 0}
+    rho, shapes = as_within(rho, "rho", 1), {"Q": Q, "Q1": 0, "R": R, "R1": 0}
     frontier: reduction.Frontier
     if K is None:
         frontier = reduction.BestGain(make_loop(shapes, zeta_p, zeta_c, drift))
@@ -181,8 +181,8 @@ def bound_for_rho(
 
 def _labels(method: str, methods: tuple[str, ...], recipe: str, estimated: Iterable[str]) -> dict[str, Any]:
     return {
-        "method": as_choice("method", method, methods),
-        "recipe": as_choice("recipe", recipe, RECIPES),
+        "method": as_choice(method, "method", methods),
+        "recipe": as_choice(recipe, "recipe", RECIPES),
         "estimated": (estimated,) if isinstance(estimated, str) else tuple(map(str, estimated)),
     }
 
@@ -190,7 +190,7 @@ def _labels(method: str, methods: tuple[str, ...], recipe: str, estimated: Itera
 def _grid_points(grid: Any) -> Array:
     if np.ndim(grid) == 0:
         return np.linspace(0, 1, as_count(grid, "grid", 2, _MOST_GRID_POINTS))
-    points = np.unique(as_within("grid", grid, 1))
+    points = np.unique(as_within(grid, "grid", 1))
     as_count(len(points), "the number of distinct grid points", 2, _MOST_GRID_POINTS)
     return points
 
@@ -211,7 +211,7 @@ def _loop_with_gain(
             "Give Schedule.table, Schedule.affine or Schedule.rational."
         )
     else:
-        if as_array("K", K).ndim == 3:
+        if as_moderate(K, "K").ndim == 3:
             raise InputError("K is a stack of matrices. For one gain a cell of θ, give Schedule.table(K).")
         (matrix,), scalar = as_matrices(K=K)
         schedule, scheduled = Schedule.table(matrix[None]), False
