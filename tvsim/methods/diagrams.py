@@ -1,19 +1,4 @@
-"""The diagrams of the named methods, each a short composition of blocks.
-
-Every one returns a `Diagram` with the inputs `y`, then `forecast` if used, then `missing`, and the output `x`.
-They share these parameters:
-
-P, C
-    The numbers of prediction and correction steps.
-alpha, beta
-    Their step sizes, below 2/L. The default is 1/L.
-predictor
-    An extrapolation order, "forecast", or a system with the output `y_hat`.
-x0
-    The initial point, zero by default.
-dt
-    The sampling period.
-"""
+"""The diagrams of the named methods, each a short composition of blocks."""
 
 import logging
 import math
@@ -35,12 +20,16 @@ from tvsim.blocks.predictors import Extrapolation, History, Predictor, as_predic
 from tvsim.checks import as_number
 from tvsim.design.factors import step_contraction
 from tvsim.errors import InputError
+from tvsim.methods.parameters import with_parameters
 from tvsim.problems import Problem
 
 Function = TypeVar("Function", bound=Callable[..., Diagram])
 
 
 def _named_method(method: Function) -> Function:
+    """Give a method the shared parts of its docstring, and a check of its problem."""
+    method.__doc__ = with_parameters(method)
+
     @wraps(method)
     def checked(problem: Any, **settings: Any) -> Diagram:
         if not isinstance(problem, Problem):
@@ -64,7 +53,19 @@ def tv_ekf(
     x0: ArrayLike | None = None,
     dt: float = 1,
 ) -> Diagram:
-    """TV-EKF: prediction and correction, blended by a Kalman gain. Q and R are as in `KalmanGain`."""
+    """TV-EKF: prediction and correction, blended by a Kalman gain.
+
+    The decision is x = w + K(u − w), with K = S⁻Hᵀ(HS⁻Hᵀ + R)⁻¹ and S⁻ = FSFᵀ + Q. Here w is the prediction,
+    u its correction, F = ∂w/∂x and H = I − ∂u/∂w.
+
+    Examples
+    --------
+    With exact samples, R = 0, one correction step of any size becomes a Newton step.
+
+    >>> loop = tv_ekf(load_model("tracking", n=1), Q=1, R=0, beta=0.1)
+    >>> simulate(loop, [8.0, 2.0]).x.values.ravel().round(6)
+    array([8., 2.])
+    """
     steps = _predict_and_correct(problem, predictor, P, C, alpha, beta, x0, dt, jacobian=True)
     return interconnect([*steps, KalmanGain(problem, Q, R, dt=dt)], name="tv_ekf")
 
@@ -85,7 +86,13 @@ def tv_contract(
 ) -> Diagram:
     """TV-CONTRACT: prediction and correction, blended by a given gain.
 
-    K is as in `StaticGain`, or a scheduled design, which needs `theta_scale` as in `ChangeRate`.
+    The decision is x = w + K(u − w), projected onto the constraints. Here w is the prediction and u its correction.
+
+    Examples
+    --------
+    >>> loop = tv_contract(load_model("tracking", n=1), P=0, K=0.25)
+    >>> simulate(loop, [8.0, 8.0]).x.values.ravel()
+    array([2. , 3.5])
     """
     steps = _predict_and_correct(problem, predictor, P, C, alpha, beta, x0, dt)
     _compare_with_design(K, problem, *steps[1:])
@@ -109,7 +116,18 @@ def prediction_correction(
     x0: ArrayLike | None = None,
     dt: float = 1,
 ) -> Diagram:
-    """Classical prediction-correction: TV-CONTRACT with K = I."""
+    """Classical prediction-correction: P steps on a predicted gradient, then C on the sample's.
+
+    Each step is x ← prox(x − size·gradient). It is TV-CONTRACT with K = I.
+
+    Examples
+    --------
+    Extrapolation of order 2 follows a ramp with no lag.
+
+    >>> loop = prediction_correction(load_model("tracking", n=1), beta=0.5)
+    >>> simulate(loop, [0.0, 2.0, 4.0, 6.0]).x.values.ravel()
+    array([0., 1., 4., 6.])
+    """
     steps = _predict_and_correct(problem, predictor, P, C, alpha, beta, x0, dt)
     return interconnect([*steps, StaticGain(problem, 1, dt=dt)], name="prediction_correction")
 
@@ -126,10 +144,16 @@ def online_gradient(
     x0: ArrayLike | None = None,
     dt: float = 1,
 ) -> Diagram:
-    """The online proximal gradient method of Cutler, Drusvyatskiy and Harchaoui: correction alone.
+    """The online proximal gradient method: x ← prox(x − β∇f(x; y)), C times a sample.
 
-    The default step is theirs: 1/(2L), or (2·drift²/(μ·sigma²))^⅓ if the optimizer's `drift` and the gradient's
-    noise `sigma` make that smaller. With `average`, the output is their average of the iterates.
+    The default step is that of Cutler, Drusvyatskiy and Harchaoui: 1/(2L), or (2·drift²/(μ·sigma²))^⅓ if that
+    is smaller.
+
+    Examples
+    --------
+    >>> loop = online_gradient(load_model("tracking", n=1), beta=0.5)
+    >>> simulate(loop, [8.0, 8.0]).x.values.ravel()
+    array([4., 6.])
     """
     if (drift is None) != (sigma is None):
         raise InputError("drift and sigma set the step together: give both, or neither.")
@@ -160,7 +184,15 @@ def agt(
     x0: ArrayLike | None = None,
     dt: float = 1,
 ) -> Diagram:
-    """Approximate gradient tracking: a Taylor prediction, then correction. With Q and R, under a Kalman gain."""
+    """Approximate gradient tracking: a Taylor prediction, then correction. With Q and R, under a Kalman gain.
+
+    The prediction is w = x − [∇²f(x; yₖ₋₁)]⁻¹(∇f(x; yₖ₋₁) − ∇f(x; yₖ₋₂)). It takes no regularizer or constraint.
+
+    Examples
+    --------
+    >>> simulate(agt(load_model("tracking", n=1), beta=0.5), [0.0, 2.0, 4.0]).x.values.ravel()
+    array([0. , 1. , 3.5])
+    """
     if (Q is None) != (R is None):
         raise InputError("a Kalman gain needs both Q and R.")
     return interconnect(
@@ -184,14 +216,29 @@ def windowed(
     x0: ArrayLike | None = None,
     dt: float = 1,
 ) -> Diagram:
-    """The windowed method of Maity et al., as in `WindowedPrediction`. xₖ does not use yₖ."""
+    """The windowed method of Maity et al.: x ← x − η·ĝ − Ĥ⁻¹d̂, so that xₖ does not use yₖ.
+
+    Straight lines through the last gradients give their level ĝ and their change in one sample d̂, and likewise
+    the Hessian Ĥ. It takes no regularizer or constraint.
+
+    Examples
+    --------
+    >>> simulate(windowed(load_model("tracking", n=1), m=2, p=2, eta=0.5), [8.0, 8.0, 8.0]).x.values.ravel()
+    array([0., 4., 6.])
+    """
     step = WindowedPrediction(problem, m, p, eta, x0=x0, dt=dt).renamed(w="x")
     return interconnect([History(problem, step.length, gaps=True, dt=dt), step], name="windowed")
 
 
 @_named_method
 def smooth_then_solve(problem: Problem, *, weight: float, dt: float = 1) -> Diagram:
-    """Average y exponentially with this weight on the newest sample, then solve."""
+    """Average the data, ȳ ← (1 − weight)·ȳ + weight·y, then solve for ȳ.
+
+    Examples
+    --------
+    >>> simulate(smooth_then_solve(load_model("tracking", n=1), weight=0.25), [8.0, 0.0]).x.values.ravel()
+    array([8., 6.])
+    """
     mean = Average(problem.d, weight, gaps=True, dt=dt).renamed(value="y", average="smoothed")
     solve = _solve(problem, None, dt).renamed(y="smoothed")
     return interconnect(
@@ -201,7 +248,13 @@ def smooth_then_solve(problem: Problem, *, weight: float, dt: float = 1) -> Diag
 
 @_named_method
 def solve_each_sample(problem: Problem, *, dt: float = 1) -> Diagram:
-    """Solve for each sample as if it had no noise."""
+    """Solve for each sample as if it had no noise.
+
+    Examples
+    --------
+    >>> simulate(solve_each_sample(load_model("tracking", n=1)), [8.0, 2.0]).x.values.ravel()
+    array([8., 2.])
+    """
     blocks = [Prediction(problem, 0, dt=dt), _solve(problem, "hold", dt), StaticGain(problem, 1, dt=dt)]
     return interconnect(blocks, name="solve_each_sample")
 
