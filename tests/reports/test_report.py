@@ -10,9 +10,11 @@ from typer.testing import CliRunner
 
 from tvsim.cli.app import app
 from tvsim.errors import InputError
-from tvsim.reports import write_report
+from tvsim.reports import format_table, write_report
+from tvsim.reports.finding import finding_of
 from tvsim.reports.page import explorer
-from tvsim.reports.page.finding import finding_of
+from tvsim.reports.text import study_table
+from tvsim.studies import summarize
 
 
 @pytest.fixture
@@ -71,12 +73,40 @@ def test_without_a_baseline_the_finding_claims_no_win(study):
     assert headline.endswith("has the least error in 2 of 2 regimes.")
 
 
+@pytest.mark.parametrize("seeds", [1, 3])
+def test_the_table_and_the_finding_agree_on_the_best(study, seeds):
+    rng, outcomes = np.random.default_rng(seeds), set()
+    for errors in [np.full((2, 2, seeds), [[0.19885], [0.19853]]), *rng.uniform(10, 10.6, (20, 2, 2, seeds))]:
+        cells = with_errors(study, errors)
+        marks = summarize(cells)["best"].values.reshape(2, 2).tolist()
+        for verdict, marked in zip(finding_of(cells).verdicts, marks, strict=True):
+            assert marked == [verdict.outcome == "baseline ahead", verdict.outcome == "filter ahead"]
+            outcomes.add(verdict.outcome)
+    assert "too close to call" in outcomes and len(outcomes) > 1
+
+
+def test_the_printed_table_starts_with_the_finding(study):
+    _, finding, legend, *_ = study_table(with_errors(study, [[[10], [5]], [[10], [40]]])).split("\n\n")
+    headline, widest, other = finding.splitlines()
+    assert headline == "A filter beats every baseline in 1 of 2 regimes; a baseline wins in 1."
+    assert "online_gradient C=1 has a mean error of 10.0, 75% below the 40.0" in widest
+    assert other.startswith("  good: ") and "50% below" in other and legend.startswith("Mean error")
+
+
+def test_a_stored_method_that_is_unknown_here_is_shown_and_not_called_a_baseline(plain, text_of):
+    cells = with_errors(plain, [[[10], [5]]] * 2).assign_coords(algorithm=("method", ["theirs", "tv_ekf"]))
+    assert "has the least error in 2 of 2 regimes" in text_of(cells)
+    assert "| online_gradient | 10.0 " in format_table(cells)
+
+
 @pytest.mark.parametrize(
     ("rival", "words"), [(2, "beats every"), (1.01, "too close"), (0.5, "loses to “smooth")]
 )
 def test_the_finding_of_track_is_honest(tracked, rival, words):
     scores = {"score": ("approach", [1, 1, 3, rival, 3]), "score_error": ("approach", [0, 0, 0.1, 0.1, 0.1])}
-    assert words in finding_of(tracked.to_dataset().assign(scores)).headline
+    dataset = tracked.to_dataset().assign(scores)
+    assert words in finding_of(dataset).headline
+    assert ("| **" in format_table(dataset)) == (words != "too close")
 
 
 def test_the_command_writes_the_page_and_the_table(plain, tmp_path):

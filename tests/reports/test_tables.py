@@ -24,8 +24,10 @@ def test_markdown_renders_as_a_table_with_names_as_text(study, markup):
     rows = [re.findall(r"<t[hd][^>]*>(.*)</t[hd]>", row) for row in page.split("<tr>")[1:]]
     assert [html.unescape(row[0]) for row in rows[:3]] == ["good", "online_gradient", markup]
     assert rows[4] == ["_wild", "diverged"]
-    best = study["mean_error"][0].min().item()
-    assert f"<strong>{best:.1f}</strong>" in page
+    baseline, designed, scheduled, _ = study["mean_error"].values[0].ravel()
+    assert scheduled == pytest.approx(designed, rel=0.02) and designed < 0.9 * baseline
+    assert "<strong>" not in "".join(rows[2] + rows[3])
+    assert f"**{designed:.1f}**†" in format_table(study.isel(method=[0, 1]))
     assert "<b>" not in page and "The data are synthetic" in page
 
 

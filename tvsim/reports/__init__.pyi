@@ -1,4 +1,5 @@
 from .diagram.drawing import plot_diagram as plot_diagram
+from .formats import format_table as format_table, write_table as write_table
 from .page.report import write_report as write_report
 from .plots import (
     plot_bound_vs_chi as plot_bound_vs_chi,
@@ -11,4 +12,3 @@ from .plots import (
     plot_poles as plot_poles,
     plot_schedule as plot_schedule,
 )
-from .tables import format_table as format_table, write_table as write_table

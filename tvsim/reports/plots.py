@@ -173,5 +173,5 @@ def _designs(
     dataset = as_dataset(source)
     run = as_run(dataset, regime, methods, seed)
     if not is_study(dataset) or not (found := designs.stored_designs(run, name)):
-        raise InputError(f"none of these methods has a {name}. Choose one such as tv_contract, in a study.")
+        raise InputError(f"none of these methods has a {name}. Choose one with a designed gain, in a study.")
     return found, run

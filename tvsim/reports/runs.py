@@ -13,7 +13,8 @@ import xarray as xr
 from tvsim.errors import InputError, suggest
 from tvsim.problems import Problem
 from tvsim.reports.charts.chart import COLOURS
-from tvsim.reports.sources import as_dataset, is_stored_kind, is_study, is_synthetic
+from tvsim.reports.sources import HELD, NOISY, PREDICTED, as_dataset, is_stored_kind, is_study, is_synthetic
+from tvsim.studies.ranking import leaders
 
 Names = str | Sequence[str] | None
 MOST_BY_DEFAULT = 5
@@ -113,39 +114,16 @@ def study_run(study: xr.Dataset, regime: str | None, methods: Names, seed: int |
 
 def track_run(track: xr.Dataset, methods: Names) -> Run:
     """The tuned filter and, if it was compared with any, its rivals."""
-    shared, cells = track[["y"]], {"tuned": MethodRun("tuned filter", 0, track[["x"]])}
+    shared, cells = track[["y"]], {PREDICTED: MethodRun("tuned filter", 0, track[["x"]])}
     for slot, name in enumerate(track["approach"].values if "decisions" in track else []):
         signals = track.drop_vars("x").isel(approach=slot)
-        label = "tuned filter" if name == "tuned" else str(signals["label"].item())
-        # "tuned_held" scores the filter's own decisions in another way, so they are drawn once.
-        cells[name] = MethodRun(
-            label, slot, signals if name == "tuned_held" else signals.rename(decisions="x")
-        )
-    if "solve_each_sample" in cells:
-        shared = shared.assign(noisy=cells["solve_each_sample"].signals["x"].variable)
+        label = "tuned filter" if name == PREDICTED else str(signals["label"].item())
+        # HELD scores the filter's own decisions in another way, so they are drawn once.
+        cells[name] = MethodRun(label, slot, signals if name == HELD else signals.rename(decisions="x"))
+    if NOISY in cells:
+        shared = shared.assign(noisy=cells[NOISY].signals["x"].variable)
     chosen = [list(cells.values())[i] for i in _chosen(methods, list(cells))]
     return Run(chosen, shared, str(track.attrs["origin"]), is_synthetic(track))
-
-
-def ranked(study: xr.Dataset) -> list[int]:
-    """The methods from best to worst, by their mean rank over the regimes. Failures come last."""
-    errors = study["mean_error"].mean("seed", skipna=False).transpose("method", "regime").values
-    return np.argsort(
-        pd.DataFrame(errors).rank(na_option="bottom").mean(axis=1).values, kind="stable"
-    ).tolist()
-
-
-def leaders(study: xr.Dataset) -> list[int]:
-    """The best method of each algorithm, and then of each further variant."""
-    order, found = np.array(ranked(study)), []
-    for kind in ("algorithm", "variant"):
-        found += order[~pd.Index(study[kind].values[order]).duplicated()].tolist()
-    return list(dict.fromkeys(found))
-
-
-def foremost(study: xr.Dataset, count: int) -> list[int]:
-    """So many methods: the leaders, and then the best of the rest."""
-    return list(dict.fromkeys([*leaders(study), *ranked(study)]))[:count]
 
 
 def slots(study: xr.Dataset, methods: Sequence[int]) -> list[int]:

@@ -5,13 +5,19 @@ import os
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from tvsim.documents import blame
 from tvsim.errors import InputError
+from tvsim.methods.baselines import SolveEachSample
+from tvsim.methods.filters import Tuned
 from tvsim.stored import STUDY, TRACKING_RESULT
 from tvsim.studies.dataset import CELL
+from tvsim.studies.ranking import with_all_dimensions
 
+#: Among the approaches in a result of `track`: the filter's prediction, its last decision, and the noisy optimizer.
+PREDICTED, HELD, NOISY = Tuned.algorithm, f"{Tuned.algorithm}_held", SolveEachSample.algorithm
 REMEDY = "Give what `tvsim run --out FILE.nc` or `tvsim track --out FILE.nc` wrote."
 NEEDED = {
     "study": (
@@ -44,7 +50,7 @@ def as_dataset(source: Any) -> xr.Dataset:
             raise InputError(f"the dataset's '{name}' is damaged. {REMEDY}") from None
     for dim in (dim for dim, size in source.sizes.items() if not size):
         raise InputError(f"the dataset has no {dim} left. Select at least one.")
-    return _with_all_dimensions(source) if stored is STUDY else source
+    return with_all_dimensions(source) if stored is STUDY else source
 
 
 def is_track_result(source: Any) -> bool:
@@ -72,17 +78,16 @@ def has_scores(track: xr.Dataset) -> bool:
     return "score" in track and bool(track["score"].notnull().any())
 
 
+def track_scores(track: xr.Dataset) -> pd.DataFrame:
+    if not has_scores(track):
+        raise InputError("this result compares no methods. Track data that go on after the training rows.")
+    columns = ("approach", "label", "setting", "score", "score_error")
+    return pd.DataFrame({name: track[name].values for name in columns})
+
+
 def _open(path: Path) -> xr.Dataset:
     try:
         return xr.open_dataset(path.resolve(), engine="netcdf4")
     except (OSError, ValueError):
         cause = "not a netCDF file, or a damaged one" if path.exists() else "no such file"
         raise InputError(f"{cause}. {REMEDY}") from None
-
-
-def _with_all_dimensions(study: xr.Dataset) -> xr.Dataset:
-    """Undo what selecting one regime, method or seed does to the dimensions."""
-    for dim in (dim for dim in CELL if dim not in study.dims):
-        study = study.expand_dims(dim)
-    settings = ("algorithm", "variant", "P", "C")
-    return study.assign_coords({k: ("method", [study[k].item()]) for k in settings if not study[k].dims})

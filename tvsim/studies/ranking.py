@@ -1,4 +1,4 @@
-"""A study's table: each method's error, and which is best."""
+"""A study's summary: each method's error, and the one rule for which is best."""
 
 import numpy as np
 import pandas as pd
@@ -7,9 +7,15 @@ from scipy.special import stdtrit
 
 from tvsim.errors import InputError
 from tvsim.methods import METHODS
+from tvsim.studies.dataset import CELL
 
-CLEAR_LEAD = 0.1
+#: A second seed moves a mean error by about 1%, so one seed cannot tell two methods apart by less than this.
+LEAST_LEAD = 0.02
+STARRED_LEAD = 0.1
 TIE = 1e-9
+#: The variables that a summary averages over the seeds, by the names of their columns.
+AVERAGED = {"q25": "error_q25", "q75": "error_q75", "gain": "mean_gain"}
+COLUMNS = "regime P C method algorithm variant mean interval q25 q75 bound ratio gain best starred status"
 Steps = tuple[int | None, ...]
 
 
@@ -18,65 +24,89 @@ def summarize(study: xr.Dataset) -> pd.DataFrame:
 
     A method without P, or without C, competes at every value of it, as in the paper's tables.
 
+    Parameters
+    ----------
+    study : xarray.Dataset
+        The result of `run_study` or `open_study`, or a selection from it.
+
     Returns
     -------
     pandas.DataFrame
         `mean`, `q25` and `q75` of the error, averaged over seeds; `interval`, the half-width of the mean's 95%
         confidence interval; the certified `bound` and its `ratio` to the mean; the mean `gain`; `best`, and
-        `starred` for a lead of over 10%. With several seeds, a method is best only if the confidence interval
-        of its paired difference from every rival excludes zero.
+        `starred` for a lead of over 10%. A method is best only if it leads every rival: by 2% with one seed,
+        and with several if the confidence interval of the paired difference excludes zero.
     """
     if not isinstance(study, xr.Dataset) or "mean_error" not in study:
         raise InputError("this is not a study's dataset. Give the result of run_study or open_study.")
-    names = [
-        name
-        for name in ("mean_error", "error_q25", "error_q75", "mean_gain", "bound", "status")
-        if name in study
-    ]
-    cells = study[names]
-    for dim in set(cells.dims) - {"regime", "method", "seed"}:
+    for dim in set(study["mean_error"].dims) - set(CELL):
         raise InputError(f"this dataset joins several studies along '{dim}'. Select one of them.")
-    if "method" not in cells.dims:
-        cells = cells.assign_coords(
-            {k: cells[k].expand_dims("method") for k in ("algorithm", "variant", "P", "C")}
-        )
-    for dim in ("regime", "method", "seed"):
-        cells = cells if dim in cells.dims else cells.expand_dims(dim)
-    values = {name: cells[name].transpose("regime", "method", "seed").values for name in names}
-    labels = {key: cells[key].values for key in ("method", "algorithm", "variant")}
-    # A stored 0 is a count of steps only if the algorithm has that setting.
-    steps = [
-        tuple(
-            int(cells[letter].values[m]) if letter in METHODS[algorithm].model_fields else None
-            for letter in "PC"
-        )
-        for m, algorithm in enumerate(labels["algorithm"])
-    ]
+    study = with_all_dimensions(study)
+    errors, status = (study[name].transpose(*CELL).values for name in ("mean_error", "status"))
+    numbers = {"mean": errors.mean(2), "interval": _half_width(errors), "bound": errors.mean(2) * np.nan}
+    for column, name in (AVERAGED | {"bound": "bound"}).items():
+        if name in study:
+            numbers[column] = study[name].transpose(*CELL).values.mean(2)
+    labels = {key: study[key].values for key in ("method", "algorithm", "variant")}
+    steps = list(map(_steps, labels["algorithm"], study["P"].values, study["C"].values))
 
     rows = []
-    for r, regime in enumerate(cells["regime"].values):
+    for r, regime in enumerate(study["regime"].values):
         for P, C in _groups(steps):
             members = [m for m, own in enumerate(steps) if _competes(own, (P, C))]
-            best, starred = _winners(values["mean_error"][r, members])
-            for place, m in enumerate(members):
-                errors, bound = (
-                    values["mean_error"][r, m],
-                    values["bound"][r, m].mean() if "bound" in values else np.nan,
-                )
+            for m, best, starred in zip(members, *_winners(errors[r, members]), strict=True):
                 rows.append(
-                    {"regime": str(regime), "P": P or 0, "C": C or 0}
+                    {"regime": str(regime), "P": P or 0, "C": C or 0, "best": best, "starred": starred}
                     | {key: str(column[m]) for key, column in labels.items()}
-                    | {"mean": errors.mean(), "interval": _half_width(errors)}
-                    | {"q25": values["error_q25"][r, m].mean(), "q75": values["error_q75"][r, m].mean()}
-                    | {"bound": bound, "ratio": bound / errors.mean() if errors.mean() else np.nan}
-                    | {
-                        "gain": values["mean_gain"][r, m].mean(),
-                        "best": best[place],
-                        "starred": starred[place],
-                    }
-                    | {"status": next((str(s) for s in values["status"][r, m] if s != "ok"), "ok")}
+                    | {key: column[r, m] for key, column in numbers.items()}
+                    | {"status": next((str(s) for s in status[r, m] if s != "ok"), "ok")}
                 )
-    return pd.DataFrame(rows)
+    summary = pd.DataFrame(rows)
+    summary["ratio"] = summary["bound"] / summary["mean"].replace(0, np.nan)
+    return summary[list(dict.fromkeys([*COLUMNS.split(), *summary]))]
+
+
+def leads(errors: np.ndarray, rivals: np.ndarray) -> bool:
+    """Whether a method is clearly ahead of every rival. Each has one mean error a seed, and each rival a row."""
+    behind = rivals - errors
+    if len(errors) == 1:
+        return bool(((behind > 0) & (behind >= LEAST_LEAD * rivals)).all())
+    return bool((behind.mean(1) > _half_width(behind)).all())
+
+
+def ranked(study: xr.Dataset) -> list[int]:
+    """The methods from best to worst, by their mean rank over the regimes. Failures come last."""
+    errors = study["mean_error"].mean("seed", skipna=False).transpose("method", "regime").values
+    return np.argsort(
+        pd.DataFrame(errors).rank(na_option="bottom").mean(axis=1).values, kind="stable"
+    ).tolist()
+
+
+def leaders(study: xr.Dataset) -> list[int]:
+    """The best method of each algorithm, and then of each further variant."""
+    order, found = np.array(ranked(study)), []
+    for kind in ("algorithm", "variant"):
+        found += order[~pd.Index(study[kind].values[order]).duplicated()].tolist()
+    return list(dict.fromkeys(found))
+
+
+def foremost(study: xr.Dataset, count: int) -> list[int]:
+    """So many methods: the leaders, and then the best of the rest."""
+    return list(dict.fromkeys([*leaders(study), *ranked(study)]))[:count]
+
+
+def with_all_dimensions(study: xr.Dataset) -> xr.Dataset:
+    """Undo what selecting one regime, method or seed does to the dimensions."""
+    for dim in (dim for dim in CELL if dim not in study.dims):
+        study = study.expand_dims(dim)
+    settings = ("algorithm", "variant", "P", "C")
+    return study.assign_coords({k: ("method", [study[k].item()]) for k in settings if not study[k].dims})
+
+
+def _steps(algorithm: str, P: int, C: int) -> Steps:
+    """A stored 0 is a count of steps only if the algorithm has that setting."""
+    settings = METHODS[algorithm].model_fields if algorithm in METHODS else ()
+    return tuple(int(count) if count or key in settings else None for key, count in (("P", P), ("C", C)))
 
 
 def _competes(own: Steps, group: Steps) -> bool:
@@ -91,20 +121,19 @@ def _groups(steps: list[Steps]) -> list[Steps]:
 def _half_width(samples: np.ndarray) -> np.ndarray:
     count = samples.shape[-1]
     if count < 2:
-        return np.full(samples.shape[:-1], np.nan)[()]
+        return np.full(samples.shape[:-1], np.nan)
     return stdtrit(count - 1, 0.975) * samples.std(-1, ddof=1) / np.sqrt(count)
 
 
 def _winners(errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Which of the methods (rows) are best over the seeds (columns), and which lead clearly."""
+    """Which of the methods (rows) are best over the seeds (columns), and which get a star. Equals share a place."""
     means, nobody = errors.mean(1), np.zeros(len(errors), bool)
     if len(errors) < 2 or np.isnan(means).all():
         return nobody, nobody
     leader = np.nanargmin(means)
     best = means <= means[leader] * (1 + TIE)
     rivals = ~best & np.isfinite(means)
-    behind = errors[rivals] - errors[leader]
-    if errors.shape[1] > 1 and not (behind.mean(1) > _half_width(behind)).all():
+    if not leads(errors[leader], errors[rivals]):
         return nobody, nobody
-    clear = best.sum() == 1 and rivals.any() and means[leader] < (1 - CLEAR_LEAD) * means[rivals].min()
-    return best, best & clear
+    far = best.sum() == 1 and rivals.any() and means[leader] < (1 - STARRED_LEAD) * means[rivals].min()
+    return best, best & far

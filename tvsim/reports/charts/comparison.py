@@ -5,10 +5,10 @@ import pandas as pd
 import xarray as xr
 
 from tvsim.reports.charts.chart import COLOURS, GREY, MARKERS, Chart, Curve, style
-from tvsim.reports.runs import foremost, hindsight_remark
-from tvsim.reports.sheet import track_scores
-from tvsim.reports.sources import is_study, is_synthetic
-from tvsim.reports.text import number, steps_label
+from tvsim.reports.runs import hindsight_remark
+from tvsim.reports.sources import is_study, is_synthetic, track_scores
+from tvsim.reports.words import number, steps_label
+from tvsim.studies.ranking import foremost
 
 MOST_METHODS = 28
 GROUP_WIDTH = 0.8

@@ -47,7 +47,9 @@ class Wire(NamedTuple):
 
 def read_graph(system: Any) -> tuple[list[Node], list[Wire]]:
     if not isinstance(system, control.NonlinearIOSystem | control.TransferFunction):
-        raise InputError(f"a {type(system).__name__} is not a diagram. Build one, as with tvsim.tv_ekf.")
+        raise InputError(
+            f"a {type(system).__name__} is not a diagram. Build one, as with tvsim.interconnect."
+        )
     owners = list(_owners(system))
     if len(owners) > MOST_BLOCKS:
         raise InputError(

@@ -10,7 +10,7 @@ from tvsim.design import Design
 from tvsim.errors import InputError
 from tvsim.reports.charts.designs import Named
 from tvsim.reports.runs import Run
-from tvsim.reports.text import number
+from tvsim.reports.words import number
 
 MOST_CERTIFICATES = 100
 #: Of JSON. One proof at n = 200 has a few million, and takes about a second to check.

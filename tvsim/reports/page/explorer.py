@@ -11,9 +11,10 @@ from tvsim.reports.charts import designs, series
 from tvsim.reports.charts.chart import Chart, style
 from tvsim.reports.page.certificates import Checker
 from tvsim.reports.page.figures import Figures
-from tvsim.reports.runs import MOST_BY_DEFAULT, MethodRun, Run, foremost, leaders, study_run, track_run
-from tvsim.reports.sources import is_study
+from tvsim.reports.runs import MOST_BY_DEFAULT, MethodRun, Run, study_run, track_run
+from tvsim.reports.sources import HELD, PREDICTED, is_study
 from tvsim.reports.timeline import Timeline
+from tvsim.studies.ranking import foremost, leaders
 
 #: The values in all time series together. Each takes a little over 5 bytes of the page.
 MOST_VALUES = 2_400_000
@@ -108,7 +109,11 @@ def _study_runs(study: xr.Dataset, explorer: Explorer) -> list[Run]:
 
 def _track_runs(track: xr.Dataset, explorer: Explorer) -> list[Run]:
     run = track_run(track, None)
-    rivals = [m for m in run.methods if "score" in m.signals and not m.label.startswith("tuned")]
+    rivals = [
+        m
+        for m in run.methods
+        if "score" in m.signals and m.signals["approach"].item() not in (PREDICTED, HELD)
+    ]
     best = min(rivals, key=lambda method: method.signals["score"].item(), default=None)
     explorer.switches = [
         _switch(method, method is best or method is run.methods[0]) for method in run.methods

@@ -12,14 +12,14 @@ from plotly.offline import get_plotlyjs
 
 import tvsim
 from tvsim.files import PathLike, atomic_path, check_output
-from tvsim.problems.curvature import Curvature
 from tvsim.reports.charts.comparison import comparison_chart
+from tvsim.reports.finding import finding_of
 from tvsim.reports.page.certificates import Checker, certificates_of
 from tvsim.reports.page.explorer import CAPTIONS, explore
 from tvsim.reports.page.figures import Figures
-from tvsim.reports.page.finding import finding_of
-from tvsim.reports.sheet import result_sheet, title_of, track_notes
 from tvsim.reports.sources import as_dataset, has_scores, is_study, is_synthetic
+from tvsim.reports.table import result_table
+from tvsim.reports.words import data_of, model_of, notes_on, title_of
 
 MOST_IN_TABLE = 100
 
@@ -61,8 +61,8 @@ def _render(dataset: xr.Dataset) -> str:
         attrs=dataset.attrs,
         synthetic=is_synthetic(dataset),
         finding=finding_of(dataset),
-        sheet=result_sheet(dataset, MOST_IN_TABLE) if compared else None,
-        notes=[] if study else track_notes(dataset),
+        table=result_table(dataset, most_methods=MOST_IN_TABLE) if compared else None,
+        notes=notes_on(dataset),
         explorer=explorer,
         captions=CAPTIONS,
         certificates=certificates,
@@ -86,10 +86,10 @@ def _study_record(study: xr.Dataset) -> dict[str, Any]:
     if attrs.get("sha256"):
         command += ["--data", _data_file(attrs["origin"])]
     facts = {
-        "Data": f"{attrs['origin']}: {attrs['samples']:,} samples, scored after the first {attrs['burn_in']:,}",
+        "Data": data_of(study),
         "SHA-256": attrs.get("sha256"),
         "On reading": attrs.get("notes"),
-        "Model": f"{problem['name']}, n = {problem['n']}, {Curvature(**problem['curvature'])}",
+        "Model": model_of(study),
         "Cost": problem.get("cost"),
         "Versions": ", ".join(map(" ".join, json.loads(attrs.get("versions", "{}")).items())),
     }

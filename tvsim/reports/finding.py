@@ -3,17 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from tvsim.reports.sheet import track_scores
-from tvsim.reports.sources import has_scores, is_study
-from tvsim.reports.text import number
-from tvsim.studies import summarize
-from tvsim.tuning.comparison import STANDARD_ERRORS
+from tvsim.methods import METHODS
+from tvsim.reports.sources import HELD, PREDICTED, has_scores, is_study, track_scores
+from tvsim.reports.words import number
+from tvsim.studies.dataset import CELL
+from tvsim.studies.ranking import LEAST_LEAD, leads
 
-FILTERS = ("tv_ekf", "tv_contract", "tv_contract_lpv", "tv_contract_pointwise", "tuned")
-#: A second seed moves a mean error by about 1%, so one seed cannot tell two methods apart by less than this.
-LEVEL = 0.02
 AHEAD, BEHIND, CLOSE, FAILED = "filter ahead", "baseline ahead", "too close to call", "no result"
 
 
@@ -21,6 +19,7 @@ class Verdict(NamedTuple):
     place: str
     outcome: str
     sentence: str
+    lead: float = 0.0
 
 
 class Finding(NamedTuple):
@@ -28,40 +27,48 @@ class Finding(NamedTuple):
     verdicts: list[Verdict]
     caveat: str
 
+    def in_brief(self) -> str:
+        """The headline, and the widest lead for each of up to two outcomes."""
+        widest: dict[str, str] = {}
+        for verdict in sorted(self.verdicts, key=lambda verdict: (verdict.outcome == CLOSE, -verdict.lead)):
+            widest.setdefault(verdict.outcome, f"  {verdict.place}: {verdict.sentence}")
+        return "\n".join([self.headline, *widest.values()][:3])
+
 
 def finding_of(dataset: xr.Dataset) -> Finding:
     return _of_study(dataset) if is_study(dataset) else _of_track(dataset)
 
 
 def _of_study(study: xr.Dataset) -> Finding:
-    is_filter = np.isin(study["algorithm"].values, FILTERS)
-    contest = bool(is_filter.any() and not is_filter.all())
-    cells = study[["mean_error", "error_q25", "error_q75", "mean_gain", "status"]].load()
+    methods = [METHODS.get(algorithm) for algorithm in study["algorithm"].values]
+    is_filter = np.array([method is not None and not method.baseline for method in methods])
+    # A stored method that is unknown here may be of either kind.
+    contest = all(methods) and bool(is_filter.any() and not is_filter.all())
+    filters = ", ".join(dict.fromkeys(study["algorithm"].values[is_filter]))
+    errors, names = study["mean_error"].transpose(*CELL).values, study["method"].values
     verdicts = [
-        _verdict(cells.isel(regime=[place]), is_filter if contest else None)
-        for place in range(study.sizes["regime"])
+        _verdict(str(regime), names, errors[place], is_filter if contest else None)
+        for place, regime in enumerate(study["regime"].values)
     ]
-    seeds, failed = study.sizes["seed"], int((cells["status"] != "ok").sum())
+    seeds, failed = study.sizes["seed"], int((study["status"] != "ok").sum())
     caveats = [
-        "The best filter (TV-EKF, TV-CONTRACT or a tuned one) is set against the best other method."
-        * contest,
+        f"The best filter ({filters}) is set against the best other method." * contest,
         "The best settings are picked after the fact.",
-        f"With one seed, a difference under {LEVEL:.0%} is too close to call."
+        f"With one seed, a difference under {LEAST_LEAD:.0%} is too close to call."
         if seeds == 1
         else f"A lead counts if the 95% interval of the paired difference over {seeds:,} seeds excludes zero.",
         "Some methods used hindsight: see the notes under the table."
         * bool((study["hindsight"] != "").any()),
-        f"{failed:,} of {cells['status'].size:,} runs failed; a method that failed is not ranked there."
+        f"{failed:,} of {errors.size:,} runs failed; a method that failed is not ranked there."
         * (failed > 0),
     ]
     headline = _tally(verdicts) if contest else _without_contest(verdicts)
     return Finding(headline, verdicts, " ".join(filter(None, caveats)))
 
 
-def _verdict(regime: xr.Dataset, is_filter: np.ndarray | None) -> Verdict:
+def _verdict(place: str, names: np.ndarray, errors: np.ndarray, is_filter: np.ndarray | None) -> Verdict:
     """The best filter against the best baseline or, if there is only one kind, the best against the next."""
-    place, names = str(regime["regime"].item()), regime["method"].values
-    means = regime["mean_error"].mean("seed", skipna=False).values.ravel()
+    means = errors.mean(1)
     finished = [int(method) for method in np.argsort(means) if np.isfinite(means[method])]
     if not finished:
         return Verdict(place, FAILED, "Every method failed.")
@@ -73,13 +80,8 @@ def _verdict(regime: xr.Dataset, is_filter: np.ndarray | None) -> Verdict:
         return Verdict(place, outcome, f"{opening}, and no rival has a result.")
     rival = rivals[0]
     lead = 1 - means[best] / means[rival] if means[rival] else 0.0
-    if regime.sizes["seed"] == 1:
-        clear = lead >= LEVEL
-    else:
-        pair = regime.isel(method=[best, rival]).assign_coords(P=("method", [0, 0]), C=("method", [0, 0]))
-        clear = summarize(pair)["best"].tolist() == [True, False]
     sentence = f"{opening}, {_share(lead)} below the {number(means[rival])} of {names[rival]}."
-    return Verdict(place, outcome if clear else CLOSE, sentence)
+    return Verdict(place, outcome if leads(errors[best], errors[rivals]) else CLOSE, sentence, lead)
 
 
 def _tally(verdicts: list[Verdict]) -> str:
@@ -120,15 +122,13 @@ def _without_contest(verdicts: list[Verdict]) -> str:
 
 def _of_track(track: xr.Dataset) -> Finding:
     made = f"The filter made {track.sizes['time']:,} decisions"
-    scores = track_scores(track).set_index("approach").dropna(subset="score") if has_scores(track) else None
-    if scores is None or "tuned" not in scores.index or scores.index.str.startswith("tuned").all():
+    scores = track_scores(track).set_index("approach")["score"] if has_scores(track) else pd.Series()
+    rivals = _baselines(track_scores(track)) if len(scores) else pd.DataFrame()
+    if rivals.empty:
         why = "A comparison needs training rows, later rows with data, and a rival that runs."
         return Finding(f"{made}, and was not compared with other methods.", [], why)
-    own, verdicts = scores["score"]["tuned"], []
-    rivals = scores[~scores.index.str.startswith("tuned")].sort_values("score")
-    for label, _, score, error in rivals.itertuples(index=False):
-        clear = abs(score - own) > STANDARD_ERRORS * error
-        outcome = (AHEAD if own < score else BEHIND) if clear else CLOSE
+    own, verdicts = scores[PREDICTED], []
+    for label, score, outcome in rivals[["label", "score", "outcome"]].itertuples(index=False):
         change = f"{_share(abs(own / score - 1))} " if 0 < own < 10 * score and own != score else ""
         side = "below" if own < score else "above" if own > score else "equal to"
         sentence = f"The filter's excess cost is {own:.4g}, {change}{side} this baseline's {score:.4g}."
@@ -142,14 +142,40 @@ def _of_track(track: xr.Dataset) -> Finding:
         )
     else:
         headline = "The tuned filter beats every baseline on the rows after training."
-        if scores["score"].get("tuned_held", own) >= rivals["score"].min():
+        if scores.get(HELD, own) >= rivals["score"].min():
             headline = f"{headline[:-1]}, but only by its prediction."
     caveat = (
         "The true optimizer is unknown, so a method is judged by its cost on a sample that it has not yet seen: "
         "the filter by its prediction, which --ahead writes, and a baseline by its last decision. "
-        f"A lead counts if it exceeds {STANDARD_ERRORS} standard errors."
+        f"A lead counts if it exceeds {_standard_errors()} standard errors."
     )
     return Finding(headline, verdicts, caveat)
+
+
+def best_of_track(scores: pd.DataFrame) -> str | None:
+    """The approach with the least score, if the finding calls its lead clear."""
+    least, outcomes = scores["approach"][scores["score"].idxmin()], _baselines(scores)["outcome"]
+    clear = outcomes[least] == BEHIND if least in outcomes else (outcomes == AHEAD).all()
+    return least if clear else None
+
+
+def _baselines(scores: pd.DataFrame) -> pd.DataFrame:
+    """The baselines that have a score, from the best, each with its `outcome` against the filter."""
+    scores = scores.set_index("approach")
+    scores = scores.assign(lead=scores["score"] - scores["score"].get(PREDICTED, np.nan)).dropna(
+        subset="lead"
+    )
+    rivals = scores.drop([PREDICTED, HELD], errors="ignore").sort_values("score")
+    margin = _standard_errors() * rivals["score_error"]
+    return rivals.assign(
+        outcome=np.select([rivals["lead"] > margin, rivals["lead"] < -margin], [AHEAD, BEHIND], CLOSE)
+    )
+
+
+def _standard_errors() -> int:
+    from tvsim.tuning.comparison import STANDARD_ERRORS  # a study's finding must not wait for this import
+
+    return STANDARD_ERRORS
 
 
 def _share(fraction: float) -> str:

@@ -1,0 +1,133 @@
+"""The table of results, apart from the format that shows it."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import pandas as pd
+import xarray as xr
+
+from tvsim.reports.finding import best_of_track
+from tvsim.reports.sources import is_study, track_scores
+from tvsim.reports.words import notes_on, number, steps_label, title_of
+from tvsim.studies.ranking import LEAST_LEAD, STARRED_LEAD, foremost, summarize
+
+COLUMNS_A_PANEL = 4
+
+
+class Entry(NamedTuple):
+    value: str = ""
+    detail: str = ""
+    best: bool = False
+    starred: bool = False
+
+
+class Panel(NamedTuple):
+    title: str
+    columns: list[str]
+    rows: dict[str, list[Entry]]
+
+
+class Section(NamedTuple):
+    legend: str
+    panels: list[Panel]
+
+
+class Table(NamedTuple):
+    title: str
+    sections: list[Section]
+    notes: list[str]
+
+
+class Marks(NamedTuple):
+    """How a legend names the format's marks."""
+
+    best: str = "Bold is the best in its column"
+    star: str = "†"
+
+
+class Measure(NamedTuple):
+    """A section of a study's table. It has an entry for each row of `summarize` with a value in `column`."""
+
+    column: str
+    legend: str
+    entry: Callable[[Any], Entry]
+    #: A stored bound is shown only after its proof is checked again, which the report does apart.
+    is_bound: bool = False
+
+
+#: The sections that follow the errors.
+MEASURES = (
+    Measure(
+        "bound",
+        "Certified bound / measured mean error = their ratio. `tvsim design` prints what each assumes.",
+        lambda row: Entry(f"{number(row.bound)} / {number(row.mean)} = {number(row.ratio)}"),
+        is_bound=True,
+    ),
+)
+
+
+def result_table(
+    dataset: xr.Dataset, marks: Marks | None = None, *, bounds: bool = False, most_methods: int | None = None
+) -> Table:
+    """The table of a study, or of a result of `track`."""
+    if not is_study(dataset):
+        return Table(title_of(dataset), [_costs(dataset)], notes_on(dataset))
+    summary, count = summarize(dataset), dataset.sizes["method"]
+    legend = _legend(dataset.sizes["seed"], marks or Marks())
+    if most_methods and count > most_methods:
+        summary = summary[summary["method"].isin(dataset["method"].values[foremost(dataset, most_methods)])]
+        legend += f" These are {most_methods} of {count:,} methods; `tvsim report --table` writes them all."
+    sections = [Section(legend, list(_panels(summary, _error)))]
+    for column, legend, entry, is_bound in MEASURES:
+        if column in summary and (bounds or not is_bound) and len(rows := summary.dropna(subset=column)):
+            sections.append(Section(legend, list(_panels(rows, entry))))
+    return Table(title_of(dataset), sections, [f"Data: {dataset.attrs['origin']}.", *notes_on(dataset)])
+
+
+def _legend(seeds: int, marks: Marks) -> str:
+    mean, rule = "Mean error", f"it leads by {LEAST_LEAD:.0%} or more"
+    if seeds > 1:
+        mean += f" over {seeds:,} seeds ± its 95% confidence interval"
+        rule = "the paired differences support it"
+    star = f"{marks.star} a lead of over {STARRED_LEAD:.0%}"
+    return f"{mean} (25th, 75th percentile). {marks.best} where {rule}, and {star}."
+
+
+def _error(row: Any) -> Entry:
+    if row.status != "ok":
+        return Entry("diverged" if row.status.startswith("diverged") else "no gain")
+    interval = "" if pd.isna(row.interval) else f"± {row.interval:.2g} "
+    return Entry(number(row.mean), f"{interval}({number(row.q25)}, {number(row.q75)})", row.best, row.starred)
+
+
+def _panels(summary: pd.DataFrame, entry: Callable[[Any], Entry]) -> Iterator[Panel]:
+    """The paper's layout: for each regime, the methods against a few values of (P, C) at a time."""
+    groups = list(dict.fromkeys(zip(summary["P"], summary["C"], strict=True)))
+    both = any(map(all, groups))
+    for regime, rows in summary.groupby("regime", sort=False):
+        entries = {(row.variant, (row.P, row.C)): entry(row) for row in rows.itertuples()}
+        for start in range(0, len(groups), COLUMNS_A_PANEL):
+            shown = groups[start : start + COLUMNS_A_PANEL]
+            lines = {
+                variant: [entries.get((variant, group), Entry()) for group in shown]
+                for variant in rows["variant"].unique()
+                if any((variant, group) in entries for group in shown)
+            }
+            yield Panel(str(regime), [steps_label(*group, both) for group in shown], lines)
+
+
+def _costs(track: xr.Dataset) -> Section:
+    scores = track_scores(track)
+    best = best_of_track(scores)
+    rows = {
+        f"{label} ({setting})" if setting else label: [
+            Entry(f"{score:.5g}", f"± {error:.2g}" if error > 0 else "", approach == best)
+        ]
+        for approach, label, setting, score, error in scores.itertuples(index=False)
+    }
+    legend = (
+        f"Mean excess cost on the next sample, over the {track.sizes['time'] - track.attrs['train_rows']:,} rows "
+        "after training; bold is the least, if its lead is clear. Every score includes the samples' own noise, "
+        "which no method can remove. ± is the standard error of the difference from the first row."
+    )
+    return Section(legend, [Panel("method", ["excess cost"], rows)])

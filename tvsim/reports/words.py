@@ -1,0 +1,70 @@
+"""The words and numbers that tables, plots and the report share."""
+
+import json
+
+import xarray as xr
+
+from tvsim.problems.curvature import Curvature
+from tvsim.reports.sources import is_study, is_synthetic
+
+
+def number(value: float) -> str:
+    """One decimal for errors like the paper's, and three digits for others."""
+    return f"{value:.1f}" if 1 <= abs(value) < 1e5 else f"{value:.3g}"
+
+
+def steps_label(P: int, C: int, both: bool = False) -> str:
+    if both or (P and C):
+        return f"(P, C) = ({P}, {C})"
+    return f"P = {P}" if P else f"C = {C}" if C else "error"
+
+
+def title_of(dataset: xr.Dataset) -> str:
+    attrs = dataset.attrs
+    return str(attrs["title"]) if is_study(dataset) else f"Tracking {attrs['model']} on {attrs['origin']}"
+
+
+def data_of(study: xr.Dataset) -> str:
+    attrs = study.attrs
+    return f"{attrs['origin']}, {attrs['samples']:,} samples, scored after the first {attrs['burn_in']:,}"
+
+
+def model_of(study: xr.Dataset) -> str:
+    problem = json.loads(study.attrs["problem"])
+    return f"{problem['name']}, n = {problem['n']}, {Curvature(**problem['curvature'])}"
+
+
+def notes_on(dataset: xr.Dataset) -> list[str]:
+    """What a reader must know beside the numbers, such as who used hindsight and which cells failed."""
+    own = _study_notes(dataset) if is_study(dataset) else str(dataset.attrs.get("notes", "")).splitlines()
+    return ["The data are synthetic."] * is_synthetic(dataset) + own
+
+
+def _study_notes(study: xr.Dataset) -> list[str]:
+    found = []
+    if not study.attrs["synthetic"] or json.loads(study.attrs["scenario"])["data"]["source"] == "demand":
+        found.append(
+            "Errors are distances to the optimizer at a centred average of the data, which uses later samples."
+        )
+    if missing := study.attrs.get("missing"):
+        found.append(
+            f"{missing:,} values are missing. The reference bridges them with straight lines, which are scored too."
+        )
+    first = study[["hindsight"]].isel(seed=0).to_dataframe().reset_index()
+    first = first.assign(hindsight=first["hindsight"].str.split("; ")).explode("hindsight")
+    for hindsight, rows in first[first["hindsight"] != ""].groupby("hindsight", sort=False):
+        regimes = rows["regime"].unique()
+        where = f" in {', '.join(regimes)}" if len(regimes) < study.sizes["regime"] else ""
+        found.append(f"{', '.join(rows['algorithm'].unique())}{where}: {hindsight}.")
+    errors = study["mean_error"]
+    if study.sizes["seed"] > 1 and (alike := (errors.max("seed") == errors.min("seed")).all("method")).any():
+        found.append(
+            f"{', '.join(study['regime'].values[alike.values])}: nothing is drawn at random, so the seeds are "
+            "one and the same run, and their intervals say nothing."
+        )
+    status = study["status"].to_series()
+    failed = status[status != "ok"]
+    found += [
+        f"{regime}, {method}, seed {seed}: {why}." for (regime, method, seed), why in failed[:10].items()
+    ]
+    return found + [f"{len(failed) - 10} more cells failed; see the dataset's status."] * (len(failed) > 10)
