@@ -98,10 +98,20 @@ def certify_run(
     method : {"reduced", "sdp"}
         As in `certify_gain`.
 
+    Returns
+    -------
+    CertifiedRun
+
     Raises
     ------
     CertificateError
         If no certificate applies to the diagram, with the reason.
+
+    Examples
+    --------
+    >>> ramp = np.arange(200.0)
+    >>> certify_run(online_gradient(load_model("tracking", n=1), beta=0.5), ramp, mean=ramp)
+    Measured mean error 1, certified 1, ratio 1
     """
     loop = ContractLoop.of(system)
     problem, factors = loop.problem, loop.factors

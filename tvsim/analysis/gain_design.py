@@ -53,6 +53,10 @@ def estimate_error_bounds(
         As in `tv_contract`.
     smoothing : float
         Without `mean`, the expected cost is a centred Gaussian average with this standard deviation, in samples.
+
+    Returns
+    -------
+    ErrorBounds
     """
     return _calibrate(problem, y, mean, predictor, forecast, smoothing).error_bounds
 
@@ -108,6 +112,26 @@ def design_gain(
         the first.
     y, mean, forecast : array_like, optional
         Data to estimate from, in place of the three above, as in `estimate_error_bounds`.
+
+    Returns
+    -------
+    Design
+        Give it to `tv_contract` as K.
+
+    Raises
+    ------
+    CertificateError
+        If the paper's theorems do not cover this loop, with the reason.
+
+    Examples
+    --------
+    A forecast that is far better than the samples gets a gain near zero.
+
+    >>> problem = load_model("ride_hailing")
+    >>> noise = dict(covariance=50**2, forecast_covariance=1, path_bound=1)
+    >>> design = design_gain(problem, P=5, C=5, predictor="forecast", **noise)
+    >>> design.certified, design.K < 0.01
+    (True, True)
     """
     source = as_predictor(predictor, problem)
     terms = getattr(source, "terms", 1)

@@ -233,6 +233,15 @@ class Design:
 
 
 def load_design(path: PathLike) -> Design:
-    """Read a design that `Design.save` wrote. A file whose proof no longer holds is refused."""
+    """Read a design that `Design.save` wrote. A file whose proof no longer holds is refused.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    Design
+    """
     with blame(path):
         return Design.from_dict(storage.FORMAT.read(path))

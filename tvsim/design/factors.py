@@ -12,10 +12,16 @@ _MOST_STEPS = 10**9
 
 
 class Contraction(NamedTuple):
-    """How far one step (`rho_*`) and all steps (`zeta_*`) of each block contract.
+    """How far the steps of each block contract, as `contraction_factors` returns it.
 
-    `prediction_gain` = ξp/μ and `correction_gain` = β/(1 − ρc) turn an error in the gradient into one
-    in x. Each is zero for a block without steps.
+    Attributes
+    ----------
+    rho_p, rho_c : float
+        The factors of one prediction step and of one correction step.
+    zeta_p, zeta_c : float
+        Those of all P and of all C steps.
+    prediction_gain, correction_gain : float
+        ξp/μ and β/(1 − ρc), which turn an error in the gradient into one in x. Each is zero without steps.
     """
 
     rho_p: float
@@ -27,7 +33,15 @@ class Contraction(NamedTuple):
 
 
 class ErrorBounds(NamedTuple):
-    """Bounds on the error of the predicted gradient (τ) and of the sampled one (σ), and on the drift (Δ)."""
+    """Bounds on what drives the tracking error.
+
+    Attributes
+    ----------
+    tau, sigma : float
+        τ and σ, on the error of the predicted gradient and of the sampled one.
+    drift : float
+        Δ, on the optimizer's movement in one sample.
+    """
 
     tau: float
     sigma: float
@@ -35,7 +49,13 @@ class ErrorBounds(NamedTuple):
 
 
 class ScalarGain(NamedTuple):
-    """A gain K = χI and its bound by Theorem 1."""
+    """A gain K = χI and its bound by Theorem 1.
+
+    Attributes
+    ----------
+    chi, bound : float
+        χ, and the bound on the expected error in the long run.
+    """
 
     chi: float
     bound: float
@@ -69,6 +89,16 @@ def contraction_factors(
     gradient : bool
         Whether the predictor is the gradient of such a cost, as every forecast is. If False it is only
         μ-strongly monotone and L-Lipschitz, which needs α < 2μ/L².
+
+    Returns
+    -------
+    Contraction
+        One step contracts by max(|1 − size·μ|, |1 − size·L|).
+
+    Examples
+    --------
+    >>> contraction_factors(mu=1, L=2, P=0, C=3).zeta_c
+    0.125
     """
     mu, L = as_positive(mu, "mu"), as_positive(L, "L")
     if mu > L:
@@ -114,6 +144,16 @@ def error_bounds(
         The order m of the extrapolation.
     dt : float
         The sampling period h.
+
+    Returns
+    -------
+    ErrorBounds
+        σ = C₀Σ, τ = C₀Dhᵐ + (2ᵐ − 1)σ and Δ = C₀Dh/μ.
+
+    Examples
+    --------
+    >>> error_bounds(mu=1, coupling=1, path_bound=20, noise=50, order=2)
+    ErrorBounds(tau=170.0, sigma=50.0, drift=20.0)
     """
     coupling, noise = as_nonnegative(coupling, "coupling"), as_nonnegative(noise, "noise")
     order, dt = as_count(order, "order", 1, 30), as_positive(dt, "dt")
@@ -124,7 +164,19 @@ def error_bounds(
 def noiseless_error_bounds(*, mu: float, bound: float, dt: float = 1.0) -> ErrorBounds:
     """τ, σ and Δ for extrapolation of order 2 without noise, where the Hessian is free of the data.
 
-    The gradient need not be affine in y. `bound` is D, which bounds ẏ, ÿ, ∇_yx f and ∇_yyx f.
+    Parameters
+    ----------
+    mu : float
+        The cost is μ-strongly convex. Its gradient need not be affine in y.
+    bound : float
+        D, which bounds ẏ, ÿ, ∇_yx f and ∇_yyx f.
+    dt : float
+        The sampling period h.
+
+    Returns
+    -------
+    ErrorBounds
+        τ = (D² + D³)h², σ = 0 and Δ = D²h/μ.
     """
     D, dt = as_nonnegative(bound, "bound"), as_positive(dt, "dt")
     return ErrorBounds((D**2 + D**3) * dt**2, 0.0, D**2 * dt / as_positive(mu, "mu"))
@@ -140,6 +192,19 @@ def scalar_gain_bound(chi: Any, factors: Contraction, errors: ErrorBounds) -> An
     """Theorem 1's bound on limsup E‖xₖ − x*ₖ‖ for K = χI, at each χ in [0, 1].
 
     It is infinite where the loop does not contract.
+
+    Parameters
+    ----------
+    chi : float or array
+    factors : Contraction
+        From `contraction_factors`.
+    errors : ErrorBounds
+        From `error_bounds` or `estimate_error_bounds`.
+
+    Returns
+    -------
+    float or ndarray
+        The bound at each χ.
     """
     chi = as_within(chi, "chi", 1)
     predicted, sampled = errors_in_x(factors, errors)
@@ -151,7 +216,24 @@ def scalar_gain_bound(chi: Any, factors: Contraction, errors: ErrorBounds) -> An
 
 
 def best_scalar_gain(factors: Contraction, errors: ErrorBounds) -> ScalarGain:
-    """The χ with the least bound by Theorem 1. The bound is monotone, so χ is 0 or 1; a tie gives 1."""
+    """The χ with the least bound by Theorem 1. The bound is monotone, so χ is 0 or 1; a tie gives 1.
+
+    Parameters
+    ----------
+    factors : Contraction
+        From `contraction_factors`.
+    errors : ErrorBounds
+        From `error_bounds` or `estimate_error_bounds`.
+
+    Returns
+    -------
+    ScalarGain
+
+    Examples
+    --------
+    >>> best_scalar_gain(contraction_factors(mu=1, L=1, P=1, C=1), ErrorBounds(tau=2, sigma=50, drift=1))
+    ScalarGain(chi=0.0, bound=2.0)
+    """
     bound, chi = min(
         ((scalar_gain_bound(chi, factors, errors), chi) for chi in (1.0, 0.0)), key=lambda p: p[0]
     )

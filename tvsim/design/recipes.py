@@ -27,7 +27,15 @@ RECIPES = {
 
 
 class NoiseShapes(NamedTuple):
-    """Q, R and the recipe that made them. Pass all three on: ``design_static_gain(*shapes, ...)``."""
+    """Q, R and the recipe that made them. Pass all three on: ``design_static_gain(*shapes, ...)``.
+
+    Attributes
+    ----------
+    Q, R : float or ndarray
+        The shapes of the prediction's and the correction's noise, in units of x: not covariances.
+    recipe : {"given", "worst_case", "residual", "data"}
+        It decides what a design's bound means.
+    """
 
     Q: Any
     R: Any
@@ -35,7 +43,20 @@ class NoiseShapes(NamedTuple):
 
 
 def worst_case_shapes(factors: Contraction, errors: ErrorBounds) -> NoiseShapes:
-    """Scalar Q and R that cover any noise within the root-mean-square bounds τ and σ."""
+    """Scalar Q and R that cover any noise within the root-mean-square bounds τ and σ.
+
+    Parameters
+    ----------
+    factors : Contraction
+        From `contraction_factors`.
+    errors : ErrorBounds
+        From `error_bounds` or `estimate_error_bounds`.
+
+    Returns
+    -------
+    NoiseShapes
+        Q = √2·ξp·τ/μ and R = √2·(ζc·ξp·τ/μ + σc).
+    """
     predicted, sampled = errors_in_x(factors, errors)
     Q, R = math.sqrt(2) * predicted, math.sqrt(2) * (factors.zeta_c * predicted + sampled)
     return NoiseShapes(Q, R, "worst_case")
@@ -45,6 +66,15 @@ def residual_shapes(prediction_residual: Any, correction_residual: Any) -> Noise
     """Q and R from w − w̄ and u − ū along the run of the gain to be certified, one sample a row.
 
     The factor √(2n) makes the mean of ‖(q, r)‖² at most 1 over those samples.
+
+    Parameters
+    ----------
+    prediction_residual, correction_residual : array_like
+        w − w̄ and u − ū, where w̄ and ū are what the same steps give on the expected gradient.
+
+    Returns
+    -------
+    NoiseShapes
     """
     Q, R = _root_moments(prediction_residual=prediction_residual, correction_residual=correction_residual)
     return NoiseShapes(math.sqrt(2 * len(Q)) * Q, math.sqrt(2 * len(R)) * R, "residual")
@@ -54,6 +84,16 @@ def data_shapes(forecast_error: Any, sample_error: Any) -> NoiseShapes:
     """Q and R from the errors of the forecast and of the samples, one sample a row.
 
     This is the rule of the paper's tables. It tunes a gain and certifies nothing.
+
+    Parameters
+    ----------
+    forecast_error, sample_error : array_like
+        In units of x.
+
+    Returns
+    -------
+    NoiseShapes
+        The square roots of their second moments.
     """
     Q, R = _root_moments(forecast_error=forecast_error, sample_error=sample_error)
     return NoiseShapes(Q, R, "data")

@@ -14,8 +14,17 @@ MOST_CELLS = 1024
 class Schedule(NamedTuple):
     """K(θ) = (Y0[c] + θ·Y1[c])⁻¹ (W0[c] + θ·W1[c]) in cell c = min(⌊θ·cells⌋, cells − 1).
 
-    Each array has shape (cells, n, n). With n = 1 the gain is that number times I.
     Build one with `table`, `affine` or `rational`, and call it with θ.
+
+    Attributes
+    ----------
+    Y0, Y1, W0, W1 : ndarray
+        Each has shape (cells, n, n). With n = 1 the gain is that number times I.
+
+    Examples
+    --------
+    >>> Schedule.affine(0.25, 0.5)(0.5)
+    array([[0.5]])
     """
 
     Y0: Array

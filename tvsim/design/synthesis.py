@@ -33,6 +33,8 @@ def design_static_gain(
 ) -> Design:
     """The constant gain with the least bound on the tracking error (Theorem 2).
 
+    The bound is (ρΔ + γ₂)/(1 − ρ), where ρ is the loop's contraction and γ₂ its gain from the noise.
+
     Parameters
     ----------
     Q, R : float or array
@@ -53,6 +55,12 @@ def design_static_gain(
     -------
     Design
         K is a float if Q and R are, and otherwise a matrix.
+
+    Examples
+    --------
+    >>> design = design_static_gain(67, 50, zeta_p=0.3, zeta_c=0.3, drift=20)
+    >>> round(design.K, 2), round(design.bound, 2)
+    (0.83, 72.71)
     """
     labels = _labels(method, ("reduced", "sdp"), recipe, estimated)
     loop = make_loop({"Q": Q, "Q1": 0, "R": R, "R1": 0}, zeta_p, zeta_c, drift)
@@ -102,6 +110,12 @@ def design_lpv_gain(
     -------
     Design
         K is a function of θ. Whatever the method, the bound has been checked on all of [0, 1].
+
+    Examples
+    --------
+    >>> design = design_lpv_gain(13.4, 53.6, 50, zeta_p=0.3, zeta_c=0.3, drift=20, method="pointwise")
+    >>> design.K([0, 1]).round(1)
+    array([0.2, 0.8])
     """
     labels = _labels(method, ("msos", "lifted", "grid", "pointwise"), recipe, estimated)
     loop = make_loop({"Q0": Q0, "Q1": Q1, "R": R, "R1": 0 if R1 is None else R1}, zeta_p, zeta_c, drift)
@@ -142,10 +156,21 @@ def certify_gain(
     Q1, R1 : float or array, optional
         Slopes in θ, if the noise shapes are not constant.
 
+    Returns
+    -------
+    Design
+
     Raises
     ------
     CertificateError
         If the loop with this gain cannot be shown to contract.
+
+    Examples
+    --------
+    Without noise, the bound is the very lag that a ramp leaves.
+
+    >>> round(certify_gain(1, 0, 0, zeta_p=0.5, zeta_c=0.8, drift=1).bound, 3)
+    0.667
     """
     labels = _labels(method, ("reduced", "sdp"), recipe, estimated)
     shapes = {"Q": Q, "Q1": 0 if Q1 is None else Q1, "R": R, "R1": 0 if R1 is None else R1}
@@ -165,7 +190,18 @@ def bound_for_rho(
 ) -> Any:
     """Theorem 2's least bound at each ρ, for plots. It is infinite where ρ is not feasible.
 
-    The gain is the best for each ρ, unless `K` is given. A curved schedule is only sampled here.
+    Parameters
+    ----------
+    rho : float or array
+        In [0, 1].
+    Q, R, zeta_p, zeta_c, drift
+        As in `design_static_gain`.
+    K : float, array, Schedule or Design, optional
+        The default is the best gain for each ρ. A curved schedule is only sampled here.
+
+    Returns
+    -------
+    float or ndarray
     """
     rho, shapes = as_within(rho, "rho", 1), {"Q": Q, "Q1": 0, "R": R, "R1": 0}
     frontier: reduction.Frontier

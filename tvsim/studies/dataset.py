@@ -60,7 +60,17 @@ class _StoreOfFreeText(xr.backends.NetCDF4DataStore):
 
 
 def open_study(path: PathLike) -> xr.Dataset:
-    """Open a stored study without reading it whole. Plain `xarray.open_dataset` works too."""
+    """Open a stored study without reading it whole. Plain `xarray.open_dataset` works too.
+
+    Parameters
+    ----------
+    path : str or path
+        What `tvsim run --out` or `run_study(out=...)` wrote.
+
+    Returns
+    -------
+    xarray.Dataset
+    """
     STUDY.attributes(file := Path(path))
     dataset = xr.open_dataset(_StoreOfFreeText.open(file.resolve()))
     with STUDY.current(dataset) as dataset:

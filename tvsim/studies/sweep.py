@@ -58,6 +58,12 @@ def run_study(
     -------
     xarray.Dataset
         A cell that diverged holds NaN, and its `status` names the block and the sample.
+
+    Examples
+    --------
+    >>> small = {"data.samples": 300, "only.regimes": "good_prediction", "only.algorithms": "online_gradient"}
+    >>> run_study("unconstrained", overrides=small).mean_error.method.values.tolist()
+    ['online_gradient C=1', 'online_gradient C=5']
     """
     if workers is not None and scheduler is not None:
         raise InputError("workers starts a cluster and scheduler joins one: give one of them.")
