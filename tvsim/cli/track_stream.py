@@ -73,7 +73,9 @@ def track_stream(
 def _write_rows(rows: list[tuple[Any, Any]], names: list[str], out: Path) -> None:
     moments, decisions = zip(*rows, strict=True)
     index = pd.to_datetime(list(moments), utc=True) if getattr(moments[0], "tz", None) else pd.Index(moments)
-    write_series(as_series(pd.DataFrame(list(decisions), index, names)), out)
+    zoned = getattr(index, "tz", None) is not None
+    series = as_series(decisions).assign_coords(time=index.tz_convert(None) if zoned else index, signal=names)
+    write_series(series.assign_attrs({"timezone": "UTC"} if zoned else {}), out)
 
 
 class _Saver:

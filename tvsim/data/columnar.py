@@ -1,18 +1,18 @@
-"""Tables whose columns carry their types: Parquet and netCDF."""
+"""Tables whose columns carry their types: Parquet files, and the columns of pandas and xarray."""
 
 from collections.abc import Iterator
-from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-import xarray as xr
 
 from tvsim.data import names
-from tvsim.data.notes import Notes, listed
-from tvsim.data.options import ReadOptions, option
+from tvsim.data.notes import Notes
 from tvsim.data.table import SAMPLE_ROWS, Block, Table, check_size, check_width
+
+Named = tuple[str, pa.Array]
 
 
 def open_parquet(file: IO[bytes], notes: Notes) -> Table:
@@ -20,90 +20,80 @@ def open_parquet(file: IO[bytes], notes: Notes) -> Table:
     import pyarrow.parquet
 
     parquet = pyarrow.parquet.ParquetFile(file, buffer_size=2**20, pre_buffer=False)
-    stored = parquet.schema_arrow.names
+    schema, rows = parquet.schema_arrow, parquet.metadata.num_rows
+    stored = schema.names
     check_width(len(stored), notes)
-    check_size(parquet.metadata.num_rows, 1, notes)
+    check_size(rows, 1, notes)
     head = next(parquet.iter_batches(SAMPLE_ROWS, use_threads=False), None)
     if head is None or len(set(stored)) < len(stored):
         raise notes.error("there are no rows of data, or columns share a name. Check the export.")
+    index = (schema.pandas_metadata or {}).get("index_columns", [])
+    # pandas stores an even index of whole numbers as three numbers, which hold only while no row is taken out.
+    ranges = [
+        pd.RangeIndex(i["start"], i["stop"], i["step"], name=i["name"]) for i in index if type(i) is dict
+    ]
+    counters = [each for each in ranges if len(each) == rows and (each.name or each.start or each.step != 1)]
+    header = ["" if name.startswith("__index_level_") else name for name in stored]
+    order = sorted(range(len(stored)), key=lambda at: stored[at] not in index)
+
+    def cells(batch: pa.RecordBatch, at: int, first: int) -> pa.Array:
+        if at < len(counters):
+            return as_array(counters[at][first : first + len(batch)])
+        return _plain(batch[stored[order[at - len(counters)]]])
 
     def blocks(wanted: list[int]) -> Iterator[Block]:
-        check_size(parquet.metadata.num_rows, len(wanted), notes)
-        row, chosen = 1, [stored[at] for at in wanted]
+        check_size(rows, len(wanted), notes)
+        chosen = [stored[order[at - len(counters)]] for at in wanted if at >= len(counters)]
+        row = 0
         for batch in parquet.iter_batches(2**16, columns=chosen, use_threads=False):
-            yield np.arange(row, row + len(batch)), [_plain(batch[name]) for name in chosen]
+            yield np.arange(row, row + len(batch)) + 1, [cells(batch, at, row) for at in wanted]
             row += len(batch)
 
-    return Table(names.tidy(stored, notes), [_sample(_plain(array)) for array in head], blocks, unit="row")
-
-
-def open_netcdf(path: Path, options: ReadOptions, notes: Notes) -> Table:
-    """Lay a netCDF file's variables side by side along their time dimension."""
-    with path.open("rb") as file:
-        # netCDF4 would pad a classic file that is cut short with zeros.
-        engine = "scipy" if file.read(4) in (b"CDF\1", b"CDF\2") else "netcdf4"
-    with xr.open_dataset(path, engine=engine, decode_timedelta=False, create_default_indexes=False) as stored:
-        known = [str(name) for name in stored.data_vars]
-        if options.sheet is not None:
-            known = [known[names.require(options.sheet, known, "sheet", notes)]]
-        variables = [stored[name] for name in known]
-        time = _time_dimension(variables, notes)
-        variables = [
-            v.squeeze([d for d in v.dims if d != time and v.sizes[d] == 1 and v.ndim > 2]) for v in variables
-        ]
-        usable = [v for v in variables if time in v.dims and v.ndim <= 2]
-        if not usable:
-            raise notes.error(
-                f"no variable has just the dimension '{time}' and at most one more. Extract one."
-            )
-        if others := [name for name in known if name not in {v.name for v in usable}]:
-            notes.warn(f"skipped the variables {listed(others)}, which are not tables along '{time}'")
-        rows = stored.sizes[time]
-        width = sum(v.size // max(rows, 1) for v in usable)
-        check_width(width, notes)
-        check_size(rows, width, notes)
-        columns = [("time", stored[time].to_numpy())] if time in stored.coords else []
-        several = sum(v.ndim == 2 for v in usable) > 1
-        for variable in usable:
-            columns += _columns_of(variable.transpose(time, ...), several)
-        if several:
-            notes.inform(f"read several variables side by side; {option('sheet')} chooses one")
-        zone = usable[0].attrs.get("timezone", stored.attrs.get("timezone"))
-    arrays = [_plain(pa.array(v.astype(str) if v.dtype.kind in "OS" else v)) for _, v in columns]
     return Table(
-        names.tidy([name for name, _ in columns], notes),
-        [_sample(array) for array in arrays],
-        lambda wanted: iter([(np.arange(1, rows + 1), [arrays[at] for at in wanted])]),
+        names.tidy([*(str(each.name or "") for each in counters), *(header[at] for at in order)], notes),
+        [_sample(cells(head, at, 0)) for at in range(len(counters) + len(stored))],
+        blocks,
         unit="row",
-        timezone=zone if isinstance(zone, str) else None,
+        index=len(counters) + sum(name in index for name in stored),
     )
 
 
-def _time_dimension(variables: list[xr.DataArray], notes: Notes) -> Any:
-    ranks = {
-        dimension: (
-            dimension in variable.coords and variable[dimension].dtype.kind == "M",
-            names.means_time(str(dimension)),
-        )
-        for variable in variables
-        for dimension in variable.dims
-    }
-    if not ranks:
-        raise notes.error("there is no variable with a dimension in it. Check the export.")
-    time = max(ranks, key=ranks.__getitem__)
-    if not any(ranks[time]):
-        notes.inform(f"took the dimension '{time}' as time")
-    return time
+def index_columns(index: pd.Index) -> list[Named]:
+    """The levels of an index, unless all it does is to count the rows from 0."""
+    # Whole numbers repeat where tables were joined.
+    is_bare = index.name is None and index.dtype.kind in "iu"
+    if is_bare and (index.has_duplicates or index.equals(pd.RangeIndex(len(index)))):
+        return []
+    levels = (index.get_level_values(level) for level in range(index.nlevels))
+    return [("" if level.name is None else str(level.name), as_array(level)) for level in levels]
 
 
-def _columns_of(variable: xr.DataArray, prefixed: bool) -> list[tuple[str, np.ndarray]]:
-    values = variable.to_numpy()
-    if variable.ndim == 1:
-        return [(str(variable.name), values)]
-    prefix = f"{variable.name} " if prefixed else ""
-    labels = variable[variable.dims[1]].to_numpy().tolist()
-    texts = [label.decode(errors="replace") if isinstance(label, bytes) else str(label) for label in labels]
-    return [(prefix + text, column) for text, column in zip(texts, values.T, strict=True)]
+def table_of(index: list[Named], columns: list[Named], notes: Notes, **more: Any) -> Table:
+    """The table of some columns, after those that label its rows."""
+    arrays = [array for _, array in index + columns]
+    if not columns or not len(arrays[0]):
+        raise notes.error("there are no rows of data. Give one sample a row, and at least one.")
+    return Table(
+        names.tidy([name for name, _ in index + columns], notes),
+        [_sample(array) for array in arrays],
+        lambda wanted: iter([(np.arange(1, len(arrays[0]) + 1), [arrays[at] for at in wanted])]),
+        unit="row",
+        index=len(index),
+        **more,
+    )
+
+
+def as_array(values: pd.Series | pd.Index | np.ndarray) -> pa.Array:
+    """A column of pandas or NumPy as numbers, timestamps or trimmed text."""
+    if isinstance(values.dtype, pd.IntervalDtype):
+        values = pd.IntervalIndex(values).left
+    elif isinstance(values.dtype, pd.SparseDtype):
+        values = np.asarray(values)
+    try:
+        array = pa.array(values, from_pandas=True)
+    except (pa.ArrowException, OverflowError):  # of mixed or foreign types
+        array = pa.array([None if value is None else str(value) for value in values])
+    return _plain(array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array)
 
 
 def _plain(array: pa.Array) -> pa.Array:
@@ -111,9 +101,11 @@ def _plain(array: pa.Array) -> pa.Array:
     if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
     kind = array.type
+    if getattr(kind, "extension_name", None) == "pandas.period":
+        return _plain(pa.array(pd.PeriodIndex(array.to_pandas()).start_time))
     if pa.types.is_integer(kind):
         return array
-    if pa.types.is_floating(kind) or pa.types.is_boolean(kind):
+    if pa.types.is_floating(kind) or pa.types.is_boolean(kind) or pa.types.is_null(kind):
         return array.cast(pa.float64())
     if pa.types.is_decimal(kind):  # Arrow's direct cast is off in the last digit
         return array.cast(pa.string()).cast(pa.float64())

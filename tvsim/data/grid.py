@@ -32,6 +32,7 @@ def onto_grid(records: Records, labels: int, how: str | None, notes: Notes) -> t
         records = _drop_copies(records, notes)
     times, inverse = np.unique(records.ticks, return_inverse=True)
     grid = _find_grid(times, records, notes)
+    grid = grid if records.leap_days or records.scale else _without_leap_days(grid)
     check_result(len(grid.axis), labels * max(records.values.shape[1], 1), notes)
     slots = grid.slots[inverse]
     distance = np.abs(records.ticks - grid.axis[slots])
@@ -134,6 +135,13 @@ def _on_calendar(times: np.ndarray, records: Records) -> Grid | None:
         if grid and np.array_equal(grid.axis[grid.slots], wall):
             return Grid(zones.to_utc(grid.axis, records.zone), grid.slots, grid.step)
     return None
+
+
+def _without_leap_days(grid: Grid) -> Grid:
+    dates = pd.DatetimeIndex(grid.axis.view("M8[us]"))
+    keep = (dates.month != 2) | (dates.day != 29)
+    keep[grid.slots] = True
+    return Grid(grid.axis[keep], (np.cumsum(keep) - 1)[grid.slots], grid.step)
 
 
 def _most_common(values: np.ndarray) -> np.ndarray:

@@ -10,10 +10,10 @@ _LOGGER = logging.getLogger("tvsim")
 
 
 class Notes:
-    """The notes on one file. Each is logged once, as it is made."""
+    """The notes on one file, or table in memory. Each is logged once, as it is made."""
 
-    def __init__(self, origin: str) -> None:
-        self.origin = origin
+    def __init__(self, origin: str, in_memory: bool = False) -> None:
+        self.origin, self.in_memory = origin, in_memory
         self._lines: dict[str, None] = {}
 
     def __str__(self) -> str:
@@ -29,6 +29,8 @@ class Notes:
 
     def error(self, text: str) -> InputError:
         """An error, to be raised, that names the file."""
+        if self.in_memory and "(--" in text:
+            text += " Options go to tvsim.read_series(data, ...), whose result serves as the data."
         return InputError(f"{self.origin}: {text}")
 
     def _add(self, level: int, text: str) -> None:

@@ -1,6 +1,8 @@
 """Read a data file into an array of samples."""
 
 import hashlib
+import os
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -11,22 +13,28 @@ import xarray as xr
 from tvsim.data import bins, names
 from tvsim.data.cells import Kind
 from tvsim.data.grid import onto_grid
+from tvsim.data.memory import InMemory, is_named, is_read, open_in_memory
 from tvsim.data.notes import Notes, listed
 from tvsim.data.options import ReadOptions, option, parse_options
 from tvsim.data.records import Records, crop, drop_strays, window
 from tvsim.data.roles import Roles, find_roles
 from tvsim.data.signals import read_records
 from tvsim.data.source import open_table
+from tvsim.data.table import Table
+from tvsim.errors import InputError
 from tvsim.files import PathLike
 
+_PROVENANCE = ("origin", "sha256", "synthetic")
 
-def read_series(path: PathLike, **options: Any) -> xr.DataArray:
+
+def read_series(path: PathLike | InMemory, **options: Any) -> xr.DataArray:
     """Read a table of samples, or count a file of events, onto an even time axis.
 
     Parameters
     ----------
-    path : path
-        CSV or TSV, xlsx, Parquet or netCDF, perhaps zipped or gzipped. The contents decide, not the name.
+    path : path, DataFrame, Series, DataArray or Dataset
+        A file is CSV or TSV, xlsx, Parquet or netCDF, perhaps zipped or gzipped. The contents decide, not the
+        name. A table in memory is read by the same rules, but keeps its columns that have no values.
     **options
         The fields of `ReadOptions`. Most files need none.
 
@@ -42,12 +50,42 @@ def read_series(path: PathLike, **options: Any) -> xr.DataArray:
     ------
     InputError
         If the file is damaged, too large or ambiguous. The message names the place and the remedy.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> load = pd.Series([4.0, 2.0, 1.0], pd.PeriodIndex(["2024-04", "2024-02", "2024-01"], freq="M"))
+    >>> read_series(load).values.ravel()
+    array([ 1.,  2., nan,  4.])
     """
-    chosen, file = parse_options(options), Path(path).expanduser()
+    chosen = parse_options(options)
+    if isinstance(path, InMemory):
+        notes = Notes(str(path.attrs.get("origin", f"the {type(path).__name__}")), in_memory=True)
+        series = _read(nullcontext(open_in_memory(path, chosen, notes)), chosen, notes)
+        return series.assign_attrs({key: path.attrs[key] for key in _PROVENANCE if key in path.attrs})
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"{path!r:.40} is neither a file's path nor a table of pandas or xarray.")
+    file = Path(path).expanduser()
     # Bytes of a name that are not text could not be stored with the result.
     notes = Notes(file.name.encode(errors="surrogateescape").decode(errors="replace"))
-    with open_table(file, chosen, notes) as table:
-        roles = find_roles(table.names, table.sample, chosen, notes)
+    series = _read(open_table(file, chosen, notes), chosen, notes)
+    with file.open("rb") as content:
+        digest = hashlib.file_digest(content, "sha256").hexdigest()
+    series.attrs = {"origin": notes.origin, "sha256": digest} | series.attrs
+    return series
+
+
+def read_labelled(data: InMemory) -> xr.DataArray:
+    """Data in memory as `read_series` gives them, with no names made up for signals that have none."""
+    if isinstance(data, xr.DataArray) and is_read(data):
+        return data
+    series = read_series(data)
+    return series if is_named(data) else series.drop_vars("signal")
+
+
+def _read(opening: AbstractContextManager[Table], chosen: ReadOptions, notes: Notes) -> xr.DataArray:
+    with opening as table:
+        roles = find_roles(table.names, table.sample, chosen, notes, table.index)
         width = chosen.bin or (bins.TRIP_BIN if roles.are_trips else None)
         how = chosen.combine or ("count" if width else None)
         _check_request(table.names, roles, chosen, how, notes)
@@ -60,14 +98,16 @@ def read_series(path: PathLike, **options: Any) -> xr.DataArray:
     axis, values = _lay_out(records, len(labels) or 1, width, how, roles, chosen, notes)
     signals, values = [signals[k] for k in picked], np.ascontiguousarray(values[:, picked])
     _note_values(signals, values, bool(roles.time), notes)
-    with file.open("rb") as content:
-        digest = hashlib.file_digest(content, "sha256").hexdigest()
-    attrs = {"origin": notes.origin, "sha256": digest, "notes": str(notes)}
+    attrs = {
+        "notes": str(notes),
+        "timezone": records.zone,
+        "calendar": None if records.leap_days else "noleap",
+    }
     return xr.DataArray(
         values,
         coords={"time": axis if records.scale else axis.view("M8[us]"), "signal": np.array(signals, object)},
         dims=("time", "signal"),
-        attrs=attrs | ({"timezone": records.zone} if records.zone else {}),
+        attrs={key: value for key, value in attrs.items() if value is not None},
     )
 
 
@@ -155,14 +195,14 @@ def _lay_out(
 
 def _note_values(signals: list[str], values: np.ndarray, timed: bool, notes: Notes) -> None:
     missing = np.isnan(values).sum(axis=0)
-    if missing.sum() == values.size:
+    if missing.sum() == values.size and not notes.in_memory:
         raise notes.error(f"every value is missing. Check {option('columns')} and {option('missing')}.")
     if missing.any():
         worst = listed([signals[missing.argmax()]])
         notes.inform(f"values missing: {missing.sum():,} of {values.size:,}, most of all in {worst}")
-    if not timed and np.isnan(values[0]).all():
+    if not timed and not notes.in_memory and np.isnan(values[0]).all():
         notes.warn(f"the first row has no values. If it holds units, leave it out with {option('start', 1)}")
-    if not timed and len(values) > 5:
+    if not timed and len(values) > 5 and not np.isnan(values[:-1]).all():
         sums, last = np.nansum(values[:-1], axis=0), values[-1]
         if np.allclose(sums, last, rtol=1e-4) and np.any(np.abs(last) > 3 * np.nanmax(np.abs(values[:-1]))):
             notes.warn(

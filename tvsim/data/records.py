@@ -30,6 +30,7 @@ class Records:
     zone: str | None = None
     scale: float | None = None
     numbers: np.ndarray | None = None
+    leap_days: bool = True
 
     def take(self, rows: np.ndarray) -> "Records":
         if rows.dtype == bool and rows.all():

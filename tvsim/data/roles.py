@@ -24,12 +24,14 @@ class Roles:
     row_numbers: list[int] = field(default_factory=list)
 
 
-def find_roles(header: list[str], sample: list[list[str]], options: ReadOptions, notes: Notes) -> Roles:
-    """Choose the time columns from their names and first cells."""
+def find_roles(
+    header: list[str], sample: list[list[str]], options: ReadOptions, notes: Notes, index: int = 0
+) -> Roles:
+    """Choose the time columns from their names and first cells. The first `index` columns are no signals."""
     kinds = [kind_of_most([cell for cell in cells if cell][:12]) for cells in sample]
     pickup = names.pickup_column(header, sample)
     if options.time is not None and [name.lower() for name in options.time] == ["none"]:
-        return Roles({}, kinds)
+        return Roles({}, kinds, False, [at for at in range(index) if kinds[at] is Kind.NUMBER])
     if options.time is not None:
         named = [names.require(name, header, "time", notes) for name in options.time]
         time = _assemble(named, header, sample, kinds, options, notes)
@@ -39,12 +41,17 @@ def find_roles(header: list[str], sample: list[list[str]], options: ReadOptions,
         claimed = {names.find(name, header) for name in [*(options.columns or ()), options.by] if name}
         free = [at for at in range(len(header)) if at not in claimed or kinds[at] in (Kind.STAMP, Kind.CLOCK)]
         time = _find_time(free, header, sample, kinds, options, notes)
+        if not time and index and kinds[0] is Kind.NUMBER:
+            time = (
+                {"number": 0} if names.is_given(header, 0) or not all(map(str.isdecimal, sample[0])) else {}
+            )
     if len(time) > 1:
         notes.inform(f"took the time from {listed([header[at] for at in time.values()], 6)} together")
     counters = [
         at
-        for at in range(len(header) if time else int(header[0] in ("column_1", "Unnamed: 0")))
-        if at not in time.values() and _numbers_the_rows(header, at, sample[at])
+        for at in range(len(header) if time else max(index, header[0] in ("column_1", "Unnamed: 0")))
+        if at not in time.values()
+        and (kinds[at] is Kind.NUMBER if at < index else _numbers_the_rows(header, at, sample[at]))
     ]
     return Roles(time, kinds, pickup is not None, counters)
 

@@ -27,7 +27,7 @@ def read_records(
     found = dict.fromkeys(names.find(name, table.names) for name in options.columns or ())
     chosen = [at for at in found if at is not None and at in others]
     may_be_long = by is None and roles.time and not roles.are_trips
-    texts = [at for at in others if may_be_long and roles.kinds[at] is Kind.TEXT]
+    texts = [at for at in others if may_be_long and (roles.kinds[at] is Kind.TEXT or at < table.index)]
     stamp = None if options.time_format else roles.time.get("stamp")
     columns = table.load(sorted({*keys, *texts, *(chosen or others)}), notes, stamp)
     columns = rows.keep_data(columns, roles.kinds, bool(roles.time), notes)
@@ -35,7 +35,7 @@ def read_records(
     numbers = NumberReader(options, table.separator, notes)
     candidates = chosen or [at for at in others if roles.kinds[at] not in (Kind.STAMP, Kind.CLOCK)]
     scans = {at: numbers.scan(columns[at]) for at in candidates}
-    empty = [at for at, scan in scans.items() if scan.empty.all()]
+    empty = [at for at, scan in scans.items() if scan.empty.all() and not notes.in_memory]
     used = chosen or [at for at in scans if scans[at].is_numeric and at not in (*empty, *roles.row_numbers)]
     values = numbers.read([scans[at] for at in used])
     records, known = _read_times(columns, table, roles, options, numbers, notes)
@@ -44,7 +44,12 @@ def read_records(
     if by is None:
         by = rows.find_label_column(records.ticks, {at: columns[at] for at in texts if at not in used}, notes)
     if not chosen:
-        _note_unused({at: columns[at] for at in others if at not in (*used, by)}, empty, roles, notes)
+        unused = [
+            at
+            for at in others
+            if at not in (*used, by) and not (at < table.index and at in roles.row_numbers)
+        ]
+        _note_unused({at: columns[at] for at in unused}, empty, roles, notes)
     if used:
         flag_markers([table.names[at] for at in used], values, notes)
         records = replace(records, values=np.column_stack(values)[known])
@@ -112,9 +117,8 @@ def _read_times(
     bare = Records(lines, np.zeros(len(lines), np.int16), np.empty((len(lines), 0)), lines, table.unit)
     if stamps:
         zone = _zone(stamps, options, notes) or table.timezone
-        return replace(
-            bare, ticks=stamps.ticks[rows_known], zone=zone and zones.zone_named(zone, notes)
-        ), known
+        zone = zone and zones.zone_named(zone, notes)
+        return replace(bare, ticks=stamps.ticks[rows_known], zone=zone, leap_days=table.leap_days), known
     plain = np.asarray(plain)[known]
     ticks, scale = ticks_of_numbers(plain, notes)
     return replace(bare, ticks=ticks, scale=scale, numbers=plain), known

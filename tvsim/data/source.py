@@ -14,8 +14,9 @@ from typing import IO, Any
 import pyarrow as pa
 
 from tvsim.data import limits, names
-from tvsim.data.columnar import open_netcdf, open_parquet
+from tvsim.data.columnar import open_parquet
 from tvsim.data.delimited import choose_encoding, open_text
+from tvsim.data.netcdf import open_netcdf
 from tvsim.data.notes import Notes, listed, quoted
 from tvsim.data.options import ReadOptions, option
 from tvsim.data.table import Table

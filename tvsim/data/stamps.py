@@ -32,6 +32,14 @@ class Stamps:
     offsets: np.ndarray | None = None
     zone: str | None = None
 
+    def first(self) -> pd.Timestamp:
+        """The first time, with its offset if it has one."""
+        time = pd.Timestamp(int(self.ticks[0]), unit="us")
+        if self.offsets is None and self.zone is None:
+            return time
+        offset = datetime.timedelta(microseconds=0 if self.offsets is None else int(self.offsets[0]))
+        return time.tz_localize("UTC").tz_convert(datetime.timezone(offset))
+
 
 class StampReader:
     """Reads the columns that tell the time, and remembers the conventions that they have shown."""
@@ -222,6 +230,13 @@ class StampReader:
             f"{column.cite(row)} is not a time {form}. Correct it, give its form with "
             f"{option('time_format')}, or choose another column, or 'none', with {option('time')}."
         )
+
+
+def read_stamp(text: str) -> pd.Timestamp:
+    """One time by itself, as a row in memory may spell it."""
+    options, notes = ReadOptions(), Notes("the row")
+    column = Column("time", pa.chunked_array([[text.strip()]]), np.ones(1, int), "entry")
+    return StampReader(options, NumberReader(options, None, notes), notes).read({"stamp": column}).first()
 
 
 def _typed(times: pa.ChunkedArray) -> Stamps:

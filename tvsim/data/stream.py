@@ -1,6 +1,5 @@
 """Read rows as they arrive, by the rules of the file reader."""
 
-import datetime
 import itertools
 import math
 import re
@@ -25,11 +24,11 @@ from tvsim.data.numbers import NumberReader, flag_markers
 from tvsim.data.options import ReadOptions, option
 from tvsim.data.roles import find_roles
 from tvsim.data.rows import is_summary
-from tvsim.data.stamps import SECOND, StampReader
+from tvsim.data.spacing import Spacing
+from tvsim.data.stamps import StampReader
 from tvsim.data.table import Column, Row
 
 _NEED_A_FILE = ("by", "bin", "combine", "start", "end", "sheet")
-_LONGEST_GAP = 10_000  # rows; a later time is more likely mistyped, and cannot be taken back
 _MARKER_WINDOW = 32  # rows, among which a value such as -999 is looked for
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?)?", re.ASCII)
 _PLAIN = re.compile(r"-?\d{1,99}(\.\d+)?([eE][+-]?\d\d?)?", re.ASCII)
@@ -74,9 +73,7 @@ class RowStream:
         self._zone = options.timezone and zones.zone_named(options.timezone, notes)
         self._lines = itertools.islice(arriving_lines(file, options, notes), options.skip_rows, None)
         self._rows = self._read_rows()
-        self._previous: Any = None
-        self._last_step: Any = None
-        self._longest_step: Any = None
+        self._spacing = Spacing()
 
     def __iter__(self) -> "RowStream":
         return self
@@ -220,18 +217,13 @@ class RowStream:
                 if "number" in parts
                 else self._stamps.clock(parts["clock"])
             )
-            if "clock" in parts and self._previous is not None:
-                time = time + 86400 * np.round((self._previous - time) / 86400)
+            if "clock" in parts and self._spacing.previous is not None:
+                time = time + 86400 * np.round((self._spacing.previous - time) / 86400)
             if not np.isnan(time[0]):
                 return int(time[0]) if time[0].is_integer() else float(time[0])
         elif (stamps := self._stamps.read(parts)).known[0]:
-            stamp = pd.Timestamp(int(stamps.ticks[0]), unit="us")
-            if stamps.offsets is None and stamps.zone is None:
-                return self._in_zone(stamp)
-            offset = datetime.timedelta(
-                seconds=0 if stamps.offsets is None else int(stamps.offsets[0]) // SECOND
-            )
-            return stamp.tz_localize("UTC").tz_convert(self._zone or datetime.timezone(offset))
+            stamp = stamps.first()
+            return stamp.tz_convert(self._zone or stamp.tz) if stamp.tz else self._in_zone(stamp)
         raise self._notes.error(f"line {number} has no time. Give it one, or pass {option('time', 'none')}.")
 
     def _in_zone(self, wall: pd.Timestamp) -> pd.Timestamp:
@@ -245,42 +237,13 @@ class RowStream:
                 f"{wall} is in the hour that clocks in {self._zone} skip. If this clock ignores "
                 f"daylight saving, give {option('timezone')} a fixed offset such as +01:00."
             )
-        return second if self._previous is not None and first <= self._previous else first
+        return second if self._spacing.previous is not None and first <= self._spacing.previous else first
 
     def _follow(self, number: int, time: Any) -> None:
-        """Count absent times, once two equal steps in a row have shown the spacing."""
-        previous, self._previous, self.gap = self._previous, time, 0
-        if previous is None:
-            return
-        if isinstance(time, pd.Timestamp) and (time.tz is None) != (previous.tz is None):
-            raise self._notes.error(
-                f"line {number}: some times have an offset from UTC and some none. Give all one."
-            )
-        if time == previous and Kind.TEXT in self._roles.kinds:
+        if time is not None and time == self._spacing.previous and Kind.TEXT in self._roles.kinds:
             raise self._notes.error(
                 f"line {number} repeats the time of the line before, as a long table does. "
                 "Send one line for each time, with a column for each signal."
             )
-        if time <= previous:
-            self._notes.warn(
-                f"line {number} is not later than the line before, but was taken as the next sample"
-            )
-            return
-        step = time - previous
-        if not isinstance(time, pd.Timestamp) and isinstance(self.step, pd.Timedelta):
-            self.step = None
-        if self.step is None and self._last_step is not None and abs(step / self._last_step - 1) < 0.11:
-            self.step = step
-            if self._longest_step > 1.5 * step:
-                self._notes.warn(
-                    "some times were absent among the first rows, before their spacing was known"
-                )
-        self._last_step, self._longest_step = step, max(step, self._longest_step or step)
-        if self.step is not None and (gap := round(step / self.step) - 1) > 0:
-            if gap > _LONGEST_GAP:
-                raise self._notes.error(
-                    f"line {number} is at {time}, {gap + 1:,} steps after the line before. Correct its time. "
-                    "If it is right, start again from there with a saved filter (--resume)."
-                )
-            self.gap = gap
-            self._notes.warn(f"{counted(gap, 'time')} absent before line {number}")
+        self._spacing = self._spacing._replace(step=self.step).after(time, f"line {number}", self._notes)
+        self.step, self.gap = self._spacing.step, self._spacing.absent

@@ -51,6 +51,7 @@ class Table:
     """A file's table, of which only the first rows have been read.
 
     `sample` holds those rows as text, a list for each column. `blocks` reads all rows of some columns.
+    The first `index` columns are known to label the rows. `leap_days` is whether its calendar has them.
     """
 
     names: list[str]
@@ -59,6 +60,8 @@ class Table:
     unit: str = "line"
     separator: str | None = None
     timezone: str | None = None
+    index: int = 0
+    leap_days: bool = True
 
     def load(self, wanted: list[int], notes: Notes, stamp: int | None = None) -> dict[int, Column]:
         """Read some columns, by position. The column `stamp` becomes timestamps if it is all ISO."""

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from tvsim.data.cells import read_offset
 from tvsim.data.notes import Notes, quoted
@@ -34,6 +35,11 @@ def zone_named(name: str, notes: Notes) -> str:
         raise notes.error(
             f"{option('timezone')} names {quoted(name)}, which is no time zone. {hint}"
         ) from None
+
+
+def zone_name(zone: datetime.tzinfo) -> str:
+    """The name of a time's zone, as `zone_named` spells it."""
+    return str(pa.lib.tzinfo_to_string(zone)).replace("+00:00", "UTC")
 
 
 def _fixed(seconds: int) -> str:

@@ -4,13 +4,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import ArrayLike
 
+from tvsim.data.notes import Notes
+from tvsim.data.spacing import Spacing
+from tvsim.data.zones import zone_name
 from tvsim.engine import Stepper
 from tvsim.errors import InputError
 from tvsim.methods import online_gradient
 from tvsim.problems import Problem
-from tvsim.tuning.samples import as_problem, as_row
+from tvsim.tuning.samples import as_problem, as_row, as_sample, as_series
 from tvsim.tuning.tracking import as_training_rows
 from tvsim.tuning.tuned import TunedFilter
 from tvsim.tuning.tuner import check_options, tune
@@ -37,6 +41,7 @@ class LiveTracker:
         self._model, self._train, self._names, self._options = model, as_training_rows(train), names, options
         self._rows: list[np.ndarray] = []
         self._times: list[Any] = []
+        self._spacing = Spacing()
         self._has_values = False
         self._decision: np.ndarray | None = None
         self._problem: Problem | None = None
@@ -47,20 +52,27 @@ class LiveTracker:
     def filter(self) -> TunedFilter | None:
         """The tuned filter; None during the training rows. The last of them is answered before tuning starts."""
         if self._filter is None and len(self._rows) >= self._train and self._has_values:
-            index = None
-            if isinstance(self._times[-1], pd.Timestamp | np.datetime64):
-                index = pd.to_datetime(self._times, utc=True).to_series().interpolate().bfill()
-            self._filter = tune(self._model, pd.DataFrame(self._rows, index, self._names), **self._options)
+            self._filter = tune(self._model, self._training_rows(), **self._options)
             self._rows, self._times = [], []
         return self._filter
 
     def step(self, y: ArrayLike, time: Any = None) -> np.ndarray:
-        """The decision for the next sample. NaN marks a missing entry; `time` helps to recognize the day."""
+        """The decision for the next sample. NaN marks a missing entry.
+
+        A row with labels, such as a Series or a dict, is matched by name. If it has a time, by its own label
+        or by `time`, the rows that are absent before it count as missing, once their spacing has shown.
+        """
         if tuned := self.filter:
             return tuned.step(y, time)
+        y, names, time = as_sample(y, time, self._names)
         if self._problem is None:
             self._model = self._problem = as_problem(self._model, len(as_row(y)))
-        row = as_row(y, self._problem.d)
+        row, self._names = as_row(y, self._problem.d), self._names or names
+        spacing = self._spacing.after(time, f"the row at {time}", Notes("LiveTracker"))
+        self.skip(spacing.absent)
+        if tuned := self.filter:
+            return tuned.step(row, time)
+        self._spacing = spacing
         decision = self._decision = self._untuned(self._problem, row)
         self._rows.append(row)
         self._times.append(time)
@@ -82,6 +94,22 @@ class LiveTracker:
             rows -= 1
         if rows and (tuned := self.filter):
             tuned.skip(rows)
+
+    def _training_rows(self) -> xr.DataArray:
+        """The rows in the order in which they were answered, evenly spaced about the last that has a date."""
+        series = as_series(self._rows)
+        series = series.assign_coords(signal=np.array(self._names, object)) if self._names else series
+        dated = {row: time for row, time in enumerate(self._times) if isinstance(time, pd.Timestamp)}
+        if not dated:
+            return series
+        rows, times = np.array(list(dated)), pd.to_datetime(list(dated.values()), utc=True).tz_convert(None)
+        step = pd.Series(np.diff(times) / np.diff(rows)).median() if len(rows) > 1 else pd.Timedelta(0)
+        if step <= pd.Timedelta(0) and len(series) > 1:
+            return series
+        zone = {"timezone": zone_name(tz)} if (tz := dated[rows[-1]].tz) else {}
+        return series.assign_coords(
+            time=times[-1] + pd.TimedeltaIndex(step * (series["time"].values - rows[-1]))
+        ).assign_attrs(zone)
 
     def _untuned(self, problem: Problem, row: np.ndarray) -> np.ndarray:
         """One online gradient step, which shortens whenever a row shows more curvature than was known."""

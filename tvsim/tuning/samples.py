@@ -18,38 +18,28 @@ LARGEST = 1e100
 
 
 def as_series(data: Any) -> xr.DataArray:
-    """An array, table or file as floats with the dimensions (time, signal). NaN marks a missing entry."""
-    if isinstance(data, str | os.PathLike):
-        from tvsim.data import read_series
+    """An array, table or file as floats with the dimensions (time, signal). NaN marks a missing entry.
 
-        data = read_series(data)
-    time, names, attrs = None, None, {}
-    if isinstance(data, xr.DataArray):
-        data = data.transpose("time", ...) if "time" in data.dims else data
-        labels = [data[dim].values if dim in data.indexes else None for dim in data.dims]
-        time, names = [*labels, None, None][:2]
-        attrs = provenance(data)
-    elif isinstance(data, pd.DataFrame | pd.Series):
-        frame = pd.DataFrame(data)
-        for column in frame.select_dtypes(exclude=["number", "bool"]).columns[:1]:
-            raise InputError(f"the column '{column}' is not numeric. Drop it, or make it the index.")
-        if zone := getattr(frame.index, "tz", None):
-            attrs["timezone"], frame = str(zone), frame.tz_convert(None)
-        time = frame.index.to_numpy() if frame.index.dtype.kind in "iufM" else None
-        names = None if isinstance(frame.columns, pd.RangeIndex) else frame.columns
-        data = frame.to_numpy(float, na_value=np.nan)
+    A plain array is taken as it is. Anything with labels goes through the rules of `read_series`.
+    """
+    if isinstance(data, str | os.PathLike | pd.DataFrame | pd.Series | xr.DataArray | xr.Dataset):
+        from tvsim.data.reader import read_labelled, read_series
+
+        series = read_series(data) if isinstance(data, str | os.PathLike) else read_labelled(data)
+        coords = {dim: series[dim].values for dim in series.dims if dim in series.coords}
+        attrs = provenance(series) | {
+            key: series.attrs[key] for key in ("notes", "calendar") if key in series.attrs
+        }
+        return xr.DataArray(
+            _as_table(series.values), {"time": np.arange(len(series))} | coords, series.dims, attrs=attrs
+        )
     values = _as_table(data)
-    coords: dict[str, Any] = {"time": np.arange(len(values)) if time is None else time}
-    if names is not None:
-        coords["signal"] = np.array([str(name) for name in names], object)
-    return xr.DataArray(values, coords, ("time", "signal"), attrs=attrs)
+    return xr.DataArray(values, {"time": np.arange(len(values))}, ("time", "signal"), attrs={"notes": ""})
 
 
 def _as_table(data: Any) -> np.ndarray:
     try:
-        values: np.ndarray = np.ma.asarray(
-            data.values if isinstance(data, xr.DataArray) else data, float
-        ).filled(np.nan)
+        values: np.ndarray = np.ma.asarray(data, float).filled(np.nan)
     except (TypeError, ValueError):
         raise InputError("the data must be a table of numbers, one sample a row.") from None
     if values.ndim not in (1, 2) or not values.size:
@@ -68,6 +58,15 @@ def as_row(sample: Any, size: int | None = None) -> np.ndarray:
     if size is not None and len(row) != size:
         raise InputError(f"the sample has {len(row)} entries, but the model takes {size}.")
     return row
+
+
+def as_sample(sample: Any, time: Any, names: list[str] | None) -> tuple[Any, list[str] | None, Any]:
+    """A row's entries in the order of `names`, their names if it has any, and its time."""
+    if time is None and isinstance(sample, np.ndarray):
+        return sample, None, None
+    from tvsim.data.memory import read_row
+
+    return read_row(sample, names, time)
 
 
 def signal_names(series: xr.DataArray) -> list[str] | None:

@@ -16,7 +16,7 @@ from tvsim.tuning.clock import Clock
 from tvsim.tuning.innovations import InnovationReport
 from tvsim.tuning.noise import Noise
 from tvsim.tuning.recipe import ALGORITHMS, MOST_STEPS, Recipe, advance, run
-from tvsim.tuning.samples import as_row, as_series, signal_names
+from tvsim.tuning.samples import as_row, as_sample, as_series, signal_names
 
 if TYPE_CHECKING:
     from tvsim.design import Design
@@ -98,8 +98,15 @@ class TunedFilter:
         return chosen
 
     def step(self, y: ArrayLike, time: Any = None) -> np.ndarray:
-        """The decision for the next sample. NaN marks a missing entry; `time` is noted for a later resume."""
-        decision = advance(self._stepper, as_row(y, self.problem.d)[None])["x"][0]
+        """The decision for the next sample. NaN marks a missing entry.
+
+        A row with labels, such as a Series or a dict, is matched by name. If it is dated, by its own label or
+        by `time`, the rows that are absent before it count as missing, as in `run`.
+        """
+        y, _, time = as_sample(y, time, self.names)
+        row = as_row(y, self.problem.d)
+        self.skip(self.clock.absent_before(time))
+        decision = advance(self._stepper, row[None])["x"][0]
         self.clock, self._last_run = self.clock.ticked(time), 1
         return decision
 
@@ -140,16 +147,11 @@ class TunedFilter:
                 f"the filter was tuned on {self.problem.d} columns, but these data have {columns}. "
                 "Choose the same columns (--columns)."
             )
-        if names and self.names and len(set(names)) == columns and sorted(names) == sorted(self.names):
-            return [names.index(name) for name in self.names]
-        for mine, theirs in zip(self.names or (), names or (), strict=False):
-            # The reader numbers the columns of a table that has no header.
-            if mine != theirs and not (mine.startswith("column_") or theirs.startswith("column_")):
-                raise InputError(
-                    f"the filter was tuned on the column '{mine}', but these data have '{theirs}' there. "
-                    "Choose the same columns (--columns), or rename them."
-                )
-        return list(range(columns))
+        if not (names and self.names):
+            return list(range(columns))
+        from tvsim.data.memory import column_order
+
+        return column_order(self.names, names)
 
     def certify(self) -> "Design":
         """Bound the time-averaged tracking error by Theorem 2, with noise and drift estimated from the data.
