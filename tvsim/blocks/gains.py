@@ -41,6 +41,8 @@ class ScheduledGain(Block):
     """A gain K(θ) from `design_lpv_gain`. Inputs `w`, `u` and `theta`; output `x`."""
 
     input_hints: ClassVar = {"theta": "Add ChangeRate(problem, scale)."}
+    linear_in = ("w", "u")
+    linearization_note = "The scheduled gain is held at {theta}."
 
     def __init__(self, problem: Problem, design: Any, *, name: str | None = None, dt: float = 1) -> None:
         design = getattr(design, "__self__", design)

@@ -27,6 +27,8 @@ class KalmanGain(Block):
     """
 
     outside_inputs = ("Q", "R")
+    linear_in = ("w", "u")
+    linearization_note = "The Kalman gain is held at its steady state."
     input_hints: ClassVar = {
         "F": "Build the prediction with jacobian=True.",
         "H": "Build the correction with jacobian=True.",
@@ -84,7 +86,8 @@ class KalmanGain(Block):
         return {"x": x, "K": K, "gain": mean_diagonal(K), "S": (S + S.T) / 2}
 
     def advance(self, S: Array, k: Array) -> Signals:
-        return {"S_last": S, "k": k + 1}
+        # With constant covariances the count stops at 1, so that the filter has an equilibrium.
+        return {"S_last": S, "k": k + 1 if self.horizon else 1.0}
 
 
 def _at(k: Array, covariance: Array) -> Array:

@@ -39,16 +39,20 @@ class History(Block):
         return {"past": (length, problem.d), "count": ()}
 
     def emit(self, window: Array, filled: Array) -> Signals:
-        return {"past": window, "count": filled}
+        return {"past": window, "count": namespace(filled).round(filled)}
 
     def advance(self, window: Array, filled: Array, y: Array, missing: Array = None) -> Signals:
         xp, seen = namespace(window), 1.0
         if missing is not None:
             y = xp.where(missing > 0.5, window[0], y)
             seen = xp.where((filled == 0) & (missing > 0.5).all(), 0.0, 1.0)
+        # Only a root finder tries a fraction of a sample, and a straight line leads it to the full window.
+        whole = filled == xp.floor(filled)
         return {
             "window": xp.concatenate([y[None], window[:-1]]),
-            "filled": xp.minimum(filled + seen, len(window)),
+            "filled": xp.where(
+                whole, xp.minimum(filled + seen, len(window)), filled + 1 - filled / len(window)
+            ),
         }
 
 
