@@ -9,8 +9,8 @@ import tvsim
 @pytest.mark.parametrize("varsigma", [0.1, 50.0])
 def test_ride_hailing_optimizer_agrees_with_forty_digit_arithmetic(varsigma):
     samples = np.array([[3.0, 5, 1, 0, 9], [900, 20, 400, 1500, 2], [1e5, 2e5, 0, 3, 4]])
-    found = tvsim.load_model("ride_hailing", varsigma=varsigma).solve(samples)
-    for y, x in zip(samples, found, strict=True):
+    problem = tvsim.load_model("ride_hailing", varsigma=varsigma)
+    for y, x in zip(samples, problem.solve(samples), strict=True):
 
         def gradient(*z, y=y):
             pairs = zip(z, y, strict=True)
@@ -18,7 +18,9 @@ def test_ride_hailing_optimizer_agrees_with_forty_digit_arithmetic(varsigma):
 
         with mpmath.workdps(40):
             exact = np.array(mpmath.findroot(gradient, list(x + 1e-3)).tolist(), float).ravel()
-        np.testing.assert_allclose(x, exact, atol=1e-9, rtol=0)
+        # The gradient's n terms of size L·|x| are each rounded, and an error in it moves x by 1/μ of it.
+        rounding = problem.n * np.finfo(float).eps * abs(exact).max() * problem.L / problem.mu
+        np.testing.assert_allclose(x, exact, atol=max(1e-9, rounding), rtol=0)
 
 
 def test_scalar_benchmark_agrees_with_a_root_finder():

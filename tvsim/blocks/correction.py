@@ -6,9 +6,10 @@ import numpy as np
 
 from tvsim.arrays import Array, namespace
 from tvsim.blocks.block import Block, Signals
-from tvsim.blocks.descent import as_guard, as_step_size, as_steps, descend, descend_guarded
+from tvsim.blocks.descent import as_step_size, as_steps, choose_solver
 from tvsim.errors import InputError
 from tvsim.problems import Problem
+from tvsim.problems.instance import Instance
 
 
 class Correction(Block):
@@ -48,7 +49,7 @@ class Correction(Block):
             raise InputError(f"gaps = {gaps!r} must be None, 'hold' or 'forecast'.")
         self.problem, self.jacobian, self.gaps = problem, jacobian, gaps
         self.steps, self.step_size = as_steps(steps, "C"), as_step_size(step_size, "beta", problem)
-        self.guarded = as_guard(guarded, jacobian)
+        self.guarded, self.solver = bool(guarded), choose_solver(guarded, jacobian)
         data = {None: ["y"], "hold": ["y", "missing"], "forecast": ["y", "missing", "y_hat"]}[gaps]
         super().__init__(
             inputs={"w": problem.n} | dict.fromkeys(data, problem.d),
@@ -65,10 +66,8 @@ class Correction(Block):
         if missing is not None:
             y = namespace(y, missing).where(missing > 0.5, y_last if y_hat is None else y_hat, y)
             steps = steps * (missing < 0.5).any()
-        if self.guarded:
-            return {"u": descend_guarded(self.problem, w, y, None, steps, self.step_size), "sample": y}
-        u, slope = descend(self.problem, w, y, None, steps, self.step_size, self.jacobian)
-        return {"u": u, "H": np.eye(self.problem.n) - slope if self.jacobian else None, "sample": y}
+        end = self.solver.run(Instance(self.problem, y), w, steps, self.step_size, self.jacobian)
+        return {"u": end.x, "H": np.eye(len(w)) - end.directions.T if self.jacobian else None, "sample": y}
 
     def advance(self, sample: Array) -> Signals:
         return {"y_last": sample} if self.gaps == "hold" else {}

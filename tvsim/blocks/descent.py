@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from tvsim.arrays import Array, namespace, repeat
+from tvsim.arrays import Array
 from tvsim.checks import as_count, as_number
 from tvsim.errors import InputError
 from tvsim.problems import Problem
+from tvsim.problems.instance import Instance
+from tvsim.solvers import Gradient, GuardedGradient, Solver
 
 MAX_STEPS = 1_000_000
 
@@ -14,41 +16,14 @@ def descend(
     problem: Problem, x: Array, y: Array, weights: Array, steps: Array, size: Array, jacobian: bool
 ) -> tuple[Array, Array]:
     """The end of `steps` steps from x, and its Jacobian in x if asked for."""
-    xp, g = namespace(x, y, steps, size), problem.regularizer
-
-    def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        x, directions = carry
-        forward = x - size * problem.gradient(x, y, weights)
-        if jacobian:
-            # Row j follows a nudge of the start's entry j, so the Hessian is never formed.
-            directions = directions - size * problem.hessian_product(x, y, directions, weights)
-            directions = g.prox_derivative(forward, size, directions)
-        return g.prox(forward, size), directions
-
-    end, directions = repeat(steps, step, (x, xp.eye(problem.n) if jacobian else None), xp)
-    return end, None if directions is None else directions.T
+    end = Gradient().run(Instance(problem, y, weights), x, steps, size, jacobian)
+    return end.x, end.directions.T if jacobian else None
 
 
-def descend_guarded(problem: Problem, x: Array, y: Array, weights: Array, steps: Array, size: Array) -> Array:
-    """As `descend`, but a step that meets more curvature than it can contract under is undone and halved."""
-    xp = namespace(x, y, steps, size)
-
-    def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x, gradient, size = carry
-        end = problem.regularizer.prox(x - size * gradient, size)
-        slope = problem.gradient(end, y, weights)
-        # Under a true L every step passes, since size·L < 2. Rounding must not fail a step of next to nothing.
-        length = 2 * xp.linalg.norm(end - x) + 1e-12 * xp.linalg.norm(x)
-        safe = size * xp.linalg.norm(slope - gradient) <= length
-        return xp.where(safe, end, x), xp.where(safe, slope, gradient), xp.where(safe, size, size / 2)
-
-    return repeat(steps, step, (x, problem.gradient(x, y, weights), xp.asarray(size, float)), xp)[0]
-
-
-def as_guard(guarded: bool, jacobian: bool) -> bool:
+def choose_solver(guarded: bool, jacobian: bool) -> Solver:
     if guarded and jacobian:
         raise InputError("guarded steps have no Jacobian: choose guarded or jacobian.")
-    return bool(guarded)
+    return GuardedGradient() if guarded else Gradient()
 
 
 def as_steps(steps: int, letter: str) -> np.ndarray:

@@ -10,6 +10,7 @@ from tvsim.blocks.block import Block, Signals
 from tvsim.checks import as_floats, as_number
 from tvsim.errors import InputError
 from tvsim.problems import Problem
+from tvsim.problems.instance import Instance
 
 
 def is_scheduled(K: Any) -> bool:
@@ -34,7 +35,7 @@ class StaticGain(Block):
 
     def emit(self, w: Array, u: Array) -> Signals:
         change = matvec(self.K, u - w) if self.K.ndim == 2 else self.K * (u - w)
-        return {"x": self.problem.regularizer.project(w + change), "K": self.K}
+        return {"x": Instance(self.problem).project(w + change), "K": self.K}
 
 
 class ScheduledGain(Block):
@@ -67,7 +68,7 @@ class ScheduledGain(Block):
         Y0, Y1, W0, W1 = (xp.asarray(part)[cell] for part in self.schedule)
         K = (solve_definite if self.definite else xp.linalg.solve)(Y0 + theta * Y1, W0 + theta * W1)
         change = K[0] * (u - w) if K.size == 1 else matvec(K, u - w)
-        return {"x": self.problem.regularizer.project(w + change), "K": K, "gain": mean_diagonal(K)}
+        return {"x": Instance(self.problem).project(w + change), "K": K, "gain": mean_diagonal(K)}
 
 
 class ChangeRate(Block):

@@ -9,6 +9,7 @@ from tvsim.arrays import Array, matmul, matvec, mean_diagonal, namespace, solve_
 from tvsim.blocks.block import Block, Signals
 from tvsim.checks import as_covariance
 from tvsim.problems import Problem
+from tvsim.problems.instance import Instance
 
 UNDERFLOW = 1e-250  # without noise S shrinks towards zero, and below this counts as zero
 
@@ -82,7 +83,7 @@ class KalmanGain(Block):
         # Joseph's form (I − KH)·prior·(I − KH)ᵀ + KRKᵀ, which an error in K leaves definite, in four products.
         shrunk = prior - matmul(K, seen)
         S = shrunk - matmul(matmul(shrunk, H.T) - matmul(K, R + floor), K.T)
-        x = self.problem.regularizer.project(w + matvec(K, u - w))
+        x = Instance(self.problem).project(w + matvec(K, u - w))
         return {"x": x, "K": K, "gain": mean_diagonal(K), "S": (S + S.T) / 2}
 
     def advance(self, S: Array, k: Array) -> Signals:

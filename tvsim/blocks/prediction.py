@@ -8,11 +8,12 @@ from numpy.typing import ArrayLike
 
 from tvsim.arrays import Array, namespace, solve_definite
 from tvsim.blocks.block import Block, Signals
-from tvsim.blocks.descent import as_guard, as_step_size, as_steps, descend, descend_guarded
+from tvsim.blocks.descent import as_step_size, as_steps, choose_solver
 from tvsim.blocks.predictors import MAX_MEMORY, MAX_ORDER
 from tvsim.checks import as_count, as_floats, as_number
 from tvsim.errors import InputError
 from tvsim.problems import Problem
+from tvsim.problems.instance import Instance
 
 SLOWEST_DEFAULT_PERIOD = 2 ** (-4 / 3)  # beyond it, the slope's default window has fewer than two samples
 
@@ -86,7 +87,7 @@ class Prediction(FromLastDecision):
     ) -> None:
         self.steps, self.terms = as_steps(steps, "P"), as_count(terms, "terms", 1, MAX_ORDER)
         self.step_size = as_step_size(step_size, "alpha", problem, terms) if steps or step_size else 0.0
-        self.guarded = as_guard(guarded, jacobian)
+        self.guarded, self.solver = bool(guarded), choose_solver(guarded, jacobian)
         inputs = {"y_hat": problem.d} if terms == 1 else {"y_hat": (terms, problem.d), "weights": terms}
         super().__init__(problem, inputs if steps else {}, jacobian, x0, name, dt)
 
@@ -94,10 +95,10 @@ class Prediction(FromLastDecision):
         if y_hat is None:
             return {"w": x_last, "F": np.eye(self.problem.n) if self.jacobian else None}
         steps = self.steps * (started > 0.5)
-        if self.guarded:
-            return {"w": descend_guarded(self.problem, x_last, y_hat, weights, steps, self.step_size)}
-        w, F = descend(self.problem, x_last, y_hat, weights, steps, self.step_size, self.jacobian)
-        return {"w": w, "F": F}
+        end = self.solver.run(
+            Instance(self.problem, y_hat, weights), x_last, steps, self.step_size, self.jacobian
+        )
+        return {"w": end.x, "F": end.directions.T if self.jacobian else None}
 
 
 class TaylorPrediction(FromLastDecision):

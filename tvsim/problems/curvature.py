@@ -1,14 +1,14 @@
 """μ and L: derived from the cost, declared by its author, or estimated over data."""
 
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from collections.abc import Callable
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from tvsim.checks import as_number
 from tvsim.errors import InputError
-
-if TYPE_CHECKING:
-    from tvsim.problems.problem import Problem
+from tvsim.problems.regularizers import Regularizer
+from tvsim.problems.smooth import SmoothCost
 
 Source = Literal["derived", "declared", "estimated", "unknown"]
 ROUNDING = 1e-12
@@ -30,18 +30,18 @@ class Curvature(NamedTuple):
         return ", ".join(f"{k} unknown" if v is None else f"{k} = {v:.6g} ({how})" for k, v, how in pairs)
 
 
-def derive(problem: "Problem", mu: float | None, L: float | None) -> Curvature:
+def derive(f: SmoothCost, g: Regularizer, mu: float | None, L: float | None) -> Curvature:
     """Bounds from the cost's form. Declared ones take their place, unless the cost contradicts them."""
     lower, upper = (
-        None if side is None else np.linalg.eigvalsh(np.broadcast_to(side, (problem.n, problem.n)))
-        for side in problem._cost.hessian_bounds
+        None if side is None else np.linalg.eigvalsh(np.broadcast_to(side, (f.n, f.n)))
+        for side in f._cost.hessian_bounds
     )
     least = None if lower is None or lower[0] <= ROUNDING * abs(lower).max() else _tidy(lower[0])
     most = None if upper is None else _tidy(upper[-1])
     if upper is not None and upper[0] <= ROUNDING * abs(upper).max():
         raise _not_strongly_convex(upper[0], "")
-    if least is None and mu is None and (lower is not None or not problem.hessian_depends_on_y):
-        _check_convex(*_probe(problem))
+    if least is None and mu is None and (lower is not None or not f.hessian_depends_on_y):
+        _check_convex(*_probe(f, g))
 
     if mu is not None:
         mu = as_number(mu, "mu", positive=True)
@@ -59,15 +59,15 @@ def derive(problem: "Problem", mu: float | None, L: float | None) -> Curvature:
     return found
 
 
-def check_declared(problem: "Problem") -> None:
+def check_declared(f: SmoothCost, g: Regularizer, known: Curvature) -> None:
     """Refuse a declared bound that a Hessian breaks, where the cost's form gives a true one.
 
     Elsewhere a declaration may be meant for the range of the data, which `estimate` checks.
     """
-    known, (lower, upper) = problem.curvature, problem._cost.hessian_bounds
-    if "declared" not in known or problem.hessian_depends_on_y or lower is None or upper is None:
+    lower, upper = f._cost.hessian_bounds
+    if "declared" not in known or f.hessian_depends_on_y or lower is None or upper is None:
         return
-    eigenvalues = _probe(problem)[1]
+    eigenvalues = _probe(f, g)[1]
     least, most = np.nanmin(eigenvalues, initial=np.inf), np.nanmax(eigenvalues, initial=0.0)
     for name, bound, seen, broken in (
         ("mu", known.mu, least, known.mu and least < known.mu * (1 - 1e-9)),
@@ -80,24 +80,25 @@ def check_declared(problem: "Problem") -> None:
             )
 
 
-def estimate(problem: "Problem", y: np.ndarray) -> Curvature:
+def estimate(
+    f: SmoothCost, g: Regularizer, known: Curvature, y: np.ndarray, solve: Callable[[np.ndarray], np.ndarray]
+) -> Curvature:
     """Fill in, from the Hessians around the samples' optimizers, what is unknown or what they contradict."""
-    known = problem.curvature
     if known.mu_source == known.L_source == "derived":
         return known
     y = y[np.isfinite(y).all(1)]
     if not len(y):
         raise InputError("mu and L cannot be estimated: no sample is complete.")
-    count = max(SAMPLED_ENTRIES // (3 * problem.n**2), 2)
+    count = max(SAMPLED_ENTRIES // (3 * f.n**2), 2)
     if len(y) > count:
         spread = np.linspace(0, len(y) - 1, count // 2).astype(int)
         y = y[np.union1d(spread, np.argsort((y**2).sum(1))[-(count // 2) :])]
-    start = np.broadcast_to(problem.regularizer.project(np.zeros(problem.n)), (len(y), problem.n))
-    _check_convex(start, _eigenvalues(problem, start, y))
-    optimizers = problem.solve(y)
+    start = np.broadcast_to(g.project(np.zeros(f.n)), (len(y), f.n))
+    _check_convex(start, _eigenvalues(f, start, y))
+    optimizers = solve(y)
     # A filter starts at zero, and meets each sample from near the previous one's optimizer.
     points = np.concatenate([start, optimizers, np.roll(optimizers, 1, axis=0)])
-    eigenvalues = _eigenvalues(problem, points, np.tile(y, (3, 1)))
+    eigenvalues = _eigenvalues(f, points, np.tile(y, (3, 1)))
     _check_convex(points, eigenvalues)
     least, most = float(np.nanmin(eigenvalues)), float(np.nanmax(eigenvalues))
     if known.mu is None or least < known.mu * (1 - 1e-9):
@@ -116,21 +117,19 @@ def _tidy(eigenvalue: float) -> float:
     return float(f"{eigenvalue:.13g}")
 
 
-def _eigenvalues(problem: "Problem", x: np.ndarray, y: np.ndarray) -> np.ndarray:
+def _eigenvalues(f: SmoothCost, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """One row a point; NaN outside the cost's domain."""
-    hessians = problem.hessian(x, y)
-    defined = np.isfinite(hessians).all((1, 2)) & np.isfinite(problem.cost(x, y))
+    hessians = f.hessian(x, y)
+    defined = np.isfinite(hessians).all((1, 2)) & np.isfinite(f.cost(x, y))
     eigenvalues = np.full(x.shape, np.nan)
     eigenvalues[defined] = np.linalg.eigvalsh(hessians[defined])
     return eigenvalues
 
 
-def _probe(problem: "Problem") -> tuple[np.ndarray, np.ndarray]:
-    scales = np.repeat([0.0, 1.0, 0.1, 3.0, 30.0, 1e3], 4 if problem.n <= 100 else 1)[:, None]
-    points = problem.regularizer.project(
-        scales * np.random.default_rng(0).normal(size=(len(scales), problem.n))
-    )
-    return points, _eigenvalues(problem, points, np.ones(problem.d))
+def _probe(f: SmoothCost, g: Regularizer) -> tuple[np.ndarray, np.ndarray]:
+    scales = np.repeat([0.0, 1.0, 0.1, 3.0, 30.0, 1e3], 4 if f.n <= 100 else 1)[:, None]
+    points = g.project(scales * np.random.default_rng(0).normal(size=(len(scales), f.n)))
+    return points, _eigenvalues(f, points, np.ones(f.d))
 
 
 def _check_convex(points: np.ndarray, eigenvalues: np.ndarray) -> None:

@@ -18,7 +18,7 @@ from tvsim.problems.problem import Problem
 from tvsim.problems.symbolic.parser import MAX_SIZE, parse_constant
 
 KEYS_TO_OVERRIDE = ("n", "d", "mu", "L", "cost", "regularizer")
-RESERVED = {"x", "y", *KEYS_TO_OVERRIDE}
+RESERVED = {"x", "y"}
 
 
 class ModelTable(Table):
@@ -82,6 +82,11 @@ class Model:
             names: dict[str, Any] = {"n": n, "d": self._data_size(n)}
             parameters = {}
             for name, value in table.parameters.items():
+                if name in KEYS_TO_OVERRIDE:
+                    raise InputError(
+                        f"parameters: '{name}' is a key of the model itself. Move it above [parameters], "
+                        "or rename it if it means something else."
+                    )
                 if name in RESERVED or keyword.iskeyword(name) or not name.isidentifier():
                     raise InputError(f"parameters: '{name}' is reserved or is not a name. Rename it.")
                 place = f"parameters.{name}"
@@ -97,7 +102,7 @@ class Model:
                     }
                     regularizer = regularizers.from_table(settings)
             problem = Problem._from_text(table.cost, n, names["d"], parameters, regularizer, mu, L, self.name)
-            check_declared(problem)
+            check_declared(problem, problem.regularizer, problem.curvature)
             return problem
 
     def _size(self, columns: int | None) -> int:

@@ -4,6 +4,7 @@ import copy
 import hashlib
 import html
 import json
+import logging
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any, Self
@@ -12,13 +13,13 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
-from tvsim.arrays import Array, namespace
 from tvsim.checks import as_count
 from tvsim.documents import blame
 from tvsim.errors import InputError
-from tvsim.problems import curvature, regularizers, solver
+from tvsim.problems import curvature, exact, regularizers
 from tvsim.problems.curvature import Curvature
 from tvsim.problems.regularizers import Regularizer, Unregularized
+from tvsim.problems.smooth import SmoothCost
 from tvsim.problems.symbolic.cost import SymbolicCost
 from tvsim.problems.symbolic.graph import Graph
 from tvsim.problems.symbolic.parser import MAX_SIZE, parse_cost
@@ -26,7 +27,7 @@ from tvsim.problems.symbolic.printer import cost_text
 from tvsim.problems.symbolic.vectorize import vectorize
 
 
-class Problem:
+class Problem(SmoothCost):
     """Minimize E[f(x; y)] + g(x) over x, where the distribution of the data y drifts.
 
     Methods take vectors along the last axis, so a table of them is one a row. They accept NumPy arrays, and
@@ -63,11 +64,11 @@ class Problem:
         L: float | None = None,
         name: str = "problem",
     ) -> None:
-        x, y = ([each] if isinstance(each, sympy.Symbol) else list(each) for each in (x, y))
         if isinstance(cost, sympy.MatrixBase) and cost.shape == (1, 1):
             cost = cost[0]
         if not isinstance(cost, sympy.Expr) or cost.is_Matrix:
-            raise InputError("the cost must be a scalar sympy expression. For text, write a model file.")
+            raise InputError("the cost must be a scalar sympy expression. For text, use tvsim.build_model.")
+        x, y = (list(each) if isinstance(each, Iterable | sympy.MatrixBase) else [each] for each in (x, y))
         if not all(isinstance(s, sympy.Symbol | sympy.Indexed) for s in x + y) or len({*x, *y}) < len(x + y):
             raise InputError("x and y must be lists of distinct sympy symbols.")
         graph = _graph(len(x), len(y))
@@ -81,7 +82,7 @@ class Problem:
         if cost.has(sympy.I, sympy.nan, sympy.zoo):
             raise InputError("the cost must be real and finite.")
         self._assemble(graph, vectorize(cost, symbols, graph), cost_text(cost), {}, regularizer, mu, L, name)
-        curvature.check_declared(self)
+        curvature.check_declared(self, self.regularizer, self.curvature)
         self._text_is_untried = True
 
     @classmethod
@@ -113,12 +114,10 @@ class Problem:
         L: float | None,
         name: str,
     ) -> None:
-        self._cost, self._text, self._parameters = SymbolicCost(graph, cost), text, dict(parameters)
-        self.name, self.n, self.d = name, self._cost.n, self._cost.d
+        super().__init__(SymbolicCost(graph, cost))
+        self.name, self._text, self._parameters = name, text, dict(parameters)
         self.regularizer = self._checked(regularizer)
-        for function in (self.cost, self.gradient, lambda x, y: self.hessian_product(x, y, x)):
-            function(np.ones(self.n), np.ones(self.d))  # a function without a formula fails now, not in a run
-        self.curvature: Curvature = curvature.derive(self, mu, L)
+        self.curvature: Curvature = curvature.derive(self, self.regularizer, mu, L)
 
     @property
     def mu(self) -> float:
@@ -131,52 +130,26 @@ class Problem:
         return self._known("L", self.curvature.L)
 
     @property
-    def affine_in_y(self) -> bool:
-        """Whether the gradient is affine in y, so that averaging samples is averaging gradients."""
-        return self._cost.affine_in_y
-
-    @property
-    def hessian_depends_on_y(self) -> bool:
-        return self._cost.hessian_depends_on_y
-
-    @property
     def is_regularized(self) -> bool:
         return not isinstance(self.regularizer, Unregularized)
 
     def with_regularizer(self, regularizer: Regularizer | None) -> Self:
-        """The same cost with another g, or with none."""
+        """The same cost with another g, or with none. It takes the place of the present g, with a warning."""
+        if self.is_regularized and regularizer is not None:
+            logging.getLogger("tvsim").warning(
+                "%r replaces %r: a problem has one regularizer. To keep both, use L1Box, or state the set as "
+                "constraints. To replace it without this note, call with_regularizer(None) first.",
+                regularizer,
+                self.regularizer,
+            )
         return self._with(regularizer=self._checked(regularizer))
 
     def estimate_curvature(self, y: ArrayLike) -> Self:
         """The same problem with μ and L estimated over samples, where unknown or contradicted by them."""
-        return self._with(curvature=curvature.estimate(self, self._samples(y).reshape(-1, self.d)))
-
-    def cost(self, x: Array, y: Array, weights: Array = None) -> Array:
-        """f(x; y), without g."""
-        return self._evaluate(self._cost.value, 1, weights, x=x, y=y)[..., 0][()]
-
-    def gradient(self, x: Array, y: Array, weights: Array = None) -> Array:
-        """∇ₓf(x; y)."""
-        return self._evaluate(self._cost.gradient, self.n, weights, x=x, y=y)
-
-    def hessian_product(self, x: Array, y: Array, direction: Array, weights: Array = None) -> Array:
-        """∇ₓₓf(x; y) times each direction, without forming the matrix."""
-        return self._evaluate(self._cost.hessian_product, self.n, weights, x=x, y=y, dx=direction)
-
-    def hessian(self, x: Array, y: Array, weights: Array = None) -> Array:
-        """∇ₓₓf(x; y), of shape (n, n)."""
-        x, y = self._vectors("x", x)[..., None, :], self._vectors("y", y)
-        y = y[..., None, :] if weights is None else y[..., None, :, :]
-        return self.hessian_product(x, y, np.eye(self.n), weights)
-
-    def mixed_derivative(self, x: Array, y: Array) -> Array:
-        """The Jacobian of the gradient in y, of shape (n, d)."""
-        x, y = self._vectors("x", x)[..., None, :], self._vectors("y", y)[..., None, :]
-        return self._evaluate(self._cost.mixed_product, self.n, None, x=x, y=y, dy=np.eye(self.d)).mT
-
-    def third_product(self, x: Array, y: Array, first: Array, second: Array) -> Array:
-        """The change of `hessian_product(x, y, first)` as x moves along `second`."""
-        return self._evaluate(self._cost.third_product, self.n, None, x=x, y=y, dx=first, dx2=second)
+        samples = self._samples(y).reshape(-1, self.d)
+        return self._with(
+            curvature=curvature.estimate(self, self.regularizer, self.curvature, samples, self.solve)
+        )
 
     def solve(self, y: ArrayLike, weights: ArrayLike | None = None) -> np.ndarray:
         """The minimizer of f(x; y) + g(x), for one sample or for one a row."""
@@ -191,7 +164,8 @@ class Problem:
             raise InputError(f"sample {row} has a missing or infinite value, so it has no optimizer.")
         if self.affine_in_y and len(weights) > 1:
             rows, weights = (weights @ rows)[:, None], np.ones(1)
-        return solver.solve(self, rows, weights).reshape(*samples.shape[:-2], self.n)
+        x = exact.solve(self, self.regularizer, self.curvature, rows, weights)
+        return x.reshape(*samples.shape[:-2], self.n)
 
     def to_dict(self) -> dict[str, Any]:
         """The problem as plain data, which `Problem.from_dict` reads back."""
@@ -212,6 +186,13 @@ class Problem:
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> Self:
+        """The problem that `to_dict` wrote."""
+        keys = ("name", "n", "d", "cost", "parameters", "regularizer", "curvature")
+        for key in (key for key in keys if not isinstance(stored, Mapping) or key not in stored):
+            raise InputError(
+                f"from_dict reads what Problem.to_dict wrote, and this has no '{key}'. "
+                "For the keys of a model file, use tvsim.build_model(**keys)."
+            )
         known = Curvature(**stored["curvature"])
         parameters = {name: np.array(value, float) for name, value in stored["parameters"].items()}
         regularizer = regularizers.from_table(stored["regularizer"])
@@ -226,24 +207,6 @@ class Problem:
             stored["name"],
         )
         return problem._with(curvature=known)
-
-    def _evaluate(self, expression: sympy.Expr, size: int, weights: Array, **values: Array) -> Array:
-        values = {name: self._vectors(name, value) for name, value in values.items()}
-        if weights is None:
-            return self._cost.evaluate(expression, size, **values)
-        if np.shape(weights)[-1] == 1:
-            return self._cost.evaluate(expression, size, **{**values, "y": values["y"][..., 0, :]})
-        values = {name: value if name == "y" else value[..., None, :] for name, value in values.items()}
-        terms = self._cost.evaluate(expression, size, **values)
-        return (terms * namespace(weights).asarray(weights)[..., None]).sum(-2)
-
-    def _vectors(self, name: str, value: Array) -> Array:
-        letter, size = ("d", self.d) if name.endswith("y") else ("n", self.n)
-        if namespace(value) is np:
-            value = np.atleast_1d(np.asarray(value, float))
-        if value.shape[-1:] != (size,):
-            raise InputError(f"{name} has shape {value.shape}, but each row needs {letter} = {size} entries.")
-        return value
 
     def _samples(self, y: ArrayLike) -> np.ndarray:
         samples = np.asarray(y, float)

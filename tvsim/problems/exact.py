@@ -1,13 +1,11 @@
 """The exact optimizer for many samples at once."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from tvsim.errors import InputError
-
-if TYPE_CHECKING:
-    from tvsim.problems.problem import Problem
+from tvsim.problems.curvature import Curvature
+from tvsim.problems.regularizers import Regularizer, Unregularized
+from tvsim.problems.smooth import SmoothCost
 
 TOLERANCE = 1e-11
 EPSILON = np.finfo(float).eps
@@ -15,18 +13,24 @@ CHUNK_ENTRIES = 2**16  # stays in the processor's cache
 NEWTON_STEPS, HASTY_STEPS = 500, 20
 
 
-def solve(problem: "Problem", y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def solve(
+    f: SmoothCost, g: Regularizer, curvature: Curvature, y: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
     """Minimize Σⱼ weights[j]·f(x; y[k, j]) + g(x) for each k."""
-    mu, L, *sources = problem.curvature
+    mu, L, *sources = curvature
     # Gradient steps cost O(n) and need about 15·L/μ of them; a Newton step costs O(n³).
-    easy = mu and L and set(sources) == {"derived"} and L / mu <= max(10, problem.n)
-    entries = y.shape[1] * max(problem.n, problem.d) if easy else y.shape[1] * problem.n**2 // 8
+    easy = mu and L and set(sources) == {"derived"} and L / mu <= max(10, f.n)
+    entries = y.shape[1] * max(f.n, f.d) if easy else y.shape[1] * f.n**2 // 8
     rows = max(CHUNK_ENTRIES // max(entries, 1), 1)
-    x = np.empty((len(y), problem.n))
+    x = np.empty((len(y), f.n))
     with np.errstate(all="ignore"):
         for start in range(0, len(y), rows):
             chunk = slice(start, start + rows)
-            x[chunk] = (_descend if easy else _newton)(problem, y[chunk], weights)
+            x[chunk] = (
+                _descend(f, g, mu, L, y[chunk], weights)
+                if mu and L and easy
+                else _newton(f, g, y[chunk], weights)
+            )
     for row in np.flatnonzero(~np.isfinite(x).all(1))[:1]:
         raise InputError(
             f"no optimizer was found for sample {row}: the cost is not finite there, or too close to flat. "
@@ -35,14 +39,16 @@ def solve(problem: "Problem", y: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return x
 
 
-def _descend(problem: "Problem", y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _descend(
+    f: SmoothCost, g: Regularizer, mu: float, L: float, y: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
     """Prox-gradient steps, as many as their contraction factor shows to be enough."""
-    step, factor = 2 / (problem.mu + problem.L), (problem.L - problem.mu) / (problem.L + problem.mu)
+    step, factor = 2 / (mu + L), (L - mu) / (L + mu)
 
     def improve(x: np.ndarray) -> np.ndarray:
-        return problem.regularizer.prox(x - step * problem.gradient(x, y, weights), step)
+        return g.prox(x - step * f.gradient(x, y, weights), step)
 
-    x = improve(np.zeros((len(y), problem.n)))
+    x = improve(np.zeros((len(y), f.n)))
     lengths = np.linalg.norm(x, axis=1)
     distance = lengths.max(initial=0.0, where=np.isfinite(lengths)) * factor / (1 - factor)
     target = min(TOLERANCE, 1e-13 * lengths.min(initial=np.inf, where=lengths > 0))
@@ -51,16 +57,16 @@ def _descend(problem: "Problem", y: np.ndarray, weights: np.ndarray) -> np.ndarr
     return x
 
 
-def _newton(problem: "Problem", y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _newton(f: SmoothCost, g: Regularizer, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Semismooth Newton steps on the prox-gradient residual, kept safe by the forward-backward envelope."""
-    x = np.tile(problem.regularizer.project(np.zeros(problem.n)), (len(y), 1))
-    undefined = ~np.isfinite(problem.cost(x, y, weights))
-    x[undefined] = problem.regularizer.project(np.ones(problem.n))
+    x = np.tile(g.project(np.zeros(f.n)), (len(y), 1))
+    undefined = ~np.isfinite(f.cost(x, y, weights))
+    x[undefined] = g.project(np.ones(f.n))
     solution, rows = np.full(x.shape, np.nan), np.arange(len(y))
     for count in range(NEWTON_STEPS):
-        careful = problem.is_regularized and count >= HASTY_STEPS
-        x, done = _newton_step(problem, x, y[rows], weights, careful)
-        solution[rows[done]] = problem.regularizer.project(x[done]) if done.any() else 0.0
+        careful = not isinstance(g, Unregularized) and count >= HASTY_STEPS
+        x, done = _newton_step(f, g, x, y[rows], weights, careful)
+        solution[rows[done]] = g.project(x[done]) if done.any() else 0.0
         going = ~done & np.isfinite(x).all(1)
         x, rows = x[going], rows[going]
         if not len(rows):
@@ -69,32 +75,32 @@ def _newton(problem: "Problem", y: np.ndarray, weights: np.ndarray) -> np.ndarra
 
 
 def _newton_step(
-    problem: "Problem", x: np.ndarray, y: np.ndarray, weights: np.ndarray, careful: bool
+    f: SmoothCost, g: Regularizer, x: np.ndarray, y: np.ndarray, weights: np.ndarray, careful: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    g, identity = problem.regularizer, np.eye(problem.n)
-    hessian = problem.hessian(x, y, weights)
+    identity = np.eye(f.n)
+    hessian = f.hessian(x, y, weights)
     step = 0.5 / np.abs(hessian).sum(2).max(1, keepdims=True)
 
     def envelope(point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The envelope's value, the prox-gradient step's end, and the prox's argument."""
-        gradient = problem.gradient(point, y, weights)
+        gradient = f.gradient(point, y, weights)
         forward = point - step * gradient
         end = g.prox(forward, step)
         model = ((gradient + (end - point) / (2 * step)) * (end - point)).sum(1)
-        return problem.cost(point, y, weights) + model + g.value(end), end, forward
+        return f.cost(point, y, weights) + model + g.value(end), end, forward
 
     for _ in range(60):  # shorten the step until the cost lies under the envelope
         level, safe, forward = envelope(x)
         rounding = 1e-12 * (abs(level) + abs(x * (x - forward) / step).sum(1))
-        long = ~(problem.cost(safe, y, weights) + g.value(safe) <= level + rounding) & np.isfinite(level)
+        long = ~(f.cost(safe, y, weights) + g.value(safe) <= level + rounding) & np.isfinite(level)
         if not long.any():
             break
         step[long] /= 2
 
     jacobian = g.prox_derivative(forward[:, None], step[:, None], identity)
     # x − safe, but without the cancellation that would cost digits when L/μ is large.
-    pull = step * problem.gradient(x, y, weights)
-    residual = np.where(safe == forward, pull, x - safe)
+    descent = step * f.gradient(x, y, weights)
+    residual = np.where(safe == forward, descent, x - safe)
     system = identity - jacobian + jacobian @ (step[:, None] * hessian)
     try:
         direction = -np.linalg.solve(system, residual[..., None])[..., 0]
@@ -104,7 +110,7 @@ def _newton_step(
     # The test is on the Newton step, which estimates the distance left. The residual understates it.
     scale, length = abs(x).max(1), abs(direction).max(1)
     done = (length <= TOLERANCE * np.minimum(1, scale)) | (abs(residual).max(1) <= 4 * EPSILON * scale)
-    done |= abs(residual).max(1) <= 4 * EPSILON * abs(pull).max(1)
+    done |= abs(residual).max(1) <= 4 * EPSILON * abs(descent).max(1)
     origin, share = safe, np.ones((len(x), 1))
     if careful:
         # Halving hops across a kink of g for ever if L/μ is large. The envelope's least point lies on the kink.
@@ -118,7 +124,7 @@ def _newton_step(
         candidate = origin + share * (x + direction - origin)
         reached, end, _ = envelope(candidate)
         # Where the cost curves more than the step allows for, the envelope falls below it and misleads.
-        reached = np.maximum(reached, problem.cost(end, y, weights) + g.value(end))
+        reached = np.maximum(reached, f.cost(end, y, weights) + g.value(end))
         worse = ~(reached <= level + rounding - 1e-4 * (residual**2 / step).sum(1)) & ~done
         if not worse.any():
             break
