@@ -35,10 +35,22 @@ def format_table(result: Any, format: str = "markdown") -> str:
 
     Parameters
     ----------
-    result : dataset, result of `track`, or the path of a stored one
+    result : study, result of `track` or its dataset, or the path of a stored one
     format : {"markdown", "latex", "csv"}
         Markdown and LaTeX have the paper's layout, with its notes; LaTeX needs the package booktabs.
         CSV has one row for each entry, at full precision, with the columns of `summarize`.
+
+    Returns
+    -------
+    str
+
+    Examples
+    --------
+    >>> changes = {"data.samples": 100, "methods": [{"algorithm": "solve_each_sample"}]}
+    >>> print(format_table(run_study("tracking", overrides=changes)))
+    **...
+    | :-- | --: |
+    | solve_each_sample | ...
     """
     if format not in FORMATS:
         raise InputError(f"'{format}' is not a format for a table. {suggest(str(format), FORMATS)}")
@@ -47,7 +59,14 @@ def format_table(result: Any, format: str = "markdown") -> str:
 
 
 def write_table(result: Any, path: PathLike) -> None:
-    """Write `format_table` to a file whose name ends in .csv, .md or .tex."""
+    """Write what `format_table` gives to a file.
+
+    Parameters
+    ----------
+    result : study, result of `track` or its dataset, or the path of a stored one
+    path : path
+        Its name ends in .csv, .md or .tex, which chooses the format.
+    """
     renderers = dict(FORMATS.values())
     target = check_output(path, list(renderers))
     text = renderers[target.suffix.lower()](as_dataset(result))

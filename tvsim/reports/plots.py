@@ -49,6 +49,13 @@ def plot_decisions(
     -------
     Drawing
         A named tuple of the `figure`, the `ax`, and the `artists` by label.
+
+    Examples
+    --------
+    >>> problem, y = load_model("tracking", n=1), np.sin(np.arange(50) / 8)
+    >>> result = simulate(online_gradient(problem), y)
+    >>> plot_decisions({"slow": result}, reference=problem.solve(y[:, None]))
+    <Drawing of slow, reference (uses later data)>
     """
     run = as_run(result, regime, methods, seed, reference=reference, noisy=noisy)
     if methods is None and run.shared.attrs.get("kind") == "track":
@@ -69,8 +76,32 @@ def plot_error(
 ) -> Drawing:
     """The distance to the reference over time, under its certified envelope where there is one.
 
-    The arguments are those of `plot_decisions`, and `result` may also come from `certify_run`. A result of
-    `track` has no reference, so it shows each method's summed cost above that of the first.
+    A result of `track` has no reference, so it shows each method's summed cost above that of the first.
+
+    Parameters
+    ----------
+    result : study, result of `track`, `simulate` or `certify_run`, or a dict of results of `simulate` by name
+    window : (first, last), optional
+        Dates, or numbers if the times are numbers. Both are included, and None leaves an end open.
+    regime, seed : optional
+        A study's regime and seed. The default is the first.
+    methods : names, optional
+        The default is the best setting of each of a study's methods.
+    reference : array_like, optional
+        For a result of `simulate`: the optimizer that was tracked, such as ``problem.solve(mean)``.
+    ax : Axes, optional
+        The default is a new figure.
+
+    Returns
+    -------
+    Drawing
+        A named tuple of the `figure`, the `ax`, and the `artists` by label.
+
+    Examples
+    --------
+    >>> result = simulate(online_gradient(load_model("tracking", n=1), beta=0.5), [8.0, 8.0, 8.0])
+    >>> plot_error(result, reference=[8, 8, 8]).artists["filter"].get_ydata()
+    array([4., 2., 1.])
     """
     run = as_run(result, regime, methods, seed, reference=reference)
     return draw(series.error_chart(run, Timeline(run.time, window)), ax)
@@ -87,7 +118,23 @@ def plot_gain(
 ) -> Drawing:
     """The mean diagonal of the gain over time, and θ if a gain is scheduled.
 
-    The arguments are those of `plot_decisions`. `simulate` must have recorded "K", and may record "theta".
+    Parameters
+    ----------
+    result : study, result of `simulate`, or a dict of those by name
+        `simulate` must have recorded "K", and may record "theta".
+    window : (first, last), optional
+        Dates, or numbers if the times are numbers. Both are included, and None leaves an end open.
+    regime, seed : optional
+        A study's regime and seed. The default is the first.
+    methods : names, optional
+        The default is the best setting of each of a study's methods.
+    ax : Axes, optional
+        The default is a new figure.
+
+    Returns
+    -------
+    Drawing
+        A named tuple of the `figure`, the `ax`, and the `artists` by label.
     """
     run = as_run(result, regime, methods, seed)
     chart = series.gain_chart(run, Timeline(run.time, window))
@@ -101,7 +148,17 @@ def plot_gain(
 def plot_comparison(result: Any, *, ax: Axes | None = None) -> Drawing:
     """A study's mean error by method and regime, with quartiles; or the costs in a result of `track`.
 
-    For a part of a study, pass ``study.sel({"regime": [...], "method": [...]})``.
+    Parameters
+    ----------
+    result : study, result of `track`, or the path of a stored one
+        For a part of a study, pass ``study.sel({"regime": [...], "method": [...]})``.
+    ax : Axes, optional
+        The default is a new figure.
+
+    Returns
+    -------
+    Drawing
+        A named tuple of the `figure`, the `ax`, and the `artists` by label.
     """
     return draw(comparison_chart(as_dataset(result)), ax)
 
@@ -114,9 +171,22 @@ def plot_schedule(
     seed: int | None = None,
     ax: Axes | None = None,
 ) -> Drawing:
-    """The mean diagonal of K(θ), for a design, a list or dict of designs, or the designs in a study.
+    """The mean diagonal of the gain K(θ), as θ goes from 0 to 1.
 
-    The other arguments are those of `plot_decisions`.
+    Parameters
+    ----------
+    design : Design or Schedule, a list or dict of them, or a study
+    regime, seed : optional
+        A study's regime and seed. The default is the first.
+    methods : names, optional
+        The default is the best setting of each of a study's methods.
+    ax : Axes, optional
+        The default is a new figure.
+
+    Returns
+    -------
+    Drawing
+        A named tuple of the `figure`, the `ax`, and the `artists` by label.
     """
     return draw(designs.schedule_chart(*_designs(design, "design", regime, methods, seed)), ax)
 
@@ -131,14 +201,49 @@ def plot_bound_vs_rho(
 ) -> Drawing:
     """The least bound on a design's gain at each contraction rate ρ, with a dot at the design's own.
 
-    It takes what `plot_schedule` takes, and uses the certificates in a study. Beside a single design it
-    draws the bound of the best gain for each ρ. If Q or R depends on θ, it draws only that, at θ = 1.
+    Beside a single design it draws the bound of the best gain for each ρ. If Q or R depends on θ, it draws
+    only that, at θ = 1.
+
+    Parameters
+    ----------
+    design : Design, a list or dict of them, or a study, whose certificates are used
+    regime, seed : optional
+        A study's regime and seed. The default is the first.
+    methods : names, optional
+        The default is the best setting of each of a study's methods.
+    ax : Axes, optional
+        The default is a new figure.
+
+    Returns
+    -------
+    Drawing
+        A named tuple of the `figure`, the `ax`, and the `artists` by label.
+
+    Examples
+    --------
+    >>> plot_bound_vs_rho({"mine": design_static_gain(67, 50, zeta_p=0.3, zeta_c=0.3, drift=20)})
+    <Drawing of mine, best gain for each ρ, mine: chosen>
     """
     return draw(designs.rho_chart(*_designs(design, "certificate", regime, methods, seed)), ax)
 
 
 def plot_bound_vs_chi(factors: Contraction, errors: ErrorBounds, *, ax: Axes | None = None) -> Drawing:
-    """The worst-case bound for K = χI, from the results of `contraction_factors` and `error_bounds`."""
+    """The worst-case bound on the mean error for the gain K = χI, as χ goes from 0 to 1.
+
+    Parameters
+    ----------
+    factors : Contraction
+        From `contraction_factors`.
+    errors : ErrorBounds
+        From `error_bounds`.
+    ax : Axes, optional
+        The default is a new figure.
+
+    Returns
+    -------
+    Drawing
+        A named tuple of the `figure`, the `ax`, and the `artists` by label.
+    """
     return draw(designs.chi_chart(factors, errors), ax)
 
 
@@ -148,9 +253,23 @@ def plot_poles(system: Any, y: Any = None, *, theta: float | None = None, ax: Ax
     Parameters
     ----------
     system : diagram, result of `linearize`, or a dict of diagrams by name
-    y, theta : optional
-        The operating point, as in `linearize`.
+    y : array_like or float, optional
+        The constant sample about which a diagram is linearized.
+    theta : float, optional
+        The value at which a scheduled gain is held.
     ax : Axes, optional
+        The default is a new figure.
+
+    Returns
+    -------
+    Drawing
+        A named tuple of the `figure`, the `ax`, and the `artists` by label.
+
+    Examples
+    --------
+    >>> loop = online_gradient(load_model("tracking", n=1), beta=0.25)
+    >>> plot_poles({"loop": loop}, y=0).artists["loop"].get_xdata().max().round(6)
+    np.float64(0.75)
     """
     return draw(linear.poles_chart(system, y, theta), ax)
 
@@ -160,7 +279,22 @@ def plot_frequency_response(
 ) -> Drawing:
     """The largest gain from noise in the data y to the decision x, at each frequency.
 
-    The arguments are those of `plot_poles`. A forecast that comes from outside is held constant.
+    A forecast that comes from outside is held constant.
+
+    Parameters
+    ----------
+    system : diagram, result of `linearize`, or a dict of diagrams by name
+    y : array_like or float, optional
+        The constant sample about which a diagram is linearized.
+    theta : float, optional
+        The value at which a scheduled gain is held.
+    ax : Axes, optional
+        The default is a new figure.
+
+    Returns
+    -------
+    Drawing
+        A named tuple of the `figure`, the `ax`, and the `artists` by label.
     """
     return draw(linear.response_chart(system, y, theta), ax)
 

@@ -1,0 +1,61 @@
+"""`help()` is enough to use a public name: its docstring names each parameter, and its examples run."""
+
+import doctest
+import inspect
+import re
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import tvsim
+
+PUBLIC = {name: getattr(tvsim, name) for name in tvsim.__all__}
+#: Their docstrings are still to be completed.
+UNFINISHED = """
+Average Ball Box ChangeRate Contraction Correction DampedTrend Diagram DivergenceError ErrorBounds
+Extrapolation Forecast Forecaster GradientSample GroupL2 Halfspace History KalmanGain L1 L1Box Level
+LinearEqualities Linearization Mixture NoiseShapes OutsideForecaster PeriodicKernel Prediction Problem
+ScalarGain Schedule ScheduledGain SeasonalProfile Simplex StaticGain TaylorPrediction TunedFilter
+WindowedPrediction as_predictor best_scalar_gain bound_for_rho data_shapes load_design load_filter
+noiseless_error_bounds open_study residual_shapes scalar_gain_bound worst_case_shapes
+"""
+
+
+def examples_of(name):
+    """Those of a function, or of a class and its methods."""
+    return [test for test in doctest.DocTestFinder().find(PUBLIC[name], name, globs={}) if test.examples]
+
+
+def section(docstring, *titles):
+    found = re.findall(rf"^(?:{'|'.join(titles)})\n-+\n(.*?)(?=^\w[\w ]*\n-+\n|\Z)", docstring, re.M | re.S)
+    return "\n".join(found)
+
+
+def parameters_of(thing):
+    try:
+        return [name for name in inspect.signature(thing).parameters if not name.startswith("_")]
+    except ValueError:  # an exception with no constructor of its own
+        return []
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC if examples_of(name)])
+def test_examples_run(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("agg")
+    runner, report = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE), []
+    for test in examples_of(name):
+        test.globs = PUBLIC | {"np": np, "tvsim": tvsim}
+        runner.run(test, out=report.append)
+    plt.close("all")
+    assert not report, "".join(report)
+
+
+@pytest.mark.parametrize("name", sorted(PUBLIC.keys() - set(UNFINISHED.split())))
+def test_docstring_lists_each_parameter(name):
+    """A result's class may list its fields under Attributes."""
+    docstring = inspect.cleandoc(PUBLIC[name].__doc__ or "")
+    assert docstring
+    entries = re.findall(r"^\S[^:\n]*", section(docstring, "Parameters", "Attributes"), re.M)
+    listed = set(re.findall(r"\w+", " ".join(entries)))
+    assert [parameter for parameter in parameters_of(PUBLIC[name]) if parameter not in listed] == []
