@@ -8,6 +8,10 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
 
+from tvsim.forks import guard_compiler
+
+guard_compiler()  # here, since all code that JAX compiles starts from this module
+
 Array = Any
 Carry = TypeVar("Carry")
 

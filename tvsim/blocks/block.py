@@ -13,6 +13,7 @@ import numpy as np
 
 from tvsim.arrays import Array, namespace
 from tvsim.checks import as_floats, as_number
+from tvsim.copying import Copyable
 from tvsim.errors import InputError, suggest
 
 Shape = tuple[int, ...]
@@ -27,7 +28,7 @@ class Ports(NamedTuple):
     state: tuple[tuple[str, Shape], ...]
 
 
-class Block(control.NonlinearIOSystem):
+class Block(Copyable, control.NonlinearIOSystem):
     """A discrete-time python-control system that the engine can compile.
 
     A subclass defines two pure methods, in `jax.numpy`, whose arguments are passed by name:

@@ -11,13 +11,14 @@ import numpy as np
 from scipy import sparse
 
 from tvsim.blocks.block import Block, port_names
+from tvsim.copying import Copyable
 from tvsim.errors import InputError, suggest
 
 DATA_INPUTS = ("y", "forecast")
 DENSE_ENTRIES = 1_000_000
 
 
-class Diagram(control.InterconnectedSystem):
+class Diagram(Copyable, control.InterconnectedSystem):
     """An interconnection made by `interconnect`.
 
     python-control's own constructor looks each label up by a search and fills dense matrices, which takes

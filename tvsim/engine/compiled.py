@@ -3,16 +3,16 @@
 import math
 import threading
 from collections.abc import Callable, Hashable
-from functools import cache, cached_property, lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxlib import xla_client
 
 from tvsim.arrays import Array
 from tvsim.blocks.block import Block, Signals, Structure, join, separate, split
+from tvsim.engine import hooks
 from tvsim.engine.fusion import compile_fused
 from tvsim.engine.plan import Plan, make_plan
 from tvsim.engine.wiring import Wiring
@@ -78,32 +78,29 @@ _plan = lru_cache(maxsize=32)(make_plan)
 _registry = threading.Lock()
 
 
-@cache
-def _anchor() -> Array:
-    """An argument that ties compiled code to a processor client of our own, which computes on the calling thread.
-
-    JAX's default client hands each call to another thread, which takes longer than a step, and only a global
-    setting turns that off.
-    """
-    client: Any = xla_client.make_cpu_client(asynchronous=False)
-    return jax.device_put(np.zeros((), np.float32), client.devices()[0])
-
-
 class CompiledRunner:
-    engine, note = "compiled", ""
+    engine = "compiled"
 
-    def __init__(self, wiring: Wiring, record: tuple[str, ...]) -> None:
-        plan, self.wiring = _plan(wiring, record), wiring
-        structure, numbers = separate(wiring.systems)
+    def __init__(self, wiring: Wiring, record: tuple[str, ...], numbers: list[Array] | None = None) -> None:
+        plan, self.wiring, self.record = _plan(wiring, record), wiring, record
+        structure, settings = separate(wiring.systems)
         emitted = tuple(name for name in record if name not in {route.name for route in plan.outputs})
         with _registry:
             self.program = _program(plan, structure, emitted)
-            self.numbers = [*(number.copy() for number in numbers), _anchor()]
+            self.numbers = [*(number.copy() for number in numbers or settings), hooks.anchor()]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Compiled code stays behind. The numbers go along, since the blocks may have changed meanwhile."""
+        return type(self), (self.wiring, self.record, self.numbers[:-1])
+
+    @property
+    def note(self) -> str:
+        return hooks.note()
 
     @cached_property
     def _numbers_on_device(self) -> list[Array]:
         with jax.enable_x64(True):
-            return jax.device_put(self.numbers, _anchor().device)
+            return jax.device_put(self.numbers, hooks.anchor().device)
 
     def run(self, state: np.ndarray, inputs: Signals, first: int) -> tuple[np.ndarray, Signals]:
         state, outputs = self.program.call("scan", _sizes(inputs), self.numbers, state, inputs)

@@ -5,15 +5,13 @@ when n is small. It fuses only tiny loops by itself, but does so for any call th
 That is two to three times as fast, and compiles sooner.
 """
 
-import contextlib
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import jaxprs_in_params
 
+from tvsim.engine import hooks
 from tvsim.resources import one_blas_thread
 
 # Operations that are plain loops in native code. Others (LAPACK, sorts, branches, callbacks) cannot be fused.
@@ -43,21 +41,35 @@ def compile_fused(function: Callable[..., Any], *arguments: Any) -> Callable[...
         )
         return function(*arguments), touched
 
-    @jax.jit
-    def marked(*arguments: Any) -> Any:
-        return set_xla_metadata(inner(*arguments), xla_cpu_small_call="true", inlineable="false")
-
-    traced, executable = inner.trace(*arguments), None
+    traced = inner.trace(*arguments)
     equations = list(_equations(traced.jaxpr.jaxpr))
-    effort: dict[str, Any] = {"xla_backend_optimization_level": 1} if len(equations) > LONG_PROGRAM else {}
-    if all(leaf.size for leaf in jax.tree.leaves(arguments)) and all(map(_is_fusible, equations)):
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            executable = marked.lower(*arguments).compile(WITHOUT_LIBRARY_CALLS | effort)
+    fusible = all(leaf.size for leaf in jax.tree.leaves(arguments)) and all(map(_is_fusible, equations))
+    effort = {"xla_backend_optimization_level": 1} if len(equations) > LONG_PROGRAM else {}
+    executable = _fused(inner, arguments, WITHOUT_LIBRARY_CALLS | effort) if fusible else None
     compiled: Callable[..., Any] = executable or traced.lower().compile()
     if any(equation.primitive.name == "cholesky" for equation in equations):
         # LAPACK's idle threads spin, and take the cores from XLA's matrix products.
         compiled = one_blas_thread(compiled)
     return lambda *arguments: compiled(*arguments)[0]
+
+
+def _fused(inner: Callable[..., Any], arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    mark = hooks.find("jax.experimental.xla_metadata", "set_xla_metadata")
+    if mark is None:
+        return None
+
+    @jax.jit
+    def marked(*arguments: Any) -> Any:
+        return mark(inner(*arguments), xla_cpu_small_call="true", inlineable="false")
+
+    try:
+        return marked.lower(*arguments).compile(options)
+    except TypeError:
+        hooks.report_missing("a way to mark a call")
+    except jax.errors.JaxRuntimeError as error:
+        for option in filter(str(error).__contains__, options):
+            hooks.report_missing(f"the compiler's option {option}")
+    return None
 
 
 def _is_fusible(equation: Any) -> bool:
@@ -69,5 +81,6 @@ def _is_fusible(equation: Any) -> bool:
 def _equations(jaxpr: Any) -> Iterator[Any]:
     for equation in jaxpr.eqns:
         yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from _equations(inner)
+        for value in jax.tree.leaves(list(equation.params.values())):
+            if hasattr(inner := getattr(value, "jaxpr", value), "eqns"):
+                yield from _equations(inner)

@@ -10,9 +10,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from tvsim.engine.stepper import Stepper
+from tvsim.engine.wiring import Wiring
 from tvsim.errors import InputError
+from tvsim.problems import Problem
 from tvsim.resources import cores, require_memory
 
+# The built-in blocks' signals that have an entry for each entry of the decision.
 IN_UNITS_OF_X = {"x", "w", "u", "K", "S", "F", "H"}
 
 
@@ -85,7 +88,8 @@ def simulate(
         results = {name: np.stack([each[name] for each in runs]) for name in runs[0]}
 
     leading = ("seed", "time") if batched else ("time",)
-    variables = {name: _labelled(name, values, leading) for name, values in results.items()}
+    n = _decision_size(system, {name: values.shape[len(leading) :] for name, values in results.items()})
+    variables = {name: _labelled(name, values, leading, n) for name, values in results.items()}
     attrs = {"engine": steppers[0].engine, "missing": sum(each.missing for each in steppers)}
     if steppers[0].note:
         attrs["note"] = steppers[0].note
@@ -141,11 +145,25 @@ def _labels(table: Any) -> tuple[np.ndarray | None, list[str]]:
     return times if times.dtype.kind == "M" else None, list(map(str, columns))
 
 
-def _labelled(name: str, values: np.ndarray, leading: tuple[str, ...]) -> tuple[tuple[str, ...], np.ndarray]:
-    if name not in IN_UNITS_OF_X - {"K"} and values.shape[len(leading) :] in ((1,), (1, 1)):
+def _decision_size(system: Any, shapes: dict[str, tuple[int, ...]]) -> int | None:
+    sizes = [*shapes.get("x", ())]
+    if not sizes:
+        problems = (getattr(block, "problem", None) for block in Wiring.of(system).systems)
+        sizes += [problem.n for problem in problems if isinstance(problem, Problem)]
+        sizes += [size for name, shape in shapes.items() if name in IN_UNITS_OF_X for size in shape]
+    return sizes[0] if sizes else None
+
+
+def _labelled(
+    name: str, values: np.ndarray, leading: tuple[str, ...], n: int | None
+) -> tuple[tuple[str, ...], np.ndarray]:
+    """A signal with its dimensions. A user's block may reuse a built-in name for a signal of another size."""
+    shape = values.shape[len(leading) :]
+    like_x = name in IN_UNITS_OF_X and all(size == n for size in shape)
+    if shape in ((1,), (1, 1)) and (name == "K" or not like_x):
         return leading, values.reshape(values.shape[: len(leading)])
-    base = "state" if name in IN_UNITS_OF_X else f"{name}_entry"
-    inner = (base if axis == 0 else f"{base}_{axis + 1}" for axis in range(values.ndim - len(leading)))
+    base = "state" if like_x else f"{name}_entry"
+    inner = (base if axis == 0 else f"{base}_{axis + 1}" for axis in range(len(shape)))
     return (*leading, *inner), values
 
 

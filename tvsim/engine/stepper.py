@@ -15,6 +15,7 @@ from tvsim.blocks.block import Block, Signals, compile_failure, separate
 from tvsim.blocks.diagram import optional_ports
 from tvsim.blocks.prediction import FromLastDecision, as_start
 from tvsim.checks import as_floats
+from tvsim.copying import Copyable
 from tvsim.engine.compiled import CompiledRunner
 from tvsim.engine.plan import input_ports
 from tvsim.engine.slow import SlowRunner
@@ -29,7 +30,7 @@ CHUNK_ENTRIES = 2**18
 log = logging.getLogger("tvsim")
 
 
-class Stepper:
+class Stepper(Copyable):
     """Run a diagram live. NaN in y marks a missing entry. A step that fails leaves the state as it was.
 
     Parameters

@@ -10,11 +10,12 @@ import numpy as np
 from scipy import sparse
 
 from tvsim.blocks.diagram import initial_state, unique_names
+from tvsim.copying import Copyable
 from tvsim.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
-class Wiring:
+class Wiring(Copyable):
     """The signals of a diagram are its inputs, followed by the outputs of each system in turn.
 
     Attributes

@@ -1,0 +1,46 @@
+import jax
+import jax.experimental.xla_metadata
+import numpy as np
+import pytest
+from jaxlib import xla_client
+
+import tvsim
+from tvsim.engine import compiled, fusion, hooks
+
+pytestmark = pytest.mark.quick
+
+
+def halving():
+    """Its decisions on samples of 8 are 4, 6, 7."""
+    return tvsim.online_gradient(tvsim.load_model("tracking", n=1), beta=0.5)
+
+
+@pytest.fixture
+def fresh_engine(monkeypatch):
+    jax.devices()  # JAX's own client is made before a test removes its maker
+    monkeypatch.setattr(hooks, "_missing", [])
+    monkeypatch.setattr(hooks, "anchor", hooks.cache(hooks.anchor.__wrapped__))
+    monkeypatch.setattr(compiled, "_program", compiled.Program)
+
+
+def test_this_jax_has_every_hook(fresh_engine):
+    assert "note" not in tvsim.simulate(halving(), [8.0] * 3).attrs
+
+
+@pytest.mark.parametrize(
+    ("remove", "named"),
+    [
+        (lambda patch: patch.delattr(xla_client, "make_cpu_client"), "make_cpu_client"),
+        (lambda patch: patch.setattr(xla_client, "make_cpu_client", lambda: None), "synchronous"),
+        (lambda patch: patch.delattr(jax.experimental.xla_metadata, "set_xla_metadata"), "set_xla_metadata"),
+        (lambda patch: patch.setattr(fusion, "WITHOUT_LIBRARY_CALLS", {"xla_retired": ""}), "xla_retired"),
+    ],
+)
+def test_without_a_hook_the_engine_runs_and_says_so_once(fresh_engine, monkeypatch, remove, named):
+    said = []
+    monkeypatch.setattr(hooks.log, "warning", said.append)
+    remove(monkeypatch)
+    result, live = tvsim.simulate(halving(), [8.0] * 3), tvsim.Stepper(halving())
+    np.testing.assert_allclose([result.x[:, 0], [live.step(8.0)[0] for _ in range(3)]], [[4, 6, 7]] * 2)
+    assert result.attrs["engine"] == "compiled" and said == [result.attrs["note"]]
+    assert named in said[0] and "more slowly" in said[0]
