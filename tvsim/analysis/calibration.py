@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tvsim.analysis.target import Target
-from tvsim.blocks import Extrapolation, Forecast
+from tvsim.blocks.block import role_of
 from tvsim.blocks.descent import descend
 from tvsim.design import ErrorBounds, NoiseShapes, data_shapes
 from tvsim.engine import Stepper
@@ -24,7 +24,7 @@ class Calibration:
     @cached_property
     def predictions(self) -> tuple[np.ndarray, np.ndarray | None]:
         """The samples on which each gradient after the first is predicted, and their weights if several."""
-        if isinstance(self.predictor, Forecast):
+        if role_of(self.predictor) == "forecast":
             if self.forecast is None:
                 raise InputError("predictor='forecast' needs forecast=..., one row a sample.")
             return self.forecast[1:], None
@@ -56,8 +56,8 @@ class Calibration:
         gradient, target = self.problem.gradient, self.target
         expected = gradient(target.path, target.samples, target.weights)
         predicted = gradient(target.path[1:], *self.predictions) - expected[1:]
-        if isinstance(self.predictor, Extrapolation) and len(predicted) > self.predictor.order:
-            predicted = predicted[self.predictor.order - 1 :]  # before that, the order is lower
+        if len(predicted) > (order := order_of(self.predictor)):
+            predicted = predicted[order - 1 :]  # before that, the order is lower
         return _complete(predicted), _complete(gradient(target.path, self.y) - expected)
 
     @cached_property
@@ -70,6 +70,11 @@ class Calibration:
         """τ and σ as root mean squares, and the mean drift."""
         tau, sigma = (float(np.sqrt((errors**2).sum(1).mean())) for errors in self.gradient_errors)
         return ErrorBounds(tau, sigma, float(self.target.drift[1:].mean()))
+
+
+def order_of(predictor: Any) -> int:
+    """The samples that a predictor needs before it is at its full order."""
+    return int(predictor.order) if role_of(predictor) == "extrapolation" else 1
 
 
 def second_moment(errors: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from tvsim.analysis.family import ContractLoop
+from tvsim.analysis.certifiable import ContractLoop
 from tvsim.analysis.target import Target, as_rows, estimated_curvature, notes_on_mean
 from tvsim.arrays import row_norms
 from tvsim.checks import as_count

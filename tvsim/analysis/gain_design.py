@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from tvsim.analysis.calibration import Calibration
-from tvsim.analysis.family import require_certifiable
+from tvsim.analysis.calibration import Calibration, order_of
+from tvsim.analysis.certifiable import require_certifiable
 from tvsim.analysis.target import Target, as_rows, estimated_curvature, notes_on_mean
-from tvsim.blocks import Extrapolation, Forecast, as_predictor
+from tvsim.blocks import as_predictor
+from tvsim.blocks.block import role_of
 from tvsim.blocks.descent import as_step_size
 from tvsim.blocks.predictors import Predictor
 from tvsim.checks import as_covariance
@@ -66,7 +67,7 @@ def _calibrate(
 ) -> Calibration:
     rows = as_rows(y, "y", problem.d)
     source = as_predictor(predictor, problem, gaps=True)
-    first = int(source.order) if isinstance(source, Extrapolation) else 1
+    first = order_of(source)
     complete = np.isfinite(rows).all(axis=1)
     if complete[first:].sum() < 2:
         raise InputError(f"y has too few complete samples to estimate from. Give at least {first + 2}.")
@@ -198,9 +199,9 @@ def _stated_errors(
         raise InputError(
             "the gradient's slope in y is not constant, so no formula gives τ and σ. Give data as y."
         )
-    if not isinstance(source, Extrapolation | Forecast):
+    if (role := role_of(source)) not in ("extrapolation", "forecast"):
         raise InputError("no formula gives the error of this predictor. Give data as y.")
-    if isinstance(source, Forecast) != (forecast_covariance is not None):
+    if (role == "forecast") != (forecast_covariance is not None):
         raise InputError("forecast_covariance goes with predictor='forecast': give both, or neither.")
 
     def size(value: Any, name: str) -> float:
@@ -212,9 +213,9 @@ def _stated_errors(
         coupling=coupling,
         path_bound=path_bound,
         noise=size(covariance, "covariance"),
-        order=int(getattr(source, "order", 1)),
+        order=order_of(source),
         dt=dt,
     )
-    if isinstance(source, Forecast):
+    if role == "forecast":
         return errors._replace(tau=coupling * size(forecast_covariance, "forecast_covariance"))
     return errors

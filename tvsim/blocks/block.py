@@ -56,6 +56,10 @@ class Block(Copyable, control.NonlinearIOSystem):
     optional_inputs: ClassVar[tuple[str, ...]] = ("missing",)
     #: What to do about an input that is unfed or of the wrong size.
     input_hints: ClassVar[dict[str, str]] = {}
+    #: Its part in the paper's loop: "extrapolation", "forecast", "prediction", "correction" or "gain".
+    role: ClassVar[str] = ""
+    #: Why the paper's certificates do not cover a loop with this block, if they do not.
+    uncertified: str = ""
 
     def __init__(
         self,
@@ -165,6 +169,11 @@ class Block(Copyable, control.NonlinearIOSystem):
             if compile_failure(structure):
                 return np.asarray(_flat_step(self, x, u, advance))
             return np.array(_compiled_step(structure, numbers, x, u, advance))
+
+
+def role_of(system: Any) -> str:
+    """A block's `role`. Other systems have none."""
+    return system.role if isinstance(system, Block) else ""
 
 
 def labels(ports: tuple[tuple[str, Shape], ...]) -> list[str]:

@@ -33,6 +33,8 @@ class Correction(Block):
         missing one, each gap takes its last value seen ("hold") or that of the input `y_hat` ("forecast").
     """
 
+    role = "correction"
+
     def __init__(
         self,
         problem: Problem,

@@ -24,6 +24,8 @@ class StaticGain(Block):
     `K` is a number (times I), n numbers (a diagonal), a matrix, or a static design.
     """
 
+    role, varies = "gain", False
+
     def __init__(self, problem: Problem, K: Any, *, name: str | None = None, dt: float = 1) -> None:
         if is_scheduled(K):
             raise InputError("this gain is scheduled: use ScheduledGain.")
@@ -41,6 +43,7 @@ class StaticGain(Block):
 class ScheduledGain(Block):
     """A gain K(θ) from `design_lpv_gain`. Inputs `w`, `u` and `theta`; output `x`."""
 
+    role, varies = "gain", True
     input_hints: ClassVar = {"theta": "Add ChangeRate(problem, scale)."}
     linear_in = ("w", "u")
     linearization_note = "The scheduled gain is held at {theta}."

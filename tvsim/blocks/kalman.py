@@ -27,6 +27,8 @@ class KalmanGain(Block):
         n numbers (a diagonal), a matrix, or one matrix a sample. With "signal" it is an input of that name.
     """
 
+    role, varies = "gain", True
+    uncertified = "a Kalman gain changes with the data"
     outside_inputs = ("Q", "R")
     linear_in = ("w", "u")
     linearization_note = "The Kalman gain is held at its steady state."

@@ -67,6 +67,7 @@ class Prediction(FromLastDecision):
         The initial point, which is `w` at sample 0. The default is zero.
     """
 
+    role = "prediction"
     input_hints: ClassVar = {
         "y_hat": "Add a predictor such as Extrapolation or Forecast, and give Prediction terms=predictor.terms.",
         "x": "Add a gain such as StaticGain(problem, 1), built for the same problem.",
@@ -191,5 +192,5 @@ def _require_unregularized(problem: Problem, method: str) -> None:
     if problem.is_regularized:
         raise InputError(
             f"{method} needs g = 0, but this problem has {problem.regularizer!r}. "
-            "Use prediction_correction, tv_contract or tv_ekf."
+            "Use a method whose prediction takes proximal steps."
         )

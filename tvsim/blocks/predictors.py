@@ -64,6 +64,8 @@ class Extrapolation(History):
     `Prediction` needs `terms=predictor.terms`.
     """
 
+    role = "extrapolation"
+
     def __init__(
         self, problem: Problem, order: int = 2, *, gaps: bool = False, name: str | None = None, dt: float = 1
     ) -> None:
@@ -93,6 +95,8 @@ class Extrapolation(History):
 
 class Forecast(Block):
     """An outside forecast: the input `forecast`, a forecast of this very sample, becomes `y_hat`."""
+
+    role = "forecast"
 
     def __init__(self, problem: Problem, *, name: str | None = None, dt: float = 1) -> None:
         super().__init__(inputs={"forecast": problem.d}, outputs={"y_hat": problem.d}, name=name, dt=dt)

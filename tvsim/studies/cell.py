@@ -8,7 +8,7 @@ import xarray as xr
 
 from tvsim.analysis.certified_run import certify_run
 from tvsim.arrays import row_norms
-from tvsim.blocks import Diagram, KalmanGain, ScheduledGain, StaticGain
+from tvsim.blocks.block import role_of
 from tvsim.design import CertificateError
 from tvsim.engine import Stepper
 from tvsim.errors import DivergenceError
@@ -37,12 +37,11 @@ def run_cell(method: Method, trial: Trial) -> dict[str, Any]:
 
 def _measure(built: Built, trial: Trial) -> dict[str, Any]:
     table, problem, system = trial.table, trial.problem, built.system
-    length, gain = len(trial.truth.y), _gain_block(system)
+    length = len(trial.truth.y)
+    gain: Any = next((block for block in system.syslist if role_of(block) == "gain"), None)
     of_gain = ["gain", "K"] if problem.n <= LARGEST_STORED_GAIN else ["gain"]
-    varying = (
-        {key: f"{gain.name}.{key}" for key in of_gain} if isinstance(gain, ScheduledGain | KalmanGain) else {}
-    )
-    certifiable = table.certify and isinstance(gain, StaticGain | ScheduledGain)
+    varying = {key: f"{gain.name}.{key}" for key in of_gain} if gain is not None and gain.varies else {}
+    certifiable = table.certify and gain is not None and not gain.uncertified
     stepper = Stepper(system, record=[*varying.values(), *(["w", "u"] if certifiable else [])])
 
     cell: dict[str, Any] = {"error": np.empty(length), "violation": 0.0}
@@ -69,7 +68,7 @@ def _measure(built: Built, trial: Trial) -> dict[str, Any]:
         scored.mean(),
         np.percentile(scored, [25, 75]),
     )
-    if isinstance(gain, StaticGain):
+    if gain is not None and not gain.varies:
         means = {"gain": (np.diag(gain.K) if gain.K.ndim == 2 else gain.K).mean(), "K": gain.K}
     if means:
         cell["mean_gain"] = means["gain"]
@@ -79,11 +78,6 @@ def _measure(built: Built, trial: Trial) -> dict[str, Any]:
     if table.certify:
         cell |= _certify(built, trial, outputs)
     return cell if table.keep == "all" else {k: v for k, v in cell.items() if k not in ("error", "envelope")}
-
-
-def _gain_block(system: Diagram) -> Any:
-    kinds = StaticGain, ScheduledGain, KalmanGain
-    return next((block for block in system.syslist if isinstance(block, kinds)), None)
 
 
 def _certify(built: Built, trial: Trial, outputs: dict[str, np.ndarray]) -> dict[str, Any]:

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from tvsim.blocks import Correction, KalmanGain, Prediction, ScheduledGain, StaticGain
-from tvsim.blocks.block import Block, labels, port_names
+from tvsim.blocks import Correction, Prediction, ScheduledGain, StaticGain
+from tvsim.blocks.block import Block, labels, port_names, role_of
 from tvsim.design import CertificateError, Contraction, Schedule, contraction_factors
 from tvsim.engine.plan import output_rows
 from tvsim.engine.wiring import Wiring
 from tvsim.problems import Problem
 
-_INSTEAD = "Use expected_error for its mean-square error, or tv_contract for a certificate."
+_INSTEAD = "Use expected_error for its mean-square error."
 
 
 class ContractLoop(NamedTuple):
@@ -26,11 +26,10 @@ class ContractLoop(NamedTuple):
     def of(cls, system: Any) -> Self:
         """Find the loop in a diagram, or raise `CertificateError` with the reason that there is none."""
         wiring = Wiring.of(system)
-        if any(isinstance(block, KalmanGain) for block in wiring.systems):
-            raise _uncovered("a Kalman gain changes with the data")
-        places = [
-            _only(wiring, *kinds) for kinds in ([Prediction], [Correction], [StaticGain, ScheduledGain])
-        ]
+        for block in wiring.systems:
+            if role_of(block) and block.uncertified:
+                raise _uncovered(block.uncertified)
+        places = [_only(wiring, role) for role in cls._fields]
         loop = cls(*(wiring.systems[place] for place in places))
         if any(block.problem != loop.problem for block in loop):
             raise _uncovered("its blocks were built for different problems")
@@ -44,7 +43,8 @@ class ContractLoop(NamedTuple):
 
     @property
     def K(self) -> Any:
-        return Schedule(*self.gain.schedule) if isinstance(self.gain, ScheduledGain) else self.gain.K
+        gain: Any = self.gain
+        return Schedule(*gain.schedule) if gain.varies else gain.K
 
     @property
     def wires(self) -> list[str]:
@@ -81,12 +81,13 @@ def _uncovered(reason: str) -> CertificateError:
     return CertificateError(f"No certificate applies to this diagram: {reason}. {_INSTEAD}")
 
 
-def _only(wiring: Wiring, *kinds: type) -> int:
-    # A subclass may compute anything, so only the exact types count.
-    places = [place for place, block in enumerate(wiring.systems) if type(block) in kinds]
+def _only(wiring: Wiring, role: str) -> int:
+    # A subclass may compute anything, so only the class that declares the role counts.
+    places = [place for place, block in enumerate(wiring.systems) if vars(type(block)).get("role") == role]
     if len(places) != 1:
-        names = " or ".join(kind.__name__ for kind in kinds)
-        raise _uncovered(f"it needs one {names} block, and has {len(places)} among {', '.join(wiring.names)}")
+        raise _uncovered(
+            f"it needs one {role.capitalize()} block, and has {len(places)} among {', '.join(wiring.names)}"
+        )
     return places[0]
 
 
