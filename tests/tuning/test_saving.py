@@ -111,9 +111,9 @@ def test_a_filter_of_version_1_makes_the_decisions_that_its_release_made(name, t
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda stored: json.dumps(stored | {"format_version": 2}), "version 2.*Upgrade"),
+        (lambda stored: json.dumps(stored | {"format_version": 9}), "version is 9.*Upgrade"),
         (lambda stored: json.dumps(stored)[:-9], "not a whole saved filter"),
-        (lambda stored: "[1, 2]", "not a whole saved filter"),
+        (lambda stored: "[1, 2]", "not a saved filter"),
         (lambda stored: json.dumps(stored | {"recipe": {}}), "damaged"),
         (lambda stored: json.dumps(stored | {"state": [1.0]}), "the state has shape"),
     ],

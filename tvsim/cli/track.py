@@ -45,7 +45,7 @@ def track(
     ] = None,
     algorithm: Annotated[
         str | None,
-        _option("filtered_data, filtered_gradient, tv_contract, tv_ekf or online_gradient.", "NAME"),
+        _option("The method, in place of the one that suits the model.", "NAME"),
     ] = None,
     criterion: Annotated[
         str | None, _option("Choose the forecaster by cost or by likelihood.", "NAME")

@@ -13,7 +13,9 @@ from tvsim.documents import Positive, Table
 if TYPE_CHECKING:
     from tvsim.blocks import Diagram
     from tvsim.design import Design
+    from tvsim.methods.recipe import Recipe
     from tvsim.methods.reference import Reference
+    from tvsim.methods.training import Training
     from tvsim.problems import Problem
 
 Count = Annotated[int, Field(ge=0, le=10**6)]
@@ -38,6 +40,8 @@ class Method(Table):
     gain: ClassVar[Literal["chosen", "fixed"] | None] = None
     #: Whether the gain follows θ, which a study then keeps.
     scheduled: ClassVar[bool] = False
+    #: Whether its correction takes a filtered sample in place of the raw one.
+    filters_first: ClassVar[bool] = False
     #: Values for the settings that `from_reference` finds, so that the others can be checked beforehand.
     stand_ins: ClassVar[dict[str, Any]] = {}
 
@@ -64,6 +68,26 @@ class Method(Table):
     def from_reference(self, reference: Reference) -> Built:
         """The diagram for a run whose reference path is known, which gives the settings that were left out."""
         return self._built(reference)
+
+    @classmethod
+    def from_data(cls, training: Training) -> Recipe:
+        """The settings that training rows alone suggest. A method that says so is an `algorithm` of `tune`."""
+        raise NotImplementedError
+
+    @classmethod
+    def recipe_for(cls, training: Training, P: int, C: int, step_size: float, **others: Any) -> Recipe:
+        from tvsim.methods.recipe import Recipe
+
+        return Recipe(training.problem, cls, P, C, step_size, **others)
+
+    @classmethod
+    def wired(cls, recipe: Recipe) -> Diagram:
+        """The diagram of a recipe from `from_data`."""
+        given = {key: getattr(recipe, key) for key in ("P", "C", "K", "Q", "R", "x0")}
+        given |= {"alpha": recipe.step_size, "beta": recipe.step_size, "predictor": recipe.forecaster or 1}
+        return cls.function()(
+            recipe.problem, **{key: value for key, value in given.items() if cls.takes(key)}
+        )
 
     def _built(
         self, reference: Reference, hindsight: str = "", design: Design | None = None, **found: Any

@@ -8,17 +8,18 @@ import xarray as xr
 
 from tvsim.engine import Stepper
 from tvsim.errors import DivergenceError, InputError
+from tvsim.methods.baselines import OnlineGradient, SmoothThenSolve, SolveEachSample
 from tvsim.problems import Problem
 from tvsim.tuning.forecasting import fit_level
 from tvsim.tuning.scoring import Scorer, held, mean_of, standard_error
-from tvsim.tuning.tuner import Search
+from tvsim.tuning.training import TrainingRows
 
 LABELS = {
     "tuned": "tuned filter, its prediction",
     "tuned_held": "tuned filter, its last decision",
-    "online_gradient": "online gradient",
-    "smooth_then_solve": "smooth, then solve",
-    "solve_each_sample": "solve each sample",
+    OnlineGradient.algorithm: "online gradient",
+    SmoothThenSolve.algorithm: "smooth, then solve",
+    SolveEachSample.algorithm: "solve each sample",
 }
 
 STANDARD_ERRORS = 2  # a lead counts beyond this
@@ -44,7 +45,9 @@ def compare(problem: Problem, y: np.ndarray, train: int, x: np.ndarray, w: np.nd
     }
     # If the samples cannot be solved, the least cost that any method reached stands in for their least.
     solved = (
-        [scorer.costs(decisions["solve_each_sample"][train:])] if "solve_each_sample" in decisions else []
+        [scorer.costs(decisions[SolveEachSample.algorithm][train:])]
+        if SolveEachSample.algorithm in decisions
+        else []
     )
     hindsight = np.min(solved or list(costs.values()), axis=0)
     hindsight[np.isinf(hindsight)] = np.nan  # a sample outside the cost's domain judges nobody
@@ -78,7 +81,7 @@ def stronger_rival(comparison: xr.Dataset) -> str:
 
 
 def _online_gradient(problem: Problem, y: np.ndarray, train: int) -> tuple[np.ndarray, str]:
-    recipe = Search(problem, y[:train]).online_gradient()
+    recipe = OnlineGradient.from_data(TrainingRows(problem, y[:train]))
     stepper = recipe.stepper()
     return _in_two(stepper, y, train, "x"), f"C = {recipe.C}, step {recipe.step_size:.3g}"
 
@@ -98,7 +101,7 @@ def _in_two(stepper: Stepper, y: np.ndarray, train: int, signal: str) -> np.ndar
 
 
 _RIVALS: dict[str, Callable[[Problem, np.ndarray, int], tuple[np.ndarray, str]]] = {
-    "online_gradient": _online_gradient,
-    "smooth_then_solve": _smooth_then_solve,
-    "solve_each_sample": _solve_each_sample,
+    OnlineGradient.algorithm: _online_gradient,
+    SmoothThenSolve.algorithm: _smooth_then_solve,
+    SolveEachSample.algorithm: _solve_each_sample,
 }

@@ -1,12 +1,9 @@
 """The file of a saved filter: versioned JSON that holds numbers and names, and no code."""
 
-import json
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import AfterValidator, ConfigDict, Field
 
 from tvsim.blocks import Block
 from tvsim.blocks.forecasters import (
@@ -17,28 +14,91 @@ from tvsim.blocks.forecasters import (
     PeriodicKernel,
     SeasonalProfile,
 )
-from tvsim.documents import blame
+from tvsim.documents import Table
 from tvsim.errors import InputError
-from tvsim.files import PathLike, atomic_path
+from tvsim.methods.recipe import Recipe
+from tvsim.methods.table import tunable_named
 from tvsim.problems import Problem
-from tvsim.tuning.recipe import ALGORITHMS
+from tvsim.stored import Format
+from tvsim.tuning.innovations import InnovationReport
 
-KIND, FORMAT_VERSION = "tvsim filter", 1
-MAX_BYTES = 1_000_000_000
+FILTER = Format("saved filter", "tvsim filter", "`tvsim track --save` or `TunedFilter.save`")
 _FORECASTERS = {
     kind.__name__: kind for kind in (Level, DampedTrend, SeasonalProfile, PeriodicKernel, Mixture)
 }
 
-
-def write(path: PathLike, content: dict[str, Any]) -> None:
-    text = json.dumps({"kind": KIND, "format_version": FORMAT_VERSION, **content}, default=_plain)
-    with atomic_path(path) as scratch:
-        scratch.write_text(text, encoding="utf-8")
+Count = Annotated[int, Field(ge=0)]
+Numbers = Annotated[list[float] | list[list[float]], AfterValidator(np.array)]
 
 
-def _plain(value: Any) -> Any:
+class _Entry(Table):
+    model_config = ConfigDict(strict=False, allow_inf_nan=True)  # JSON has no tuples, and NaN marks a gap
+
+
+class _Recipe(_Entry):
+    problem: dict[str, Any]
+    algorithm: str
+    P: Count
+    C: Count
+    step_size: float
+    x0: Numbers | None
+    K: float | Numbers
+    Q: float | Numbers | None
+    R: float | Numbers | None
+    forecaster: dict[str, Any] | None
+    sampler: dict[str, Any] | None
+
+    def built(self) -> Recipe:
+        problem, fields = Problem.from_dict(self.problem), dict(vars(self))
+        fields |= {
+            "problem": problem,
+            "method": tunable_named(fields.pop("algorithm")),
+            "forecaster": self.forecaster and _forecaster(self.forecaster),
+            "sampler": self.sampler and GradientSample(problem, **self.sampler),
+        }
+        return Recipe(**fields)
+
+
+class _Innovations(_Entry):
+    names: list[str]
+    samples: Numbers
+    bias: Numbers
+    correlation: Numbers
+    whiteness: Numbers
+    scale: Numbers
+
+
+class _Findings(_Entry):
+    rows: Count
+    criterion: str
+    periods: list[float]
+    noise: tuple[Numbers, Numbers, float] | None
+    innovations: _Innovations
+
+
+class SavedFilter(_Entry):
+    kind: str
+    format_version: int
+    recipe: _Recipe
+    findings: _Findings
+    names: list[str] | None
+    state: list[float]
+    samples: Count
+    missing: Count
+    clock: tuple[int | None, int | None]
+
+
+def plain(value: Any) -> Any:
+    """What JSON holds of a part of a filter."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
+    if isinstance(value, Recipe):
+        return {
+            key: value.method.algorithm if key == "algorithm" else getattr(value, key)
+            for key in _Recipe.keys()
+        }  # noqa: SIM118
+    if isinstance(value, InnovationReport):
+        return vars(value)
     if isinstance(value, Problem):
         return value.to_dict()
     if isinstance(value, GradientSample):
@@ -46,58 +106,9 @@ def _plain(value: Any) -> Any:
     if _FORECASTERS.get(type(value).__name__) is type(value):
         return {"kind": type(value).__name__, "name": value.name, **value.settings()}
     raise InputError(
-        f"the forecaster '{value.name}' is written in Python, so it cannot be stored in a file. Keep the filter's "
-        "state yourself: tune again on the same rows, and assign it to a Stepper of its system."
+        f"the forecaster '{value.name}' is written in Python, so it cannot be stored in a file. "
+        "Keep the filter with pickle instead."
     )
-
-
-@contextmanager
-def reading(path: PathLike) -> Iterator[dict[str, Any]]:
-    """Yield a file's content, and blame the file for whatever cannot be built from it."""
-    file = Path(path)
-    with blame(file):
-        try:
-            if file.stat().st_size > MAX_BYTES:
-                raise InputError(f"larger than the limit of {MAX_BYTES // 10**6:,} MB. Is it a saved filter?")
-            stored = json.loads(file.read_bytes())
-        except OSError as error:
-            raise InputError(f"cannot be read: {error.strerror}.") from None
-        except InputError:
-            raise
-        except (ValueError, RecursionError):
-            stored = None
-        if not isinstance(stored, dict) or stored.get("kind") != KIND:
-            raise InputError(
-                "this is not a whole saved filter. Write one with --save, or with TunedFilter.save."
-            )
-        try:
-            if stored["format_version"] > FORMAT_VERSION:
-                raise InputError(
-                    f"it has format version {stored['format_version']}, and this tvsim reads up to "
-                    f"{FORMAT_VERSION}. Upgrade tvsim."
-                )
-            yield stored
-        except InputError:
-            raise
-        except (LookupError, TypeError, ValueError, AttributeError, AssertionError) as error:
-            raise InputError(
-                f"the saved filter is damaged ({type(error).__name__}: {error}). Tune again."
-            ) from None
-
-
-def recipe_fields(stored: dict[str, Any]) -> dict[str, Any]:
-    """A stored recipe's fields, with its problem and blocks built again."""
-    if stored["algorithm"] not in ALGORITHMS:
-        raise KeyError(stored["algorithm"])
-    problem = Problem.from_dict(stored["problem"])
-    fields = {
-        key: np.array(value, float) if isinstance(value, list) else value for key, value in stored.items()
-    }
-    return fields | {
-        "problem": problem,
-        "forecaster": stored["forecaster"] and _forecaster(stored["forecaster"]),
-        "sampler": stored["sampler"] and GradientSample(problem, **stored["sampler"]),
-    }
 
 
 def _forecaster(stored: dict[str, Any]) -> Block:

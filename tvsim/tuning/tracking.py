@@ -11,13 +11,13 @@ import tvsim
 from tvsim.blocks import Diagram
 from tvsim.blocks.forecasters.outliers import OUTLIER
 from tvsim.errors import InputError
+from tvsim.stored import TRACKING_RESULT
 from tvsim.tuning.comparison import compare, stronger_rival
 from tvsim.tuning.innovations import InnovationReport, report_on
 from tvsim.tuning.samples import as_series, signal_names
 from tvsim.tuning.tuned import TunedFilter
 from tvsim.tuning.tuner import check_options, tune
 
-FORMAT_VERSION = 1
 _STORED = {"x": "decision", "ahead": "decision for the next sample, before it is seen", "y": "sample"}
 
 
@@ -113,8 +113,7 @@ class TrackResult:
             dataset = dataset.merge(self.comparison)
         dataset.attrs = {
             "Conventions": "CF-1.11",
-            "kind": "track",
-            "format_version": FORMAT_VERSION,
+            **TRACKING_RESULT.stamp,
             "tvsim_version": tvsim.__version__,
             "origin": "data given in Python",
             **{key: str(value) for key, value in self.y.attrs.items()},

@@ -1,22 +1,22 @@
 """A tuned filter: its diagram, what was found on the way, and its running state."""
 
-import dataclasses
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tvsim.blocks import Diagram
+from tvsim.documents import blame
 from tvsim.engine import Stepper
 from tvsim.errors import InputError
 from tvsim.files import PathLike
+from tvsim.methods.recipe import MOST_STEPS, Recipe, advance, run
 from tvsim.problems import Problem
-from tvsim.tuning import storage
 from tvsim.tuning.clock import Clock
 from tvsim.tuning.innovations import InnovationReport
 from tvsim.tuning.noise import Noise
-from tvsim.tuning.recipe import ALGORITHMS, MOST_STEPS, Recipe, advance, run
 from tvsim.tuning.samples import as_row, as_sample, as_series, signal_names
+from tvsim.tuning.storage import FILTER, SavedFilter, plain
 
 if TYPE_CHECKING:
     from tvsim.design import Design
@@ -86,9 +86,14 @@ class TunedFilter:
     def choices(self) -> dict[str, Any]:
         """What was chosen: `algorithm`, `P`, `C`, `step_size`, `criterion`, `periods`, and what else applies."""
         recipe, findings = self._recipe, self._findings
-        chosen = {name: getattr(recipe, name) for name in ("algorithm", "P", "C", "step_size")}
+        chosen = {
+            "algorithm": recipe.method.algorithm,
+            "P": recipe.P,
+            "C": recipe.C,
+            "step_size": recipe.step_size,
+        }
         chosen |= {"criterion": findings.criterion, "periods": list(findings.periods)}
-        chosen |= {"Q": recipe.Q, "R": recipe.R} if recipe.algorithm == "tv_ekf" else {"K": recipe.K}
+        chosen |= {"Q": recipe.Q, "R": recipe.R} if recipe.Q is not None else {"K": recipe.K}
         if mixture := recipe.forecaster:
             chosen |= {
                 "forecasters": ["trends", *(m.name for m in mixture.members)],
@@ -163,14 +168,14 @@ class TunedFilter:
         from tvsim.design.recipes import MEAN_DRIFT
 
         recipe, noise, problem = self._recipe, self._findings.noise, self.problem
-        if noise is None or recipe.algorithm == "tv_ekf":
+        if noise is None or recipe.Q is not None:
             raise InputError(
-                f"the algorithm '{recipe.algorithm}' has no certificate from the data alone. That takes "
-                "'filtered_data' or 'tv_contract', and a model whose optimizer is set by the mean of the data."
+                f"the algorithm '{recipe.method.algorithm}' has no certificate from the data alone. That takes "
+                "a filter with a constant gain, and a model whose optimizer is set by the mean of the data."
             )
         size = recipe.step_size
         factors = contraction_factors(problem.mu, problem.L, P=recipe.P, C=recipe.C, alpha=size, beta=size)
-        after_correction = noise.filtered if recipe.algorithm == "filtered_data" else noise.R
+        after_correction = noise.filtered if recipe.method.filters_first else noise.R
         return certify_gain(
             recipe.K,
             *residual_shapes(_rows_with_moment(noise.Q), _rows_with_moment(after_correction)),
@@ -182,20 +187,14 @@ class TunedFilter:
 
     def save(self, path: PathLike) -> None:
         """Write the filter and its state as JSON. An earlier file is replaced only by a whole new one."""
-        recipe = {field.name: getattr(self._recipe, field.name) for field in dataclasses.fields(Recipe)}
-        findings = self._findings._asdict() | {"innovations": vars(self.innovations)}
-        progress = {
-            "state": self.state,
-            "samples": self.samples,
-            "missing": self.missing,
-            "clock": self.clock,
-        }
-        storage.write(path, {"recipe": recipe, "findings": findings, "names": self.names, **progress})
+        content = {"recipe": self._recipe, "findings": self._findings._asdict(), "names": self.names}
+        content |= {key: getattr(self, key) for key in ("state", "samples", "missing", "clock")}
+        FILTER.save(path, content, plain)
 
     def __str__(self) -> str:
         chosen, findings = self.choices, self._findings
         steps = f"P = {chosen['P']}, C = {chosen['C']}, step size {chosen['step_size']:.3g}"
-        facts = {"algorithm": f"{chosen['algorithm']}: {ALGORITHMS[chosen['algorithm']]}", "steps": steps}
+        facts = {"algorithm": f"{chosen['algorithm']}: {self._recipe.method.description}", "steps": steps}
         if chosen["C"] == MOST_STEPS:
             facts["steps"] += " (the most allowed: L/mu is large, so decisions may lag)"
         if "forecasters" in chosen:
@@ -203,7 +202,7 @@ class TunedFilter:
             facts["forecasters"] = (
                 f"{', '.join(chosen['forecasters'])}; switching rate {chosen['switching']:g}"
             )
-        if chosen["algorithm"].startswith("tv_"):
+        if {"K", "Q"} & {*self._recipe.method.keys()}:
             gains = {name: np.diag(np.atleast_2d(chosen[name])).mean() for name in "KQR" if name in chosen}
             facts["gain"] = (
                 ", ".join(f"{name} = {value:.3g}" for name, value in gains.items()) + " (mean diagonal)"
@@ -218,23 +217,16 @@ class TunedFilter:
 
 def load_filter(path: PathLike) -> TunedFilter:
     """Read a filter that `TunedFilter.save` wrote. It goes on as if it had never stopped."""
-    with storage.reading(path) as stored:
-        recipe = Recipe(**storage.recipe_fields(stored["recipe"]))
-        found = stored["findings"]
-        noise, checks = found["noise"], found["innovations"]
-        statistics = {key: np.array(value, float) for key, value in checks.items() if key != "names"}
-        found["innovations"] = InnovationReport(checks["names"], **statistics)
-        found["noise"] = noise and Noise(
-            np.array(noise[0], float), np.array(noise[1], float), float(noise[2])
-        )
+    with FILTER.loading(path) as content:
+        with blame("this saved filter is damaged"):
+            saved = SavedFilter.parse(content)
+        recipe, found = saved.recipe.built(), saved.findings
+        noise, innovations = found.noise and Noise(*found.noise), InnovationReport(**vars(found.innovations))
         stepper = recipe.stepper()
-        stepper.state, stepper.samples, stepper.missing = (
-            stored["state"],
-            int(stored["samples"]),
-            int(stored["missing"]),
-        )
-        tuned = TunedFilter(recipe, Findings(**found), stepper, stored["names"])
-        tuned.clock = Clock(*(None if tick is None else int(tick) for tick in stored["clock"]))
+        stepper.state, stepper.samples, stepper.missing = saved.state, saved.samples, saved.missing
+        findings = Findings(found.rows, found.criterion, found.periods, noise, innovations)
+        tuned = TunedFilter(recipe, findings, stepper, saved.names)
+        tuned.clock = Clock(*saved.clock)
     return tuned
 
 

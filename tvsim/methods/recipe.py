@@ -1,31 +1,17 @@
-"""The choices that make a tuned filter, and the diagram that they stand for."""
+"""A method with the settings that training rows gave it, and the diagram that they stand for."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from tvsim.blocks import (
-    Correction,
-    Diagram,
-    Prediction,
-    StaticGain,
-    interconnect,
-)
+from tvsim.blocks import Diagram
 from tvsim.blocks.forecasters import GradientSample, Mixture
 from tvsim.engine import Stepper
-from tvsim.methods import online_gradient, tv_contract, tv_ekf
 from tvsim.problems import Problem
 
-ALGORITHMS = {
-    "filtered_data": "forecast and filter the data, and solve for their filtered mean",
-    "filtered_gradient": "forecast and filter the sampled gradients, and solve their quadratic model",
-    "tv_contract": "prediction and correction, blended by a constant gain",
-    "tv_ekf": "prediction and correction, blended by a Kalman gain",
-    "online_gradient": "correction steps alone",
-}
 TOLERANCE = 1e-4
 MOST_STEPS, _FEWEST_GUARDED = 1000, 50
 _FROM_FORECASTER = ("y_hat", "y_filtered", "variance", "log_likelihood", "shares", "gain", "outlier")
@@ -33,10 +19,10 @@ _FROM_FORECASTER = ("y_hat", "y_filtered", "variance", "log_likelihood", "shares
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """One of `ALGORITHMS` with its settings. Prediction and correction share the step size."""
+    """Prediction and correction share the step size. `method` is a subclass of `Method`."""
 
     problem: Problem
-    algorithm: str
+    method: Any
     P: int
     C: int
     step_size: float
@@ -47,30 +33,12 @@ class Recipe:
     forecaster: Mixture | None = None
     sampler: GradientSample | None = None
 
+    def but(self, **changes: Any) -> Self:
+        return replace(self, **changes)
+
     @cached_property
     def system(self) -> Diagram:
-        problem, size = self.problem, self.step_size
-        if self.algorithm == "online_gradient":
-            return online_gradient(problem, C=self.C, beta=size, x0=self.x0)
-        if self.algorithm in ("tv_contract", "tv_ekf"):
-            predictor = 1 if self.forecaster is None else self.forecaster
-            shared: dict[str, Any] = {"P": self.P, "C": self.C, "alpha": size, "beta": size, "x0": self.x0}
-            if self.algorithm == "tv_ekf":
-                return tv_ekf(problem, Q=self.Q, R=self.R, predictor=predictor, **shared)
-            return tv_contract(problem, K=self.K, predictor=predictor, **shared)
-
-        assert self.forecaster is not None
-        front: list[Any] = [self.forecaster]
-        if self.sampler is not None:
-            problem = self.sampler.model()
-            front = [self.sampler, self.forecaster.renamed(y="pull", missing="pull_missing")]
-        guarded = problem.curvature.L_source != "derived"
-        loop = [
-            Prediction(problem, self.P, size, guarded=guarded, x0=self.x0),
-            Correction(problem, self.C, size, guarded=guarded).renamed(y="y_filtered"),
-            StaticGain(problem, self.K),
-        ]
-        return interconnect([*front, *loop], name=self.algorithm)
+        return self.method.wired(self)
 
     def stepper(self) -> Stepper:
         """A run from the start that records what scores and reports need."""

@@ -1,0 +1,96 @@
+"""The searches over one set of training rows. Each candidate runs as the diagram that it would be."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from tvsim.blocks import Block
+from tvsim.blocks.forecasters import GradientSample, Mixture
+from tvsim.methods.recipe import Recipe, run
+from tvsim.methods.training import Training
+from tvsim.problems import Problem
+from tvsim.tuning.forecasting import best_mixture, chosen_periods
+from tvsim.tuning.noise import Noise, estimate_noise, hessian_moments
+from tvsim.tuning.preprocessing import interpolated
+from tvsim.tuning.scoring import Scorer, best_between, mean_of, scored, standard_error
+
+_ROWS_TO_START = 20
+
+
+class TrainingRows(Training):
+    def __init__(
+        self,
+        problem: Problem,
+        y: np.ndarray,
+        criterion: str = "cost",
+        periods: Sequence[float] | None = None,
+        members: Sequence[Block] = (),
+        day: float | None = None,
+    ) -> None:
+        self.problem, self.y, self.scorer = problem, y, Scorer(problem, y)
+        self.criterion, self.given_periods, self.members, self.day = criterion, periods, members, day
+        self.periods: list[float] = []
+        self.noise: Noise | None = None
+
+    def start(self) -> np.ndarray:
+        usable = self.scorer.usable
+        first = interpolated(self.y)[usable if usable.any() else slice(None)][:_ROWS_TO_START]
+        return self.problem.solve(first, np.full(len(first), 1 / len(first))).reshape(self.problem.n)
+
+    def run(self, recipe: Recipe) -> dict[str, np.ndarray]:
+        return run(recipe.stepper(), self.y)
+
+    def best(self, candidate: Callable[[float], Recipe], low: float, high: float) -> tuple[Recipe, float]:
+        number, cost = best_between(lambda number: self._cost(candidate(number)), low, high)
+        return candidate(number), cost
+
+    def loses(self, recipe: Recipe, rival: Recipe) -> bool:
+        if math.isinf(scored(self._cost, recipe)):
+            return True
+        loss = self.scorer.costs(self.run(recipe)["w"]) - self.scorer.costs(self.run(rival)["w"])
+        return mean_of(loss[len(loss) // 2 :]) > 3 * standard_error(loss[len(loss) // 2 :])
+
+    def with_forecaster(self, recipe: Recipe, measured: np.ndarray, **expectations: Any) -> Recipe:
+        def losses(mixture: Mixture) -> np.ndarray:
+            signals = self.run(recipe.but(forecaster=mixture))
+            return self.scorer.costs(signals["w"]) if self.criterion == "cost" else -signals["log_likelihood"]
+
+        self.periods = chosen_periods(measured, self.given_periods, self.day)
+        return recipe.but(
+            forecaster=best_mixture(measured, self.periods, self.members, losses, **expectations)
+        )
+
+    def gradient_sampler(self, pilot: Recipe) -> tuple[GradientSample, np.ndarray]:
+        problem, w, samples = self.problem, self.run(pilot)["w"], interpolated(self.y)
+        complete = np.isfinite(self.y).all(axis=1)
+        rows = complete if complete.any() else slice(None)
+        curvature, scatter = hessian_moments(problem, w[rows], samples[rows])
+        sampler = GradientSample(
+            problem, curvature, _needs(problem, w, samples), caution=scatter, x0=pilot.x0
+        )
+        terms = sampler.linear_term(w, samples)
+        terms[(np.isnan(self.y) @ sampler.needs.T > 0) | ~np.isfinite(terms)] = np.nan
+        return sampler, terms
+
+    def covariances(self, filtered: Recipe) -> Noise:
+        self.noise = estimate_noise(self.problem, self.run(filtered))
+        return self.noise
+
+    def residual_variance(self, recipe: Recipe) -> float:
+        signals = self.run(recipe)
+        return mean_of((signals["u"] - signals["w"]) ** 2) or 1.0
+
+    def _cost(self, recipe: Recipe) -> float:
+        return self.scorer.training_score(self.run(recipe)["w"])
+
+
+def _needs(problem: Problem, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Which entries of y each entry of the gradient depends on, probed beside the path and far from it."""
+    rows = np.linspace(0, len(y) - 1, 8 if problem.n > 50 else 200).astype(int)
+    nudged = x[rows] + np.random.default_rng(0).uniform(0.01, 1, (len(rows), problem.n))
+    with np.errstate(all="ignore"):
+        slopes = [problem.mixed_derivative(points, y[rows]) for points in (x[rows], nudged)]
+    needs = (np.concatenate(slopes) != 0).any(axis=0)
+    return (needs | ~needs.any(axis=1, keepdims=True) | ~needs.any(axis=0)).astype(float)
