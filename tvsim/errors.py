@@ -15,7 +15,15 @@ class CertificateError(InputError):
 
 
 class DivergenceError(ArithmeticError):
-    """A run blew up. `block` and `sample` say where it first showed."""
+    """A run blew up: a signal is not finite, or exceeds 10¹⁵ times the largest input.
+
+    Attributes
+    ----------
+    block : str
+        The block in which it first showed.
+    sample : int
+        The sample at which it did, counted from 0.
+    """
 
     def __init__(self, block: str, sample: int) -> None:
         super().__init__(block, sample)

@@ -67,6 +67,19 @@ def expected_error(
         A number is the variance of each entry.
     slope : float or array
         The drift of the data: how much their mean changes in each sample.
+
+    Returns
+    -------
+    ExpectedError
+        Its `rms`, `covariance` and `lag`. It predicts the error, and does not bound it.
+
+    Examples
+    --------
+    With x ← x + β(y − x), noise of variance 1 leaves a variance of β/(2 − β).
+
+    >>> loop = online_gradient(load_model("tracking", n=1), beta=0.4)
+    >>> round(expected_error(loop, 0.0, covariance=1.0).rms, 6)
+    0.5
     """
     problem = _problem_of(system)
     linear = linearize(system, y, theta=theta, **inputs)

@@ -9,9 +9,27 @@ from tvsim.errors import InputError
 
 
 class Average(Block):
-    """average ← (1 − weight)·average + weight·value, starting from the first value.
+    """An exponential average: average ← (1 − weight)·average + weight·value, from the first value on.
 
-    Inputs `value`, and `missing` if `gaps`; output `average`. Use `renamed` to wire it.
+    Input `value`; output `average`. Use `renamed` to wire it.
+
+    Parameters
+    ----------
+    size : int
+        The number of entries.
+    weight : float
+        The share of the newest value, in (0, 1].
+    gaps : bool
+        Whether it also takes the input `missing`, which flags the entries that did not arrive.
+    name : str, optional
+        The block's name in a diagram.
+    dt : float
+        The sampling period.
+
+    Examples
+    --------
+    >>> simulate(Average(1, 0.5), [8.0, 0.0, 0.0]).average.values.ravel()
+    array([8., 4., 2.])
     """
 
     def __init__(

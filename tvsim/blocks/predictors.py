@@ -17,10 +17,21 @@ MAX_MEMORY = 100_000
 
 
 class History(Block):
-    """The latest samples before this one.
+    """The latest samples before this one. A missing entry repeats the last one seen.
 
-    Inputs `y`, and `missing` if `gaps`; a missing entry repeats the last one seen. Outputs `past`, one sample
-    a row with the newest first, and `count`, the number of rows filled so far.
+    Input `y`. Outputs `past`, one sample a row with the newest first, and `count`, the rows filled so far.
+
+    Parameters
+    ----------
+    problem : Problem
+    length : int
+        The number of samples to keep.
+    gaps : bool
+        Whether it also takes the input `missing`, which flags the entries that did not arrive.
+    name : str, optional
+        The block's name in a diagram.
+    dt : float
+        The sampling period.
     """
 
     def __init__(
@@ -57,11 +68,31 @@ class History(Block):
 
 
 class Extrapolation(History):
-    """Extrapolate the gradient from the last `order` samples, or as many as exist.
+    """Extrapolate the gradient from the last samples, with the weights (1), (2, −1), (3, −3, 1) and so on.
 
-    The weights are (1), (2, −1), (3, −3, 1) and so on. Where the gradient is affine in y, the output `y_hat` is
-    the extrapolated sample. Otherwise it holds the samples, the output `weights` holds their weights, and
-    `Prediction` needs `terms=predictor.terms`.
+    Input `y`. Where the gradient is affine in y, the output `y_hat` is the extrapolated sample. Otherwise it
+    holds the samples, the output `weights` holds their weights, and `Prediction` needs `terms=predictor.terms`.
+
+    Parameters
+    ----------
+    problem : Problem
+    order : int
+        The number of samples to use, or as many as exist. Order m is exact for a polynomial of degree m − 1,
+        and amplifies noise up to 2ᵐ − 1 times.
+    gaps : bool
+        Whether it also takes the input `missing`, which flags the entries that did not arrive.
+    name : str, optional
+        The block's name in a diagram.
+    dt : float
+        The sampling period.
+
+    Examples
+    --------
+    Each `y_hat` is made before its own sample is seen.
+
+    >>> line = Extrapolation(load_model("tracking", n=1), order=2)
+    >>> simulate(line, [1.0, 2.0, 3.0, 4.0]).y_hat.values.ravel()
+    array([0., 1., 3., 4.])
     """
 
     role = "extrapolation"
@@ -94,7 +125,16 @@ class Extrapolation(History):
 
 
 class Forecast(Block):
-    """An outside forecast: the input `forecast`, a forecast of this very sample, becomes `y_hat`."""
+    """An outside forecast: the input `forecast`, a forecast of this very sample, becomes `y_hat`.
+
+    Parameters
+    ----------
+    problem : Problem
+    name : str, optional
+        The block's name in a diagram.
+    dt : float
+        The sampling period.
+    """
 
     role = "forecast"
 
@@ -111,7 +151,23 @@ Predictor: TypeAlias = int | str | control.InputOutputSystem
 def as_predictor(
     predictor: Predictor, problem: Problem, *, gaps: bool = False, dt: float = 1
 ) -> control.InputOutputSystem:
-    """The block for an extrapolation order, for `"forecast"`, or for a system with the output `y_hat`."""
+    """The block that a method's argument `predictor` stands for.
+
+    Parameters
+    ----------
+    predictor : int, "forecast" or system
+        An order for `Extrapolation`, "forecast" for `Forecast`, or any system with the output `y_hat`.
+    problem : Problem
+    gaps : bool
+        Whether an extrapolation also takes the input `missing`.
+    dt : float
+        The sampling period.
+
+    Returns
+    -------
+    Block
+        Or the system that was given.
+    """
     if isinstance(predictor, control.InputOutputSystem):
         return predictor
     if isinstance(predictor, str) and predictor == "forecast":
