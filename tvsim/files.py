@@ -1,15 +1,26 @@
 """Writing files so that a crash loses nothing."""
 
+import errno
 import os
 import shutil
+import sys
+import time
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import IO
 
 from tvsim.errors import InputError
 
+if sys.platform != "win32":
+    import fcntl
+
 PathLike = str | os.PathLike[str]
+NO_ROOM = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
+
+_SCRATCH = ".tvsim-"
+_next_clearing: dict[Path, float] = {}
 
 
 def check_writable(path: PathLike) -> Path:
@@ -44,15 +55,68 @@ def check_not_read(target: Path, inputs: Iterable[PathLike | None]) -> Path:
 
 @contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
-    """Yield a scratch path that replaces `path` only once it is written whole."""
+    """Yield a scratch path that replaces `path` only once it is written whole. A failure names `path`."""
     target = check_writable(path).resolve()
-    scratch = target.with_name(f".{uuid.uuid4().hex[:12]}.tmp{target.suffix}")
+    _clear_abandoned(target.parent)
+    lock = target.with_name(f"{_SCRATCH}{uuid.uuid4().hex[:12]}.lock")
+    scratch = lock.with_suffix(f".tmp{target.suffix}")
     try:
-        yield scratch
-        with scratch.open("rb+") as written:
-            os.fsync(written.fileno())
-        if target.exists():
-            shutil.copymode(target, scratch)
-        scratch.replace(target)
+        with lock.open("wb") as held:
+            with suppress(OSError):  # where a file system has no locks, nothing is cleared either
+                _take(held, wait=True)
+            yield scratch
+            with scratch.open("rb+") as written:
+                os.fsync(written.fileno())
+            if target.exists():
+                shutil.copymode(target, scratch)
+            scratch.replace(target)
+    except Exception as error:
+        if cause := _write_failure(error, scratch):
+            remedy = ". Make room, or choose another disk" if cause.errno in NO_ROOM else ""
+            reason = f"not written: {cause.strerror or cause}{remedy}"
+            raise OSError(cause.errno, reason, os.fspath(path)) from None
+        raise
     finally:
-        scratch.unlink(missing_ok=True)
+        for leftover in (scratch, lock):
+            with suppress(OSError):
+                leftover.unlink()
+
+
+def _write_failure(error: Exception, scratch: Path) -> OSError | None:
+    """Why the scratch file could not be written, or None if the error is about something else."""
+    named = getattr(error, "filename", None)
+    if isinstance(error, InputError) or (named and _SCRATCH not in str(named)):
+        return None
+    try:  # netCDF reports a full disk as an "HDF error" or a lack of permission, so ask the system itself
+        with scratch.open("ab") as file:
+            file.write(bytes(2**16))
+    except OSError as refusal:
+        return refusal
+    if str(error).startswith("NetCDF: HDF"):
+        return OSError(errno.EIO, f"{error}. The disk may be full")
+    return error if isinstance(error, OSError) else None
+
+
+def _clear_abandoned(folder: Path) -> None:
+    """Remove what killed writers left. A live one holds its lock, in whatever container or machine it runs."""
+    if (start := time.monotonic()) < _next_clearing.get(folder, start):
+        return
+    with suppress(OSError):
+        names = [name for name in os.listdir(folder) if name.startswith(_SCRATCH)]
+        # Listing a crowded folder must not slow the many writes into it.
+        _next_clearing[folder] = start + 20 * (time.monotonic() - start)
+        for lock in (folder / name for name in names if name.endswith(".lock") and ".tmp" not in name):
+            with suppress(OSError), lock.open("rb+") as held:
+                _take(held, wait=False)
+                for name in (name for name in names if name.startswith(f"{lock.stem}.tmp")):
+                    (folder / name).unlink(missing_ok=True)
+                lock.unlink()
+
+
+def _take(lock: IO[bytes], *, wait: bool) -> None:
+    """Lock the file until it is closed, or the process dies."""
+    if sys.platform != "win32":
+        fcntl.flock(lock, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+    elif not wait:  # Windows will not remove a file that a live process has open
+        lock.close()
+        os.unlink(lock.name)

@@ -1,14 +1,16 @@
 """The commands, and how a mistake ends one."""
 
+import contextlib
 import os
 import sys
-from typing import Annotated
+from typing import Annotated, NoReturn
 
 import typer
 
 import tvsim
 from tvsim.cli import catalog, process, report, study, track
 from tvsim.errors import DivergenceError, InputError
+from tvsim.files import NO_ROOM
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 app.command()(study.run)
@@ -37,15 +39,30 @@ def _options(
 def main() -> None:
     process.configure()
     try:
-        app(prog_name="tvsim")
+        try:
+            app(prog_name="tvsim")
+        finally:
+            _flush_results()
     except (InputError, DivergenceError) as error:
-        print(f"tvsim: {error}", file=sys.stderr)
-        sys.exit(2 if isinstance(error, InputError) else 1)
+        _fail(str(error), 2 if isinstance(error, InputError) else 1)
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        pass
     except OSError as error:
-        print(
-            f"tvsim: {f'{error.filename}: ' if error.filename else ''}{error.strerror or error}.",
-            file=sys.stderr,
-        )
-        sys.exit(2)
+        # Files are written through `atomic_path`, which names them.
+        place = error.filename or ("standard output" if error.errno in NO_ROOM else None)
+        _fail(f"{f'{place}: ' if place else ''}{error.strerror or error}.", 2)
+
+
+def _flush_results() -> None:
+    try:
+        if sys.stdout:
+            sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # else Python tries again as it ends
+        raise
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    with contextlib.suppress(OSError):  # after a hang-up there is nobody to tell
+        process.note(f"tvsim: {message}")
+    sys.exit(status)

@@ -5,12 +5,10 @@ import contextlib
 import gc
 import io
 import logging
-import os
 import sys
 from collections.abc import Iterator
-from pathlib import Path
 
-import platformdirs
+from tvsim.cli.cache import keep_compiled_code
 
 
 def note(text: str) -> None:
@@ -29,9 +27,11 @@ def configure() -> None:
     log.setLevel(logging.INFO)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")  # a Windows code page has no Greek letters
+            # Results in a file or a pipe are UTF-8, like every file written. A terminal shows what it can.
+            piped = stream is sys.stdout and not stream.isatty()
+            stream.reconfigure(encoding="utf-8" if piped else None, errors="backslashreplace")
     atexit.register(gc.freeze)  # else the collector spends a second on a process that is ending
-    _keep_compiled_code()
+    keep_compiled_code()
 
 
 @contextlib.contextmanager
@@ -43,13 +43,3 @@ def importing() -> Iterator[None]:
     finally:
         gc.freeze()
         gc.enable()
-
-
-def _keep_compiled_code() -> None:
-    folder = os.environ.get("TVSIM_CACHE", platformdirs.user_cache_dir("tvsim"))
-    with contextlib.suppress(OSError):
-        if folder and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-            Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
-            if os.access(folder, os.W_OK):
-                os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
-                os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

@@ -1,10 +1,8 @@
 """`tvsim track --data -`: answering each row of standard input as it arrives."""
 
-import signal
 import sys
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from tvsim.cli.process import note
+from tvsim.cli.stopping import StopRequests
 from tvsim.data import format_header, format_row, stream_rows, write_series
 from tvsim.data.options import parse_options
 from tvsim.errors import InputError
@@ -40,29 +39,29 @@ def track_stream(
 
     saver, tuned, kept = _Saver(save), source if resumed else None, []
     position = entries = samples = 0
-    with _stopping_gently():
-        try:
+    with StopRequests() as stopping, ExitStack() as at_the_end:
+        at_the_end.callback(_write_rows, kept, header, out)
+        at_the_end.callback(lambda: saver.save(tuned))
+        with stopping.allowed():
             for moment, values in rows:
                 if resumed and not position and source.clock.has_passed(moment, source.samples):
                     note(f"Left out the row at {moment}, which the filter has already seen.")
                     continue
                 absent = source.clock.absent_before(moment) if resumed and not position else rows.gap
-                tracker.skip(absent)
                 gaps = np.isnan(values)
                 entries, samples = entries + absent * problem.d + gaps.sum(), samples + absent + gaps.all()
-                decision = tracker.step(values[order], moment)
-                decision = tracker.predict() if ahead else decision
-                moment, position = position if moment is None else moment, position + absent + 1
+                with stopping.allowed(False):  # the filter and the rows kept move on together
+                    tracker.skip(absent)
+                    decision = tracker.step(values[order], moment)
+                    decision = tracker.predict() if ahead else decision
+                    moment, position = position if moment is None else moment, position + absent + 1
+                    if out is not None:
+                        kept.append((moment, decision))
+                    newly_tuned = tuned is None and (tuned := tracker.filter)
                 print(format_row(moment, decision), flush=True)
-                if out is not None:
-                    kept.append((moment, decision))
-                if tuned is None and (tuned := tracker.filter):
-                    note(f"{tuned}\n{tuned.innovations}")
+                if newly_tuned:
+                    note(f"{newly_tuned}\n{newly_tuned.innovations}")
                 saver.save_if_due(tuned)
-        finally:
-            saver.save(tuned)
-            if out is not None and kept:
-                _write_rows(kept, header, out)
     note(missing_note(entries, samples))
     if tuned is None:
         note(f"The input ended after {position:,} rows, within the training rows, so no filter was tuned.")
@@ -70,7 +69,9 @@ def track_stream(
             raise InputError(f"{save} was not written. Send more rows, or lower --train.")
 
 
-def _write_rows(rows: list[tuple[Any, Any]], names: list[str], out: Path) -> None:
+def _write_rows(rows: list[tuple[Any, Any]], names: list[str], out: Path | None) -> None:
+    if out is None or not rows:
+        return
     moments, decisions = zip(*rows, strict=True)
     index = pd.to_datetime(list(moments), utc=True) if getattr(moments[0], "tz", None) else pd.Index(moments)
     zoned = getattr(index, "tz", None) is not None
@@ -93,13 +94,3 @@ class _Saver:
             start = time.monotonic()
             tuned.save(self.path)
             self.due = start + 10 * (time.monotonic() - start)
-
-
-@contextmanager
-def _stopping_gently() -> Iterator[None]:
-    """Let a request to terminate unwind as Ctrl-C does, so that the filter is saved."""
-    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, previous)
