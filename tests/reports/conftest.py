@@ -57,3 +57,16 @@ def tracked(markup):
     attrs = {"origin": "wave.csv", "synthetic": 1, "timezone": "America/New_York"}
     series = xr.DataArray(values[:, None], coords, ("time", "signal"), attrs=attrs)
     return track(load_model("tracking", n=1), series, algorithm="online_gradient")
+
+
+@pytest.fixture(scope="session")
+def with_interval(tracked):
+    """Its dataset with an 80% interval that widens from row 20 on, and a wild value in row 150."""
+    dataset = tracked.to_dataset().copy(deep=True)
+    width = np.where(np.arange(240) < 20, np.nan, np.linspace(0.3, 0.6, 240))[:, None]
+    dataset["decisions"].loc["solve_each_sample"][150] = 1e9
+    outlier = xr.zeros_like(dataset["y"], "int8")
+    outlier[150] = 1
+    return dataset.assign(
+        lower=dataset["ahead"] - width, upper=dataset["ahead"] + width, outlier=outlier
+    ).assign_attrs(interval_level=0.8, interval_coverage=0.8123)

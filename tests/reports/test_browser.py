@@ -119,8 +119,11 @@ def test_a_certificate_opens_on_its_assumptions(page, study):
     assert f"certified bound {study['bound'][0, 0, 0].item():.5g}" in text and "Assumptions" in text
 
 
-def test_the_report_of_track(visit, tracked, markup):
-    page = visit(tracked)
+def test_the_report_of_track(visit, tracked, with_interval, markup):
+    page = visit(with_interval)
+    band = trace(page, "decisions", "80% interval, a sample ahead")
+    np.testing.assert_allclose(band["y"][:219], with_interval["upper"][20:-1, 0], rtol=1e-6)
+    assert "not a certificate. It covered 81.2%" in page.inner_text("#remarks")
     drawn = trace(page, "decisions", "tuned filter")
     np.testing.assert_allclose(drawn["y"], tracked.x[:, 0], rtol=1e-6)
     assert drawn["x"][0].startswith("2024-06-30T20:00")  # in New York

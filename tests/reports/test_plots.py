@@ -50,6 +50,20 @@ def test_plot_uses_given_axes_labels_them_and_keeps_names_as_text(name, study, m
     assert dict(matplotlib.rcParams) == before
 
 
+def test_an_interval_is_drawn_at_the_sample_that_it_is_for(with_interval):
+    drawing = reports.plot_decisions(with_interval)
+    days, corners = drawing.artists["80% interval, a sample ahead"].get_paths()[0].vertices.T
+    assert set(corners[days == days.min()]) == {with_interval[end][20].item() for end in ("lower", "upper")}
+    assert days.min() == drawing.ax.convert_xunits(drawing.artists["tuned filter"].get_xdata()[21])
+    assert "not a certificate" in " ".join(words(drawing).split())
+
+
+def test_an_outlier_is_marked_and_does_not_flatten_the_plot(with_interval):
+    drawing = reports.plot_decisions(with_interval)
+    assert heights(drawing, "outlier in the data").tolist() == [with_interval["x"][150].item()]
+    assert 1 < drawing.ax.get_ylim()[1] < 3
+
+
 def test_real_data_are_not_called_synthetic(study):
     assert "synthetic" not in words(reports.plot_comparison(study.assign_attrs(synthetic=0)))
 

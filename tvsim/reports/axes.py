@@ -72,6 +72,8 @@ def _draw_curve(ax: Axes, curve: Curve) -> Any:
     if curve.kind == "line":
         width = curve.width * (0.6 if len(y) > DENSE and curve.width < HEAVY else 1)
         return ax.plot(curve.x, y, linestyle=curve.dash, linewidth=width, **look)[0]
+    if curve.kind == "band":
+        return ax.fill_between(curve.x, curve.low, y, linewidth=0, **look)
     if curve.low is not None:
         ax.vlines(curve.x, curve.low, curve.high, color=curve.colour, linewidth=2.5, alpha=0.45)
     edge = 1.6 if curve.marker == "x" else 0

@@ -35,7 +35,7 @@ class MethodRun(NamedTuple):
 
 @dataclass
 class Run:
-    """Some methods on one series of data. `shared` may hold `reference`, `noisy`, `y` and `theta`."""
+    """Some methods on one series of data. `shared` holds what they have in common, such as `y` and `reference`."""
 
     methods: list[MethodRun]
     shared: xr.Dataset
@@ -114,7 +114,8 @@ def study_run(study: xr.Dataset, regime: str | None, methods: Names, seed: int |
 
 def track_run(track: xr.Dataset, methods: Names) -> Run:
     """The tuned filter and, if it was compared with any, its rivals."""
-    shared, cells = track[["y"]], {PREDICTED: MethodRun("tuned filter", 0, track[["x"]])}
+    shared = track[[name for name in ("y", "lower", "upper", "outlier") if name in track]]
+    cells = {PREDICTED: MethodRun("tuned filter", 0, track[["x"]])}
     for slot, name in enumerate(track["approach"].values if "decisions" in track else []):
         signals = track.drop_vars("x").isel(approach=slot)
         label = "tuned filter" if name == PREDICTED else str(signals["label"].item())

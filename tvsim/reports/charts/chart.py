@@ -14,7 +14,7 @@ INK, GREY, FAINT = "#1A1A1A", "#6B6B6B", "#BDBDBD"
 
 @dataclass
 class Curve:
-    """A line, or points with bars from `low` to `high`.
+    """A line, points with bars from `low` to `high`, or a band from `low` up to `y`.
 
     `label` is its key among the drawn artists, and its entry in the legend if it is `listed`.
     `method` names the switch that shows it in the report.
@@ -24,7 +24,7 @@ class Curve:
     x: Any
     y: Any
     colour: str = INK
-    kind: Literal["line", "points"] = "line"
+    kind: Literal["line", "points", "band"] = "line"
     dash: str = "solid"
     marker: str = "circle"
     width: float = 1.2

@@ -12,6 +12,8 @@ from tvsim.reports.timeline import Timeline
 
 #: The error axis ends this far under the least median: an active constraint makes some errors zero.
 DEPTH = 30
+#: Where outliers reach further, the axis ends this share of the decisions' range beyond them.
+OUTLIER_ROOM = 0.5
 
 
 def decisions_chart(run: Run, line: Timeline, state: int | str, noisy: np.ndarray | None) -> Chart:
@@ -19,14 +21,44 @@ def decisions_chart(run: Run, line: Timeline, state: int | str, noisy: np.ndarra
     if not any("x" in method.signals for method in run.methods):
         raise InputError("this result holds no decisions x. Give a study, or a result of simulate or track.")
     entry = run.state_position(state)
-    curves = []
+    curves = [_interval(run, line, entry)] if "lower" in run.shared else []
     if noisy is not None:
         curves.append(Curve("noisy optimizer", line.time, noisy[:, entry], FAINT, width=0.8))
     curves += [_curve(m, line, m.signals["x"][:, entry]) for m in _best_last(run) if "x" in m.signals]
     if "reference" in run.shared:
         reference = line.thin(run.shared["reference"][:, entry])
         curves.append(Curve("reference (uses later data)", line.time, reference, INK, width=1.3))
-    return _chart("Decisions", f"decision {run.state_names[entry]}", curves, run, line)
+    chart = _chart("Decisions", f"decision {run.state_names[entry]}", curves, run, line)
+    if "lower" in run.shared:
+        chart.remarks.append("the interval is calibrated on past errors, and is not a certificate")
+    if "outlier" in run.shared and "x" in run.methods[0].signals:
+        _mark_outliers(chart, run, line, entry)
+    return chart
+
+
+def _interval(run: Run, line: Timeline, entry: int) -> Curve:
+    """Each row's interval is for the next sample, so it is drawn a row later."""
+    lower, upper = (np.r_[np.nan, run.shared[name][:-1, entry].values] for name in ("lower", "upper"))
+    label = f"{100 * float(run.shared.attrs['interval_level']):g}% interval, a sample ahead"
+    low, high = -line.thin(-lower, upper=True), line.thin(upper, upper=True)
+    return Curve(label, line.time, high, kind="band", low=low, opacity=0.2, **style(0))
+
+
+def _mark_outliers(chart: Chart, run: Run, line: Timeline, entry: int) -> None:
+    """Crosses on the first method's decisions, and an axis that the wild values do not stretch."""
+    rows = line.span.start + np.flatnonzero(run.shared["outlier"][line.span].values.any(1))
+    if not len(rows):
+        return
+    rows = rows[np.unique(rows // line.stretch, return_index=True)[1]]
+    x = run.methods[0].signals["x"][:, entry].values
+    chart.curves.append(Curve("outlier in the data", line.at(rows), x[rows], INK, "points", marker="x"))
+    low, high = np.nanmin(x[line.span]), np.nanmax(x[line.span])
+    room = OUTLIER_ROOM * (high - low)
+    if room > 0 and any(
+        (curve.y > high + room).any() or (curve.y < low - room).any() for curve in chart.curves
+    ):
+        chart.y_range = low - room, high + room
+        chart.remarks.append("some values lie beyond the axis")
 
 
 def noisy_optimizer(run: Run, line: Timeline) -> np.ndarray | None:

@@ -118,6 +118,14 @@ def _track_runs(track: xr.Dataset, explorer: Explorer) -> list[Run]:
     explorer.switches = [
         _switch(method, method is best or method is run.methods[0]) for method in run.methods
     ]
+    if "lower" in track:
+        covered = float(track.attrs.get("interval_coverage", np.nan))
+        explorer.remarks.append(
+            "The band is an interval for each sample's optimizer, from the samples before. It is calibrated on past "
+            "errors, and is not a certificate."
+            + f" It covered {covered:.1%} of the optimizers after training."
+            * bool(np.isfinite(covered))
+        )
     return [run]
 
 
@@ -128,7 +136,7 @@ def _switch(method: MethodRun, on: bool) -> dict[str, Any]:
 def _timeline(runs: list[Run], explorer: Explorer) -> Timeline:
     """Leave out entries of x before thinning the time, since a thinned series cannot be zoomed into."""
     names, length = runs[0].state_names, len(runs[0].time)
-    for_a_state = sum(len(run.methods) + 2 for run in runs)
+    for_a_state = sum(len(run.methods) + 2 + 2 * ("lower" in run.shared) for run in runs)
     others = sum(1 + 2 * len(run.methods) for run in runs)
     affordable = (MOST_VALUES // min(length, MOST_POINTS) - others) // for_a_state
     explorer.states = names[: np.clip(affordable, 1, MOST_STATES)]

@@ -60,7 +60,10 @@ class Figures:
             "showlegend": curve.listed,
             "opacity": curve.opacity,
         }
-        trace |= {"x": self._stored(curve.x, "<f8"), "y": self._stored(curve.y, "<f4"), "meta": curve.method}
+        x, y = _outline(curve) if curve.kind == "band" else (curve.x, curve.y)
+        trace |= {"x": self._stored(x, "<f8"), "y": self._stored(y, "<f4"), "meta": curve.method}
+        if curve.kind == "band":
+            return trace | {"mode": "none", "fill": "toself", "fillcolor": curve.colour, "hoverinfo": "skip"}
         if curve.kind == "line":
             line = {"color": curve.colour, "width": 1.2 * curve.width, "dash": DASHES[curve.dash]}
             return trace | {"mode": "lines", "line": line, "hovertemplate": "%{x}<br>%{y:.4g}"}
@@ -83,6 +86,12 @@ class Figures:
         numbers = np.where(np.isfinite(numbers), numbers, np.nan)
         kind = kind if _fits_single_precision(numbers) else "<f8"
         return {"stored": self._places.setdefault((kind, numbers.astype(kind).tobytes()), len(self._places))}
+
+
+def _outline(band: Curve) -> tuple[np.ndarray, np.ndarray]:
+    """Out along the top of a band, and back along its bottom."""
+    known = np.isfinite(band.low) & np.isfinite(band.y)
+    return np.r_[band.x[known], band.x[known][::-1]], np.r_[band.y[known], band.low[known][::-1]]
 
 
 def _fits_single_precision(numbers: np.ndarray) -> bool:
