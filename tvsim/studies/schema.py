@@ -6,10 +6,13 @@ from pydantic import Field, model_validator
 
 from tvsim.data.options import ReadOptions
 from tvsim.documents import Positive, Table
+from tvsim.errors import InputError
 
 MAX_SAMPLES = 10**9
 MAX_SEEDS = 10**5
 NonNegative = Annotated[float, Field(ge=0)]
+#: One for all signals, or one for each.
+Deviation = NonNegative | list[NonNegative]
 
 _KEYS_OF_SOURCE = {
     "demand": {"level", "smoothing", "shares", "concentration"},
@@ -20,16 +23,21 @@ _KEYS_OF_SOURCE = {
 }
 
 
+def listed(table: Table, *keys: str) -> dict[str, list[float]]:
+    """Those of the keys that hold one value for each signal."""
+    return {key: value for key in keys if isinstance(value := getattr(table, key), list)}
+
+
 class DataTable(Table):
     """Where the samples come from. Beside these keys it takes the options of `read_series`."""
 
     file: str | None = None
     source: Literal["demand", "waves", "regression"] = "demand"
     samples: int | None = Field(default=None, ge=2, le=MAX_SAMPLES)
-    level: float | None = None
-    amplitude: float = 1.0
-    period: Positive = 288.0
-    noise: NonNegative = 0.0
+    level: float | list[float] | None = None
+    amplitude: float | list[float] = 1.0
+    period: Positive | list[Positive] = 288.0
+    noise: Deviation = 0.0
     smoothing: float = Field(default=6.0, ge=1, le=1000)
     shares: list[Positive] | None = None
     concentration: Positive = 33.0
@@ -45,6 +53,14 @@ class DataTable(Table):
         if not isinstance(own.get("reader", {}), dict):
             raise ValueError("reader must be a table.")
         return own | {"reader": {**own.get("reader", {}), **options}}
+
+    @model_validator(mode="after")
+    def _keep_lists_for_waves(self) -> Self:
+        for key in listed(self, "level", "amplitude", "period", "noise") if self.source != "waves" else ():
+            raise ValueError(
+                f'{key} must be one number. A list, one for each signal, needs source = "waves".'
+            )
+        return self
 
     def idle_keys(self, source: str) -> list[str]:
         """The keys that were changed, though such data do not use them."""
@@ -62,8 +78,8 @@ class Regime(Table):
     description: str = ""
     predictor: Annotated[int, Field(ge=1, le=20)] | Literal["forecast", "learned"] = 2
     data_noise: NonNegative = 1.0
-    added_noise: NonNegative = 0.0
-    forecast_noise: NonNegative = 0.0
+    added_noise: Deviation = 0.0
+    forecast_noise: Deviation = 0.0
     forecast_error: NonNegative = 0.0
     forecast_order: int = Field(default=2, ge=1, le=20)
 
@@ -105,6 +121,15 @@ class ScenarioTable(Table):
     certify: bool = True
     keep: Literal["all", "summaries"] = "all"
     only: Selection = Field(default_factory=Selection)
+
+    def check_signals(self, d: int) -> None:
+        lists = {"data": listed(self.data, "level", "amplitude", "period", "noise")}
+        lists |= {f"regimes.{k}": listed(v, "added_noise", "forecast_noise") for k, v in self.regimes.items()}
+        for place, given in lists.items():
+            for key in (key for key, values in given.items() if len(values) != d):
+                raise InputError(
+                    f"{place}.{key} has {len(given[key])} entries. Give one number, or d = {d} of them."
+                )
 
     @property
     def defaults(self) -> dict[str, Any]:

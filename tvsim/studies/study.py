@@ -196,8 +196,10 @@ class Study:
             )
         if self.series is None and table.data.source == "regression" and problem.d != problem.n + 1:
             raise InputError('data.source = "regression" needs a model with d = n + 1.')
-        if self.series is None and table.data.source == "demand" and not 0 <= (table.data.level or 0) <= 1e12:
-            raise InputError(f"data.level = {table.data.level:g} must be a mean count, from 0 to 1e12.")
+        table.check_signals(problem.d)
+        level: Any = table.data.level or 0
+        if self.series is None and table.data.source == "demand" and not 0 <= level <= 1e12:
+            raise InputError(f"data.level = {level:g} must be a mean count, from 0 to 1e12.")
         if max(table.burn_in, 1) >= self.length:
             raise InputError(f"burn_in = {table.burn_in} leaves none of the {self.length} samples. Lower it.")
         if (table.train or 0) > self.length:

@@ -28,13 +28,18 @@ def demand_rate(samples: np.ndarray, data: DataTable) -> np.ndarray:
             week += height * np.exp(-0.5 * (apart / width) ** 2)
     days = samples / SAMPLES_A_DAY
     swell = 1 + 0.06 * np.sin(days * 2.1) + 0.05 * np.sin(days * 0.37 + 1)
-    return (680.0 if data.level is None else data.level) * week[samples % len(week)] / week.mean() * swell
+    return (
+        np.array(680.0 if data.level is None else data.level)
+        * week[samples % len(week)]
+        / week.mean()
+        * swell
+    )
 
 
 def waves(times: np.ndarray, size: int, data: DataTable) -> np.ndarray:
     """Cosines whose phases are spread evenly over the signals."""
-    phases = times[:, None] / data.period + np.arange(size) / size
-    return (data.level or 0.0) + data.amplitude * np.cos(2 * np.pi * phases)
+    phases = times[:, None] / np.array(data.period) + np.arange(size) / size
+    return np.array(data.level or 0.0) + np.array(data.amplitude) * np.cos(2 * np.pi * phases)
 
 
 def coefficients(times: np.ndarray, n: int, data: DataTable) -> np.ndarray:
@@ -50,6 +55,6 @@ def regression_rows(features: np.ndarray, true: np.ndarray) -> np.ndarray:
     )
 
 
-def cubature(size: int, deviation: float) -> np.ndarray:
+def cubature(size: int, deviation: float | list[float]) -> np.ndarray:
     """Equally likely points with the first three moments of symmetric, independent noise."""
-    return np.sqrt(size) * deviation * np.vstack([np.eye(size), -np.eye(size)])
+    return np.sqrt(size) * np.array(deviation) * np.vstack([np.eye(size), -np.eye(size)])

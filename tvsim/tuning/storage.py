@@ -96,7 +96,7 @@ def plain(value: Any) -> Any:
         return {
             key: value.method.algorithm if key == "algorithm" else getattr(value, key)
             for key in _Recipe.keys()
-        }  # noqa: SIM118
+        }
     if isinstance(value, InnovationReport):
         return vars(value)
     if isinstance(value, Problem):
