@@ -26,6 +26,8 @@ class Finding(NamedTuple):
     headline: str
     verdicts: list[Verdict]
     caveat: str
+    #: In a result of `track`, the label of the winner, if its lead is clear.
+    best: str = ""
 
     def in_brief(self) -> str:
         """The headline, and the widest lead for each of up to two outcomes."""
@@ -62,7 +64,9 @@ def _of_study(study: xr.Dataset) -> Finding:
         f"{failed:,} of {errors.size:,} runs failed; a method that failed is not ranked there."
         * (failed > 0),
     ]
-    headline = _tally(verdicts) if contest else _without_contest(verdicts)
+    outcomes = [verdict.outcome for verdict in verdicts]
+    tally = _tally if contest else _without_contest
+    headline = "Every method failed." if set(outcomes) == {FAILED} else tally(outcomes)
     return Finding(headline, verdicts, " ".join(filter(None, caveats)))
 
 
@@ -84,17 +88,14 @@ def _verdict(place: str, names: np.ndarray, errors: np.ndarray, is_filter: np.nd
     return Verdict(place, outcome if leads(errors[best], errors[rivals]) else CLOSE, sentence, lead)
 
 
-def _tally(verdicts: list[Verdict]) -> str:
-    total = len(verdicts)
-    ahead, behind, close, failed = (
-        sum(v.outcome == each for v in verdicts) for each in (AHEAD, BEHIND, CLOSE, FAILED)
-    )
+def _tally(outcomes: list[str]) -> str:
+    total = len(outcomes)
+    ahead, behind, close, failed = map(outcomes.count, (AHEAD, BEHIND, CLOSE, FAILED))
     everywhere = f"in all {total} regimes" if total > 2 else "in both regimes" if total == 2 else "here"
     unanimous = {
         f"A filter beats every baseline {everywhere}.": ahead,
         f"The filters lose: a baseline beats them {everywhere}.": behind,
         f"The best filter and the best baseline are too close to call {everywhere}.": close,
-        "Every method failed.": failed,
     }
     for sentence in (sentence for sentence, count in unanimous.items() if count == total):
         return sentence
@@ -107,75 +108,47 @@ def _tally(verdicts: list[Verdict]) -> str:
     return "; ".join(filter(None, parts)) + "."
 
 
-def _without_contest(verdicts: list[Verdict]) -> str:
-    winners = [verdict.outcome for verdict in verdicts if verdict.outcome not in (CLOSE, FAILED)]
-    if not winners:
-        return (
-            "Every method failed."
-            if all(v.outcome == FAILED for v in verdicts)
-            else "No method is clearly best."
-        )
+def _without_contest(outcomes: list[str]) -> str:
+    if not (winners := [outcome for outcome in outcomes if outcome not in (CLOSE, FAILED)]):
+        return "No method is clearly best."
     leader = max(winners, key=winners.count)
-    where = f" in {winners.count(leader)} of {len(verdicts)} regimes" * (len(verdicts) > 1)
+    where = f" in {winners.count(leader)} of {len(outcomes)} regimes" * (len(outcomes) > 1)
     return f"{leader} has the least error{where}."
 
 
 def _of_track(track: xr.Dataset) -> Finding:
-    made = f"The filter made {track.sizes['time']:,} decisions"
-    scores = track_scores(track).set_index("approach")["score"] if has_scores(track) else pd.Series()
-    rivals = _baselines(track_scores(track)) if len(scores) else pd.DataFrame()
-    if rivals.empty:
-        why = "A comparison needs training rows, later rows with data, and a rival that runs."
-        return Finding(f"{made}, and was not compared with other methods.", [], why)
-    own, verdicts = scores[PREDICTED], []
-    for label, score, outcome in rivals[["label", "score", "outcome"]].itertuples(index=False):
+    from tvsim.tuning.comparison import STANDARD_ERRORS  # a study's finding must not wait for this import
+
+    scores = track_scores(track).set_index("approach") if has_scores(track) else pd.DataFrame({"score": []})
+    scores = scores.dropna(subset="score").sort_values("score", kind="stable")
+    rivals = scores.drop([PREDICTED, HELD], errors="ignore")
+    if PREDICTED not in scores.index or rivals.empty:
+        made = f"The filter made {track.sizes['time']:,} decisions, and was not compared with other methods."
+        return Finding(
+            made, [], "A comparison needs training rows, later rows with data, and a rival that runs."
+        )
+    own, verdicts = scores["score"][PREDICTED], []
+    for label, _, score, error in rivals.itertuples(index=False):
+        outcome = (AHEAD if own < score else BEHIND) if abs(score - own) > STANDARD_ERRORS * error else CLOSE
         change = f"{_share(abs(own / score - 1))} " if 0 < own < 10 * score and own != score else ""
         side = "below" if own < score else "above" if own > score else "equal to"
         sentence = f"The filter's excess cost is {own:.4g}, {change}{side} this baseline's {score:.4g}."
         verdicts.append(Verdict(label, outcome, sentence))
     outcomes = {verdict.outcome: verdict.place for verdict in reversed(verdicts)}
-    if BEHIND in outcomes:
-        headline = f"The tuned filter loses to “{outcomes[BEHIND]}” on the rows after training."
+    rows, best = "on the rows after training", outcomes.get(BEHIND, "")
+    if best:
+        headline = f"The tuned filter loses to “{best}” {rows}."
     elif CLOSE in outcomes:
-        headline = (
-            f"The tuned filter and “{outcomes[CLOSE]}” are too close to call on the rows after training."
-        )
+        headline = f"The tuned filter and “{outcomes[CLOSE]}” are too close to call {rows}."
     else:
-        headline = "The tuned filter beats every baseline on the rows after training."
-        if scores.get(HELD, own) >= rivals["score"].min():
-            headline = f"{headline[:-1]}, but only by its prediction."
+        only = ", but only by its prediction" * bool(scores["score"].get(HELD, own) >= rivals["score"].min())
+        headline, best = f"The tuned filter beats every baseline {rows}{only}.", scores["label"].iloc[0]
     caveat = (
         "The true optimizer is unknown, so a method is judged by its cost on a sample that it has not yet seen: "
         "the filter by its prediction, which --ahead writes, and a baseline by its last decision. "
-        f"A lead counts if it exceeds {_standard_errors()} standard errors."
+        f"A lead counts if it exceeds {STANDARD_ERRORS} standard errors."
     )
-    return Finding(headline, verdicts, caveat)
-
-
-def best_of_track(scores: pd.DataFrame) -> str | None:
-    """The approach with the least score, if the finding calls its lead clear."""
-    least, outcomes = scores["approach"][scores["score"].idxmin()], _baselines(scores)["outcome"]
-    clear = outcomes[least] == BEHIND if least in outcomes else (outcomes == AHEAD).all()
-    return least if clear else None
-
-
-def _baselines(scores: pd.DataFrame) -> pd.DataFrame:
-    """The baselines that have a score, from the best, each with its `outcome` against the filter."""
-    scores = scores.set_index("approach")
-    scores = scores.assign(lead=scores["score"] - scores["score"].get(PREDICTED, np.nan)).dropna(
-        subset="lead"
-    )
-    rivals = scores.drop([PREDICTED, HELD], errors="ignore").sort_values("score")
-    margin = _standard_errors() * rivals["score_error"]
-    return rivals.assign(
-        outcome=np.select([rivals["lead"] > margin, rivals["lead"] < -margin], [AHEAD, BEHIND], CLOSE)
-    )
-
-
-def _standard_errors() -> int:
-    from tvsim.tuning.comparison import STANDARD_ERRORS  # a study's finding must not wait for this import
-
-    return STANDARD_ERRORS
+    return Finding(headline, verdicts, caveat, best)
 
 
 def _share(fraction: float) -> str:

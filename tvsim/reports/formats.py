@@ -12,11 +12,12 @@ from tvsim.data import safe_cell
 from tvsim.errors import InputError, suggest
 from tvsim.files import PathLike, atomic_path, check_output
 from tvsim.reports.sources import as_dataset, is_study, is_synthetic, track_scores
-from tvsim.reports.table import Entry, Marks, Section, result_table
+from tvsim.reports.table import BOLD, Entry, result_table
 from tvsim.reports.words import notes_on
 from tvsim.studies import summarize
 
 WIDTH = 110
+_ASCII = str.maketrans({"±": "+-", "†": "*"})
 _LATEX = str.maketrans(
     {sign: f"\\{sign}" for sign in "&%$#_{}"}
     | {sign: f"{{{sign}}}" for sign in "[]*"}  # after \\ or a rule, these would start an argument
@@ -54,8 +55,7 @@ def format_table(result: Any, format: str = "markdown") -> str:
     """
     if format not in FORMATS:
         raise InputError(f"'{format}' is not a format for a table. {suggest(str(format), FORMATS)}")
-    _, render = FORMATS[format]
-    return render(as_dataset(result))
+    return FORMATS[format][1](as_dataset(result))
 
 
 def write_table(result: Any, path: PathLike) -> None:
@@ -78,18 +78,18 @@ def as_text(study: xr.Dataset) -> str:
     """For a terminal, under a heading that names the data. Its own signs are ASCII."""
 
     def show(entry: Entry) -> str:
-        return f"{entry.value} {entry.detail}{' <' * entry.best}{'*' * entry.starred}".strip().replace(
-            "±", "+-"
-        )
+        marks = " <" * entry.best + "*" * entry.starred
+        return f"{entry.value} {entry.detail}{marks}".translate(_ASCII).strip()
 
-    table, parts = result_table(study, Marks("< marks the best for each (P, C)", "*"), bounds=True), []
-    for legend, panels in table.sections:
+    parts = []
+    for legend, panels in result_table(study, bounds=True).sections:
+        legend = legend.replace(BOLD, "< marks the best for each (P, C)").translate(_ASCII)
         lines: list[list[str]] = []
         for title, columns, rows in panels:
             lines += [[], [title, *columns], *([f"  {name}", *map(show, row)] for name, row in rows.items())]
         widths = [max(map(len, column)) for column in zip_longest(*lines, fillvalue="")]
         grid = ("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
-        parts.append("\n".join([textwrap.fill(legend.replace("±", "+-"), WIDTH), *grid]))
+        parts.append("\n".join([textwrap.fill(legend, WIDTH), *grid]))
     parts.append(
         "\n".join(textwrap.fill(f"- {note}", WIDTH, subsequent_indent="  ") for note in notes_on(study))
     )
@@ -138,13 +138,14 @@ def _latex(dataset: xr.Dataset) -> str:
         detail = rf" {{\scriptsize {plain(entry.detail)}}}" if entry.detail else ""
         return value + r"$^\dagger$" * entry.starred + detail
 
-    def environment(section: Section) -> list[str]:
+    table, lines = result_table(dataset), [r"% Needs \usepackage{booktabs}."]
+    for section in table.sections:
         body: list[str] = []
         for title, columns, rows in section.panels:
             body += [r"\midrule" if body else r"\toprule"]
             body += [" & ".join([rf"\textit{{{plain(title)}}}", *map(plain, columns)]) + r" \\", r"\midrule"]
             body += [" & ".join([plain(name), *map(show, row)]) + r" \\" for name, row in rows.items()]
-        return [
+        lines += [
             r"\begin{table}\centering\small",
             rf"\caption{{{plain(table.title.rstrip('.'))}. {plain(section.legend)}}}",
             rf"\begin{{tabular}}{{l{'r' * max(len(panel.columns) for panel in section.panels)}}}",
@@ -154,10 +155,7 @@ def _latex(dataset: xr.Dataset) -> str:
             rf"\par\smallskip{{\footnotesize\raggedright {plain(' '.join(table.notes))}\par}}",
             r"\end{table}",
         ]
-
-    table = result_table(dataset)
-    lines = [line for section in table.sections for line in environment(section)]
-    return "\n".join([r"% Needs \usepackage{booktabs}.", *lines]) + "\n"
+    return "\n".join(lines) + "\n"
 
 
 def _one_line(text: str) -> str:

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import pandas as pd
 import xarray as xr
 
-from tvsim.reports.finding import best_of_track
+from tvsim.reports.finding import finding_of
 from tvsim.reports.sources import is_study, track_scores
 from tvsim.reports.words import notes_on, number, steps_label, title_of
 from tvsim.studies.ranking import LEAST_LEAD, STARRED_LEAD, foremost, summarize
 
 COLUMNS_A_PANEL = 4
+BOLD = "Bold is the best in its column"
 
 
 class Entry(NamedTuple):
@@ -38,13 +39,6 @@ class Table(NamedTuple):
     notes: list[str]
 
 
-class Marks(NamedTuple):
-    """How a legend names the format's marks."""
-
-    best: str = "Bold is the best in its column"
-    star: str = "†"
-
-
 class Measure(NamedTuple):
     """A section of a study's table. It has an entry for each row of `summarize` with a value in `column`."""
 
@@ -66,14 +60,14 @@ MEASURES = (
 )
 
 
-def result_table(
-    dataset: xr.Dataset, marks: Marks | None = None, *, bounds: bool = False, most_methods: int | None = None
-) -> Table:
+def result_table(dataset: xr.Dataset, *, bounds: bool = False, most_methods: int | None = None) -> Table:
     """The table of a study, or of a result of `track`."""
     if not is_study(dataset):
         return Table(title_of(dataset), [_costs(dataset)], notes_on(dataset))
-    summary, count = summarize(dataset), dataset.sizes["method"]
-    legend = _legend(dataset.sizes["seed"], marks or Marks())
+    summary, count, seeds = summarize(dataset), dataset.sizes["method"], dataset.sizes["seed"]
+    over = f" over {seeds:,} seeds ± its 95% confidence interval" * (seeds > 1)
+    rule = "the paired differences support it" if seeds > 1 else f"it leads by {LEAST_LEAD:.0%} or more"
+    legend = f"Mean error{over} (25th, 75th percentile). {BOLD} where {rule}, and † a lead of over {STARRED_LEAD:.0%}."
     if most_methods and count > most_methods:
         summary = summary[summary["method"].isin(dataset["method"].values[foremost(dataset, most_methods)])]
         legend += f" These are {most_methods} of {count:,} methods; `tvsim report --table` writes them all."
@@ -82,15 +76,6 @@ def result_table(
         if column in summary and (bounds or not is_bound) and len(rows := summary.dropna(subset=column)):
             sections.append(Section(legend, list(_panels(rows, entry))))
     return Table(title_of(dataset), sections, [f"Data: {dataset.attrs['origin']}.", *notes_on(dataset)])
-
-
-def _legend(seeds: int, marks: Marks) -> str:
-    mean, rule = "Mean error", f"it leads by {LEAST_LEAD:.0%} or more"
-    if seeds > 1:
-        mean += f" over {seeds:,} seeds ± its 95% confidence interval"
-        rule = "the paired differences support it"
-    star = f"{marks.star} a lead of over {STARRED_LEAD:.0%}"
-    return f"{mean} (25th, 75th percentile). {marks.best} where {rule}, and {star}."
 
 
 def _error(row: Any) -> Entry:
@@ -117,17 +102,16 @@ def _panels(summary: pd.DataFrame, entry: Callable[[Any], Entry]) -> Iterator[Pa
 
 
 def _costs(track: xr.Dataset) -> Section:
-    scores = track_scores(track)
-    best = best_of_track(scores)
+    best = finding_of(track).best
     rows = {
         f"{label} ({setting})" if setting else label: [
-            Entry(f"{score:.5g}", f"± {error:.2g}" if error > 0 else "", approach == best)
+            Entry(f"{score:.5g}", f"± {error:.2g}" if error > 0 else "", label == best)
         ]
-        for approach, label, setting, score, error in scores.itertuples(index=False)
+        for _, label, setting, score, error in track_scores(track).itertuples(index=False)
     }
     legend = (
         f"Mean excess cost on the next sample, over the {track.sizes['time'] - track.attrs['train_rows']:,} rows "
-        "after training; bold is the least, if its lead is clear. Every score includes the samples' own noise, "
+        "after training; bold is the winner, if its lead is clear. Every score includes the samples' own noise, "
         "which no method can remove. ± is the standard error of the difference from the first row."
     )
     return Section(legend, [Panel("method", ["excess cost"], rows)])
