@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.linalg import solve_discrete_are
 
-from tvsim import methods
+from tvsim import blocks, methods
 from tvsim.analysis import expected_error, linearize
 from tvsim.design import Schedule
 from tvsim.engine import simulate
@@ -151,3 +151,53 @@ def test_what_has_no_answer_is_refused():
     halving = control.ss(0, 1, 0.5, 0, dt=1, inputs="y[0]", outputs="y_hat[0]")
     with pytest.raises(InputError, match="does not follow"):
         expected_error(methods.tv_contract(TRACKING, K=0.5, predictor=halving), 1, slope=1)
+
+
+def delayed_loop(beta, *between, box=None):
+    """Gradient feedback on a resonant plant with a delay. Its only equilibrium is x = r/1.1."""
+    problem = load_model("tracking", n=1, d=2, cost="sum(x**2)/20 + x[0]*(y[0] - y[1])").with_regularizer(box)
+    plant = control.c2d(control.ss(control.tf(4, [1, 1.2, 4])), 0.1) * control.tf(1, [1, 0, 0, 0], 0.1)
+    plant = control.ss(plant, inputs="limited[0]" if between else "x[0]", outputs="y[0]", name="plant")
+    reference = control.ss([], [], [], 1, 0.1, inputs="r", outputs="y[1]")
+    method = methods.online_gradient(problem, beta=beta, dt=0.1)
+    return blocks.interconnect([method, *between, plant, reference], inputs="r", outputs="x")
+
+
+@pytest.mark.parametrize(("beta", "pole"), [(0.3, 1.057), (0.5, 1.084), (19, None)])
+def test_limit_cycle_between_bounds_does_not_hide_the_unstable_equilibrium(beta, pole):
+    boxed, free = (linearize(delayed_loop(beta, box=box), 0.5) for box in (Box(-1, 1), None))
+    assert boxed.operating_outputs == pytest.approx([0.5 / 1.1]) and boxed.active == ()
+    assert abs(boxed.poles()).max() == pytest.approx(pole or abs(free.poles()).max(), abs=5e-4)
+
+
+def test_equilibrium_at_a_bound_is_one_for_the_plant_too():
+    loop = delayed_loop(0.3, box=Box(-1, 1))
+    linear = linearize(loop, 2.0, record="y[0]")
+    assert linear.operating_outputs == pytest.approx([1, 1]) and linear.active == ("x[0] = 1 (Box)",)
+    state = linear.operating_state
+    np.testing.assert_allclose(loop.dynamics(0, state, [2, 0, 0]), state, atol=1e-9)
+
+
+class RateLimit(blocks.Block):
+    """It also keeps a running total, which never rests."""
+
+    def __init__(self):
+        state = {"last": np.zeros(1), "total": np.zeros(1)}
+        super().__init__(inputs={"x": 1}, outputs={"limited": 1}, state=state, dt=0.1)
+
+    def emit(self, last, x):
+        return {"limited": last + (x - last).clip(-0.05, 0.05)}
+
+    def advance(self, limited, total):
+        return {"last": limited, "total": total + limited}
+
+
+def test_rate_limit_at_full_speed_is_not_taken_for_rest():
+    linear = linearize(delayed_loop(0.3, RateLimit(), box=Box(-1, 1)), 0.5)
+    assert linear.operating_outputs == pytest.approx([0.5 / 1.1])
+    assert abs(linear.poles()).max() == pytest.approx(1.057, abs=5e-4)
+
+
+def test_nlsys_that_jax_can_trace_is_differentiated_exactly():
+    linear = linearize(control.nlsys(None, lambda t, x, u, p: u**3, inputs=1, outputs=1, dt=1), 2)
+    assert linear.exact and linear.D.item() == 12

@@ -117,7 +117,7 @@ def test_nested_diagram_with_gains_and_sums_is_compiled():
     np.testing.assert_allclose(result.average, response(outer, Y), atol=1e-9)
 
 
-def test_feedback_with_a_plant_runs_by_the_slow_path_and_says_why():
+def test_feedback_with_a_plant_is_compiled_however_it_was_wired():
     plant = control.tf([0.5], [1, -0.5], 1, inputs="x[0]", outputs="level", name="plant")
     sensor = control.ss([], [], [], [[1, -0.4]], 1, inputs=["demand", "level"], outputs="y[0]", name="sensor")
     blocks = [tvsim.Extrapolation(SCALAR), tvsim.Prediction(SCALAR, 2, 0.4), tvsim.Correction(SCALAR, 1, 0.4)]
@@ -128,7 +128,7 @@ def test_feedback_with_a_plant_runs_by_the_slow_path_and_says_why():
         control.interconnect(blocks, inplist="demand", outlist="x"),
     ):
         result = tvsim.simulate(system, demand)
-        assert result.attrs["engine"] == "python-control" and "'plant'" in result.attrs["note"]
+        assert result.attrs["engine"] == "compiled" and "note" not in result.attrs
         np.testing.assert_allclose(result.x, response(system, demand), atol=1e-12)
         assert result.x[-1, 0] == pytest.approx(7 / 1.4)
 
@@ -202,7 +202,7 @@ def test_divergence_names_the_block_and_the_sample(slow):
         tvsim.Correction(SCALAR, 1, 0.5),
         tvsim.StaticGain(SCALAR, 22),
     ]
-    blocks += [control.tf(1, [1, 0], 1, inputs="x[0]", outputs="z")] * slow
+    blocks += [control.nlsys(None, lambda t, x, u, p: np.array(u), inputs="x[0]", outputs="z", dt=1)] * slow
     with pytest.raises(tvsim.DivergenceError, match="block 'static_gain' at sample 14") as caught:
         tvsim.simulate(tvsim.interconnect(blocks), np.ones(1000))
     assert (caught.value.block, caught.value.sample) == ("static_gain", 14)

@@ -4,6 +4,7 @@ from tvsim.analysis.certified_run import CertifiedRun, certify_run
 from tvsim.analysis.expected import ExpectedError, expected_error
 from tvsim.analysis.gain_design import design_gain, estimate_error_bounds
 from tvsim.analysis.linearization import Linearization, linearize
+from tvsim.analysis.open_loop import loop_transfer
 
 __all__ = [
     "CertifiedRun",
@@ -14,4 +15,5 @@ __all__ = [
     "estimate_error_bounds",
     "expected_error",
     "linearize",
+    "loop_transfer",
 ]

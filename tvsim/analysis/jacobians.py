@@ -1,17 +1,16 @@
 """The Jacobian of one system's next state and outputs, in its state and inputs."""
 
+import contextlib
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import control
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from tvsim.arrays import Array
-from tvsim.blocks import Block, KalmanGain, ScheduledGain
-from tvsim.blocks.block import Structure, compile_failure, join, labels, port_names, separate, split
+from tvsim.blocks.block import compile_failure, jacobian, labels, port_names, separate
+from tvsim.engine.adapters import Untraceable, as_block
 from tvsim.errors import InputError
 
 _MOST_ENTRIES = 20_000_000
@@ -26,9 +25,16 @@ class Slopes(NamedTuple):
     exact: bool
 
 
-def differentiate(system: Any, time: float, state: np.ndarray, inputs: np.ndarray, params: Any) -> Slopes:
-    """Exactly for a linear system or a block that JAX can trace, and by differences for any other."""
-    point, columns = np.r_[state, inputs], _moving_entries(system)
+def differentiate(
+    system: Any, time: float, state: np.ndarray, inputs: np.ndarray, params: Any, theta: float | None
+) -> Slopes:
+    """Exactly for a linear system or one that JAX can trace, and by differences for any other."""
+    point, columns = np.r_[state, inputs], np.arange(system.nstates + system.ninputs)
+    if getattr(system, "linear_in", None):  # a varying gain is held at its value
+        ports = port_names(labels(system.ports.inputs))
+        columns = system.nstates + np.concatenate([ports[name] for name in system.linear_in])
+        if theta is not None and "theta" in ports:
+            point[system.nstates + ports["theta"][0]] = theta
     if isinstance(system, control.StateSpace):
         return Slopes(np.block([[system.A, system.B], [system.C, system.D]]), columns, True)
     if len(columns) * (system.nstates + system.noutputs) > _MOST_ENTRIES:
@@ -37,9 +43,13 @@ def differentiate(system: Any, time: float, state: np.ndarray, inputs: np.ndarra
             "Linearize a smaller problem, or one with a static gain."
         )
 
-    if isinstance(system, Block) and not compile_failure((parts := separate(system))[0]):
+    block = None
+    with contextlib.suppress(Untraceable):
+        block = as_block(system, params, 1)
+    if block is not None and not compile_failure((parts := separate(block))[0]):
+        timed = np.append(point, [time] * (block.ninputs - system.ninputs))
         with jax.enable_x64(True):
-            matrix = np.array(_forward_jacobian(*parts, point, columns))
+            matrix = np.array(jacobian(*parts, timed, columns))
         # A coupling that vanishes at the equilibrium, such as that of a covariance, is left with rounding.
         matrix[np.abs(matrix) < _ROUNDING * np.abs(matrix).max(axis=1, keepdims=True, initial=0)] = 0
         return Slopes(matrix, columns, True)
@@ -49,29 +59,9 @@ def differentiate(system: Any, time: float, state: np.ndarray, inputs: np.ndarra
         following = system.dynamics(time, x.copy(), u.copy(), params) if len(x) else []
         return np.r_[np.ravel(following), np.ravel(system.output(time, x.copy(), u.copy(), params))]
 
-    slopes = [_central_difference(step, point, column) for column in columns]
+    with jax.enable_x64(True):
+        slopes = [_central_difference(step, point, column) for column in columns]
     return Slopes(np.reshape(slopes, (len(columns), system.nstates + system.noutputs)).T, columns, False)
-
-
-def _moving_entries(system: Any) -> np.ndarray:
-    """Every entry of (state, inputs), but a varying gain is held at its value."""
-    if not isinstance(system, KalmanGain | ScheduledGain):
-        return np.arange(system.nstates + system.ninputs)
-    ports = port_names(labels(system.ports.inputs))
-    return system.nstates + np.array(ports["w"] + ports["u"])
-
-
-@partial(jax.jit, static_argnums=0)
-def _forward_jacobian(structure: Structure, numbers: list[Array], point: Array, columns: Array) -> Array:
-    block = structure.filled(numbers)
-
-    def step(nudge: Array) -> Array:
-        signals = split(point.at[columns].add(nudge), block.ports.state + block.ports.inputs)
-        emitted = block.emitted(signals)
-        following = join(block.advanced(signals | emitted), block.ports.state)
-        return jnp.concatenate([following, join(emitted, block.ports.outputs)])
-
-    return jax.jacfwd(step)(jnp.zeros(len(columns)))
 
 
 @np.errstate(all="ignore")

@@ -60,6 +60,11 @@ class Block(Copyable, control.NonlinearIOSystem):
     role: ClassVar[str] = ""
     #: Why the paper's certificates do not cover a loop with this block, if they do not.
     uncertified: str = ""
+    #: Whether its first state is the last decision, which starts at x0 and stays known when a loop is opened.
+    remembers_decision: ClassVar[bool] = False
+    #: If given, `linearize` varies only these inputs, holds all else, and adds the note.
+    linear_in: ClassVar[tuple[str, ...]] = ()
+    linearization_note: ClassVar[str] = ""
 
     def __init__(
         self,
@@ -123,15 +128,22 @@ class Block(Copyable, control.NonlinearIOSystem):
 
     def renamed(self, **names: str) -> Self:
         """A copy whose signals have other labels, as in `block.renamed(y="demand")`."""
-        inputs, outputs = port_names(self.input_labels), port_names(self.output_labels)
-        for name in names.keys() - {*inputs, *outputs}:
-            raise InputError(
-                f"block '{self.name}' has no signal '{name}'. {suggest(name, {*inputs, *outputs})}"
+        return relabelled(self.copy(name=self.name), names)
+
+    def linearize(self, x0: Any, u0: Any = None, *arguments: Any, **options: Any) -> control.StateSpace:
+        """As `control.linearize`, with exact slopes where JAX can trace the block."""
+        linear, (structure, numbers) = super().linearize(x0, u0, *arguments, **options), separate(self)
+        if not compile_failure(structure) and (np.size(x0), np.size(u0)) == (self.nstates, self.ninputs):
+            point, k = np.r_[np.ravel(x0), np.ravel(u0)].astype(float), self.nstates
+            with jax.enable_x64(True):
+                slopes = np.array(jacobian(structure, numbers, point, np.arange(len(point))))
+            linear.A, linear.B, linear.C, linear.D = (
+                slopes[:k, :k],
+                slopes[:k, k:],
+                slopes[k:, :k],
+                slopes[k:, k:],
             )
-        block = self.copy(name=self.name)
-        block.set_inputs(labels(tuple((names.get(k, k), (len(v),)) for k, v in inputs.items())))
-        block.set_outputs(labels(tuple((names.get(k, k), (len(v),)) for k, v in outputs.items())))
-        return block
+        return linear
 
     def _call(self, method: str, signals: Signals) -> Signals:
         wanted = _arguments(getattr(type(self), method))
@@ -169,6 +181,17 @@ class Block(Copyable, control.NonlinearIOSystem):
             if compile_failure(structure):
                 return np.asarray(_flat_step(self, x, u, advance))
             return np.array(_compiled_step(structure, numbers, x, u, advance))
+
+
+def relabelled(system: Any, names: Mapping[str, str]) -> Any:
+    """Give a system's signals other names, in place."""
+    known = {*port_names(system.input_labels), *port_names(system.output_labels)}
+    for name in names.keys() - known:
+        raise InputError(f"block '{system.name}' has no signal '{name}'. {suggest(name, known)}")
+    for assign, old in ((system.set_inputs, system.input_labels), (system.set_outputs, system.output_labels)):
+        parts = (label.partition("[") for label in old)
+        assign([names.get(name, name) + bracket + entry for name, bracket, entry in parts])
+    return system
 
 
 def role_of(system: Any) -> str:
@@ -286,6 +309,20 @@ def _flat_step(block: Block, x: Array, u: Array, advance: bool) -> Array:
 @partial(jax.jit, static_argnums=(0, 4))
 def _compiled_step(structure: Structure, numbers: list[Array], x: Array, u: Array, advance: bool) -> Array:
     return _flat_step(structure.filled(numbers), x, u, advance)
+
+
+@partial(jax.jit, static_argnums=0)
+def jacobian(structure: Structure, numbers: list[Array], point: Array, columns: Array) -> Array:
+    """The slopes of (next state, outputs) in these entries of the point (state, inputs)."""
+    block = structure.filled(numbers)
+
+    def step(nudge: Array) -> Array:
+        signals = split(point.at[columns].add(nudge), block.ports.state + block.ports.inputs)
+        emitted = block.emitted(signals)
+        following = join(block.advanced(signals | emitted), block.ports.state)
+        return jax.numpy.concatenate([following, join(emitted, block.ports.outputs)])
+
+    return jax.jacfwd(step)(jax.numpy.zeros(len(columns)))
 
 
 @lru_cache(maxsize=256)

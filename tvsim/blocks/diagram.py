@@ -1,16 +1,19 @@
 """Wiring blocks into a diagram by the names of their signals."""
 
+import copy
 import html
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from itertools import accumulate
-from typing import Any
+from typing import Any, Self
 
 import control
 import numpy as np
 from scipy import sparse
 
-from tvsim.blocks.block import Block, port_names
+from tvsim.blocks.algebra import Algebra, optional_ports
+from tvsim.blocks.block import Block, port_names, relabelled
+from tvsim.blocks.sampling import as_state_space, discretized
 from tvsim.copying import Copyable
 from tvsim.errors import InputError, suggest
 
@@ -18,16 +21,35 @@ DATA_INPUTS = ("y", "forecast")
 DENSE_ENTRIES = 1_000_000
 
 
-class Diagram(Copyable, control.InterconnectedSystem):
+class Diagram(Copyable, Algebra, control.InterconnectedSystem):
     """An interconnection made by `interconnect`.
 
     python-control's own constructor looks each label up by a search and fills dense matrices, which takes
     minutes and gigabytes at n = 1,000. This one keeps the links sparse, and expands them only on demand.
 
+    `control.series`, `parallel`, `feedback` and the operators join it with other systems, and leave optional
+    inputs such as `missing` at zero.
+
+    Parameters
+    ----------
+    systems : python-control systems
+    inputs, outputs : list of str
+        The labels of the diagram's own signals.
+    dt : float
+    name : str or None
+
     Attributes
     ----------
     initial_state : ndarray
         Pass it to `control.input_output_response` to start where `simulate` starts.
+
+    Examples
+    --------
+    >>> import control
+    >>> method = online_gradient(load_model("tracking", n=1), beta=0.5)
+    >>> delayed = control.series(method, control.tf(1, [1, 0], dt=1))
+    >>> control.input_output_response(delayed, [0, 1, 2], 8.0).outputs
+    array([0., 4., 6.])
     """
 
     def __init__(
@@ -88,6 +110,30 @@ class Diagram(Copyable, control.InterconnectedSystem):
             raise InputError(f"the diagram has no block '{name}'. {suggest(name, self.syslist_index)}")
         return self.syslist[self.syslist_index[name]]
 
+    def renamed(self, **names: str) -> Self:
+        """A copy whose own inputs and outputs have other labels, as in `diagram.renamed(y="demand")`."""
+        return relabelled(copy.copy(self), names)
+
+    @staticmethod
+    def _joined(
+        systems: list[Any], inputs: list[str], outputs: list[str], enter: Any, connect: Any, leave: Any
+    ) -> "Diagram":
+        """A diagram whose links are given, and not found by their labels."""
+        systems, dt = discretized([*map(_as_subsystem, systems)], unique_names(systems), None)
+        diagram, sizes = Diagram(systems, inputs, outputs, dt, None), (enter.shape[0], leave.shape[1])
+        diagram.connection_type = "explicit"
+        diagram.links = {
+            "connect_map": sparse.csr_array(sizes if connect is None else connect),
+            "input_map": sparse.csr_array(enter),
+            "output_map": sparse.hstack([leave, sparse.csr_array((len(outputs), sizes[0]))], format="csr"),
+        }
+        return diagram
+
+    def _rhs(self, t: float, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        # python-control's root finder can stall on a state that moves only by rounding.
+        following = super()._rhs(t, x, u)
+        return np.where(abs(following - x) <= 8 * np.spacing(abs(np.asarray(x, float))), x, following)
+
     def _next_state(self, t: float, x: np.ndarray, u: np.ndarray, params: Any) -> np.ndarray:
         self._update_params(params)
         return self._rhs(t, x, u)
@@ -121,6 +167,7 @@ def interconnect(
     inputs: str | Sequence[str] | None = None,
     outputs: str | Sequence[str] | None = None,
     name: str = "diagram",
+    dt: float | None = None,
 ) -> Diagram:
     """Connect every input to the output of the same name.
 
@@ -138,12 +185,24 @@ def interconnect(
     outputs : names, optional
         The default is `x`, or without it every signal that no block consumes.
     name : str
+    dt : float, optional
+        The sampling period, which is the blocks' own by default. A system in continuous time is sampled with a
+        zero-order hold, with a note. With the blocks' default period of 1, that must be asked for here.
+
+    Examples
+    --------
+    >>> import control
+    >>> lag = control.tf(0.5, [1, -0.5], dt=1, inputs="x[0]", outputs="level")
+    >>> method = solve_each_sample(load_model("tracking", n=1))
+    >>> simulate(interconnect([method, lag], outputs="level"), [8.0, 8.0, 8.0]).level.values
+    array([0., 4., 6.])
     """
     systems = [_as_subsystem(block) for block in blocks]
     if not systems:
         raise InputError("a diagram needs at least one block.")
     names = unique_names(systems)
-    dt = _common_period(systems, names)
+    _check_holds(systems, names)
+    systems, dt = discretized(systems, names, dt)
     producers: dict[str, str] = {}
     for system, key in zip(systems, names, strict=True):
         for label in system.output_labels:
@@ -188,8 +247,7 @@ def unique_names(systems: Sequence[control.InputOutputSystem]) -> list[str]:
 
 
 def _as_subsystem(block: Any) -> control.NonlinearIOSystem:
-    if isinstance(block, control.TransferFunction):
-        return control.ss(block, name=block.name, inputs=block.input_labels, outputs=block.output_labels)
+    block = as_state_space(block)
     if not isinstance(block, control.NonlinearIOSystem):
         raise InputError(f"{block!r:.40} is not a python-control system, so it cannot be wired.")
     if None in (block.ninputs, block.noutputs, block.nstates):
@@ -197,29 +255,20 @@ def _as_subsystem(block: Any) -> control.NonlinearIOSystem:
     return block
 
 
-def optional_ports(system: control.InputOutputSystem) -> list[str]:
-    """The inputs that may stay zero, by the names that they show."""
-    if isinstance(system, Block):
-        ports = zip(port_names(system.input_labels), system.ports.inputs, strict=False)
-        return [label for label, (port, _) in ports if port in system.optional_inputs]
-    return [port for inner in getattr(system, "syslist", []) for port in optional_ports(inner)]
-
-
-def _common_period(systems: Sequence[control.InputOutputSystem], names: list[str]) -> float:
-    periods = [
-        (key, s.dt) for s, key in zip(systems, names, strict=True) if s.dt is not None and s.dt is not True
-    ]
-    for key, dt in periods:
-        if dt == 0:
-            raise InputError(
-                f"'{key}' has dt = 0, continuous time, but a diagram needs a sampling period. "
-                "Give it dt, or discretize it with control.sample_system."
-            )
-        if not np.isclose(dt, periods[0][1], rtol=1e-12, atol=0):
-            raise InputError(
-                f"the sampling periods differ: '{periods[0][0]}' has dt = {periods[0][1]}, but '{key}' has dt = {dt}."
-            )
-    return periods[0][1] if periods else 1
+def _check_holds(systems: Sequence[control.InputOutputSystem], names: list[str]) -> None:
+    """Sampling continuous systems one by one would also hold the signals between them."""
+    for source, name in zip(systems, names, strict=True):
+        if source.dt == 0 and source.nstates:
+            moving = set(source.output_labels)
+            for _ in systems:
+                passing = [s for s in systems if not (s.dt or s.nstates) and moving & {*s.input_labels}]
+                moving |= {label for system in passing for label in system.output_labels}
+            for system, key in zip(systems, names, strict=True):
+                if system.dt == 0 and system.nstates and moving & {*system.input_labels}:
+                    raise InputError(
+                        f"'{name}' feeds '{key}' in continuous time, so they must be sampled as one. "
+                        "Join them first, with control.series or control.interconnect."
+                    )
 
 
 def _select(names: Iterable[str], labels: list[str], what: str, *, strict: bool) -> list[str]:

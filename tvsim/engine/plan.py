@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from tvsim.arrays import Array, matvec, namespace
+from tvsim.arrays import Array, namespace
 from tvsim.blocks.block import Block, Shape, Signals, port_names
+from tvsim.engine.banded import Banded
 from tvsim.engine.wiring import Wiring
 from tvsim.errors import InputError, suggest
 
@@ -31,6 +32,8 @@ class Route(NamedTuple):
     def read(self, values: dict[int, Signals]) -> Array:
         shares = []
         for block, signal, entries in self.taps:
+            if block not in values:  # it runs later, and the outputs that are needed now do not depend on it
+                continue
             share = values[block].get(signal)
             if share is None:
                 known = [name for name, value in values[block].items() if value is not None]
@@ -42,7 +45,10 @@ class Route(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """A diagram's wiring in a hashable form. Equal plans of like blocks share compiled code."""
+    """A diagram's wiring in a hashable form. Equal plans of like blocks share compiled code.
+
+    A block stands in `order` more than once if some of its outputs are needed to make its other inputs.
+    """
 
     inputs: tuple[tuple[str, Shape], ...]
     order: tuple[int, ...]
@@ -72,7 +78,7 @@ class Plan(NamedTuple):
         """The outputs, and the emitted values named in `record`."""
         result = {route.name: route.read(values) for route in self.outputs}
         for name in record:
-            owners = [index for index in self.order if values[index].get(name) is not None]
+            owners = [index for index in set(self.order) if values[index].get(name) is not None]
             if len(owners) != 1:
                 known = {key for index in self.order for key, v in values[index].items() if v is not None}
                 hint = "Several blocks have it: write block.signal." if owners else suggest(name, known)
@@ -82,17 +88,16 @@ class Plan(NamedTuple):
 
 
 def input_ports(wiring: Wiring) -> dict[str, list[int]]:
-    return _vector_ports(wiring.input_labels)
+    return vector_ports(wiring.input_labels)
 
 
 def output_rows(wiring: Wiring, record: tuple[str, ...]) -> dict[str, tuple[sparse.csr_array, Any]]:
     """For each output, and each recorded signal that is a wire: a matrix on the signals, and its rows."""
-    labels = [*wiring.input_labels, *(label for system in wiring.systems for label in system.output_labels)]
-    ports = _vector_ports(wiring.output_labels)
+    labels, ports = wiring.wires, vector_ports(wiring.output_labels)
     if list(ports) == ["y"] and np.array_equal(wiring.taps.indptr, np.arange(len(ports["y"]) + 1)):
         # python-control calls unnamed outputs y, which here means data: name them after their sources.
         sources = [labels[column] for column in wiring.taps.indices]
-        ports = _vector_ports(sources) if len(set(sources)) == len(sources) else ports
+        ports = vector_ports(sources) if len(set(sources)) == len(sources) else ports
     rows = {name: (wiring.taps, positions) for name, positions in ports.items()}
     if record:
         identity, wires = sparse.eye_array(len(labels), format="csr"), port_names(labels)
@@ -101,7 +106,7 @@ def output_rows(wiring: Wiring, record: tuple[str, ...]) -> dict[str, tuple[spar
 
 
 def make_plan(wiring: Wiring, record: tuple[str, ...] = ()) -> Plan:
-    """Plan a diagram of blocks. An algebraic loop raises `graphlib.CycleError`."""
+    """Plan a diagram of blocks. An algebraic loop raises `graphlib.CycleError`, with the blocks' names."""
     inputs = tuple((name, (len(positions),)) for name, positions in input_ports(wiring).items())
     sources: list[tuple[int, str, Shape]] = [(OUTSIDE, name, shape) for name, shape in inputs]
     for index, block in enumerate(wiring.systems):
@@ -148,10 +153,58 @@ def make_plan(wiring: Wiring, record: tuple[str, ...] = ()) -> Plan:
             raise InputError(f"cannot record '{name}': no such block. {suggest(owner, wiring.names)}")
         if dot:
             outputs.append(Route(name, None, (Tap(wiring.names.index(owner), signal),)))
-    return Plan(inputs, tuple(graphlib.TopologicalSorter(needs).static_order()), tuple(feeds), tuple(outputs))
+    try:
+        order = list(graphlib.TopologicalSorter(needs).static_order())
+    except graphlib.CycleError:
+        order = _order_by_entries(wiring)
+    return Plan(inputs, tuple(order), tuple(feeds), tuple(outputs))
 
 
-def _vector_ports(labels: list[str]) -> dict[str, list[int]]:
+def on_cycles(wiring: Wiring, among: np.ndarray) -> list[str]:
+    """The names of the systems whose outputs, `among` these signals, feed one another within a sample."""
+    from scipy.sparse.csgraph import connected_components
+
+    direct = sparse.block_diag([sparse.csr_array(_direct(system)) for system in wiring.systems], format="csr")
+    outside = len(wiring.input_labels)
+    chosen = np.flatnonzero(among[outside:])
+    links = sparse.csr_array(direct @ abs(wiring.feeds[:, outside:]))[chosen][:, chosen]
+    links.eliminate_zeros()
+    groups = connected_components(links, connection="strong")[1]
+    looped = outside + chosen[(np.bincount(groups)[groups] > 1) | (links.diagonal() != 0)]
+    return [wiring.names[index] for index in wiring.sources(looped)]
+
+
+def _direct(system: Any) -> np.ndarray:
+    """Whether each output may depend on each input of the same sample."""
+    if hasattr(system, "dependence"):
+        return system.dependence
+    used: Any = system.D != 0 if hasattr(system, "D") else True
+    if isinstance(system, Block):
+        ports = system.ports.inputs
+        used = np.repeat([name in system.feedthrough for name, _ in ports], [math.prod(s) for _, s in ports])
+    return np.broadcast_to(used, (system.noutputs, system.ninputs)).astype(bool)
+
+
+def _order_by_entries(wiring: Wiring) -> list[int]:
+    """Run whole blocks while any is ready, and else one that can give a part of its outputs."""
+    unknown = np.arange(wiring.feeds.shape[1]) >= len(wiring.input_labels)
+    direct, fed, made = [*map(_direct, wiring.systems)], wiring.spans("ninputs"), wiring.spans("noutputs")
+    order, pending = [], list(range(len(direct)))
+    while pending:
+        waiting = abs(wiring.feeds) @ unknown > 0
+        left = {index: direct[index] @ waiting[fed[index]] for index in pending}
+        whole = [index for index in pending if not left[index].any()]
+        if not (ready := whole or [index for index in pending if (unknown[made[index]] > left[index]).any()]):
+            raise graphlib.CycleError("an algebraic loop", on_cycles(wiring, unknown))
+        order.append(ready[0])
+        unknown[made[ready[0]]] = left[ready[0]]
+        if whole:
+            pending.remove(ready[0])
+    return order
+
+
+def vector_ports(labels: list[str]) -> dict[str, list[int]]:
+    """The positions of each vector signal, where its labels stand together."""
     ports = port_names(labels)
     if any(positions[-1] - positions[0] >= len(positions) for positions in ports.values()):
         return {
@@ -161,7 +214,5 @@ def _vector_ports(labels: list[str]) -> dict[str, list[int]]:
 
 
 def _mix(signal: Array, entries: tuple[tuple[int, int, float], ...], shape: Shape) -> Array:
-    matrix = np.zeros((math.prod(shape), len(signal)))
-    for row, entry, gain in entries:
-        matrix[row, entry] += gain
-    return matvec(matrix, signal)
+    triples = (np.array(part) for part in zip(*entries, strict=True))
+    return Banded.from_triples((math.prod(shape), len(signal)), *triples).times(signal)

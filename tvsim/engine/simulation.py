@@ -30,8 +30,8 @@ def simulate(
 ) -> xr.Dataset:
     """Run a diagram on data.
 
-    A diagram of `Block`s runs as one compiled scan, however it was wired. With any other system in it,
-    it runs by the slow path, and the result's `note` names that system.
+    A diagram runs as one compiled scan, however it was wired, with its linear systems and any `control.nlsys`
+    that JAX can trace. With any other system in it, it runs by the slow path, and the result's `note` says why.
 
     Parameters
     ----------

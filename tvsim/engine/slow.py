@@ -1,13 +1,12 @@
 """The slow path: any python-control systems, called one sample at a time."""
 
 from collections.abc import Iterator
-from itertools import pairwise
-from typing import Any
 
+import jax
 import numpy as np
 
 from tvsim.blocks.block import Signals
-from tvsim.engine.plan import input_ports, output_rows
+from tvsim.engine.plan import input_ports, on_cycles, output_rows
 from tvsim.engine.wiring import Wiring
 from tvsim.errors import InputError, suggest
 
@@ -15,17 +14,14 @@ from tvsim.errors import InputError, suggest
 class SlowRunner:
     engine = "python-control"
 
-    def __init__(self, wiring: Wiring, record: tuple[str, ...], cause: str) -> None:
+    def __init__(self, wiring: Wiring, record: tuple[str, ...] = (), cause: str = "") -> None:
         self.wiring, self.note = wiring, f"this diagram runs by the slow path, because {cause}"
         self.ports = input_ports(wiring)
         self.taps = {name: matrix[rows] for name, (matrix, rows) in output_rows(wiring, record).items()}
         for name in set(record) - set(self.taps):
             wires = {label.partition("[")[0] for system in wiring.systems for label in system.output_labels}
             raise InputError(f"cannot record '{name}': the slow path sees wires only. {suggest(name, wires)}")
-        self.states, self.inputs, self.outputs = (
-            [slice(*ends) for ends in pairwise(wiring.offsets(count))]
-            for count in ("nstates", "ninputs", "noutputs")
-        )
+        self.states, self.inputs, self.outputs = map(wiring.spans, ("nstates", "ninputs", "noutputs"))
         self.feeds = [wiring.feeds[rows] for rows in self.inputs]
 
     def run(self, state: np.ndarray, inputs: Signals, first: int) -> tuple[np.ndarray, Signals]:
@@ -61,40 +57,42 @@ class SlowRunner:
         self, state: np.ndarray, inputs: Signals, first: int
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """All signals, and the next state, at each sample."""
-        wiring = self.wiring
+        wiring, given = self.wiring, np.zeros(len(self.wiring.input_labels))
         for row in range(len(next(iter(inputs.values())))):
-            signals, time = np.zeros(wiring.feeds.shape[1]), (first + row) * wiring.dt
             for name, values in inputs.items():
-                signals[self.ports[name]] = values[row]
-            with np.errstate(all="ignore"):
-                fed = self._settle(signals, state, time)
-                updates: list[Any] = [
-                    np.ravel(system.dynamics(time, state[part].copy(), u, params or None))
-                    if system.nstates
-                    else []
-                    for system, params, part, u in zip(
-                        wiring.systems, wiring.params, self.states, fed, strict=True
-                    )
-                ]
+                given[self.ports[name]] = values[row]
+            signals = self.signals(state, given, time := (first + row) * wiring.dt)
+            fed, updates = wiring.feeds @ signals, [np.zeros(0)]
+            with np.errstate(all="ignore"), jax.enable_x64(True):
+                for system, params, own, rows in zip(
+                    wiring.systems, wiring.params, self.states, self.inputs, strict=True
+                ):
+                    if system.nstates:
+                        updates.append(
+                            np.ravel(system.dynamics(time, state[own].copy(), fed[rows], params or None))
+                        )
             state = np.concatenate(updates)
             yield signals, state
 
-    def _settle(self, signals: np.ndarray, state: np.ndarray, time: float) -> list[np.ndarray]:
-        """Sweep the systems until no input changes, as python-control does, and return those inputs."""
+    def signals(self, state: np.ndarray, inputs: np.ndarray, time: float) -> np.ndarray:
+        """The value of every wire. It sweeps the systems until no input changes, as python-control does."""
         wiring = self.wiring
+        signals = np.concatenate([inputs, np.zeros(wiring.feeds.shape[1] - len(inputs))])
         fed: list[np.ndarray] = [np.full(system.ninputs + 1, np.nan) for system in wiring.systems]
-        for _ in range(len(wiring.systems) + 2):
-            changed = []
-            for index, system in enumerate(wiring.systems):
-                if not np.array_equal(u := self.feeds[index] @ signals, fed[index], equal_nan=True):
-                    own, params = state[self.states[index]].copy(), wiring.params[index] or None
-                    signals[self.outputs[index]] = np.ravel(system.output(time, own, u.copy(), params))
-                    fed[index] = u
-                    changed.append(index)
-            if not changed:
-                return fed
-        names = ", ".join(f"'{wiring.names[index]}'" for index in changed)
+        unsettled = np.zeros(len(signals), bool)
+        with np.errstate(all="ignore"), jax.enable_x64(True):
+            for sweep in range(len(wiring.systems) + 2):
+                before, changed = signals.copy(), False
+                for index, system in enumerate(wiring.systems):
+                    if not np.array_equal(u := self.feeds[index] @ signals, fed[index], equal_nan=True):
+                        own, params = state[self.states[index]].copy(), wiring.params[index] or None
+                        signals[self.outputs[index]] = np.ravel(system.output(time, own, u.copy(), params))
+                        fed[index], changed = u, True
+                if not changed:
+                    return signals
+                unsettled |= (before != signals) & (sweep > 0)
+        names = ", ".join(f"'{name}'" for name in on_cycles(wiring, unsettled))
         raise InputError(
             f"the signals of {names} do not settle within a sample. Break the algebraic loop with a delay, "
-            "and draw any noise beforehand."
+            "or let tvsim.feedback_loop wire the plant; and draw any noise beforehand."
         )

@@ -1,8 +1,6 @@
 """A diagram with its state, fed one sample or one stretch of samples at a time."""
 
 import copy
-import graphlib
-import logging
 import math
 from collections.abc import Sequence
 from functools import cached_property
@@ -11,14 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tvsim.blocks.block import Block, Signals, compile_failure, separate
+from tvsim.blocks.block import Block, Signals
 from tvsim.blocks.diagram import optional_ports
-from tvsim.blocks.prediction import FromLastDecision, as_start
+from tvsim.blocks.prediction import as_start
 from tvsim.checks import as_floats
 from tvsim.copying import Copyable
-from tvsim.engine.compiled import CompiledRunner
 from tvsim.engine.plan import input_ports
-from tvsim.engine.slow import SlowRunner
+from tvsim.engine.runners import choose_runner, fallback
 from tvsim.engine.wiring import Wiring
 from tvsim.errors import DivergenceError, InputError, suggest
 
@@ -26,8 +23,6 @@ from tvsim.errors import DivergenceError, InputError, suggest
 DIVERGED = 1e15
 # A long run goes through one compiled scan in chunks that stay in the processor's cache.
 CHUNK_ENTRIES = 2**18
-
-log = logging.getLogger("tvsim")
 
 
 class Stepper(Copyable):
@@ -65,7 +60,7 @@ class Stepper(Copyable):
         self._horizon = min(
             (getattr(block, "horizon", None) or math.inf for block in blocks), default=math.inf
         )
-        self._runner = self._choose_runner()
+        self._runner = choose_runner(self._wiring, self._record)
         self._state = _start(self._wiring, x0)
         self._scale = max(1.0, _largest(self._state))
         self.samples = self.missing = 0
@@ -157,33 +152,16 @@ class Stepper(Copyable):
         self.missing += int(np.count_nonzero(inputs.get("missing", 0)))
         return outputs
 
-    def _choose_runner(self) -> CompiledRunner | SlowRunner:
-        pairs = zip(self._wiring.systems, self._wiring.names, strict=True)
-        if others := [f"'{name}' ({type(s).__name__})" for s, name in pairs if not isinstance(s, Block)]:
-            return self._slow(f"{', '.join(others)} {'is' if len(others) == 1 else 'are'} not a tvsim.Block")
-        try:
-            return CompiledRunner(self._wiring, self._record)
-        except graphlib.CycleError as cycle:
-            names = ", ".join(f"'{self._wiring.names[index]}'" for index in cycle.args[1][1:])
-            return self._slow(f"{names} feed one another within a sample")
-
-    def _slow(self, cause: str) -> SlowRunner:
-        runner = SlowRunner(self._wiring, self._record, cause)
-        log.warning(runner.note)
-        return runner
-
     def _attempt(self, method: str, *arguments: Any) -> tuple[np.ndarray, Signals]:
         try:
             return getattr(self._runner, method)(*arguments)
         except InputError:
             raise
         except Exception:
-            if isinstance(self._runner, CompiledRunner):
-                for block, name in zip(self._wiring.systems, self._wiring.names, strict=True):
-                    if failure := compile_failure(separate(block)[0]):
-                        self._runner = self._slow(f"JAX cannot compile '{name}' ({failure})")
-                        return getattr(self._runner, method)(*arguments)
-            raise
+            if not (slow := fallback(self._runner, self._wiring, self._record)):
+                raise
+        self._runner = slow
+        return getattr(slow, method)(*arguments)
 
     def _tables(self, inputs: dict[str, ArrayLike]) -> Signals:
         for name in inputs.keys() - self._sizes.keys():
@@ -240,7 +218,9 @@ def _start(wiring: Wiring, x0: ArrayLike | None) -> np.ndarray:
     if x0 is not None:
         pairs = zip(wiring.systems, wiring.offsets("nstates"), strict=False)
         starts = [
-            (offset, system.problem.n) for system, offset in pairs if isinstance(system, FromLastDecision)
+            (offset, system.ports.state[0][1][0])
+            for system, offset in pairs
+            if getattr(system, "remembers_decision", False)
         ]
         if not starts:
             raise InputError("x0 is the start of a prediction block, and this diagram has none.")

@@ -3,15 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, Self
 
 import control
 import numpy as np
 from scipy import sparse
 
+from tvsim.blocks.block import port_names
 from tvsim.blocks.diagram import initial_state, unique_names
+from tvsim.blocks.sampling import as_state_space
 from tvsim.copying import Copyable
-from tvsim.errors import InputError
+from tvsim.errors import InputError, suggest
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +25,10 @@ class Wiring(Copyable):
     ----------
     systems : list
         The innermost systems, in the order of the diagram's state vector.
+    names : list of str
+        Their names, made unique.
+    parts : ndarray
+        For each, the position of the outermost subsystem that holds it.
     params : list of dict
         The parameters that python-control would hand to each.
     feeds, taps : sparse matrices
@@ -29,6 +36,8 @@ class Wiring(Copyable):
     """
 
     systems: list[Any]
+    names: list[str]
+    parts: np.ndarray
     params: list[dict[str, Any]]
     feeds: sparse.csr_array
     taps: sparse.csr_array
@@ -38,8 +47,7 @@ class Wiring(Copyable):
 
     @classmethod
     def of(cls, system: Any, params: dict[str, Any] | None = None) -> Self:
-        if isinstance(system, control.TransferFunction):
-            system = control.ss(system)
+        system = as_state_space(system)
         if not isinstance(system, control.NonlinearIOSystem):
             raise InputError(
                 f"{system!r:.40} is not a diagram. Build one, as with tvsim.tv_ekf(problem, ...)."
@@ -50,26 +58,30 @@ class Wiring(Copyable):
         ends = system.input_labels, system.output_labels, 1 if system.dt in (None, True) else system.dt
         if not _is_nested(system):
             identity = sparse.eye_array(system.ninputs + system.noutputs, format="csr")
-            return cls([system], [params], identity[: system.ninputs], identity[system.ninputs :], *ends)
+            links = identity[: system.ninputs], identity[system.ninputs :]
+            return cls([system], [system.name], np.zeros(1, int), [params], *links, *ends)
 
         connect, enter, leave = (_link(system, name) for name in ("connect_map", "input_map", "output_map"))
         if any(map(_is_nested, system.syslist)) or (leave.indices >= connect.shape[1]).any():
             parts = [cls.of(part, params) for part in system.syslist]
             systems, settings = [s for p in parts for s in p.systems], [s for p in parts for s in p.params]
             feeds, taps = _flatten(parts, enter, connect, leave)
-            return cls(systems, settings, feeds, taps, *ends)
+            owners = np.repeat(np.arange(len(parts)), [len(part.systems) for part in parts])
+            return cls(systems, unique_names(systems), owners, settings, feeds, taps, *ends)
         signals = system.ninputs + connect.shape[1]
         feeds = _shifted(enter, 0, signals) + _shifted(connect, system.ninputs, signals)
         taps = _shifted(leave, system.ninputs, signals)
-        return cls(
-            list(system.syslist), [part.params | params for part in system.syslist], feeds, taps, *ends
-        )
+        systems, settings = list(system.syslist), [part.params | params for part in system.syslist]
+        return cls(systems, unique_names(systems), np.arange(len(systems)), settings, feeds, taps, *ends)
 
     @cached_property
     def _layout(self) -> tuple[Any, ...]:
         """All that a plan depends on: wirings that agree in it are equal, whatever their blocks' settings."""
         links = [part.tobytes() for m in (self.feeds, self.taps) for part in (m.indptr, m.indices, m.data)]
-        blocks = [(type(s), s.name, getattr(s, "ports", None), *s.output_labels) for s in self.systems]
+        blocks = [
+            (type(s), s.name, getattr(s, "ports", None), getattr(s, "pattern", None), *s.output_labels)
+            for s in self.systems
+        ]
         return *links, *blocks, tuple(self.input_labels), tuple(self.output_labels)
 
     def __eq__(self, other: object) -> bool:
@@ -79,8 +91,9 @@ class Wiring(Copyable):
         return hash(self._layout)
 
     @property
-    def names(self) -> list[str]:
-        return unique_names(self.systems)
+    def wires(self) -> list[str]:
+        """The label of each signal."""
+        return [*self.input_labels, *(label for system in self.systems for label in system.output_labels)]
 
     @property
     def initial_state(self) -> np.ndarray:
@@ -90,6 +103,35 @@ class Wiring(Copyable):
         """The positions of the systems that any of these signals feeds."""
         rows = self.feeds[:, signals].nonzero()[0]
         return set((np.searchsorted(self.offsets("ninputs"), rows, side="right") - 1).tolist())
+
+    def sources(self, signals: Any) -> list[int]:
+        """The positions of the systems that produce any of these signals."""
+        return sorted(
+            set((np.searchsorted(self.offsets("noutputs"), signals, side="right") - 1).tolist()) - {-1}
+        )
+
+    def upstream(self, signals: Any) -> np.ndarray:
+        """Whether each system has a path of wires to any of these signals."""
+        found, pending, fed = np.zeros(len(self.systems), bool), self.sources(signals), self.spans("ninputs")
+        while pending:
+            if not found[index := pending.pop()]:
+                found[index] = True
+                pending += self.sources(self.feeds[fed[index]].nonzero()[1])
+        return found
+
+    def find(self, name: str, failure: str) -> list[int]:
+        """The signals of a wire: "x", one entry "x[0]", or either after its block's name and a dot."""
+        owner, _, wire = name.rpartition(".")
+        labels = self.wires
+        span = self.spans("noutputs")[self.names.index(owner)] if owner in self.names else slice(len(labels))
+        found = [i for i in range(len(labels))[span] if wire in (labels[i], labels[i].partition("[")[0])]
+        if not found or (owner and owner not in self.names):
+            raise InputError(f"{failure}: it is not a wire. {suggest(name, port_names(labels))}")
+        return [i for i in found if i >= len(self.input_labels)] or found
+
+    def spans(self, count: str) -> list[slice]:
+        """Each system's own part of all "nstates" or "ninputs", or of the signals for "noutputs"."""
+        return [slice(*ends) for ends in pairwise(self.offsets(count).tolist())]
 
     def offsets(self, count: str) -> np.ndarray:
         """Where each system's "nstates", "ninputs" or "noutputs" start, and where the last ends."""

@@ -1,0 +1,214 @@
+"""The equilibrium of a diagram under constant inputs, stable or not."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from tvsim.analysis.tangent import Model, Tangent, reached
+from tvsim.engine import Stepper
+from tvsim.engine.plan import input_ports
+from tvsim.engine.slow import SlowRunner
+from tvsim.engine.wiring import Wiring
+from tvsim.errors import DivergenceError, InputError
+
+_FIRST_RUN = 32
+_STRETCH = 256  # compiling a scan pays only for longer runs than this
+_MOST_SAMPLES = {"compiled": 2**18, "python-control": 2**12}
+_MOST_FAILURES = 6
+_NEWTON_STEPS = 60
+_BISECTIONS = 30
+_AT_REST, _ROUNDING, _STEADY = 1e-12, 1e-9, 1e-7
+_ESCAPED = 1e4
+_FAR_AHEAD = 1e6
+
+
+class Equilibrium:
+    """A run lets windows fill and gains converge, and Newton's method finds where the other states rest.
+
+    Slopes alone cannot tell an equilibrium: at a bound they vanish, wherever the plant is heading. So every state
+    that its own system's inputs drive must rest, and then every wire must keep its value over the next sample.
+
+    Parameters
+    ----------
+    system, wiring
+    values : dict
+        The constant inputs by name, the data first.
+    taps : sparse matrix
+        The signals of interest. What cannot influence them, such as a running total of the cost, may move on.
+    theta : float or None
+    """
+
+    def __init__(
+        self, system: Any, wiring: Wiring, values: dict[str, np.ndarray], taps: Any, theta: float | None
+    ) -> None:
+        (_, self.y), *others = values.items()
+        self.wiring, self.others, self.taps, self.theta = wiring, dict(others), taps, theta
+        ports, self.inputs = input_ports(wiring), np.zeros(len(wiring.input_labels))
+        for name, value in values.items():
+            self.inputs[ports[name]] = value
+        self.varied = sorted(position for name in values for position in ports[name])
+        upstream, systems = wiring.upstream(taps.indices), wiring.systems
+        self.signals = SlowRunner(wiring).signals
+        self.states = np.repeat(upstream, [part.nstates for part in systems])
+        self.wires = np.r_[
+            np.ones(len(self.inputs), bool),
+            np.repeat(upstream & [part.ninputs > 0 for part in systems], [part.noutputs for part in systems]),
+        ] | (abs(taps).sum(axis=0) != 0)
+        shapes = [shape for part in systems if hasattr(part, "ports") for _, shape in part.ports.state]
+        self.memory = max((shape[0] for shape in shapes if shape), default=0)
+        starts = [part for part in systems if getattr(part, "remembers_decision", False)]
+        problem = next((part.problem for part in starts if hasattr(part, "problem")), None)
+        fits = problem is not None and problem.d == len(self.y)
+        self.stepper = Stepper(system, x0=problem.solve(self.y) if problem is not None and fits else None)
+
+    def find(self) -> tuple[Tangent, Model]:
+        """The slopes at the equilibrium, and the model from the inputs to the taps."""
+        found, previous, failures, length = None, None, 0, _FIRST_RUN
+        while self.stepper.samples < _MOST_SAMPLES[self.stepper.engine] + 2 * self.memory:
+            starts = [self._run_at_rest(length, found)] if found else self._run_freely(length)
+            found, failures = None, failures + 1
+            for tangent in self._rests(starts):
+                failures = 0
+                if self._is_steady(tangent):
+                    found = tangent
+                    break
+            if failures == _MOST_FAILURES:
+                break
+            self.stepper.state = found.state if found else starts[0]
+            model = None if found is None else found.model(self.varied, self.taps)
+            if found and model and previous and self.stepper.samples > self.memory:  # noqa: SIM102
+                if _agree(model, previous, 1e-6 if found.approximated else 1e-9):
+                    return found, model
+            previous, length = model, 2 * length
+        if found is not None:
+            raise InputError(
+                f"the diagram's gains are still changing after {self.stepper.samples:,} samples of constant "
+                "input, so it has no steady state to linearize at. With a Kalman gain, raise Q."
+            )
+        raise InputError(
+            "the diagram has no equilibrium that could be found for these constant inputs. "
+            "Check for an integrator that they keep filling, or choose another operating point."
+        )
+
+    def _rests(self, starts: list[np.ndarray]) -> Iterator[Tangent]:
+        for start in starts:
+            tangent = None
+            with contextlib.suppress(DivergenceError):
+                tangent = self._newton(start)
+            if tangent:
+                yield tangent
+
+    def _run_freely(self, length: int) -> list[np.ndarray]:
+        """Where to look from: the run's end, and then its mean, which is the middle of any limit cycle."""
+        stretch = 1 if length <= _STRETCH else _STRETCH
+        states = [self.stepper.state]
+        limit = _ESCAPED * max(abs(states[0]).max(initial=1), abs(self.inputs).max())
+        for _ in range(length // stretch):
+            try:
+                self._run(self.stepper, stretch)
+            except DivergenceError:
+                if not self.stepper.samples:
+                    raise
+                break
+            states.append(self.stepper.state)
+            if abs(states[-1]).max(initial=0) > limit and self.stepper.samples > 1:
+                break
+        end, driven = states[-1], self._driven(self._tangent(states[0]))[0]
+        return [end, *(np.where(driven, other, end) for other in (np.mean(states, axis=0), states[0]))]
+
+    def _run_at_rest(self, length: int, rest: Tangent) -> np.ndarray:
+        """Let the gains converge, and put the driven states back before an unstable loop can leave."""
+        driven, stretch = self._driven(rest)[0], 1 if length <= _STRETCH else _STRETCH
+        end, scale = self.stepper.samples + length, self._scale(rest.state[driven])
+        while self.stepper.samples < end:
+            ahead = self.stepper.fork()
+            with contextlib.suppress(DivergenceError):
+                self._run(ahead, stretch)
+            left = np.linalg.norm((ahead.state - rest.state)[driven]) > 1e-3 * scale
+            if stretch > 1 and (left or ahead.samples == self.stepper.samples):
+                stretch = 1
+                continue
+            ahead.state = np.where(driven, rest.state, ahead.state)
+            ahead.samples, self.stepper = self.stepper.samples + stretch, ahead
+        return self.stepper.state
+
+    def _newton(self, state: np.ndarray) -> Tangent | None:
+        for _ in range(_NEWTON_STEPS):
+            tangent = self._tangent(state)
+            driven = np.flatnonzero(self._driven(tangent)[0])
+            motion, scale = self._motion(state)[driven], self._scale(state[driven])
+            if (size := np.linalg.norm(motion)) <= _AT_REST * scale:
+                return tangent
+            matrix, step = np.eye(len(driven)) - tangent.closed[driven][:, driven], np.zeros(len(state))
+            if not np.isfinite(matrix).all():
+                return tangent  # its model will say that there is no derivative
+            step[driven] = np.linalg.lstsq(matrix, motion)[0]
+            if not (share := self._share(state, step, driven, motion, matrix @ step[driven])):
+                return tangent if size <= _ROUNDING * scale else None
+            state = state + share * step
+        return None
+
+    def _share(self, state: Any, step: Any, driven: Any, motion: Any, cancelled: Any) -> float:
+        """How much of a Newton step to take: all if that halves the motion, else to just past the first kink."""
+        size, gain = np.linalg.norm(motion), np.linalg.norm(cancelled)
+        low, high, share = 0.0, 1.0, 1.0
+        for _ in range(_BISECTIONS * int(gain > 1e-3 * size)):
+            try:
+                missed = np.linalg.norm(
+                    self._motion(state + share * step)[driven] - motion + share * cancelled
+                )
+            except DivergenceError:
+                missed = np.inf
+            if missed <= 0.5 * share * gain and (share == 1 or missed >= 0.05 * share * gain):
+                return share
+            low, high = (share, high) if missed <= 0.5 * share * gain else (low, share)
+            share = (low + high) / 2
+        # A start on the kink itself had the slopes of the wrong side.
+        return high if gain > 1e-3 * size > 1e-3 * _ROUNDING * self._scale(state[driven]) else 0.0
+
+    def _is_steady(self, tangent: Tangent) -> bool:
+        """Whether the wires keep their values: at the next sample, and once any running totals have grown."""
+        motion, totals = self._motion(tangent.state), self._driven(tangent)[1]
+        now, time = tangent.signals[self.wires], (self.stepper.samples + 1) * self.wiring.dt
+        tolerance = _STEADY * abs(now) + _STEADY / 1e3 * abs(now).max() + np.finfo(float).tiny
+        return all(
+            (abs(self.signals(state, self.inputs, time)[self.wires] - now) <= tolerance).all()
+            for state in (tangent.state + motion, tangent.state + _FAR_AHEAD * motion * totals)
+        )
+
+    def _driven(self, tangent: Tangent) -> tuple[np.ndarray, np.ndarray]:
+        """The states that their own system's inputs move; and apart, the running totals on which nothing depends."""
+        driven = self.states & reached(tangent.A, abs(tangent.B).sum(axis=1) != 0)
+        effect = abs(tangent.A - sparse.eye_array(len(driven))).sum(axis=0) + abs(tangent.C).sum(axis=0)
+        return driven & (effect != 0), driven & (effect == 0)
+
+    def _tangent(self, state: np.ndarray) -> Tangent:
+        time = self.stepper.samples * self.wiring.dt
+        return Tangent(self.wiring, state, self.signals(state, self.inputs, time), time, self.theta)
+
+    def _scale(self, state: np.ndarray) -> float:
+        return float(np.linalg.norm(np.r_[state, self.y]) or 1)
+
+    def _motion(self, state: np.ndarray) -> np.ndarray:
+        """How far one sample moves the diagram from this state."""
+        ahead = self.stepper.fork()
+        ahead.state = state
+        self._run(ahead, 1)
+        return ahead.state - state
+
+    def _run(self, stepper: Stepper, samples: int) -> None:
+        if samples == 1:
+            stepper.step(self.y, **self.others)
+        else:
+            others = {name: np.tile(value, (samples, 1)) for name, value in self.others.items()}
+            stepper.run(np.tile(self.y, (samples, 1)), **others)
+
+
+def _agree(first: Model, second: Model, tolerance: float) -> bool:
+    return np.array_equal(first.live, second.live) and all(
+        np.abs(a - b).max(initial=0) <= tolerance * np.abs(a).max(initial=0)
+        for a, b in zip(first[:4], second[:4], strict=True)
+    )
