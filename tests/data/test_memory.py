@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 from tvsim.data import read_series
+from tvsim.data.labelled import laid_like
 from tvsim.data.memory import read_row
 from tvsim.errors import InputError
 from tvsim.tuning.samples import as_series
@@ -98,7 +99,21 @@ def test_plain_arrays_are_taken_as_they_are():
 
 @pytest.mark.parametrize("index", [[0, 1, 0, 1], [7, 2, 40, 3], [3, 2, 1, 0], list("abcd")])
 def test_an_index_that_only_labels_the_rows_leaves_them_in_place(index):
-    assert as_series(pd.DataFrame({"a": [5, 1, 4, 2]}, index)).values.tolist() == [[5], [1], [4], [2]]
+    series = as_series(as_series(pd.DataFrame({"a": [5, 1, 4, 2]}, index)))
+    assert series.values.tolist() == [[5], [1], [4], [2]]
+    assert series.time.values.tolist() == ([0, 1, 2, 3] if index[0] == "a" else index)
+
+
+def test_times_finer_than_a_microsecond_are_kept():
+    times = pd.date_range("2024-01-01", periods=50, freq="33333333ns")
+    np.testing.assert_array_equal(as_series(pd.Series(1.0, times)).time, times)
+
+
+def test_other_inputs_follow_their_rows(clean):
+    given = clean.drop(clean.index[3]).sample(frac=1, random_state=0)
+    series = as_series(given)
+    for other in (given.to_numpy(), given.reset_index(drop=True), given[::-1]):
+        np.testing.assert_array_equal(laid_like(other, series), series)
 
 
 def test_a_column_with_no_values_keeps_its_place(clean):

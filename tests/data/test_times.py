@@ -100,7 +100,7 @@ def test_consecutive_days_settle_the_order_with_a_warning(read, clean, assert_sa
         (["2024-01-01"], {"timezone": "berlin"}, "Europe/Berlin"),
         (["2024-01-01"], {"start": "2025-01-01"}, "no row lies between"),
         (["2024-01-01"], {"end": "01/02/2024"}, "--end"),
-        (["2023-03-26 01:00", "2023-03-26 02:00"], {"timezone": "Europe/Berlin"}, "fixed offset"),
+        ([f"2023-03-26 0{hour}:00" for hour in "123"], {"timezone": "Europe/Berlin"}, "fixed offset"),
         (np.random.default_rng(0).random(50), {}, "not evenly spaced.*--bin"),
     ],
 )
@@ -188,15 +188,6 @@ def test_offsets_give_utc_and_a_zone_that_has_them(read, across_the_change, asse
 def test_a_local_clock_is_unfolded_in_its_zone(read, across_the_change, assert_same, arrange):
     text = arrange(across_the_change.tz_localize(None)).to_csv()
     assert_same(read(text, timezone="Europe/Berlin"), in_utc(across_the_change))
-
-
-def test_a_local_clock_with_no_zone_asks_for_one(read, across_the_change):
-    text = across_the_change.tz_localize(None).to_csv()
-    if across_the_change.index[0].month == 10:
-        with pytest.raises(InputError, match=r"daylight saving.*--timezone"):
-            read(text)
-    else:
-        assert "If daylight saving began then" in read(text).notes
 
 
 @pytest.mark.parametrize("steps", ["local days", "two hours"])

@@ -9,7 +9,7 @@ from tvsim.data import zones
 from tvsim.data.notes import Notes, counted, quoted
 from tvsim.data.options import option
 from tvsim.data.records import RANGE_HINT, Records, check_result, combine
-from tvsim.data.stamps import DAY, HOUR
+from tvsim.data.zones import DAY, HOUR
 
 TRIP_BIN = "5min"
 _TLC_ZONE = "America/New_York"

@@ -15,7 +15,7 @@ import pyarrow.csv
 
 from tvsim.data import limits
 from tvsim.data.cells import VALUES, Kind, kind_of
-from tvsim.data.layout import body_of, filled_width, find_layout, is_comment
+from tvsim.data.layout import Layout, body_of, filled_width, find_layout, is_comment
 from tvsim.data.names import is_given
 from tvsim.data.notes import Notes, counted, quoted
 from tvsim.data.options import ReadOptions, option
@@ -48,9 +48,9 @@ def open_text(file: IO[str], options: ReadOptions, notes: Notes) -> Table:
 
     def blocks(wanted: list[int]) -> Iterator[Block]:
         body = _from_line(itertools.chain(head, chunks), layout.first_line)
-        return _blocks(body, separator, layout.names, wanted, notes)
+        return _blocks(body, separator, layout, wanted, notes)
 
-    return Table(layout.names, layout.sample, blocks, separator=separator)
+    return Table(layout.names, layout.sample, blocks, separator=separator, units=layout.units)
 
 
 def choose_encoding(head: bytes, options: ReadOptions, notes: Notes) -> str:
@@ -195,25 +195,36 @@ def check_row(row: Row, width: int, notes: Notes) -> None:
 
 
 def _blocks(
-    chunks: Iterable[_Chunk], separator: str, names: list[str], wanted: list[int], notes: Notes
+    chunks: Iterable[_Chunk], separator: str, layout: Layout, wanted: list[int], notes: Notes
 ) -> Iterator[Block]:
     odd: Counter[str] = Counter()
     first_odd: dict[str, int] = {}
-    named = max((at + 1 for at in range(len(names)) if is_given(names, at)), default=len(names))
+    names, end = layout.names, layout.end
+    named = max(
+        (at + 1 for at in range(len(names)) if is_given(names, at) and any(layout.sample[at])), default=0
+    )
+
+    def block(found: Iterable[Row]) -> Block:
+        rows = []
+        for number, cells in found:
+            skipped = "comment" if is_comment(cells) else "blank" if not cells and len(names) > 1 else ""
+            if oddity := skipped or ("short" if any(cells) and len(cells) < (named or len(names)) else ""):
+                odd[oddity] += 1
+                first_odd.setdefault(oddity, number)
+            if not skipped:
+                check_row((number, cells), len(names), notes)
+                rows.append((number, cells))
+        return block_of(rows, wanted)
+
     for line, count, text in chunks:
-        if arrays := _split_quickly(text, count, separator, len(names), wanted):
+        is_plain = not (end.held or layout.arrange or f"\n{separator * (len(names) - 1)}\n" in f"\n{text}\n")
+        if is_plain and (arrays := _split_quickly(text, count, separator, len(names), wanted)):
             yield np.arange(line, line + count), arrays
         else:
-            rows = []
-            for number, cells in split_rows(text.split("\n"), separator, line, notes):
-                skipped = "comment" if is_comment(cells) else "blank" if not cells and len(names) > 1 else ""
-                if oddity := skipped or ("short" if any(cells) and len(cells) < named else ""):
-                    odd[oddity] += 1
-                    first_odd.setdefault(oddity, number)
-                if not skipped:
-                    check_row((number, cells), len(names), notes)
-                    rows.append((number, cells))
-            yield block_of(rows, wanted)
+            yield block(layout.data_among(split_rows(text.split("\n"), separator, line, notes)))
+        if end.is_over:
+            break
+    yield block(end.rest())
     for oddity, count in odd.items():
         what = f"{counted(count, f'{oddity} line')}, from line {first_odd[oddity]}"
         if oddity == "short":

@@ -9,7 +9,7 @@ from tvsim.data import zones
 from tvsim.data.notes import Notes, counted
 from tvsim.data.options import option
 from tvsim.data.records import RANGE_HINT, Records, check_result, combine
-from tvsim.data.stamps import DAY, HOUR
+from tvsim.data.zones import DAY, HOUR, SECOND
 
 _MOSTLY_GAPS = 20  # an axis this many times longer than its rows is not the data's
 
@@ -23,8 +23,10 @@ class Grid:
     step: str
 
 
-def onto_grid(records: Records, labels: int, how: str | None, notes: Notes) -> tuple[np.ndarray, np.ndarray]:
-    """The axis and the table of these rows. `how` combines those that share a time."""
+def onto_grid(
+    records: Records, labels: int, how: str | None, notes: Notes
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The axis, the table of these rows, and the row at each time or -1. `how` combines those that share a time."""
     by_label = np.argsort(records.labels, kind="stable")
     if np.any((np.diff(records.ticks[by_label]) < 0) & (np.diff(records.labels[by_label]) == 0)):
         notes.inform("sorted the rows by time")
@@ -63,7 +65,9 @@ def onto_grid(records: Records, labels: int, how: str | None, notes: Notes) -> t
     if records.scale and records.scale != 1 and records.numbers is not None:
         axis = axis / records.scale
         axis[slots[~moved]] = records.numbers[~moved]
-    return axis, table.reshape(len(axis), -1)
+    rows = np.full(len(axis), -1)
+    rows[slots] = records.lines.astype(int) - 1
+    return axis, table.reshape(len(axis), -1), rows
 
 
 def _drop_copies(records: Records, notes: Notes) -> Records:
@@ -104,7 +108,12 @@ def _find_grid(times: np.ndarray, records: Records, notes: Notes) -> Grid:
     grid = None
     if not records.scale and np.median(np.diff(times)) > HOUR:
         grid = _on_calendar(times, records)
-    grid = grid or _with_fixed_step(times, records) or _with_jitter(times, records, notes)
+    grid = grid or _with_fixed_step(times, records)
+    # What look like many gaps, evenly spread, are the steps that were rounded up.
+    if grid is None or len(grid.axis) > len(times) + 7:
+        rounded = _with_rounding(times, records)
+        grid = rounded if rounded and (grid is None or len(rounded.axis) == len(times)) else grid
+    grid = grid or _with_jitter(times, records, notes)
     if grid is None:
         steps = np.diff(times)
         raise notes.error(
@@ -165,6 +174,29 @@ def _with_fixed_step(times: np.ndarray, records: Records) -> Grid | None:
             return Grid(
                 phase + step * np.arange(slots[0], slots[-1] + 1), slots - slots[0], records.span(step)
             )
+    return None
+
+
+def _with_rounding(times: np.ndarray, records: Records) -> Grid | None:
+    """An even step that the times are too coarse to show, as 0.03, 0.07, 0.10 are for 30 a second."""
+    steps, second = np.diff(times), records.scale or SECOND
+    grain = np.gcd.reduce(steps)
+    is_decimal = np.log10(grain) % 1 == 0 and grain < second
+    if len(times) < 8 or not is_decimal or steps.min() > 50 * grain:
+        return None
+    are_single = steps <= steps.min() + grain
+    counts = np.where(are_single, 1, np.round(steps / steps[are_single].mean()))
+    slots = np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
+    fitted = np.polyfit(slots, times - times[0], 1)[0]
+    # Instruments take a whole number of samples a second, or else steps of few digits.
+    for step in (second / max(round(second / fitted), 1), *(float(f"{fitted:.{n}g}") for n in range(2, 9))):
+        errors = times - times[0] - step * slots
+        if np.ptp(errors) <= 1.001 * grain and slots[-1] < _MOSTLY_GAPS * len(times):
+            # A first time that is too far from the line to be exact was rounded like the others.
+            start = 0 if np.abs(errors).max() <= 0.501 * grain or errors.max() <= 0 else errors.mean()
+            since = start + step * np.arange(slots[-1] + 1)
+            axis = times[0] + (since if records.scale else np.round(since).astype(np.int64))
+            return Grid(axis, slots, records.span(step))
     return None
 
 

@@ -2,27 +2,41 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from tvsim.data import names
 from tvsim.data.cells import VALUES, Kind, kind_of, kind_of_most, read_number
+from tvsim.data.extent import TableEnd, first_table, settings_beside
 from tvsim.data.notes import Notes, counted, quoted
 from tvsim.data.options import ReadOptions, option
 from tvsim.data.table import Row, check_width
 
-_UNIT = re.compile(r"[(\[].*[)\]]|units?|[-%$€]|°.?|[kMG]?Wh?|k?[gm]|k?m/[sh]|h?Pa|pp[mb]|UTC|(?i:yyyy.*)")
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|units?|[-%$€]|°.?|deg ?[A-Z]|[kMG]?Wh?|k?[gm]|k?m/[sh]|h?Pa|pp[mb]|UTC|TS|[mµun]?s|m?V|mA"
+    r"|(?i:yyyy.*|sec(ond)?s?|volts?|amp(ere)?s?)"
+)
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The columns' names, the line on which the data start, and the first cells of each column."""
+    """The columns' names, the line on which the data start, and the first cells of each column.
+
+    `units` is the row below the names, if there is one. `end` finds where the table ends. `arrange` puts a
+    row's cells in their columns, where they do not stand there already.
+    """
 
     names: list[str]
     first_line: int
     sample: list[list[str]]
+    units: list[str]
+    end: TableEnd
+    arrange: Callable[[Row], Row] | None = None
+
+    def data_among(self, rows: Iterable[Row]) -> Iterator[Row]:
+        return self.end.keep(map(self.arrange, rows) if self.arrange else rows)
 
 
 def body_of(rows: Sequence[Row]) -> list[list[str]]:
@@ -42,9 +56,17 @@ def filled_width(cells: Sequence[str]) -> int:
 def find_layout(rows: Sequence[Row], options: ReadOptions, notes: Notes, unit: str = "line") -> Layout:
     """Tell the header and the data from whatever else is in the first rows, after any `skip_rows`."""
     check_width(max((filled_width(cells) for _, cells in rows), default=0), notes)
-    filled = [(line, cells) for line, cells in rows if any(cells)]
+    filled = [(line, cells) for line, cells in first_table(rows) if any(cells)]
     if not filled:
         raise notes.error("there is no table in it: it is empty. Check the export.")
+    arrange = None
+    if aside := settings_beside(filled):
+        notes.warn(f"skipped the settings beside the data, from {quoted(filled[0][1][0])}")
+
+        def arrange(row: Row) -> Row:
+            return row[0], ["" if at in aside else cell for at, cell in enumerate(row[1])]
+
+        filled = list(map(arrange, filled))
     body = body_of(filled) or [filled[-1][1]]
     # With only a row or two of data, as at the start of a stream, titles reach into the lower half.
     body = [cells for cells in body if any(kind_of(cell) in VALUES for cell in cells)] or body
@@ -76,7 +98,44 @@ def find_layout(rows: Sequence[Row], options: ReadOptions, notes: Notes, unit: s
         )
     # Blank lines below the header are data too: in a table with no times they may be missing samples.
     first_line = above[-1][0] + 1 if at is not None else data[0][0]
-    return Layout(names.tidy(header, notes), first_line, _columns([row for _, row in data], len(header)))
+    units = next((cells for _, cells in above[at + 1 :]), []) if at is not None else []
+    end = TableEnd(kinds, [] if at is None else above[at][1], data[0][1], notes, unit)
+    if at is not None and _have_slipped(header, [cells for _, cells in data]):
+        header, units, arrange = list(filter(None, header)), [], _packer(header, above[at][0], notes, unit)
+        data, end = list(map(arrange, data)), TableEnd([], [], [], notes, unit)
+    sample = _columns([row for _, row in data], len(header))
+    return Layout(names.tidy(header, notes), first_line, sample, units, end, arrange)
+
+
+def _have_slipped(header: list[str], rows: list[list[str]]) -> bool:
+    """Whether separators were doubled to line the columns up, so that values stand between the names."""
+    named = [at for at, name in enumerate(header) if name]
+    if not named or all(header[named[0] : named[-1]]):
+        return False
+    places = [{at for at, cell in enumerate(cells) if cell and at >= named[0]} for cells in rows]
+    off = [
+        bool(filled - {*named}) and bool({*named} - filled) and len(filled) == len(named) for filled in places
+    ]
+    return 10 * sum(off) > len(off)
+
+
+def _packer(header: list[str], line: int, notes: Notes, unit: str) -> Callable[[Row], Row]:
+    count = sum(map(bool, header))
+    notes.warn(
+        "the names do not stand above their values, so each row's values were matched to them in order"
+    )
+
+    def packed(row: Row) -> Row:
+        cells = list(filter(None, row[1]))
+        if len(cells) not in (0, count):
+            raise notes.error(
+                f"{unit} {row[0]} has {counted(len(cells), 'value')} for {count} names, and the names do not stand "
+                f"above their columns. Write NaN for a missing value, or read the columns by position with "
+                f"{option('header', False)} and {option('skip_rows', line)}."
+            )
+        return row[0], cells
+
+    return packed
 
 
 def _columns(rows: Sequence[list[str]], width: int) -> list[list[str]]:
@@ -111,7 +170,7 @@ def _first_data_row(rows: list[list[str]], kinds: list[Kind], options: ReadOptio
         if is_comment(cells) or names.means_time(cells[0]):
             continue
         if any(at < len(cells) and kind_of(cells[at]) is Kind.STAMP for at in stamps):
-            if _spans(cells, kinds) or not names_follow(position):
+            if (_spans(cells, kinds) and not other) or not names_follow(position):
                 return position
         elif position and is_names(rows[position - 1]):
             # Right below the names, a row with a bad cell is data, and gets its error later.
@@ -132,10 +191,11 @@ def _spans(cells: list[str], kinds: list[Kind]) -> bool:
 def _header_among(rows: list[list[str]], kinds: list[Kind]) -> int | None:
     """Which of the rows above the data names the columns: the fullest that is not units, and the lowest."""
 
-    def merit(at: int) -> tuple[bool, bool, int, int]:
+    def merit(at: int) -> tuple[bool, bool, int, int, int]:
         cells = [cell for cell in rows[at] if cell]
-        are_units = 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) >= len(cells)
-        return any(map(names.means_time, cells)), not are_units, min(len(cells), len(kinds)), at
+        units = sum(bool(_UNIT.fullmatch(cell)) for cell in cells)
+        fullness = min(len(cells), len(kinds))
+        return any(map(names.means_time, cells)), 2 * units < len(cells), fullness, -units * (units > 1), at
 
     rows = [_uncommented(cells, len(kinds)) for cells in rows]
     near = range(max(len(rows) - 4, 0), len(rows))

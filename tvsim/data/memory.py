@@ -36,27 +36,6 @@ def open_in_memory(data: InMemory, options: ReadOptions, notes: Notes) -> Table:
     return table_of(index_columns(frame.index), columns, notes)
 
 
-def is_named(data: InMemory) -> bool:
-    """Whether the signals have names, and not just positions."""
-    if isinstance(data, xr.DataArray):
-        return sum(dim in data.indexes or dim == "time" for dim in data.dims) == 2
-    if isinstance(data, xr.Dataset) or data.index.nlevels > 1:
-        return True
-    return not isinstance(pd.DataFrame(data).columns, pd.RangeIndex)
-
-
-def is_read(data: Any) -> bool:
-    """Whether the reader made this array, and no row has been moved or taken out of it since."""
-    if not isinstance(data, xr.DataArray) or data.dims != ("time", "signal") or "notes" not in data.attrs:
-        return False
-    times = data["time"].values
-    if times.dtype.kind not in "iufM" or data.dtype != float:
-        return False
-    steps = np.diff(times).astype(float)
-    usual = np.median(steps) if len(steps) else 1
-    return bool(usual > 0 and np.all(np.abs(steps - usual) < usual / 2))
-
-
 def _name(label: Any) -> str:
     return " ".join(map(str, label)) if isinstance(label, tuple) else str(label)
 

@@ -12,16 +12,66 @@ _TIME = re.compile(
     r"(date|time|datetime|timestamp|stamp|ts|ds|epoch|unixtime|datum|zeit|zeitstempel|fecha|temps)"
     r"(utc|gmt|local|s|ms|sec|seconds|min|h|step|index)?"
 )
-_COUNTERS = {"t", "k", "step", "index", "sample", "period", "row", "no", "indexlevel0", "unnamed0"}
-_COUNTERS |= {"year", "month", "week", "day", "hour", "minute", "second", "seconds", "column1"}
-_CALENDAR = {
-    "year": {"year", "yr", "yyyy", "jahr"},
-    "month": {"month", "mo", "monat"},
-    "day": {"day", "dy", "tag"},
-    "hour": {"hour", "hr", "he", "hourending", "hourofday", "stunde", "heure", "hora", "ora", "time"},
-    "minute": {"minute"},
-    "second": {"second"},
+_COUNTERS = {
+    "t",
+    "k",
+    "step",
+    "index",
+    "sample",
+    "period",
+    "row",
+    "no",
+    "indexlevel0",
+    "unnamed0",
+    "sequence",
 }
+_COUNTERS |= {
+    "year",
+    "month",
+    "week",
+    "day",
+    "hour",
+    "minute",
+    "second",
+    "seconds",
+    "column1",
+    "xaxis",
+    "xvalue",
+}
+# Names are only hints, which the cells must bear out. So these need not be complete.
+_CALENDAR = {
+    "year": "year yr yyyy jahr année año anno ano jaar år rok 年",
+    "quarter": "quarter qtr quartal trimestre kwartaal kvartal",
+    "month": "month mo monat mois mes mese mês maand månad måned 月",
+    "yearday": "doy dayofyear yday",
+    "day": "day dy tag jour día dia giorno dag 日",
+    "hour": "hour hr he hourending hourofday stunde heure hora ora uur timme godzina 時 time",
+    "minute": "minute minuto",
+    "second": "second",
+}
+_WORDS_OF_TIME = re.compile(
+    r"\b(time|elapsed|\w*zeit|temps|tiempo|tempo|tijd|tid|czas|aika|время|secs?|seconds?|millis)\b|时间|時間|시간"
+    r"|[(\[/_]\s*([mµμun]?s|secs?|min|minutes?|h|hours?)\s*[)\]]?$"
+)
+_DATES = ("dat", "timestamp", "month", "monat", "period", "yearmonth", "yyyymm")
+_PERIODS = re.compile(r"p[eé]r[ií]od|interval|block|slot|quart|half|viertel|コマ|时段|^(sp|tp|isp|ptu|hh)$")
+_IDS = {
+    "id",
+    "code",
+    "no",
+    "nr",
+    "num",
+    "number",
+    "station",
+    "stn",
+    "site",
+    "store",
+    "meter",
+    "sensor",
+    "zone",
+}
+_STARTS = {"start", "starttime", "begin", "from", "pickup", "von", "beginn", "anfang"}
+_ENDS = {"end", "ending", "endtime", "stop", "stoptime", "to", "until", "dropoff", "bis", "ende", "fin"}
 _PICKUPS = {"tpeppickupdatetime", "lpeppickupdatetime", "trippickupdatetime", "pickupdatetime", "pickupdate"}
 _TRIP_DETAIL = re.compile(r"dropoff|vendor|basenum|licensenum|longitude|medallion")
 _COUNTS = {"count", "counts", "trips", "tripcount", "numtrips", "rides", "pickups", "demand", "n"}
@@ -49,27 +99,42 @@ def may_count_rows(name: str) -> bool:
 
 def calendar_part(name: str) -> str | None:
     """Which of year, month, day, hour, minute and second a name stands for."""
-    return next((part for part, spellings in _CALENDAR.items() if key(name) in spellings), None)
+    bare = key(re.sub(r"[(\[].*", "", name))
+    found = next((part for part, spellings in _CALENDAR.items() if bare in spellings.split()), None)
+    return found or (
+        "hour" if _words(name)[-1:] in (["hour"], ["hr"]) and "per" not in _words(name) else None
+    )
+
+
+def hints_at_time(name: str) -> bool:
+    """Whether a name has a word for time in it, or ends in a unit of time."""
+    is_a_rate = re.search(r"[(\[_ ]\w{1,3}/\w+[)\]]?$", name)
+    return not is_a_rate and any(
+        _WORDS_OF_TIME.search(text) for text in (name.lower(), " ".join(_words(name)))
+    )
+
+
+def means_date(name: str) -> bool:
+    return key(name).startswith(_DATES)
+
+
+def means_period(name: str) -> bool:
+    return bool(_PERIODS.search(key(name)))
+
+
+def means_id(name: str) -> bool:
+    """Whether a name is that of a number which tells things apart, and measures nothing."""
+    return bool(_IDS.intersection(_words(name)[-1:])) and not means_period(name)
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
 
 
 def edge(name: str) -> int:
     """1 for the start of a span, -1 for its end, otherwise 0."""
-    words = set(re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
-    if words & {
-        "end",
-        "ending",
-        "endtime",
-        "stop",
-        "stoptime",
-        "to",
-        "until",
-        "dropoff",
-        "bis",
-        "ende",
-        "fin",
-    }:
-        return -1
-    return int(bool(words & {"start", "starttime", "begin", "from", "pickup", "von", "beginn", "anfang"}))
+    words = set(_words(re.sub(r"\d", " ", name)))
+    return -1 if words & _ENDS else int(bool(words & _STARTS))
 
 
 def pickup_column(names: Sequence[str], sample: Sequence[Sequence[str]]) -> int | None:

@@ -102,6 +102,10 @@ class NumberReader:
             self.shown |= scan.marks()
         return [self._values(scan) for scan in scans]
 
+    def column(self, column: Column) -> np.ndarray:
+        """The values of one column by itself."""
+        return self.read([self.scan(column)])[0]
+
     def _values(self, scan: Readings) -> np.ndarray:
         column, mark = scan.column, self.decimal or self._decimal_mark(scan)
         values = scan.under[mark]

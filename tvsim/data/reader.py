@@ -13,7 +13,7 @@ import xarray as xr
 from tvsim.data import bins, names
 from tvsim.data.cells import Kind
 from tvsim.data.grid import onto_grid
-from tvsim.data.memory import InMemory, is_named, is_read, open_in_memory
+from tvsim.data.memory import InMemory, open_in_memory
 from tvsim.data.notes import Notes, listed
 from tvsim.data.options import ReadOptions, option, parse_options
 from tvsim.data.records import Records, crop, drop_strays, window
@@ -60,32 +60,32 @@ def read_series(path: PathLike | InMemory, **options: Any) -> xr.DataArray:
     """
     chosen = parse_options(options)
     if isinstance(path, InMemory):
-        notes = Notes(str(path.attrs.get("origin", f"the {type(path).__name__}")), in_memory=True)
-        series = _read(nullcontext(open_in_memory(path, chosen, notes)), chosen, notes)
-        return series.assign_attrs({key: path.attrs[key] for key in _PROVENANCE if key in path.attrs})
+        return read_in_memory(path, chosen)[0]
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"{path!r:.40} is neither a file's path nor a table of pandas or xarray.")
     file = Path(path).expanduser()
     # Bytes of a name that are not text could not be stored with the result.
     notes = Notes(file.name.encode(errors="surrogateescape").decode(errors="replace"))
-    series = _read(open_table(file, chosen, notes), chosen, notes)
+    series, _ = _read(open_table(file, chosen, notes), chosen, notes)
     with file.open("rb") as content:
         digest = hashlib.file_digest(content, "sha256").hexdigest()
     series.attrs = {"origin": notes.origin, "sha256": digest} | series.attrs
     return series
 
 
-def read_labelled(data: InMemory) -> xr.DataArray:
-    """Data in memory as `read_series` gives them, with no names made up for signals that have none."""
-    if isinstance(data, xr.DataArray) and is_read(data):
-        return data
-    series = read_series(data)
-    return series if is_named(data) else series.drop_vars("signal")
+def read_in_memory(data: InMemory, options: ReadOptions) -> tuple[xr.DataArray, np.ndarray | None]:
+    """The series of a table in memory, and which of its rows each is."""
+    notes = Notes(str(data.attrs.get("origin", f"the {type(data).__name__}")), in_memory=True)
+    series, rows = _read(nullcontext(open_in_memory(data, options, notes)), options, notes)
+    return series.assign_attrs({key: data.attrs[key] for key in _PROVENANCE if key in data.attrs}), rows
 
 
-def _read(opening: AbstractContextManager[Table], chosen: ReadOptions, notes: Notes) -> xr.DataArray:
+def _read(
+    opening: AbstractContextManager[Table], chosen: ReadOptions, notes: Notes
+) -> tuple[xr.DataArray, np.ndarray | None]:
+    """The series, and which of the table's rows each of its own is, unless they were binned."""
     with opening as table:
-        roles = find_roles(table.names, table.sample, chosen, notes, table.index)
+        roles = find_roles(table.names, table.sample, chosen, notes, table.units, table.index)
         width = chosen.bin or (bins.TRIP_BIN if roles.are_trips else None)
         how = chosen.combine or ("count" if width else None)
         _check_request(table.names, roles, chosen, how, notes)
@@ -95,7 +95,7 @@ def _read(opening: AbstractContextManager[Table], chosen: ReadOptions, notes: No
     picked = _pick(signals, labels, columns, table.names, chosen, notes)
     if how == "count" and not chosen.combine and not roles.are_trips:
         _check_are_events(records, roles, notes)
-    axis, values = _lay_out(records, len(labels) or 1, width, how, roles, chosen, notes)
+    axis, values, rows = _lay_out(records, len(labels) or 1, width, how, roles, chosen, notes)
     signals, values = [signals[k] for k in picked], np.ascontiguousarray(values[:, picked])
     _note_values(signals, values, bool(roles.time), notes)
     attrs = {
@@ -108,7 +108,7 @@ def _read(opening: AbstractContextManager[Table], chosen: ReadOptions, notes: No
         coords={"time": axis if records.scale else axis.view("M8[us]"), "signal": np.array(signals, object)},
         dims=("time", "signal"),
         attrs={key: value for key, value in attrs.items() if value is not None},
-    )
+    ), rows
 
 
 def _check_request(
@@ -174,8 +174,8 @@ def _lay_out(
     roles: Roles,
     options: ReadOptions,
     notes: Notes,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The time axis and the values on it."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """The time axis, the values on it, and the rows that they came from."""
     start, end = window(records, options, notes)
     records = crop(records, start, end, notes)
     if roles.are_trips and start is None and end is None and (month := bins.month_of_trips(records)):
@@ -190,7 +190,7 @@ def _lay_out(
     )
     if roles.are_trips and not (records.zone or records.scale):
         bins.note_clock_changes(axis, notes)
-    return axis / records.scale if records.scale not in (None, 1) else axis, values
+    return axis / records.scale if records.scale not in (None, 1) else axis, values, None
 
 
 def _note_values(signals: list[str], values: np.ndarray, timed: bool, notes: Notes) -> None:

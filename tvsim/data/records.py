@@ -9,7 +9,7 @@ import pandas as pd
 from tvsim.data import limits, zones
 from tvsim.data.notes import Notes, counted, quoted
 from tvsim.data.options import ReadOptions, option
-from tvsim.data.stamps import DAY
+from tvsim.data.zones import DAY
 
 RANGE_HINT = "the options start and end (--start, --end) set the range"
 
@@ -19,7 +19,8 @@ class Records:
     """A time, a label's index and some values for each row.
 
     `ticks` are integers: microseconds since 1970 (in UTC if there is a `zone`), or, where the file's times
-    are numbers, those numbers times `scale`. The numbers themselves are then kept in `numbers`.
+    are numbers, those numbers times `scale`. The numbers themselves are then kept in `numbers`. `elapsed`
+    is as in `Stamps`.
     """
 
     ticks: np.ndarray
@@ -30,12 +31,15 @@ class Records:
     zone: str | None = None
     scale: float | None = None
     numbers: np.ndarray | None = None
+    elapsed: np.ndarray | None = None
     leap_days: bool = True
 
     def take(self, rows: np.ndarray) -> "Records":
         if rows.dtype == bool and rows.all():
             return self
-        arrays = {name: getattr(self, name) for name in ("ticks", "labels", "values", "lines", "numbers")}
+        arrays = {
+            name: getattr(self, name) for name in ("ticks", "labels", "values", "lines", "numbers", "elapsed")
+        }
         return replace(self, **{name: array[rows] for name, array in arrays.items() if array is not None})
 
     def where(self, row: int | np.integer) -> str:
@@ -73,35 +77,6 @@ def ticks_of_numbers(numbers: np.ndarray, notes: Notes) -> tuple[np.ndarray, flo
     digits = 6 - np.floor(np.log10(np.median(steps))) if len(steps) else 6
     scale = 10.0 ** min(digits, np.floor(15 - np.log10(np.abs(numbers).max())), 300)
     return np.round(numbers * scale).astype(np.int64), scale
-
-
-def localize(records: Records, zone: str, are_events: bool, notes: Notes) -> Records:
-    """Turn the times on a zone's clock into UTC."""
-    wall = records.ticks
-    ticks, later = zones.to_utc(wall, zone), zones.to_utc(wall, zone, second_pass=True)
-    ticks, later = np.minimum(ticks, later), np.maximum(ticks, later)
-    keep = np.ones(len(wall), bool)
-    if (skipped := zones.to_wall(ticks, zone) != wall).any():
-        if are_events:
-            notes.warn(f"moved {records.cite(skipped)} on by the hour that clocks in {zone} skip")
-        elif not np.nan_to_num(records.values[skipped]).any():
-            notes.warn(f"left out {records.cite(skipped)}, empty or zero, in the hour that {zone} skips")
-            keep = ~skipped
-        else:
-            raise notes.error(
-                f"{records.cite(skipped)} fall in the hour that clocks in {zone} skip. If this clock ignores "
-                f"daylight saving, give {option('timezone')} a fixed offset such as +01:00, or leave it out."
-            )
-    if (twice := ticks != later).any():
-        rows = np.flatnonzero(twice)
-        if np.count_nonzero(np.diff(wall) < 0) > np.count_nonzero(np.diff(wall) > 0):  # newest first
-            rows = rows[::-1]
-        same = pd.DataFrame({"label": records.labels[rows], "time": 0 if are_events else wall[rows]})
-        second = rows[same.groupby(["label", "time"]).cumcount().to_numpy() % 2 == 1]
-        ticks[second] = later[second]
-        how = "shared evenly between its two passes" if are_events else "taken in the order of the file"
-        notes.warn(f"{records.cite(twice)} in the hour that clocks in {zone} repeat were {how}")
-    return replace(records, ticks=ticks, zone=zone).take(keep)
 
 
 def window(records: Records, options: ReadOptions, notes: Notes) -> tuple[int | None, int | None]:

@@ -1,22 +1,25 @@
-"""Which columns tell the time."""
+"""Which columns tell the time, and which only label the rows. Every way in for data decides it here."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from tvsim.data import names
-from tvsim.data.cells import Kind, compact_format, kind_of, kind_of_most, read_clock
+from tvsim.data import clues, names
+from tvsim.data.cells import Kind
+from tvsim.data.clues import Head
 from tvsim.data.notes import Notes, listed, quoted
 from tvsim.data.options import ReadOptions, option
 
 _PARTS = ("year", "month", "day", "hour", "minute", "second")
-_MONTH_NAMES = ("month", "monat", "period", "yearmonth", "yyyymm")
-_INDEX_NAMES = ("column1", "unnamed0", "indexlevel0", "index", "row")
+_INDEX_NAMES = ("column1", "unnamed0", "indexlevel0", "index", "row", "record", "")
+
+Parts = dict[str, Head]
 
 
 @dataclass(frozen=True)
 class Roles:
-    """Positions of the columns that tell the time, by part: stamp, clock, number, year, ..., second."""
+    """Positions of the columns that tell the time, by part: stamp, number, year, ..., clock, hour, period."""
 
     time: dict[str, int]
     kinds: list[Kind]
@@ -25,181 +28,184 @@ class Roles:
 
 
 def find_roles(
-    header: list[str], sample: list[list[str]], options: ReadOptions, notes: Notes, index: int = 0
+    header: list[str],
+    sample: list[list[str]],
+    options: ReadOptions,
+    notes: Notes,
+    units: Sequence[str] = (),
+    index: int = 0,
 ) -> Roles:
     """Choose the time columns from their names and first cells. The first `index` columns are no signals."""
-    kinds = [kind_of_most([cell for cell in cells if cell][:12]) for cells in sample]
-    pickup = names.pickup_column(header, sample)
+    heads = [Head(at, name, sample[at], "".join(units[at : at + 1])) for at, name in enumerate(header)]
+    kinds = [head.kind for head in heads]
+    indexes = [head for head in heads[:index] if head.kind is Kind.NUMBER]
     if options.time is not None and [name.lower() for name in options.time] == ["none"]:
-        return Roles({}, kinds, False, [at for at in range(index) if kinds[at] is Kind.NUMBER])
+        return Roles({}, kinds, False, [head.at for head in indexes])
+    pickup = names.pickup_column(header, sample)
     if options.time is not None:
-        named = [names.require(name, header, "time", notes) for name in options.time]
-        time = _assemble(named, header, sample, kinds, options, notes)
+        time = _assemble(
+            [heads[names.require(n, header, "time", notes)] for n in options.time], options, notes
+        )
     elif pickup is not None:
-        time = {"stamp": pickup}
+        time = {"stamp": heads[pickup]}
     else:
         claimed = {names.find(name, header) for name in [*(options.columns or ()), options.by] if name}
-        free = [at for at in range(len(header)) if at not in claimed or kinds[at] in (Kind.STAMP, Kind.CLOCK)]
-        time = _find_time(free, header, sample, kinds, options, notes)
-        if not time and index and kinds[0] is Kind.NUMBER:
-            time = (
-                {"number": 0} if names.is_given(header, 0) or not all(map(str.isdecimal, sample[0])) else {}
-            )
+        free = [head for head in heads if head.at not in claimed or head.kind in (Kind.STAMP, Kind.CLOCK)]
+        time = _find_dates(free, options) or _find_numbers(free, heads, indexes, notes)
     if len(time) > 1:
-        notes.inform(f"took the time from {listed([header[at] for at in time.values()], 6)} together")
-    counters = [
-        at
-        for at in range(len(header) if time else max(index, header[0] in ("column_1", "Unnamed: 0")))
-        if at not in time.values()
-        and (kinds[at] is Kind.NUMBER if at < index else _numbers_the_rows(header, at, sample[at]))
+        notes.inform(f"took the time from {listed([head.name for head in time.values()], 6)} together")
+    if "number" in time and (form := _form_of_counts(time["number"])):
+        name = quoted(time["number"].name)
+        notes.inform(f"kept the numbers of {name}; {option('time_format', form)} makes them dates")
+    candidates = heads if time else heads[: header[0] in ("column_1", "Unnamed: 0")]
+    counters = [head for head in candidates if names.are_given(header) and _numbers_the_rows(head)]
+    # An instrument may repeat its time beside each channel.
+    copies = [
+        head
+        for head in heads
+        if "number" in time and len(head.cells) > 9 and head.cells == time["number"].cells
     ]
-    return Roles(time, kinds, pickup is not None, counters)
+    copies = [head for head in copies if not head.is_named or names.hints_at_time(head.name) or head.unit]
+    positions = {part: head.at for part, head in time.items()}
+    labels = {head.at for head in indexes + counters + copies} - set(positions.values())
+    return Roles(positions, kinds, pickup is not None, sorted(labels))
 
 
-def _numbers_the_rows(header: list[str], at: int, cells: list[str]) -> bool:
-    """Whether a column is the index that pandas or R writes beside the data."""
-    if names.key(header[at]) not in _INDEX_NAMES or not names.are_given(header):
-        return False
-    filled = [cell for cell in cells if cell]
-    if not filled or not all(map(str.isdecimal, filled)) or len(set(filled)) < len(filled):
+def _numbers_the_rows(head: Head) -> bool:
+    """Whether a column is the index that pandas, R or a logger writes beside the data."""
+    if (key := names.key(head.name)) not in _INDEX_NAMES or not head.is_whole(0, np.inf):
         return False
     # A column called index may as well hold prices.
-    return names.key(header[at]) != "index" or bool(np.all(np.diff([float(cell) for cell in filled]) == 1))
+    steps = np.diff(head.numbers)
+    return len(set(head.numbers)) > len(steps) and (
+        key not in ("index", "record", "") or bool(np.all(steps == 1))
+    )
 
 
-def _find_time(
-    free: list[int],
-    header: list[str],
-    sample: list[list[str]],
-    kinds: list[Kind],
-    options: ReadOptions,
-    notes: Notes,
-) -> dict[str, int]:
-    def rank(at: int) -> tuple[bool, int, int, bool]:
-        variety = len(set(sample[at]))
-        return variety > 1, names.edge(header[at]), variety, names.means_time(header[at])
+def _find_dates(heads: list[Head], options: ReadOptions) -> Parts:
+    """The columns of the date and of the time of day, if there are any."""
 
-    def best(kind: Kind) -> int | None:
-        found = [at for at in free if kinds[at] is kind]
-        return max(found, key=rank, default=None)
+    def best(kind: Kind) -> Head | None:
+        def rank(head: Head) -> tuple[bool, int, int, bool]:
+            variety = len(set(head.cells))
+            return variety > 1, names.edge(head.name), variety, names.means_time(head.name)
 
-    parts: dict[str, int] = {}
-    for at in free:
-        if kinds[at] is Kind.NUMBER and (part := names.calendar_part(header[at])):
-            parts.setdefault(part, at)
-    clock, stamp = best(Kind.CLOCK), best(Kind.STAMP)
-    hours = {part: parts[part] for part in _PARTS[3:] if part in parts} if "hour" in parts else {}
-    of_day = hours if clock is None else {"clock": clock}
-    timely = [at for at in free if names.means_time(header[at]) and kinds[at] not in (Kind.EMPTY, Kind.CLOCK)]
-    if stamp is None:
-        stamp = next(
-            (at for at in timely if _are_dates(header[at], sample[at], kinds[at], options, notes)), None
+        return max((head for head in heads if head.kind is kind), key=rank, default=None)
+
+    clock = best(Kind.CLOCK)
+    timely = [
+        head for head in heads if names.means_time(head.name) and head.kind not in (Kind.EMPTY, Kind.CLOCK)
+    ]
+    stamps = [head for head in timely if _are_dates(head, options)]
+    if not any(
+        len(head.numbers) and head.rises_evenly() for head in timely if names.key(head.name) != "time"
+    ):
+        stamps += [head for head in heads if head.is_dates_in_digits()]
+    stamps += [head for head in heads[:1] if names.hints_at_time(head.name) and head.is_serial_dates()]
+    if options.time_format:
+        stamps += [head for head in heads if head.kind is Kind.TEXT] + heads[:1]
+    stamp, calendar = best(Kind.STAMP) or next(iter(stamps), None), clues.calendar(heads)
+    date = {"stamp": stamp} if stamp else {k: v for k, v in calendar.items() if k not in _PARTS[3:]}
+    if not date:
+        return {"clock": clock} if clock else {}
+    if not (stamp.is_whole_days() if stamp else date.keys() & {"day", "yearday"}):
+        return date
+    others = [head for head in heads if head not in date.values()]
+    # A time of day in an unknown form must be refused, not skipped.
+    odd = [head for head in timely if head in others and head.kind is Kind.TEXT and ":" in head.cells[0]]
+    # With one row a day, a number called hour or time is a measurement.
+    if not clock and stamp and len(set(stamp.cells)) == len(stamp.cells) > 2:
+        return date
+    counted = {} if stamp else {k: v for k, v in calendar.items() if k in _PARTS[3:]}
+    of_day = {"clock": clock} if clock else _time_of_day(list(date.values()), others, counted, options)
+    return date | (of_day or ({"clock": odd[0]} if odd else {}))
+
+
+def _time_of_day(days: list[Head], heads: list[Head], found: Parts, options: ReadOptions) -> Parts:
+    """The columns of numbers that tell apart the rows of one day."""
+    if hour := found.get("hour") or next((head for head in heads if head.is_hours()), None):
+        within = {names.calendar_part(head.name): head for head in heads[::-1] if head.kind is Kind.NUMBER}
+        found = {"hour": hour} | found | {part: within[part] for part in _PARTS[4:] if part in within}
+    if len(found) > 1 or not clues.repeats([*days, *found.values()]):
+        return found
+    merges = bool(options.combine or options.bin)
+    for head in heads:
+        if head is not hour and clues.numbers_periods([*days, *found.values()], head, bool(hour), merges):
+            return found | {"period": head}
+        if not hour and head.at == days[-1].at + 1 and clues.is_bare_clock(head):
+            return {"hour": head}
+    return found
+
+
+def _find_numbers(free: list[Head], heads: list[Head], indexes: list[Head], notes: Notes) -> Parts:
+    """The column of numbers that is the time, the likeliest first."""
+    is_headed, first = (
+        any(head.is_named for head in heads),
+        next((h for h in free if h.kind is Kind.NUMBER), None),
+    )
+    several = [head for head in free if head.kind is Kind.NUMBER] if len(heads) > 1 else []
+
+    def counts(head: Head) -> bool:
+        if not (is_headed and (names.may_count_rows(head.name) or names.may_count_rows(head.unit))):
+            return False
+        return head.at == 0 and head.name != "T" if len(head.numbers) == 1 else head.rises_evenly()
+
+    found = [head for head in free if names.means_time(head.name) and head.kind is Kind.NUMBER]
+    found += [head for head in several if head.is_elapsed_time()]
+    found += sorted(filter(counts, several), key=lambda head: head.name == "column_1")
+    found += [head for head in indexes[:1] if head.is_named or not head.is_whole(0, np.inf)]
+    if first and len(several) > 1:
+        is_years = (
+            first.is_whole(1700, 2100) and len(first.numbers) > 4 and np.all(np.diff(first.numbers) == 1)
         )
-    if stamp is None:
-        stamp = next((at for at in free if _are_months(header[at], sample[at])), None)
-    if stamp is None and options.time_format:
-        stamp = next((at for at in free if kinds[at] is Kind.TEXT), free[0] if free else None)
-    if stamp is not None:
-        odd_clocks = [at for at in timely if kinds[at] is Kind.TEXT and ":" in sample[at][0]]
-        if odd_clocks and not of_day:  # a time of day in an unknown form must be refused, not skipped
-            of_day = {"clock": odd_clocks[0]}
-        # With one row a day, a number called hour or time is a measurement.
-        one_a_day = len(set(sample[stamp])) == len(sample[stamp]) > 2
-        if stamp in of_day.values() or (one_a_day and clock is None):
-            of_day = {}
-        return {"stamp": stamp} | (of_day if _are_whole_days(sample[stamp]) else {})
-    if "year" in parts and "month" in parts:
-        dated = {part: parts[part] for part in _PARTS[:3] if part in parts}
-        return dated | (of_day if "day" in parts else {})
-    if clock is not None:
-        return {"clock": clock}
-    counters = [at for at in free if names.may_count_rows(header[at]) and _counts(at, header, sample)]
-    counters.sort(key=lambda at: header[at] == "column_1")
-    if numbers := timely or counters:
-        notes.inform(
-            f"took {quoted(header[numbers[0]])} as the time; {option('time', 'none')} makes it a signal"
+        found += [first] * bool(
+            is_years or (not is_headed and first.is_ramp() and not first.is_whole(-np.inf, np.inf))
         )
-        return {"number": numbers[0]}
-    return {}
+        if not found and not notes.in_memory and first.is_ramp():
+            notes.warn(
+                f"{quoted(first.name)} rises evenly, but was read as a signal; "
+                f"{option('time', first.name)} makes it the time"
+            )
+    if found:
+        notes.inform(f"took {quoted(found[0].name)} as the time; {option('time', 'none')} makes it a signal")
+    return {"number": found[0]} if found else {}
 
 
-def _assemble(
-    named: list[int],
-    header: list[str],
-    sample: list[list[str]],
-    kinds: list[Kind],
-    options: ReadOptions,
-    notes: Notes,
-) -> dict[str, int]:
+def _assemble(named: list[Head], options: ReadOptions, notes: Notes) -> Parts:
     """The parts that the columns named by the user play."""
     first, *rest = named
-    dated = kinds[first] is not Kind.NUMBER or _are_dates(
-        header[first], sample[first], kinds[first], options, notes
-    )
+    dated = _are_dates(first, options) or first.is_dates_in_digits()
     if not rest:
-        return {"clock" if kinds[first] is Kind.CLOCK else "stamp" if dated else "number": first}
-    if kinds[first] is Kind.CLOCK:
+        return {"clock" if first.kind is Kind.CLOCK else "stamp" if dated else "number": first}
+    if first.kind is Kind.CLOCK:
         first, rest = rest[0], [first, *rest[1:]]
     date = {"stamp": first}
-    if not dated and names.calendar_part(header[first]) == "year":
-        date, rest = dict(zip(_PARTS[:3], named, strict=False)), named[3:]
-    if len(rest) == 1 and kinds[rest[0]] is Kind.CLOCK:
+    if not dated and (names.calendar_part(first.name) == "year" or first.is_whole(0, 2100)):
+        finer = names.calendar_part(rest[0].name) if rest[0].is_whole(1, 31) else "yearday"
+        is_one_part = finer in ("quarter", "yearday") and rest[0].kind is Kind.NUMBER
+        date = dict(zip(("year", str(finer)) if is_one_part else _PARTS[:3], named, strict=False))
+        rest = named[len(date) :]
+    if len(rest) == 1 and rest[0].kind is Kind.CLOCK:
         return date | {"clock": rest[0]}
-    if len(rest) > 3 or any(kinds[at] is not Kind.NUMBER for at in rest):
+    if len(rest) > 3 or any(head.kind is not Kind.NUMBER and not head.is_hours() for head in rest):
         raise notes.error(
-            f"{option('time')} takes one column; or a date and then a time of day or an hour; "
-            "or year, month, day and hour."
+            f"{option('time')} takes one column; or a date and then a time of day, an hour or the number of a "
+            "period; or year, month, day and hour."
         )
-    return date | dict(zip(_PARTS[3:], rest, strict=False))
+    parts = ("hour", "period") if len(rest) == 2 and names.means_period(rest[1].name) else _PARTS[3:]
+    return date | dict(zip(parts, rest, strict=False))
 
 
-def _are_dates(name: str, cells: list[str], kind: Kind, options: ReadOptions, notes: Notes) -> bool:
-    """Whether a column that is named like a time holds dates, though its cells do not look like them."""
-    if options.time_format or kind is not Kind.NUMBER:
-        return True
-    numbers = [cell for cell in cells if kind_of(cell) is Kind.NUMBER]
-    says_date = names.key(name).startswith(("dat", "timestamp"))
-    if all(compact_format(cell) and (says_date or len(cell) > 6) for cell in numbers):
-        return True
-    whole = [cell.replace(",", ".").partition(".")[0] for cell in numbers]
-    if all(cell.isdecimal() and len(cell) in (10, 13) for cell in whole):
-        form = "unix" if len(whole[0]) == 10 else "unix_ms"
-        notes.inform(f"kept the numbers of {quoted(name)}; {option('time_format', form)} makes them dates")
-    are_serials = all(cell.isdecimal() and 20_000 < int(cell) < 60_000 for cell in whole)
-    return are_serials and says_date
+def _are_dates(head: Head, options: ReadOptions) -> bool:
+    """Whether a column that is named as a time holds dates, though its cells may not look like them."""
+    if options.time_format or head.kind is not Kind.NUMBER:
+        return not head.is_hours() or bool(options.time_format) or head.kind is Kind.STAMP
+    return head.is_dates_in_digits() or head.is_serial_dates()
 
 
-def _are_months(name: str, cells: list[str]) -> bool:
-    """Whether a column holds months such as 202401, which as numbers would leap at each new year."""
-    forms = {compact_format(cell) for cell in cells if cell}
-    return names.key(name) in _MONTH_NAMES and forms == {"%Y%m"}
-
-
-def _are_whole_days(cells: list[str]) -> bool:
-    clocks = {
-        cell.replace("T", " ").rpartition(" ")[2] for cell in cells if ":" in cell and cell[:1].isdecimal()
-    }
-    return all(read_clock(clock) == 0 for clock in clocks) and not any("M" in cell[-2:] for cell in cells)
-
-
-def _counts(at: int, header: list[str], sample: list[list[str]]) -> bool:
-    """Whether a column rises evenly, as a counter of samples does."""
-    if not names.are_given(header):
-        return False
-    try:
-        values = np.array(
-            [float(cell.replace(",", ".")) for cell in sample[at] if kind_of(cell) is Kind.NUMBER]
-        )
-    except ValueError:
-        return False
-    if len(header) == 1 or not len(values) or not np.isfinite(values).all():
-        return False
-    if len(values) == 1:
-        return at == 0 and header[at] != "T"
-    steps = np.diff(values)
-    rises = steps[steps != 0]
-    return (
-        len(rises) > 0
-        and np.mean(np.isclose(rises, np.median(rises), rtol=0.01)) >= 0.75
-        and np.median(rises) > 0
-    )
+def _form_of_counts(head: Head) -> str | None:
+    """The time_format that would make dates of these numbers."""
+    for form, least in (("unix", 1e9), ("unix_ms", 1e12)):
+        if len(head.numbers) and np.all((head.numbers >= least) & (head.numbers < 10 * least)):
+            return form
+    return "excel" if head.may_be_serial_dates() else None

@@ -84,30 +84,62 @@ def select(columns: dict[int, Column], keep: np.ndarray) -> dict[int, Column]:
     }
 
 
-def find_label_column(ticks: np.ndarray, texts: dict[int, Column], notes: Notes) -> int | None:
-    """The column of text that tells apart rows of the same time, if the table is a long one."""
+def find_label_columns(ticks: np.ndarray, texts: dict[int, Column], notes: Notes) -> list[int]:
+    """The columns of text that tell apart rows of the same time, if the table is a long one."""
     if not texts:
-        return None
+        return []
 
-    def clashes(codes: np.ndarray | int) -> int:
-        return int(pd.DataFrame({"time": ticks, "label": codes}).duplicated().sum())
+    def clashes(chosen: list[int]) -> int:
+        return int(pd.DataFrame({-1: ticks} | {at: codes[at] for at in chosen}).duplicated().sum())
 
-    repeats = clashes(0)
+    repeats = clashes([])
     if 10 * repeats < len(ticks):
-        return None
+        return []
     codes = {at: column.distinct()[1] for at, column in texts.items()}
-    telling = [
-        at for at, code in codes.items() if 2 * code.max() < len(ticks) and 3 * clashes(code) < repeats
-    ]
-    if not telling:
-        return None
-    if any(not np.array_equal(codes[at], codes[telling[0]]) for at in telling):
-        raise notes.error(
-            f"each of {listed([texts[at].name for at in telling])} may name the signals. "
-            f"Choose with {option('by')}."
+    few = [at for at, code in codes.items() if 0 < 2 * code.max() < len(ticks)]
+    telling = [at for at in few if 3 * clashes([at]) < repeats]
+    if telling and 10 * clashes(telling[:1]) < repeats:
+        if any(not np.array_equal(codes[at], codes[telling[0]]) for at in telling):
+            raise notes.error(
+                f"each of {listed([texts[at].name for at in telling])} may name the signals. "
+                f"Choose with {option('by')}."
+            )
+        chosen = telling[:1]
+    elif clashes(few):
+        chosen = telling[:1]
+    else:  # together they do, as a region and a product would
+        chosen = few
+        for at in reversed(few):
+            others = [other for other in chosen if other != at]
+            chosen = chosen if clashes(others) else others
+    if chosen:
+        notes.inform(
+            f"read a long table, with a signal for each name in {listed([texts[at].name for at in chosen])}"
         )
-    notes.inform(f"read a long table, with a signal for each name in {quoted(texts[telling[0]].name)}")
-    return telling[0]
+    return chosen
+
+
+def joined(columns: Sequence[Column]) -> Column:
+    """One column of labels from several."""
+    if len(columns) == 1:
+        return columns[0]
+    return replace(columns[0], cells=pc.binary_join_element_wise(*(column.text() for column in columns), " "))
+
+
+def find_identifiers(
+    values: np.ndarray, labels: np.ndarray, header: list[str], leading: list[bool]
+) -> np.ndarray:
+    """Which columns of numbers only say whose rows these are, as a meter's number or its latitude does.
+
+    Such a column never changes within a signal. It differs between the signals of a long table, or is named
+    as an identifier, or is `leading`: it stands before the time.
+    """
+    if len(values) < 3 * (labels.max() + 1):
+        return np.zeros(len(header), bool)
+    own = values[np.unique(labels, return_index=True)[1]]
+    is_constant = np.array([np.array_equal(own[labels, at], values[:, at]) for at in range(len(header))])
+    found = is_constant & ((np.ptp(own, axis=0) > 0) | leading | list(map(names.means_id, header)))
+    return found & (not found.all())
 
 
 def read_labels(column: Column, ticks: np.ndarray | None, notes: Notes) -> tuple[list[str], np.ndarray]:

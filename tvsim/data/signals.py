@@ -1,16 +1,17 @@
 """Turn a table's cells into records: a time, a label and values for each row."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
-from tvsim.data import names, rows, zones
+from tvsim.data import daylight, names, rows, zones
 from tvsim.data.cells import Kind, kind_of
 from tvsim.data.notes import Notes, counted, listed, quoted
 from tvsim.data.numbers import NumberReader, flag_markers
 from tvsim.data.options import ReadOptions, option
-from tvsim.data.records import Records, localize, ticks_of_numbers
+from tvsim.data.records import Records, ticks_of_numbers
 from tvsim.data.roles import Roles
 from tvsim.data.stamps import StampReader, Stamps
 from tvsim.data.table import Column, Table
@@ -41,30 +42,45 @@ def read_records(
     records, known = _read_times(columns, table, roles, options, numbers, notes)
     columns = rows.select(columns, known)
 
-    if by is None:
-        by = rows.find_label_column(records.ticks, {at: columns[at] for at in texts if at not in used}, notes)
+    namers = (
+        [by]
+        if by is not None
+        else rows.find_label_columns(
+            records.ticks, {at: columns[at] for at in texts if at not in used}, notes
+        )
+    )
     if not chosen:
-        unused = [
-            at
-            for at in others
-            if at not in (*used, by) and not (at < table.index and at in roles.row_numbers)
-        ]
-        _note_unused({at: columns[at] for at in unused}, empty, roles, notes)
-    if used:
-        flag_markers([table.names[at] for at in used], values, notes)
-        records = replace(records, values=np.column_stack(values)[known])
-    elif not counting:
+        indexes = [at for at in roles.row_numbers if at < table.index]
+        _note_unused(
+            {at: columns[at] for at in others if at not in (*used, *namers, *indexes)}, empty, roles, notes
+        )
+    if not used and not counting:
         raise notes.error(
             f"there is no column of numbers among {listed(table.names)}. If each row is an event, count "
             f"them with {option('bin', '5min')}. Otherwise see {option('separator')} and {option('missing')}."
         )
     labels: list[str] = []
-    if by is not None:
-        labels, codes = rows.read_labels(columns[by], None if counting else records.ticks, notes)
+    if namers:
+        names_column = rows.joined([columns[at] for at in namers])
+        labels, codes = rows.read_labels(names_column, None if counting else records.ticks, notes)
         records = replace(records, labels=codes, ticks=records.ticks if roles.time else _turns(codes))
+    header = [table.names[at] for at in used]
+    if used:
+        flag_markers(header, values, notes)
+        records = replace(records, values=np.column_stack(values)[known])
+    if used and roles.time and not chosen:
+        leading = [at < min(roles.time.values()) < used[-1] for at in used]
+        if (idle := rows.find_identifiers(records.values, records.labels, header, leading)).any():
+            notes.warn(
+                f"skipped {listed(list(compress(header, idle)))}, which only says whose rows these are; "
+                f"{option('columns')} keeps a column"
+            )
+            records, header = replace(records, values=records.values[:, ~idle]), list(compress(header, ~idle))
     if options.timezone is not None:
         records = _in_zone(records, options.timezone, counting or roles.are_trips, notes)
-    return records, labels, [table.names[at] for at in used]
+    elif not (records.scale or records.zone or counting or roles.are_trips):
+        records = daylight.unfold(records, options.combine is not None, notes)
+    return records, labels, header
 
 
 def _turns(labels: np.ndarray) -> np.ndarray:
@@ -78,7 +94,9 @@ def _in_zone(records: Records, name: str, are_events: bool, notes: Notes) -> Rec
             f"{option('timezone')} needs dates, but there are none. See {option('time_format')}."
         )
     zone = zones.zone_named(name, notes)
-    return replace(records, zone=zone) if records.zone else localize(records, zone, are_events, notes)
+    return (
+        replace(records, zone=zone) if records.zone else daylight.localize(records, zone, are_events, notes)
+    )
 
 
 def _read_times(
@@ -97,9 +115,9 @@ def _read_times(
     if not parts:
         plain = np.arange(len(some.lines), dtype=float)
     elif "number" in parts:
-        plain = reader.number(parts["number"])
+        plain = numbers.column(parts["number"])
     elif parts.keys() == {"clock"}:
-        plain = reader.clock(parts["clock"])
+        plain = reader.day_parts.clock(parts["clock"])
         timed = ~np.isnan(plain)
         plain[timed] = np.unwrap(plain[timed], period=86400)
         notes.inform("there are times of day but no dates, so time is in seconds since the first midnight")
@@ -118,6 +136,7 @@ def _read_times(
     if stamps:
         zone = _zone(stamps, options, notes) or table.timezone
         zone = zone and zones.zone_named(zone, notes)
+        bare = replace(bare, elapsed=None if stamps.elapsed is None else stamps.elapsed[rows_known])
         return replace(bare, ticks=stamps.ticks[rows_known], zone=zone, leap_days=table.leap_days), known
     plain = np.asarray(plain)[known]
     ticks, scale = ticks_of_numbers(plain, notes)
@@ -148,4 +167,6 @@ def _note_unused(unused: dict[int, Column], empty: list[int], roles: Roles, note
         notes.warn(
             f"skipped {listed([column.name for column in texts])}, holding mostly text such as "
             f"{quoted(example)}; see {option('by')} for names of signals, and {option('missing')} for markers"
+            + f", and {option('time_format')} for times"
+            * (not roles.time)
         )

@@ -10,14 +10,15 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tvsim.data import cells, names
+from tvsim.data import cells, dates
+from tvsim.data.day_parts import DayPartReader
 from tvsim.data.notes import Notes, quoted
 from tvsim.data.numbers import NumberReader
 from tvsim.data.options import ReadOptions, option
 from tvsim.data.table import Column, distinct
+from tvsim.data.zones import DAY, SECOND
 
-SECOND = 10**6
-HOUR, DAY = 3600 * SECOND, 86400 * SECOND
+_OF_A_DATE = ("year", "quarter", "month", "yearday", "day")
 _EPOCH = datetime.date(1970, 1, 1)
 # The microseconds in a unit, and the units before 1970.
 _COUNTS = {"unix": (SECOND, 0), "unix_ms": (1000, 0), "excel": (DAY, 25569)}
@@ -25,12 +26,16 @@ _COUNTS = {"unix": (SECOND, 0), "unix_ms": (1000, 0), "excel": (DAY, 25569)}
 
 @dataclass(frozen=True)
 class Stamps:
-    """Times as written, and which rows have one. With `offsets` or `zone`, `ticks` are in UTC."""
+    """Times as written, and which rows have one. With `offsets` or `zone`, `ticks` are in UTC.
+
+    `elapsed` is the part of a tick that has truly passed since midnight, and was not read off a clock.
+    """
 
     ticks: np.ndarray
     known: np.ndarray
     offsets: np.ndarray | None = None
     zone: str | None = None
+    elapsed: np.ndarray | None = None
 
     def first(self) -> pd.Timestamp:
         """The first time, with its offset if it has one."""
@@ -46,77 +51,50 @@ class StampReader:
 
     def __init__(self, options: ReadOptions, numbers: NumberReader, notes: Notes) -> None:
         self.format, self.numbers, self.notes = options.time_format, numbers, notes
-        self.orders = {None: cells.ORDERS, True: ("dmy",), False: ("mdy",)}[options.day_first]
-        self.first_hour: int | None = None
+        self.orders = {None: dates.ORDERS, True: ("dmy",), False: ("mdy",)}[options.day_first]
+        self.day_parts = DayPartReader(numbers, notes)
 
     def read(self, parts: dict[str, Column]) -> Stamps:
         """Put the parts of the time together."""
         stamps = self._stamps(parts["stamp"]) if "stamp" in parts else self._calendar(parts)
-        if "clock" in parts:
-            seconds = self.clock(parts["clock"])
-        elif "hour" in parts:
-            seconds = 3600 * self._hours(parts["hour"])
-            for part, length in (("minute", 60), ("second", 1)):
-                if part in parts:
-                    seconds = seconds + length * self._within(parts[part], 59.999999)
-        else:
+        if not parts.keys() & {"clock", "hour", "period"}:
             return stamps
-        timed = ~np.isnan(seconds)
         # Reports write each date once, or merge its cells.
-        latest = np.maximum.accumulate(np.where(stamps.known, np.arange(len(timed)), 0))
+        latest = np.maximum.accumulate(np.where(stamps.known, np.arange(len(stamps.known)), 0))
+        seconds, have_passed = self.day_parts.read(parts, stamps.ticks[latest])
+        timed = ~np.isnan(seconds)
         if np.any(timed & ~stamps.known & stamps.known[latest]):
             self.notes.warn("rows with a time of day but no date got the date of the row above")
-        ticks = stamps.ticks[latest] + np.round(np.nan_to_num(seconds) * SECOND).astype(np.int64)
+        within = np.round(np.nan_to_num(seconds) * SECOND).astype(np.int64)
         offsets = None if stamps.offsets is None else stamps.offsets[latest]
-        return Stamps(ticks, stamps.known[latest] & timed, offsets, stamps.zone)
-
-    def clock(self, column: Column) -> np.ndarray:
-        """Seconds since midnight; NaN where there is none."""
-        texts, codes = column.distinct()
-        seconds = np.array([cells.read_clock(text) for text in texts])[codes]
-        empty = np.array([text.lower() in self.numbers.words for text in texts])[codes]
-        if (bad := np.isnan(seconds) & ~empty).any():
-            raise self.notes.error(
-                f"{column.cite(bad.argmax())} is not a time of day like 18:30. Correct it."
-            )
-        return seconds
-
-    def number(self, column: Column) -> np.ndarray:
-        return self.numbers.read([self.numbers.scan(column)])[0]
-
-    def _within(self, column: Column, most: float) -> np.ndarray:
-        values = self.number(column)
-        if (bad := (values < 0) | (values > most)).any():
-            raise self.notes.error(
-                f"{column.cite(bad.argmax())} is part of the time, so must lie from 0 to {int(most)}. "
-                f"Correct it, or set {option('time')}."
-                + " Write 1830 as 18:30, and a day of 25 hours with full times and their offsets."
-                * (24 <= most < 25)
-            )
-        return values
-
-    def _hours(self, column: Column) -> np.ndarray:
-        hours = self._within(column, 24)
-        if self.first_hour is None:
-            says_ending = names.key(column.name) in ("he", "hourending")
-            from_one = 24 in hours or says_ending or hours[0] == 1
-            self.first_hour = int(from_one and 0 not in hours)
-        if self.first_hour:
-            self.notes.inform(f"took {quoted(column.name)} to run from 1 to 24, so hour 1 is stamped 00:00")
-        elif 24 in hours:
-            self.notes.inform(f"took 24 in {quoted(column.name)} as the midnight that ends the day")
-        return hours - self.first_hour
+        elapsed = None if have_passed is None else within * have_passed
+        return Stamps(
+            stamps.ticks[latest] + within, stamps.known[latest] & timed, offsets, stamps.zone, elapsed
+        )
 
     def _calendar(self, parts: dict[str, Column]) -> Stamps:
-        fields = pd.DataFrame(
-            {part: self.number(parts[part]) for part in ("year", "month", "day") if part in parts}
-        )
-        known = fields.notna().all(axis=1).to_numpy()
-        dates = pd.to_datetime(fields.assign(day=fields.get("day", 1)).clip(-1, 10_000), errors="coerce")
-        if (bad := known & dates.isna().to_numpy()).any():
-            place = parts["year"].where(bad.argmax())
-            raise self.notes.error(f"{place}: the year, month and day are no date. Correct them.")
-        return Stamps(dates.to_numpy("datetime64[us]").view(np.int64), known)
+        fields = pd.DataFrame({part: self._field(parts[part]) for part in _OF_A_DATE if part in parts})
+        known = fields.drop(columns="year").notna().all(axis=1).to_numpy()
+        year = fields["year"].ffill()  # reports write each year once
+        year = year.mask(year < 100, year + np.where(year < 69, 2000, 1900))
+        month = fields.get("month", 3 * fields.get("quarter", 1) - 2)
+        whole = pd.DataFrame({"year": year, "month": month, "day": fields.get("day", 1)}).clip(-1, 10_000)
+        later = pd.Series(fields.get("yearday", 1), fields.index).where(lambda day: day.between(1, 366)) - 1
+        days = pd.to_datetime(whole, errors="coerce") + pd.to_timedelta(later, "D")
+        if (bad := known & days.isna().to_numpy()).any():
+            raise self.notes.error(
+                f"{parts['year'].where(bad.argmax())}: the year, month and day are no date. Correct them, or "
+                f"choose other columns, or 'none', with {option('time')}."
+            )
+        return Stamps(days.to_numpy("datetime64[us]").view(np.int64), known)
+
+    def _field(self, column: Column) -> np.ndarray:
+        """The numbers of a part of the date, or of the months that it names."""
+        if (scan := self.numbers.scan(column)).is_numeric:
+            return self.numbers.read([scan])[0]
+        texts, codes = column.distinct()
+        found = (dates.read_date(f"2000 {text}").get("ymd") for text in texts)
+        return np.array([date.month if date else np.nan for date in found])[codes]
 
     def _stamps(self, column: Column) -> Stamps:
         if pa.types.is_timestamp(column.cells.type):
@@ -131,7 +109,7 @@ class StampReader:
         except pa.ArrowInvalid:
             pass
         first = next((cell.as_py() for cell in text if cell.as_py().lower() not in self.numbers.words), "")
-        if form := cells.compact_format(first):
+        if form := dates.compact_format(first):
             return self._formatted(column, text, form)
         if cells.kind_of(first) is cells.Kind.NUMBER:
             self.notes.inform(f"read the numbers of {quoted(column.name)} as a spreadsheet's dates")
@@ -140,7 +118,7 @@ class StampReader:
 
     def _counted(self, column: Column, form: str) -> Stamps:
         unit, before = _COUNTS[form]
-        ticks = (self.number(column) - before) * unit
+        ticks = (self.numbers.column(column) - before) * unit
         if (bad := (ticks < -300 * 365 * DAY) | (ticks > 1000 * 365 * DAY)).any():
             raise self._not_a_time(column, bad.argmax())
         grain = SECOND if form == "excel" else 1  # a fraction of a day is seldom written in full
@@ -161,14 +139,16 @@ class StampReader:
 
     def _free_form(self, column: Column, text: pa.ChunkedArray) -> Stamps:
         """Cut each cell into date, clock and zone. Few of those differ, so each is read just once."""
-        (dates, date_codes), (clocks, clock_codes), (zones, zone_codes) = _cut(text)
+        (days_written, date_codes), (clocks, clock_codes), (zones, zone_codes) = _cut(text)
 
         def each(read: Callable[[str], float], texts: list[str]) -> np.ndarray:
             return np.array([read(text) if text else 0 for text in texts], float)
 
-        empty = np.array([date.lower() in self.numbers.words for date in dates])
-        readings = [{} if skip else cells.read_date(date) for date, skip in zip(dates, empty, strict=True)]
-        seconds, offsets = each(cells.read_clock, clocks), each(cells.read_offset, zones)
+        empty = np.array([date.lower() in self.numbers.words for date in days_written])
+        readings = [
+            {} if skip else dates.read_date(date) for date, skip in zip(days_written, empty, strict=True)
+        ]
+        seconds, offsets = each(dates.read_clock, clocks), each(dates.read_offset, zones)
         undated = np.array([not reading for reading in readings]) & ~empty
         if (
             bad := undated[date_codes] | np.isnan(seconds)[clock_codes] | np.isnan(offsets)[zone_codes]
@@ -207,7 +187,7 @@ class StampReader:
         if len(meanings) == 1:
             return orders[0]
         has_hours = len(codes) > len(readings)
-        even = [order for dates, order in meanings.items() if _are_even(sorted(set(dates)), has_hours)]
+        even = [order for days, order in meanings.items() if _are_even(sorted(set(days)), has_hours)]
         likely = even if len(even) == 1 else [order for order in meanings.values() if order != "ymd"]
         if len(likely) > 1:
             k = next(k for k, reading in enumerate(readings) if reading and reading["dmy"] != reading["mdy"])
@@ -250,18 +230,18 @@ def _cut(text: pa.ChunkedArray) -> list[tuple[list[str], np.ndarray]]:
     for chunk in text.chunks:
         plain = pc.replace_substring_regex(chunk, "[\n\u00a0\u202f]", " ")
         once = plain.dictionary_encode()
-        pieces = pc.extract_regex(once.dictionary, cells.STAMP).flatten()
+        pieces = pc.extract_regex(once.dictionary, dates.STAMP).flatten()
         for found, piece in zip(fields, pieces, strict=True):
             found.append(piece.fill_null("").dictionary_encode().take(once.indices))
     merged = [pa.chunked_array(found).combine_chunks() for found in fields]
     return [(array.dictionary.to_pylist(), array.indices.to_numpy()) for array in merged]
 
 
-def _are_even(dates: list[datetime.date], has_hours: bool) -> bool:
+def _are_even(found: list[datetime.date], has_hours: bool) -> bool:
     """Whether dates follow day by day, if each has several rows; otherwise by any fixed days or months."""
-    days = np.diff([date.toordinal() for date in dates])
+    days = np.diff([date.toordinal() for date in found])
     if has_hours:
         return len(days) > 0 and bool(np.all(days == 1))
-    months = np.diff([12 * date.year + date.month for date in dates])
-    monthly = len({date.day for date in dates}) == 1 and len(set(months)) == 1
+    months = np.diff([12 * date.year + date.month for date in found])
+    monthly = len({date.day for date in found}) == 1 and len(set(months)) == 1
     return len(set(days)) == 1 or monthly

@@ -90,7 +90,7 @@ class RowStream:
         self._header = layout.names
 
         self._waiting = [row for row in head if row[0] >= layout.first_line]
-        self._roles = roles = find_roles(layout.names, layout.sample, options, notes)
+        self._roles = roles = find_roles(layout.names, layout.sample, options, notes, layout.units)
         if roles.are_trips:
             raise notes.error("trip records can be counted only in a whole file. Name the file.")
         self._numbers = NumberReader(options, self._separator, notes)
@@ -213,9 +213,9 @@ class RowStream:
         parts = {part: self._column(at, number, cells) for part, at in roles.items()}
         if roles.keys() in ({"number"}, {"clock"}):
             time = (
-                self._stamps.number(parts["number"])
+                self._numbers.column(parts["number"])
                 if "number" in parts
-                else self._stamps.clock(parts["clock"])
+                else self._stamps.day_parts.clock(parts["clock"])
             )
             if "clock" in parts and self._spacing.previous is not None:
                 time = time + 86400 * np.round((self._spacing.previous - time) / 86400)

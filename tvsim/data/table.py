@@ -60,6 +60,7 @@ class Table:
     unit: str = "line"
     separator: str | None = None
     timezone: str | None = None
+    units: Sequence[str] = ()
     index: int = 0
     leap_days: bool = True
 
@@ -67,7 +68,7 @@ class Table:
         """Read some columns, by position. The column `stamp` becomes timestamps if it is all ISO."""
         pieces: dict[int, list[pa.Array]] = {at: [] for at in wanted}
         numbers, rows, size = [], 0, 0
-        for lines, arrays in self.blocks(wanted):
+        for lines, arrays in (block for block in self.blocks(wanted) if len(block[0])):
             numbers.append(lines.astype(np.uint32))
             for at, array in zip(wanted, arrays, strict=True):
                 pieces[at].append(array)

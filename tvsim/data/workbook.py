@@ -29,8 +29,10 @@ def open_workbook(file: IO[bytes], options: ReadOptions, notes: Notes) -> Table:
     check_width(width, notes)
     head = [(line, cells + [""] * (width - len(cells))) for line, cells in rows[:SAMPLE_ROWS]]
     layout = find_layout(head, options, notes, "row")
-    data = [row for row in rows if row[0] >= layout.first_line]
-    return Table(layout.names, layout.sample, lambda wanted: iter([block_of(data, wanted)]), unit="row")
+    data = [*layout.data_among(row for row in rows if row[0] >= layout.first_line), *layout.end.rest()]
+    return Table(
+        layout.names, layout.sample, lambda wanted: iter([block_of(data, wanted)]), "row", units=layout.units
+    )
 
 
 def _choose_sheet(sheets: list[Any], options: ReadOptions, notes: Notes) -> Any:

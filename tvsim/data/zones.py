@@ -1,7 +1,6 @@
 """Time zones and daylight saving. Times here are microseconds since 1970."""
 
 import datetime
-import itertools
 import re
 import zoneinfo
 from collections.abc import Iterator
@@ -10,12 +9,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from tvsim.data.cells import read_offset
+from tvsim.data.dates import read_offset
 from tvsim.data.notes import Notes, quoted
 from tvsim.data.options import option
-from tvsim.data.stamps import DAY, SECOND
 from tvsim.errors import suggest
 
+SECOND = 10**6
+HOUR, DAY = 3600 * SECOND, 86400 * SECOND
 _COMMON = [f"America/{city}" for city in ("New_York", "Chicago", "Denver", "Los_Angeles")]
 _COMMON += ["Europe/London", "Europe/Berlin", "Europe/Athens", "Australia/Sydney"]
 # Databases write the years 1 and 9999 for "no date". Past these bounds the nearest offset serves.
@@ -59,16 +59,31 @@ def zone_of_offsets(ticks: np.ndarray, offsets: np.ndarray, notes: Notes) -> str
         if _FIRST < ticks[row] < _LAST
     ]
 
-    def all_zones() -> Iterator[str]:  # listing them is slow, and seldom needed
-        yield from sorted(zoneinfo.available_timezones())
-
-    for name in itertools.chain(_COMMON, all_zones()):
+    for name in _all_zones():
         zone = zoneinfo.ZoneInfo(name)
         if all(datetime.datetime.fromtimestamp(when, zone).utcoffset() == offset for when, offset in probes):
             notes.inform(f"the offsets from UTC are those of {name}; {option('timezone')} names another zone")
             return name
     notes.inform(f"the offsets from UTC fit no one zone, so times are in UTC; {option('timezone')} names one")
     return "UTC"
+
+
+def _all_zones() -> Iterator[str]:
+    yield from _COMMON
+    yield from sorted(zoneinfo.available_timezones())  # listing them is slow, and seldom needed
+
+
+def changing_near(ticks: np.ndarray) -> Iterator[str]:
+    """The zones whose clocks change within a day of any of these times."""
+    seconds = ticks.clip(_FIRST, _LAST) / SECOND
+    for name in _all_zones():
+        zone = zoneinfo.ZoneInfo(name)
+        offsets = (
+            {datetime.datetime.fromtimestamp(s + day, zone).utcoffset() for day in (-86400, 86400)}
+            for s in seconds
+        )
+        if any(len(pair) > 1 for pair in offsets):
+            yield name
 
 
 def to_wall(ticks: np.ndarray, zone: str | None) -> np.ndarray:

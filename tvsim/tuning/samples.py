@@ -23,10 +23,11 @@ def as_series(data: Any) -> xr.DataArray:
     A plain array is taken as it is. Anything with labels goes through the rules of `read_series`.
     """
     if isinstance(data, str | os.PathLike | pd.DataFrame | pd.Series | xr.DataArray | xr.Dataset):
-        from tvsim.data.reader import read_labelled, read_series
+        from tvsim.data.labelled import read_labelled
+        from tvsim.data.reader import read_series
 
         series = read_series(data) if isinstance(data, str | os.PathLike) else read_labelled(data)
-        coords = {dim: series[dim].values for dim in series.dims if dim in series.coords}
+        coords = {name: series[name].variable for name in ("time", "signal", "row") if name in series.coords}
         attrs = provenance(series) | {
             key: series.attrs[key] for key in ("notes", "calendar") if key in series.attrs
         }

@@ -1,0 +1,195 @@
+"""What a column's first cells give away about the time, whatever the language of its name."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from tvsim.data import names
+from tvsim.data.cells import Kind, kind_of, kind_of_most
+from tvsim.data.dates import compact_format, read_clock, read_date
+from tvsim.data.day_parts import DRESSED_HOUR, PERIODS_A_DAY, PERIODS_AN_HOUR, are_bare_clocks, periods_in
+
+# The values of each part of a date, and the least at which it turns over.
+_RANGES = {"month": (1, 12, 12), "day": (1, 31, 26), "hour": (0, 24, 18), "minute": (0, 59, 30)}
+_RANGES |= {"yearday": (1, 366, 360)}
+
+
+@dataclass(frozen=True)
+class Head:
+    """A column's position, name and first cells, and what a row of units says below the name."""
+
+    at: int
+    name: str
+    cells: Sequence[str]
+    unit: str = ""
+
+    @cached_property
+    def kind(self) -> Kind:
+        return kind_of_most([cell for cell in self.cells if cell][:12])
+
+    @cached_property
+    def filled(self) -> list[str]:
+        return [cell for cell in self.cells if kind_of(cell) is self.kind]
+
+    @cached_property
+    def numbers(self) -> np.ndarray:
+        """Its plain numbers, or none if some are spelt otherwise."""
+        try:
+            values = np.array([float(cell.replace(",", ".")) for cell in self.filled])
+        except ValueError:
+            return np.zeros(0)
+        return values if np.isfinite(values).all() else np.zeros(0)
+
+    @property
+    def is_named(self) -> bool:
+        return self.name != f"column_{self.at + 1}"
+
+    def is_whole(self, low: float, high: float) -> bool:
+        values = self.numbers
+        return len(values) > 0 and bool(np.all((values % 1 == 0) & (values >= low) & (values <= high)))
+
+    def rises_evenly(self, share: float = 0.75, tolerance: float = 0.01) -> bool:
+        """Whether this share of its changes are the same step up."""
+        steps = np.diff(self.numbers)
+        rises = steps[steps != 0]
+        usual = np.median(rises) if len(rises) else 0
+        return bool(usual > 0 and np.mean(np.isclose(rises, usual, rtol=tolerance, atol=0)) >= share)
+
+    def is_ramp(self) -> bool:
+        """Whether it rises more evenly, and for longer, than anything that is measured."""
+        return len(self.numbers) >= 20 and bool(np.all(np.diff(self.numbers) > 0)) and self.rises_evenly(1)
+
+    def is_elapsed_time(self) -> bool:
+        """Whether its name or unit speaks of time, and it rises as a sampling clock does."""
+        if not (names.hints_at_time(self.name) or names.hints_at_time(f"({self.unit})")):
+            return False
+        return (
+            len(self.numbers) > 3
+            and np.mean(np.diff(self.numbers) >= 0) > 0.98
+            and self.rises_evenly(0.75, 0.55)
+        )
+
+    def is_dates_in_digits(self) -> bool:
+        """Whether it holds dates such as 202401 or 20240131, one after another."""
+        first = self.filled[0] if self.kind is Kind.NUMBER else ""
+        if not (form := compact_format(first)):
+            return False
+        # Another table may follow within the first rows.
+        cells = [cell for cell in self.filled if len(cell) == len(first)]
+        if 2 * len(cells) <= len(self.filled) or any(compact_format(cell) != form for cell in set(cells)):
+            return False
+        if names.means_date(self.name) or (len(first) > 7 and names.means_time(self.name)):
+            return True
+        values = [float(".".join(sorted(cell.split("."), key=len, reverse=True))) for cell in cells]
+        return len(set(cells)) > 2 and _is_ordered(np.array(values)) and not names.means_id(self.name)
+
+    def is_serial_dates(self) -> bool:
+        """Whether it counts days as spreadsheets do, and says so by its name or by steps such as 1/24."""
+        if not self.may_be_serial_dates():
+            return False
+        steps = np.diff(np.unique(self.numbers))
+        minutes = 1440 * np.median(steps) if len(steps) > 1 else 0
+        is_clock_step = minutes > 0.9 and abs(minutes - round(minutes)) < 0.02 and round(minutes) % 9 != 0
+        return names.key(self.name).startswith(("dat", "timestamp")) or is_clock_step
+
+    def may_be_serial_dates(self) -> bool:
+        return len(self.numbers) > 0 and bool(np.all((self.numbers > 20_000) & (self.numbers < 60_000)))
+
+    def is_whole_days(self) -> bool:
+        dated = [cell for cell in self.cells if ":" in cell and cell[:1].isdecimal()]
+        clocks = {cell.replace("T", " ").rpartition(" ")[2] for cell in dated}
+        return all(read_clock(clock) == 0 for clock in clocks) and not any("M" in c[-2:] for c in self.cells)
+
+    def is_hours(self) -> bool:
+        """Whether it is named as an hour, and holds the numbers of hours."""
+        dressed = self.kind is Kind.TEXT and all(map(DRESSED_HOUR.match, map(names.clean, self.filled)))
+        return names.calendar_part(self.name.rstrip("sn" * dressed)) == "hour" and (
+            self.kind is Kind.NUMBER or dressed
+        )
+
+    def is_months_in_words(self) -> bool:
+        """Whether it holds what makes a date when it follows a year: March, M03 or Q1."""
+        return self.kind is Kind.TEXT and all(read_date(f"2000 {cell}") for cell in set(self.filled))
+
+
+def _is_ordered(values: np.ndarray) -> bool:
+    steps = np.diff(values)
+    return bool(max(np.mean(steps >= 0), np.mean(steps <= 0)) >= 0.9)
+
+
+def _rows(heads: Sequence[Head]) -> list[tuple[str, ...]]:
+    return list(zip(*(head.cells for head in heads), strict=True))
+
+
+def repeats(heads: Sequence[Head]) -> bool:
+    """Whether most rows share what these columns say with another row."""
+    rows = [row for row in _rows(heads) if any(row)]
+    blanks = len(heads[0].cells) - len(rows)  # reports write each date once
+    return 3 * len(set(rows)) < 2 * (len(rows) + blanks)
+
+
+def calendar(heads: Sequence[Head]) -> dict[str, Head]:
+    """The columns of year, month and day, by their names or by how they count."""
+    named: dict[str, Head] = {}
+    for head in heads:
+        if head.kind is Kind.NUMBER and (part := names.calendar_part(head.name)):
+            named.setdefault(part, head)
+    year = named.get("year") or next((head for head in heads if head.is_whole(1700, 2100)), None)
+    if year is None:
+        return {}
+    found, after = {"year": year}, {head.at - 1: head for head in heads}
+    if in_words := next((head for head in heads if head.is_months_in_words()), None):
+        named.setdefault("month", in_words)
+    for part in ("month", "day", "yearday", "quarter", "hour", "minute"):
+        last = list(found)[-1]
+        if last not in {"day": ("month",), "hour": ("day", "yearday"), "minute": ("hour",)}.get(
+            part, ("year",)
+        ):
+            continue
+        if part in named:
+            found[part] = named[part]
+        elif (head := after.get(found[last].at)) and part in _RANGES and head not in named.values():
+            found |= {part: head} if _carries(list(found.values()), head, *_RANGES[part]) else {}
+    return found if len(found) > 1 else {}
+
+
+def _carries(above: list[Head], head: Head, low: int, high: int, turns_at: int) -> bool:
+    """Whether a column counts within those above it, as a digit of a counter does."""
+    if not (head.is_whole(low, high) and repeats(above) and len(head.numbers) == len(head.cells) > 3):
+        return False
+    rows, steps = _rows(above), np.diff(head.numbers)
+    turns = np.array([one != other for one, other in pairwise(rows)])
+    sign = -1 if np.sum(steps[~turns] < 0) > np.sum(steps[~turns] > 0) else 1  # newest first
+    tops = np.maximum(head.numbers[:-1], head.numbers[1:])[turns]
+    return bool(
+        np.mean(sign * steps[~turns] >= 0) > 0.98 and (not turns.any() or np.median(tops) >= turns_at)
+    )
+
+
+def numbers_periods(days: Sequence[Head], head: Head, of_an_hour: bool, by_name_only: bool) -> bool:
+    """Whether a column numbers the periods of each day or hour, which these other columns tell."""
+    if not head.is_whole(0, 1500) or names.means_id(head.name) or len(head.numbers) < len(head.cells) - 5:
+        return False
+    is_named, seen = names.means_period(head.name), np.unique(head.numbers)
+    if len(seen) < 2 or seen[0] > 1 + 1500 * is_named or (not is_named and (of_an_hour or by_name_only)):
+        return False
+    count = seen[-1] + (seen[0] == 0)
+    is_first_day = len(set(_rows(days))) == 1 and (is_named or len(seen) > 288)
+    fills_the_whole = periods_in(count, PERIODS_AN_HOUR if of_an_hour else PERIODS_A_DAY) is not None
+    return is_first_day or (
+        fills_the_whole and (is_named or np.mean(np.abs(np.diff(head.numbers)) <= 1) > 0.8)
+    )
+
+
+def is_bare_clock(head: Head) -> bool:
+    """Whether a column holds times of day such as 1830, at a steady step."""
+    if not head.is_whole(0, 240_000) or len(set(head.numbers)) < 3 or not are_bare_clocks(head.numbers):
+        return False
+    digits = head.numbers if head.numbers.max() > 2400 else 100 * head.numbers
+    steps = np.diff(np.unique(digits // 10_000 * 3600 + digits // 100 % 100 * 60 + digits % 100))
+    return bool(3600 % steps.min() == 0 and np.mean(steps == steps.min()) > 0.9) and not names.means_id(
+        head.name
+    )

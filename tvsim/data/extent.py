@@ -1,0 +1,112 @@
+"""Which rows and cells belong to the table: not another table below it, nor settings beside it."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+from tvsim.data.cells import VALUES, Kind, kind_of
+from tvsim.data.notes import Notes, quoted
+from tvsim.data.options import option
+from tvsim.data.table import Row
+
+_SURELY_A_TABLE = 10  # rows; fewer may describe the table below them
+
+
+def _has_values(cells: Sequence[str]) -> bool:
+    return any(kind_of(cell) in VALUES for cell in reversed(cells))
+
+
+def _words(cells: Sequence[str]) -> int:
+    return sum(kind_of(cell) is Kind.TEXT for cell in cells)
+
+
+def first_table(rows: Sequence[Row]) -> Sequence[Row]:
+    """The first rows of a file, up to where an empty line and words follow a run of data."""
+    run, after_gap, below = 0, False, sum(_has_values(cells) for _, cells in rows)
+    for at, (_, cells) in enumerate(rows):
+        first = next(filter(None, cells), "")
+        if not first:
+            after_gap = True
+        elif kind_of(first) in VALUES:
+            run, after_gap, below = run + 1, False, below - 1
+        elif after_gap and (run >= _SURELY_A_TABLE or run >= max(3, below / 3)):
+            return rows[:at]
+        else:
+            run, below = 0, below - _has_values(cells)
+    return rows
+
+
+def settings_beside(rows: Sequence[Row]) -> set[int]:
+    """The columns in which an instrument lists its settings, beside data that start on the first line."""
+    if len(rows) < 4 or rows[-1][1][0] or kind_of(rows[0][1][0]) is not Kind.TEXT:
+        return set()
+    width = max(len(cells) for _, cells in rows)
+    data = {at for at in range(width) if all(_has_values(cells[at : at + 1]) for _, cells in rows)}
+    filled_last = {at for at, cell in enumerate(rows[-1][1]) if cell}
+    return set(range(width)) - data if data and min(data) > 1 and filled_last == data else set()
+
+
+class TableEnd:
+    """Follows the rows below a header, and holds back those that may start something else."""
+
+    def __init__(
+        self, kinds: Sequence[Kind], header: list[str], first: list[str], notes: Notes, unit: str
+    ) -> None:
+        self.values = [at for at, kind in enumerate(kinds) if kind in VALUES and len(kinds) > 1]
+        self.header, self.notes, self.unit = list(filter(None, header)), notes, unit
+        self.is_over = self.has_words = False
+        self.held: list[Row] = []
+        self.first = self._key(first)
+
+    def keep(self, rows: Iterable[Row]) -> Iterator[Row]:
+        """Those of the next rows that are part of the table."""
+        for line, cells in rows:
+            if self.is_over:
+                return
+            if self.values and not self._is_data(cells):
+                self.held.append((line, cells))
+                self.has_words |= any(cells)
+            elif earlier := self._settle(cells):
+                yield from [*earlier, (line, cells)]
+            elif not self.is_over:
+                yield line, cells
+
+    def rest(self) -> list[Row]:
+        """What is still held at the end of the file, unless it is a footer."""
+        if not self.is_over and self.held and not any(self.held[0][1]):
+            self._end()
+        return [] if self.is_over else self.held
+
+    def _key(self, cells: list[str]) -> str:
+        """A row's first value, which is most often its time."""
+        return "".join(cells[at] for at in self.values[:1] if at < len(cells))
+
+    def _is_data(self, cells: list[str]) -> bool:
+        found = [kind_of(cells[at]) for at in self.values[: None if self.has_words else 1] if at < len(cells)]
+        return Kind.TEXT not in found and (_has_values(cells) or (any(cells) and not _words(cells)))
+
+    def _settle(self, cells: list[str]) -> list[Row]:
+        """The rows that were held, now that this row of data follows them."""
+        if not self.held:
+            return []
+        held, key = self.held, self._key(cells)
+        filled = [
+            list(filter(None, cells)) for _, cells in held if any(cells) and not cells[0].startswith("#")
+        ]
+        headers = [cells for cells in filled if _words(cells) > 1 or cells == self.header]
+        if len(held) > 1 and headers and any(cells != self.header for cells in filled):
+            if self.header not in filled or key == self.first or len(key) < len(self.first) - 1:
+                self._end()
+                return []
+            self.notes.warn(
+                f"skipped the titles from {self.unit} {held[0][0]}, below which the table goes on"
+            )
+            held = []
+        self.held, self.has_words = [], False
+        return held
+
+    def _end(self) -> None:
+        if start := next((row for row in self.held if any(row[1])), None):
+            self.notes.warn(
+                f"the table ends above {self.unit} {start[0]}: {quoted(' '.join(filter(None, start[1])))}. "
+                f"To read what follows instead, pass {option('skip_rows', start[0] - 1)}"
+            )
+            self.is_over = True

@@ -1,0 +1,92 @@
+"""Tables in memory as a run takes them: read as a file is, and lined up with the run's other inputs."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from tvsim.data.memory import InMemory
+from tvsim.data.notes import Notes
+from tvsim.data.options import ReadOptions
+from tvsim.data.reader import read_in_memory
+
+_ROW_LABELS = "the index was taken to label the rows, which keep their order. If it is their time, name it so"
+
+
+def read_labelled(data: InMemory) -> xr.DataArray:
+    """Data in memory as `read_series` gives them, with no names made up for signals that have none.
+
+    Where rows were moved or added, the coordinate ``row`` says which of the given rows each is, or -1.
+    """
+    if isinstance(data, xr.DataArray) and _is_read(data):
+        return data.drop_vars("row", errors="ignore")
+    series, rows = read_in_memory(data, ReadOptions())
+    given = int(data.sizes.get("time", len(data))) if isinstance(data, xr.DataArray) else len(data)
+    if rows is not None and not np.array_equal(rows, np.arange(given)):
+        series = series.assign_coords(row=("time", rows, {"given": given}))
+    elif (index := getattr(data, "index", getattr(data, "indexes", {}).get("time"))) is not None:
+        series = _with_own_index(series, index)
+    return series if _is_named(data) else series.drop_vars("signal")
+
+
+def laid_like(other: Any, series: xr.DataArray) -> Any:
+    """Another input, such as forecasts, on the rows of a series from `read_labelled`, with NaN where it has none.
+
+    One with dates is matched by them. Any other has a row for each that the series was made from.
+    """
+    if isinstance(other, InMemory):
+        table = read_labelled(other)
+        if table["time"].dtype.kind == series["time"].dtype.kind == "M":
+            return table.reindex(
+                time=series["time"].values, method="nearest", tolerance=np.timedelta64(1, "us")
+            )
+    if "row" not in series.coords or np.shape(other)[:1] != (series["row"].attrs["given"],):
+        return other
+    rows, values = series["row"].values, np.asarray(other, float)
+    laid = np.concatenate([values, np.full_like(values[:1], np.nan)])[rows]
+    return pd.DataFrame(laid, columns=other.columns) if isinstance(other, pd.DataFrame) else laid
+
+
+def _with_own_index(series: xr.DataArray, index: Any) -> xr.DataArray:
+    """The series with the labels that its rows came with, so that results line up with the user's table."""
+    times = series["time"].values
+    if isinstance(index, pd.DatetimeIndex) and times.dtype.kind == "M":
+        own = (index.tz_convert(None) if index.tz else index).to_numpy()  # perhaps finer than microseconds
+        return (
+            series.assign_coords(time=own) if np.all(abs(own - times) < np.timedelta64(1, "us")) else series
+        )
+    is_counted = times.dtype.kind == "i" and np.array_equal(times, np.arange(len(times)))
+    if (
+        not is_counted
+        or getattr(index, "dtype", np.dtype(object)).kind not in "iu"
+        or np.array_equal(index, times)
+    ):
+        return series
+    Notes("the table").inform(_ROW_LABELS)
+    return series.assign_coords(time=index.to_numpy()).assign_attrs(
+        notes=f"{series.notes}\n{_ROW_LABELS}".strip()
+    )
+
+
+def _is_named(data: InMemory) -> bool:
+    """Whether the signals have names, and not just positions."""
+    if isinstance(data, xr.DataArray):
+        return sum(dim in data.indexes or dim == "time" for dim in data.dims) == 2
+    if isinstance(data, xr.Dataset) or data.index.nlevels > 1:
+        return True
+    return not isinstance(pd.DataFrame(data).columns, pd.RangeIndex)
+
+
+def _is_read(data: Any) -> bool:
+    """Whether the reader made this array, and no row has been moved or taken out of it since."""
+    if not isinstance(data, xr.DataArray) or data.dims != ("time", "signal") or "notes" not in data.attrs:
+        return False
+    times = data["time"].values
+    if _ROW_LABELS in data.attrs["notes"]:
+        return True
+    if times.dtype.kind not in "iufM" or data.dtype != float:
+        return False
+    steps = np.diff(times).astype(float)
+    usual = np.median(steps) if len(steps) else 1
+    return bool(usual > 0 and np.all(np.abs(steps - usual) < usual / 2))
