@@ -9,6 +9,7 @@ from markdown_it import MarkdownIt
 
 from tvsim.errors import InputError
 from tvsim.reports import format_table, write_table
+from tvsim.reports.text import study_table
 
 
 def test_csv_keeps_every_digit_and_runs_no_formula(study, markup):
@@ -49,6 +50,16 @@ def test_the_suffix_chooses_the_format(tracked, tmp_path, suffix, format):
     text = (tmp_path / f"table{suffix}").read_text("utf-8")
     assert text == format_table(tracked, format)
     assert "solve each sample" in text and "synthetic" in text
+
+
+def test_a_further_measure_shows_in_every_format_with_the_worst_seed_where_that_counts(study):
+    cells = study.drop_dims("time").isel(regime=[0], method=[0], seed=[0, 0])
+    by_seed = {"mean_violation": [1e-6, 3e-6], "violation": [0.004, 0.002], "gain_margin": [7.0, 3.5]}
+    cells = cells.assign({name: (cells["status"].dims, [[values]]) for name, values in by_seed.items()})
+    for text in (study_table(cells), format_table(cells), format_table(cells, "latex")):
+        assert re.search(r"violation.* 2e-06 .*\(0\.004\).*Gain margin.* 3\.5 .*\(none\)", text, re.DOTALL)
+    table = pd.read_csv(io.StringIO(format_table(cells, "csv")))
+    assert table[list(by_seed)].values.tolist() == [[pytest.approx(2e-6), 0.004, 3.5]]
 
 
 def test_another_format_is_refused(study, tmp_path):

@@ -1,5 +1,6 @@
 """The table of results, apart from the format that shows it."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -40,21 +41,46 @@ class Table(NamedTuple):
 
 
 class Measure(NamedTuple):
-    """A section of a study's table. It has an entry for each row of `summarize` with a value in `column`."""
+    """A section of a study's table, with an entry for each row of `summarize` that has a value in `column`.
+
+    `value` and `detail` are templates, which name that row's columns.
+    """
 
     column: str
     legend: str
-    entry: Callable[[Any], Entry]
+    value: str
+    detail: str = ""
     #: A stored bound is shown only after its proof is checked again, which the report does apart.
     is_bound: bool = False
+
+    def entry(self, row: Any) -> Entry:
+        numbers: dict[str, str] = defaultdict(lambda: "none")
+        for column, value in row._asdict().items():
+            if isinstance(value, float) and pd.notna(value):
+                numbers[column] = number(value)
+        return Entry(self.value.format_map(numbers), self.detail.format_map(numbers))
 
 
 #: The sections that follow the errors.
 MEASURES = (
+    Measure("mean_violation", "Mean violation of the limits (largest).", "{mean_violation}", "({violation})"),
+    Measure("mean_cost", "Mean cost.", "{mean_cost}"),
+    Measure(
+        "gain_margin",
+        "Gain margin of the linearized loop, as a factor (phase margin in degrees).",
+        "{gain_margin}",
+        "({phase_margin})",
+    ),
     Measure(
         "bound",
         "Certified bound / measured mean error = their ratio. `tvsim design` prints what each assumes.",
-        lambda row: Entry(f"{number(row.bound)} / {number(row.mean)} = {number(row.ratio)}"),
+        "{bound} / {mean} = {ratio}",
+        is_bound=True,
+    ),
+    Measure(
+        "rms_bound",
+        "Certified mean-square bound / measured root-mean-square error = their ratio.",
+        "{rms_bound} / {rms_error} = {rms_ratio}",
         is_bound=True,
     ),
 )
@@ -72,9 +98,10 @@ def result_table(dataset: xr.Dataset, *, bounds: bool = False, most_methods: int
         summary = summary[summary["method"].isin(dataset["method"].values[foremost(dataset, most_methods)])]
         legend += f" These are {most_methods} of {count:,} methods; `tvsim report --table` writes them all."
     sections = [Section(legend, list(_panels(summary, _error)))]
-    for column, legend, entry, is_bound in MEASURES:
-        if column in summary and (bounds or not is_bound) and len(rows := summary.dropna(subset=column)):
-            sections.append(Section(legend, list(_panels(rows, entry))))
+    for measure in MEASURES:
+        rows = summary.dropna(subset=measure.column) if measure.column in summary else summary[:0]
+        if len(rows) and (bounds or not measure.is_bound):
+            sections.append(Section(measure.legend, list(_panels(rows, measure.entry))))
     return Table(title_of(dataset), sections, [f"Data: {dataset.attrs['origin']}.", *notes_on(dataset)])
 
 

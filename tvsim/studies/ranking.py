@@ -13,8 +13,11 @@ from tvsim.studies.dataset import CELL
 LEAST_LEAD = 0.02
 STARRED_LEAD = 0.1
 TIE = 1e-9
-#: The variables that a summary averages over the seeds, by the names of their columns.
-AVERAGED = {"q25": "error_q25", "q75": "error_q75", "gain": "mean_gain"}
+#: A summary has a column for each number that a study holds for its cells. These have shorter names there.
+RENAMED = {"mean_error": "mean", "error_q25": "q25", "error_q75": "q75", "mean_gain": "gain"}
+#: The seeds are averaged, except where the worst one counts.
+WORST = {"violation": np.max, "gain_margin": np.min, "phase_margin": np.min, "disk_margin": np.min}
+RATIOS = {"ratio": ("bound", "mean"), "rms_ratio": ("rms_bound", "rms_error")}
 COLUMNS = "regime P C method algorithm variant mean interval q25 q75 bound ratio gain best starred status"
 Steps = tuple[int | None, ...]
 
@@ -36,6 +39,15 @@ def summarize(study: xr.Dataset) -> pd.DataFrame:
         confidence interval; the certified `bound` and its `ratio` to the mean; the mean `gain`; `best`, and
         `starred` for a lead of over 10%. A method is best only if it leads every rival: by 2% with one seed,
         and with several if the confidence interval of the paired difference excludes zero.
+        The study's other numbers follow under their own names: `rms_error`, `rms_bound` and their `rms_ratio`;
+        with a plant, its violations, cost and margins. `violation` and the margins are the worst seed's.
+
+    Examples
+    --------
+    >>> methods = [{"algorithm": "solve_each_sample"}, {"algorithm": "online_gradient"}]
+    >>> summary = summarize(run_study("tracking", overrides={"data.samples": 100, "methods": methods}))
+    >>> summary["variant"].tolist()[:2]
+    ['solve_each_sample', 'online_gradient']
     """
     if not isinstance(study, xr.Dataset) or "mean_error" not in study:
         raise InputError("this is not a study's dataset. Give the result of run_study or open_study.")
@@ -43,10 +55,11 @@ def summarize(study: xr.Dataset) -> pd.DataFrame:
         raise InputError(f"this dataset joins several studies along '{dim}'. Select one of them.")
     study = with_all_dimensions(study)
     errors, status = (study[name].transpose(*CELL).values for name in ("mean_error", "status"))
-    numbers = {"mean": errors.mean(2), "interval": _half_width(errors), "bound": errors.mean(2) * np.nan}
-    for column, name in (AVERAGED | {"bound": "bound"}).items():
-        if name in study:
-            numbers[column] = study[name].transpose(*CELL).values.mean(2)
+    numbers = {"interval": _half_width(errors)}
+    for name, variable in study.data_vars.items():
+        if set(variable.dims) == set(CELL) and variable.dtype.kind in "fi":
+            over_seeds = WORST.get(str(name), np.mean)
+            numbers[RENAMED.get(str(name), str(name))] = over_seeds(variable.transpose(*CELL).values, axis=2)
     labels = {key: study[key].values for key in ("method", "algorithm", "variant")}
     steps = list(map(_steps, labels["algorithm"], study["P"].values, study["C"].values))
 
@@ -62,8 +75,10 @@ def summarize(study: xr.Dataset) -> pd.DataFrame:
                     | {"status": next((str(s) for s in status[r, m] if s != "ok"), "ok")}
                 )
     summary = pd.DataFrame(rows)
-    summary["ratio"] = summary["bound"] / summary["mean"].replace(0, np.nan)
-    return summary[list(dict.fromkeys([*COLUMNS.split(), *summary]))]
+    for name, (bound, error) in RATIOS.items():
+        if bound in summary:
+            summary[name] = summary[bound] / summary[error].replace(0, np.nan)
+    return summary.reindex(columns=list(dict.fromkeys([*COLUMNS.split(), *summary])))
 
 
 def leads(errors: np.ndarray, rivals: np.ndarray) -> bool:
