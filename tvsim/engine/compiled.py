@@ -3,7 +3,7 @@
 import math
 import threading
 from collections.abc import Callable, Hashable
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -17,6 +17,8 @@ from tvsim.engine.fusion import compile_fused
 from tvsim.engine.plan import Plan, make_plan
 from tvsim.engine.wiring import Wiring
 
+LARGEST_GROUPED = 1024
+
 
 class Program:
     """The compiled functions of all diagrams that differ only in their numbers."""
@@ -27,14 +29,17 @@ class Program:
         self._lock = threading.Lock()
         self._compiled: dict[Hashable, Callable[..., Any]] = {}
 
+    def compiled(self, method: str, key: Hashable, *arguments: Any) -> Callable[..., Any]:
+        """The method "scan", "live_step" or "watch", which is compiled once for each key."""
+        if (method, key) not in self._compiled:
+            with self._lock, jax.enable_x64(True):  # threads that need the same code wait for one compilation
+                if (method, key) not in self._compiled:
+                    self._compiled[method, key] = compile_fused(getattr(self, method), *arguments)
+        return self._compiled[method, key]
+
     def call(self, method: str, key: Hashable, *arguments: Any) -> Any:
-        """Call "scan", "step" or "watch", which is compiled once for each key."""
         with jax.enable_x64(True):
-            if (method, key) not in self._compiled:
-                with self._lock:  # threads that need the same code wait for one compilation
-                    if (method, key) not in self._compiled:
-                        self._compiled[method, key] = compile_fused(getattr(self, method), *arguments)
-            return self._compiled[method, key](*arguments)
+            return self.compiled(method, key, *arguments)(*arguments)
 
     def _sample(self, numbers: list[Array], states: list[Signals], inputs: Signals) -> Any:
         states, values = self.plan.step(self.structure.filled(numbers), states, inputs)
@@ -58,6 +63,18 @@ class Program:
         states, outputs, _ = self._sample(numbers, states, inputs)
         return jnp.concatenate([*(value.ravel() for value in outputs.values()), _join_state(blocks, states)])
 
+    def live_step(self, bundle: list[Array], packed: Array) -> Array:
+        """As `step`, with each of the numbers' `_groups` as one vector."""
+        leaves = [leaf for leaf in self.structure.leaves if isinstance(leaf, jax.ShapeDtypeStruct)]
+        numbers: list[Array] = [None] * len(leaves)
+        for joined, group in zip(bundle, _groups(leaves), strict=False):
+            start = 0
+            for index in group:
+                numbers[index] = joined[start : (start := start + leaves[index].size)].reshape(
+                    leaves[index].shape
+                )
+        return self.step(numbers, packed)
+
     def watch(self, numbers: list[Array], state: Array, inputs: Signals, limit: Array) -> Array:
         """For each sample, whether each block's outputs, and then each block's next state, are sound."""
         blocks = self.structure.filled(numbers)
@@ -80,6 +97,7 @@ _registry = threading.Lock()
 
 class CompiledRunner:
     engine = "compiled"
+    _live: tuple[Any, ...] = ()
 
     def __init__(self, wiring: Wiring, record: tuple[str, ...], numbers: list[Array] | None = None) -> None:
         plan, self.wiring, self.record = _plan(wiring, record), wiring, record
@@ -97,23 +115,28 @@ class CompiledRunner:
     def note(self) -> str:
         return hooks.note()
 
-    @cached_property
-    def _numbers_on_device(self) -> list[Array]:
-        with jax.enable_x64(True):
-            return jax.device_put(self.numbers, hooks.anchor().device)
-
     def run(self, state: np.ndarray, inputs: Signals, first: int) -> tuple[np.ndarray, Signals]:
         state, outputs = self.program.call("scan", _sizes(inputs), self.numbers, state, inputs)
         return np.asarray(state), {name: np.asarray(outputs[name]) for name in self.program.shapes}
 
     def step(self, state: np.ndarray, inputs: list[np.ndarray], sample: int) -> tuple[np.ndarray, Signals]:
-        packed = np.array(
-            self.program.call("step", None, self._numbers_on_device, np.concatenate([*inputs, state]))
-        )
-        outputs, start = {}, 0
+        packed = np.concatenate([*inputs, state])
+        function, numbers, places, end = self._live or self._prepare_live(packed)
+        with jax.enable_x64(True):
+            packed = np.array(function(numbers, packed))
+        return packed[end:], {name: packed[place].reshape(shape) for name, place, shape in places}
+
+    def _prepare_live(self, packed: np.ndarray) -> tuple[Any, ...]:
+        """All that is the same at every step, since a step's own arithmetic takes a microsecond."""
+        *settings, anchor = self.numbers
+        bundle = [np.concatenate([settings[i].ravel() for i in group]) for group in _groups(settings)]
+        with jax.enable_x64(True):
+            numbers = jax.device_put(bundle or [anchor], anchor.device)
+        function, places, end = self.program.compiled("live_step", None, numbers, packed), [], 0
         for name, shape in self.program.shapes.items():
-            outputs[name] = packed[start : (start := start + math.prod(shape))].reshape(shape)
-        return packed[start:], outputs
+            places.append((name, slice(end, end := end + math.prod(shape)), shape))
+        self._live = function, numbers, places, end
+        return self._live
 
     def first_fault(
         self, state: np.ndarray, inputs: Signals, first: int, limit: float
@@ -126,6 +149,14 @@ class CompiledRunner:
         sample, column = divmod(int(sound.argmin()), sound.shape[1])
         order = self.program.plan.order
         return self.wiring.names[order[column % len(order)]], first + sample
+
+
+def _groups(numbers: list[Any]) -> list[list[int]]:
+    """The positions of numbers that can be passed as one: small ones of a type. Taking out a large one would copy it."""
+    groups: dict[Hashable, list[int]] = {}
+    for index, number in enumerate(numbers):
+        groups.setdefault(str(number.dtype) if number.size <= LARGEST_GROUPED else index, []).append(index)
+    return list(groups.values())
 
 
 def _sizes(inputs: Signals) -> Hashable:
