@@ -66,6 +66,7 @@ from .errors import (
     DivergenceError as DivergenceError,
     InputError as InputError,
 )
+from .export import export_c as export_c
 from .methods import (
     agt as agt,
     online_gradient as online_gradient,

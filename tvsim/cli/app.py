@@ -8,7 +8,7 @@ from typing import Annotated, NoReturn
 import typer
 
 import tvsim
-from tvsim.cli import catalog, process, report, study, track
+from tvsim.cli import catalog, export, process, report, study, track
 from tvsim.errors import DivergenceError, InputError
 from tvsim.files import NO_ROOM
 
@@ -17,6 +17,7 @@ app.command()(study.run)
 app.command()(study.design)
 app.command()(track.track)
 app.command()(report.report)
+app.command()(export.export)
 app.command("list")(catalog.list_built_in)
 app.command()(catalog.show)
 

@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,12 +12,16 @@ from numpy.typing import ArrayLike
 from tvsim.blocks.block import Block, Signals
 from tvsim.blocks.diagram import optional_ports
 from tvsim.blocks.prediction import as_start
-from tvsim.checks import as_floats
+from tvsim.checks import as_choice, as_floats
 from tvsim.copying import Copyable
 from tvsim.engine.plan import input_ports
 from tvsim.engine.runners import choose_runner, fallback
 from tvsim.engine.wiring import Wiring
 from tvsim.errors import DivergenceError, InputError, suggest
+
+if TYPE_CHECKING:
+    from tvsim.engine.guarded import GuardedStep
+    from tvsim.engine.native import NativeStep
 
 # A signal this many times the largest input has lost every digit of the data.
 DIVERGED = 1e15
@@ -35,6 +39,9 @@ class Stepper(Copyable):
         The initial point, in place of the one that the diagram was built with.
     record : names, optional
         Inner signals to keep beside the outputs, as in `simulate`.
+    engine : {"compiled", "c"}
+        With "c", `step` runs the code of `export_c`, built by the compiler `cc`, or the one in the variable CC.
+        That spares most of a small step's time. If it cannot be built, a note says why and JAX takes the steps.
 
     Attributes
     ----------
@@ -46,7 +53,14 @@ class Stepper(Copyable):
         The outputs and recorded signals of the last `step`.
     """
 
-    def __init__(self, system: Any, *, x0: ArrayLike | None = None, record: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        system: Any,
+        *,
+        x0: ArrayLike | None = None,
+        record: Sequence[str] = (),
+        engine: str = "compiled",
+    ) -> None:
         self.system, self._wiring = system, Wiring.of(system)
         self._record = (record,) if isinstance(record, str) else tuple(dict.fromkeys(record))
         self._sizes = {name: len(positions) for name, positions in input_ports(self._wiring).items()}
@@ -65,11 +79,13 @@ class Stepper(Copyable):
         self._scale = max(1.0, _largest(self._state))
         self.samples = self.missing = 0
         self.signals: Signals = {}
+        self._in_c: NativeStep | None = None
+        self._choose_engine(engine)
 
     @property
     def engine(self) -> str:
-        """Either "compiled", or "python-control" for the slow path."""
-        return self._runner.engine
+        """What takes the steps: "compiled", "c", or "python-control" for the slow path."""
+        return "c" if self._in_c else self._runner.engine
 
     @property
     def note(self) -> str:
@@ -98,12 +114,16 @@ class Stepper(Copyable):
         """The decision for one new sample. Other inputs, such as `forecast`, go by name."""
         inputs[self._data] = y
         given = {name: _as_numbers(value, name) for name, value in inputs.items()}
+        if self._in_c and (done := self._in_c(given, self._state, self.samples, self._scale)):
+            self._state, self._scale, gaps, self.signals = done
+            self.samples, self.missing = self.samples + 1, self.missing + gaps
+            return _decision(self.signals)
         if not self._is_ordinary(given):
             rows = self._flag_gaps(self._tables({name: np.atleast_1d(v)[None] for name, v in given.items()}))
             given = {name: table[0] for name, table in rows.items()}
         vectors = [given[name] if name in given else self._zeros[name] for name in self._sizes]
         state, signals = self._attempt("step", self._state, vectors, self.samples)
-        decision = signals["x"] if "x" in signals else next(iter(signals.values()))
+        decision = _decision(signals)
         if (
             math.isfinite(np.vdot(state, state))
             and np.vdot(decision, decision) <= (DIVERGED * self._scale) ** 2
@@ -129,6 +149,19 @@ class Stepper(Copyable):
                     results[name] = np.empty((length, *values.shape[1:]))
                 results[name][start : start + rows] = values
         return results
+
+    def _choose_engine(self, engine: str) -> None:
+        self._in_c = None
+        if as_choice(engine, "engine", ("compiled", "c")) == "c":
+            from tvsim.engine.native import native_step
+
+            self._in_c = native_step(self._guarded)
+
+    def _guarded(self) -> "GuardedStep":
+        from tvsim.engine.guarded import GuardedStep, Rules
+
+        rules = Rules(self._data if self._takes_gaps else None, self._horizon, DIVERGED)
+        return GuardedStep(self._runner, len(self._state), rules)
 
     def _is_ordinary(self, given: Signals) -> bool:
         return (
@@ -190,13 +223,17 @@ class Stepper(Copyable):
         data, flags = (self._wiring.readers(ports.get(name, [])) for name in (self._data, "missing"))
         return [self._wiring.names[index] for index in sorted(data - flags)]
 
+    @property
+    def _takes_gaps(self) -> bool:
+        return self._sizes.get("missing") == self._sizes[self._data] and not self._blind
+
     def _flag_gaps(self, inputs: Signals) -> Signals:
         """Carry each missing entry as a zero and a flag, since one NaN would spoil the state for good."""
         result = dict(inputs)
         for name, values in inputs.items():
             gaps = np.isnan(values)
             allowed = np.zeros_like(gaps)
-            if name == self._data and self._sizes.get("missing") == values.shape[1] and not self._blind:
+            if name == self._data and self._takes_gaps:
                 allowed, result["missing"] = gaps, np.maximum(gaps, inputs.get("missing", 0.0))
             elif name == "forecast" and self.samples == 0:
                 allowed[0] = gaps[0]  # sample 0 has no prediction
@@ -227,6 +264,10 @@ def _start(wiring: Wiring, x0: ArrayLike | None) -> np.ndarray:
         for offset, n in starts:
             state[offset : offset + n] = as_start(x0, n)
     return state
+
+
+def _decision(signals: Signals) -> np.ndarray:
+    return signals["x"] if "x" in signals else next(iter(signals.values()))
 
 
 def _largest(values: np.ndarray) -> float:

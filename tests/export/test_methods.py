@@ -1,0 +1,125 @@
+"""Every method on every built-in model, every regularizer and every tuned filter: C against the engine."""
+
+import json
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import tvsim
+from tvsim.methods import METHODS
+
+ROOT = Path(__file__).parents[2]
+MODELS = sorted(path.stem for path in (ROOT / "models").glob("*.toml"))
+LEVELS = {"ride_hailing": 400, "power_dispatch": 700}
+RELEASED = ROOT / "tests" / "tuning" / "synthetic_filters_v1"
+SETTINGS = {"P": 3, "C": 2, "Q": 2, "R": 1, "K": 0.4, "m": 3, "p": 4, "eta": 0.1, "average": True}
+
+
+def samples(problem, rows=40):
+    y = LEVELS.get(problem.name, 1) * np.random.default_rng(0).uniform(0.5, 1, (rows, problem.d))
+    y[7, 0] = y[11] = np.nan
+    return y
+
+
+@cache
+def schedule():
+    return tvsim.design_lpv_gain(13.4, 53.6, 50, zeta_p=0.3, zeta_c=0.3, drift=20, method="pointwise")
+
+
+def diagram(name, problem):
+    method = METHODS[name]
+    if name == "tuned":
+        return tvsim.tune(problem, samples(problem, 60))
+    settings = (
+        SETTINGS | {"weight": 0.3} | ({"K": schedule(), "theta_scale": 300} if method.scheduled else {})
+    )
+    try:
+        return method.function()(
+            problem, **{key: value for key, value in settings.items() if method.takes(key)}
+        )
+    except tvsim.InputError as error:
+        assert "needs g = 0" in str(error)
+        pytest.skip(f"{name} does not apply to {problem.name}")
+
+
+def decisions(system, y):
+    stepper = system if isinstance(system, tvsim.TunedFilter) else tvsim.Stepper(system)
+    return np.array([stepper.step(row) for row in y])
+
+
+EVERYDAY = {
+    ("tv_ekf", "portfolio"),
+    ("tv_contract_pointwise", "sparse_regression"),
+    ("agt", "scalar_benchmark"),
+    ("windowed", "ride_hailing"),
+    ("smooth_then_solve", "power_dispatch"),
+}
+
+
+@pytest.mark.parametrize(
+    ("method", "model"),
+    [
+        pytest.param(method, model, marks=[] if (method, model) in EVERYDAY else pytest.mark.exhaustive)
+        for method in METHODS
+        for model in MODELS
+    ],
+)
+def test_exported_method_agrees_with_the_engine(method, model, built):
+    problem = tvsim.load_model(model)
+    system, y = diagram(method, problem), samples(problem)
+    code = built(system)
+    code.check(decisions(system, y), y)
+    code.check_other_compilers()
+
+
+REGULARIZERS = [
+    tvsim.Box(0.2, [0.7] * 20),
+    tvsim.L1(0.6),
+    tvsim.L1Box(0.3, 0, 0.5),
+    tvsim.GroupL2([[0, 1], [2, 5, 7]], 1.1),
+    tvsim.Ball(2.0, 0.1),
+    tvsim.Simplex(),
+    tvsim.Halfspace(np.arange(20), 100),
+    tvsim.LinearEqualities(np.vander(np.linspace(-1, 1, 20), 2).T, [0, 1]),
+    tvsim.CustomRegularizer(prox=lambda v, step: v / (1 + step), value=lambda x: (x**2).sum(-1) / 2),
+]
+
+
+@pytest.mark.parametrize(
+    "regularizer",
+    [
+        pytest.param(g, marks=[] if isinstance(g, tvsim.Simplex) else pytest.mark.exhaustive)
+        for g in REGULARIZERS
+    ],
+    ids=lambda g: type(g).__name__,
+)
+def test_regularizer_agrees_at_a_size_where_the_engine_calls_lapack(regularizer, built):
+    problem = tvsim.load_model("tracking", n=20).with_regularizer(regularizer)
+    system, y = tvsim.tv_ekf(problem, P=2, C=2, Q=2, R=1, alpha=0.5, beta=0.5), samples(problem)
+    built(system, compiler="clang").check(decisions(system, y), y)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[] if name == "outliers" else pytest.mark.exhaustive)
+        for name in sorted({path.stem for path in RELEASED.glob("*.json")} - {"next_decisions"})
+    ],
+)
+def test_a_filter_saved_by_the_first_release_makes_that_releases_decisions(name, built):
+    expected = json.loads((RELEASED / "next_decisions.json").read_text())[name]
+    built(tvsim.load_filter(RELEASED / f"{name}.json")).check(expected["x"], np.array(expected["y"], float))
+
+
+def test_a_tuned_filter_goes_on_from_where_it_stands(built):
+    time, noise = np.arange(400)[:, None], np.random.default_rng(0).normal(0, 5, (400, 2))
+    y = 200 + 60 * np.sin(2 * np.pi * time / 24 + [0, 1]) + noise
+    y[320, 0], y[340], y[360:363, 1] = np.nan, np.nan, 1e5
+    tuned = tvsim.tune("tracking", y[:280])
+    tuned.run(y[280:300])
+    before, code = tuned.state, built(tuned)
+    np.testing.assert_array_equal(tuned.state, before)
+    code.check(decisions(tuned, y[300:]), y[300:])
+    code.check_other_compilers()

@@ -1,0 +1,31 @@
+"""`tvsim export`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from tvsim.cli.process import importing
+
+
+def export(
+    file: Annotated[
+        Path, typer.Argument(help="A filter that `tvsim track --save` wrote.", metavar="FILTER.json")
+    ],
+    out: Annotated[Path, typer.Option(help="Write NAME.h and NAME.c into this folder.", metavar="FOLDER")],
+    name: Annotated[
+        str | None, typer.Option(help="The start of every name in C. The default is the file's name.")
+    ] = None,
+    record: Annotated[
+        list[str] | None, typer.Option(help="Append this inner signal to the outputs.", metavar="SIGNAL")
+    ] = None,
+) -> None:
+    """Write a tuned filter as C99, to go on from where it was saved."""
+    with importing():
+        from tvsim.export import export_c
+        from tvsim.export.names import as_name, identifier
+        from tvsim.tuning import load_filter
+
+    name = identifier(file.stem) if name is None else as_name(name)
+    for path in export_c(load_filter(file), out, name=name, record=record or ()):
+        typer.echo(f"Wrote {path}", err=True)

@@ -1,0 +1,113 @@
+"""Live steps in the exported C code, built by the machine's own compiler."""
+
+import contextlib
+import ctypes
+import itertools
+import logging
+import math
+import os
+import shlex
+import subprocess
+import tempfile
+from collections.abc import Callable
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tvsim.blocks.block import Signals
+from tvsim.engine.guarded import FAILURES, GuardedStep, size
+from tvsim.errors import InputError
+
+_GIVEN = {name: name for name in ("inputs", "memory", "samples", "scale")}
+_RETURNED = {"scale": "result[0]", "gaps": "result[1]", "outputs": "outputs", "memory": "next"}
+
+
+class NativeStep:
+    """A guarded step as a C function. It keeps no state, so steppers can share it."""
+
+    def __init__(self, step: GuardedStep) -> None:
+        routine = step.translate(_GIVEN, _RETURNED, "", "work.")
+        self._inputs, self._memory = step.inputs, 2 + size(step.outputs)
+        self._length = self._memory + step.states
+        starts = itertools.accumulate((math.prod(shape) for _, shape in step.outputs), initial=2)
+        self._outputs = [
+            (name, slice(start, start + math.prod(shape)), None if len(shape) == 1 else shape)
+            for (name, shape), start in zip(step.outputs, starts, strict=False)
+        ]
+        lines = [
+            "#include <math.h>\n#include <stdint.h>",
+            f"enum {{ OK, {', '.join(FAILURES)} }};",
+            *routine.definitions,
+            *(["static struct {", *routine.members, "} work;"] if routine.members else []),
+            "int step(const double *restrict inputs, const double *restrict memory, double samples, double scale,",
+            "double *restrict result) {",
+            f"double *outputs = result + 2, *next = result + {self._memory};",
+            *routine.body,
+            "return OK; }\n",
+        ]
+        self._source = "\n".join(lines)
+        self._function: Callable[..., int] | None = _built(self._source)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_function": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        with contextlib.suppress(InputError):  # on a machine without a compiler, the engine takes every step
+            self._function = _built(self._source)
+
+    def __bool__(self) -> bool:
+        return self._function is not None
+
+    def __call__(
+        self, inputs: dict[str, Any], state: np.ndarray, samples: int, scale: float
+    ) -> tuple[np.ndarray, float, int, Signals] | None:
+        """The next state and scale, the number of gaps, and the signals; or None, if anything is amiss."""
+        if len(inputs) != len(self._inputs) or self._function is None:
+            return None
+        packed = b""
+        for name, shape in self._inputs:
+            value = inputs.get(name)
+            if value is None or (value.shape or (1,)) != shape:
+                return None
+            packed += value.tobytes()
+        # Bytes and a buffer are the quickest arguments that ctypes has.
+        result: Any = np.empty(self._length)
+        if self._function(packed, state.tobytes(), samples, scale, ctypes.c_double.from_buffer(result)):
+            return None
+        signals = {
+            name: result[span].copy() if shape is None else result[span].reshape(shape).copy()
+            for name, span, shape in self._outputs
+        }
+        return result[self._memory :], result.item(0), int(result.item(1)), signals
+
+
+def native_step(guarded: Callable[[], GuardedStep]) -> NativeStep | None:
+    """The step in C; or None, with a note, if it cannot be exported or built."""
+    try:
+        return NativeStep(guarded())
+    except InputError as error:
+        logging.getLogger("tvsim").warning("The live steps do not run in C: %s", error)
+        return None
+
+
+@lru_cache(maxsize=64)
+def _built(source: str) -> Callable[..., int]:
+    compiler = shlex.split(os.environ.get("CC") or "cc")
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        file, library = Path(folder, "step.c"), Path(folder, "step.so")
+        file.write_text(source, encoding="ascii")
+        command = [*compiler, "-std=c99", "-O3", "-fPIC", "-shared", str(file), "-o", str(library), "-lm"]
+        try:
+            subprocess.run(command, check=True, capture_output=True, text=True, errors="replace")
+            # This kind of library keeps the interpreter's lock, and so threads take turns at the work memory.
+            function = ctypes.PyDLL(str(library)).step
+        except (OSError, subprocess.CalledProcessError) as error:
+            cause = (getattr(error, "stderr", "") or str(error)).strip().partition("\n")[0]
+            raise InputError(
+                f"the C compiler '{compiler[0]}' failed ({cause}). Install one, or name it in the variable CC."
+            ) from None
+    function.argtypes = [*[ctypes.c_char_p] * 2, *[ctypes.c_double] * 2, ctypes.POINTER(ctypes.c_double)]
+    return function

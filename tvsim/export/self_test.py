@@ -1,0 +1,70 @@
+"""A few samples with the engine's answers to them, for the exported code to check itself against."""
+
+import logging
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tvsim.blocks.block import split
+from tvsim.engine import Stepper
+from tvsim.engine.guarded import FAILURES, GuardedStep, size
+from tvsim.errors import DivergenceError, InputError
+
+#: An output may differ by this share of the sample's largest, plus 1. Another libm rounds otherwise.
+TOLERANCE = 1e-6
+MOST_SAMPLES = 1000
+# The synthetic test has about so many numbers, in 3 to 12 samples.
+_NUMBERS = 200
+
+
+class SelfTest(NamedTuple):
+    inputs: np.ndarray
+    outputs: np.ndarray
+    statuses: np.ndarray
+    synthetic: bool
+
+
+def self_test(stepper: Stepper, step: GuardedStep, given: ArrayLike | None) -> SelfTest:
+    """Run the stepper on the given samples, or on synthetic ones."""
+    rows = _synthetic(step) if given is None else _checked(given, size(step.inputs))
+    outputs, statuses = np.zeros((len(rows), size(step.outputs))), np.zeros(len(rows), int)
+    for k, row in enumerate(rows):
+        inputs = split(row, step.inputs)
+        try:
+            stepper.step(inputs.pop(stepper._data), **inputs)
+            outputs[k] = np.concatenate([stepper.signals[name].ravel() for name, _ in step.outputs])
+        except DivergenceError:
+            statuses[k] = 1 + list(FAILURES).index("DIVERGED")
+        except InputError as error:
+            if stepper.samples < step.rules.horizon:
+                raise InputError(f"test_inputs: {error}") from None
+            statuses[k] = 1 + list(FAILURES).index("PAST_HORIZON")
+    if statuses.all():
+        logging.getLogger("tvsim").warning(
+            "Every sample of the self-test fails, so it checks no output. Pass typical samples as test_inputs."
+        )
+    rounded = np.array([float(f"{value:.9g}") for value in outputs.flat]).reshape(outputs.shape)
+    return SelfTest(rows, rounded, statuses, given is None)
+
+
+def _synthetic(step: GuardedStep) -> np.ndarray:
+    count = np.clip(_NUMBERS // (size(step.inputs) + size(step.outputs)), 3, 12)
+    rows = np.random.default_rng(0).uniform(0.5, 1.5, (count, size(step.inputs))).round(2)
+    if step.rules.gaps:
+        rows[-2, split(np.arange(rows.shape[1]), step.inputs)[step.rules.gaps][0]] = np.nan
+    return rows
+
+
+def _checked(given: ArrayLike, width: int) -> np.ndarray:
+    try:
+        rows = np.array(given, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"test_inputs must hold numbers only, one sample a row: {error}") from None
+    rows = rows[:, None] if rows.ndim == 1 == width else rows
+    if rows.ndim != 2 or rows.shape[1] != width or not 1 <= len(rows) <= MOST_SAMPLES:
+        raise InputError(
+            f"test_inputs has shape {rows.shape}, but it must have 1 to {MOST_SAMPLES:,} rows, "
+            f"each with the {width} inputs of one step."
+        )
+    return rows

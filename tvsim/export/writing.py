@@ -1,0 +1,164 @@
+"""The two files of an export. The templates hold the interface, and none of the algorithm."""
+
+import itertools
+import math
+import textwrap
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+from numpy.typing import ArrayLike
+
+import tvsim
+from tvsim import codegen
+from tvsim.blocks.block import Shape
+from tvsim.engine import Stepper
+from tvsim.engine.guarded import FAILURES, size
+from tvsim.errors import InputError
+from tvsim.export.names import as_name, identifier, macro_names
+from tvsim.export.self_test import TOLERANCE, self_test
+from tvsim.files import PathLike, atomic_path
+from tvsim.problems import Problem
+from tvsim.tuning import TunedFilter
+
+_KEPT = {name: f"state->{name}" for name in ("memory", "samples", "scale")}
+
+
+def export_c(
+    system: Any,
+    folder: PathLike,
+    *,
+    name: str | None = None,
+    record: Sequence[str] = (),
+    test_inputs: ArrayLike | None = None,
+) -> tuple[Path, Path]:
+    """Write a diagram or a tuned filter as C99, in the two files `name.h` and `name.c`.
+
+    The code is translated from the blocks' own definitions. It needs libm alone, allocates nothing, and has a
+    fixed limit on every loop. The header lists the signals, the status codes and the memory needed::
+
+        caps_state state;
+        caps_init(&state);
+        int status = caps_step(&state, inputs, outputs);  /* NaN is a gap; 0 is success */
+
+    Parameters
+    ----------
+    system : diagram, TunedFilter or Stepper
+        A diagram starts from its initial state. The other two go on from where they stand.
+    folder : path
+        It is made if need be. Files of the same names are replaced.
+    name : str, optional
+        The start of every name in C. The default comes from the diagram's name.
+    record : names, optional
+        Inner signals to append to the outputs, as in `simulate`.
+    test_inputs : array_like, optional
+        The samples of `name_self_test`, one a row, each as `name_step` takes it. The default is a few synthetic
+        samples near 1. The expected outputs come from the engine.
+
+    Returns
+    -------
+    header, source : Path
+
+    Raises
+    ------
+    InputError
+        If a block does not compile, or uses an operation that has no translation. The message names the block.
+
+    Examples
+    --------
+    >>> loop = tv_ekf(load_model("ride_hailing"), Q=1.0, R=4.0)
+    >>> [path.name for path in export_c(loop, "firmware", name="caps")]
+    ['caps.h', 'caps.c']
+    """
+    stepper = _stepper(system, record)
+    name = identifier(stepper.system.name) if name is None else as_name(name)
+    target = Path(folder)
+    if target.exists() and not target.is_dir():
+        raise InputError(f"{target}: this is a file. Name a folder for {name}.h and {name}.c.")
+    texts = _texts(stepper, name, getattr(system, "names", None) or (), test_inputs)
+    try:
+        target.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"{target}: this folder cannot be made ({error.strerror}). Choose another."
+        ) from None
+    header, source = target / f"{name}.h", target / f"{name}.c"
+    with atomic_path(header) as new_header, atomic_path(source) as new_source:
+        for path, text in zip((new_header, new_source), texts, strict=True):
+            path.write_text(text, encoding="ascii", newline="\n")
+    return header, source
+
+
+def _stepper(system: Any, record: Sequence[str]) -> Stepper:
+    if not isinstance(system, TunedFilter | Stepper):
+        return Stepper(system, record=record)
+    stepper = Stepper(system.system, record=record)
+    stepper.state, stepper.samples = system.state, system.samples
+    return stepper
+
+
+def _texts(stepper: Stepper, name: str, columns: Sequence[str], test_inputs: ArrayLike | None) -> list[str]:
+    step, prefix = stepper._guarded(), f"{name.upper()}_"
+    routine = step.translate(
+        _KEPT | {"inputs": "inputs"}, _KEPT | {"outputs": "outputs"}, prefix, "state->work."
+    )
+    start, scale, samples = stepper.state, stepper._scale, stepper.samples
+    filled = np.flatnonzero(start)
+    problems = [
+        p for block in stepper._wiring.systems if isinstance(p := getattr(block, "problem", None), Problem)
+    ]
+    facts = {
+        "name": name,
+        "P": prefix,
+        "version": tvsim.__version__,
+        "diagram": stepper.system.name,
+        "blocks": stepper._wiring.names,
+        "dt": stepper._wiring.dt,
+        "problem": problems[0] if problems else None,
+        "columns": columns,
+        "data": stepper._data,
+        "step": step,
+        "inputs": _signals(step.inputs),
+        "outputs": _signals(step.outputs),
+        "sizes": {"inputs": size(step.inputs), "outputs": size(step.outputs)},
+        "failures": FAILURES,
+        "routine": routine,
+        "samples": samples,
+        "scale": scale,
+        "first": filled[0] if filled.size else 0,
+        "start": np.trim_zeros(start),
+        "test": self_test(stepper, step, test_inputs),
+        "tolerance": TOLERANCE,
+    }
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("tvsim.export", "."),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    templates.filters |= {"comment": codegen.commented, "paragraph": _paragraph}
+    templates.globals |= {"table": codegen.table}
+    return [templates.get_template(f"export.{kind}.jinja").render(facts) for kind in "hc"]
+
+
+def _signals(ports: tuple[tuple[str, Shape], ...]) -> list[dict[str, Any]]:
+    starts = itertools.accumulate((math.prod(shape) for _, shape in ports), initial=0)
+    return [
+        {
+            "name": name,
+            "macro": macro,
+            "start": start,
+            "shape": " by ".join(map(str, shape or (1,))),
+            "rank": len(shape),
+        }
+        for (name, shape), macro, start in zip(
+            ports, macro_names(name for name, _ in ports), starts, strict=False
+        )
+    ]
+
+
+def _paragraph(text: str) -> str:
+    return textwrap.fill(codegen.commented(text), 110, initial_indent=" * ", subsequent_indent=" * ")
