@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tvsim.analysis.linearization import Linearization, as_sample, linearize
-from tvsim.blocks.block import port_names
+from tvsim.blocks.block import port_names, role_of
 from tvsim.checks import as_covariance
 from tvsim.engine.wiring import Wiring
 from tvsim.errors import InputError
@@ -61,7 +61,7 @@ def expected_error(
     Parameters
     ----------
     system, y, theta, **inputs
-        As in `linearize`. The diagram needs the input `y` and the output `x`.
+        As in `linearize`. The diagram needs the input `y` and the output `x`, or comes from `feedback_loop`.
     covariance, forecast_covariance : float or array
         Of the white noise in y, and of the independent white noise in the forecast, if the diagram takes one.
         A number is the variance of each entry.
@@ -84,9 +84,11 @@ def expected_error(
     problem = _problem_of(system)
     linear = linearize(system, y, theta=theta, **inputs)
     fed, shown = port_names(linear.input_labels), port_names(linear.output_labels)
-    if len(fed.get("y", ())) != problem.d or len(shown.get("x", ())) != problem.n:
+    data = "disturbance" if "disturbance" in map(role_of, Wiring.of(system).systems) else "y"
+    if len(fed.get(data, ())) != problem.d or len(shown.get("x", ())) != problem.n:
         raise InputError(
-            "the diagram needs the problem's data as its input y, and the decision as its output x."
+            "the diagram needs the problem's data as its input y, or as a disturbance at the plant's output, "
+            "and the decision as its output x."
         )
     if ("forecast" in fed) != (forecast_covariance is not None):
         raise InputError(
@@ -100,7 +102,7 @@ def expected_error(
 
     noise, ramp = np.zeros((linear.ninputs,) * 2), np.zeros(linear.ninputs)
     for name, label, value in (
-        ("y", "covariance", covariance),
+        (data, "covariance", covariance),
         ("forecast", "forecast_covariance", forecast_covariance),
     ):
         if name in fed:
@@ -115,9 +117,9 @@ def expected_error(
 
     # With G(z) = C(zI − A)⁻¹B + D, the response to the ramp k·v tends to k·G(1)v + G′(1)v.
     rate = np.linalg.solve(np.eye(len(A)) - A, B @ ramp)
-    sample = linear.operating_inputs[fed["y"]]
+    sample = linear.operating_inputs[fed[data]]
     optimizer = problem.solve(sample)
-    speed = _sensitivity(problem, optimizer, sample) @ ramp[fed["y"]]
+    speed = _sensitivity(problem, optimizer, sample) @ ramp[fed[data]]
     missed = np.linalg.norm(C @ rate + D @ ramp - speed)
     if missed > _FOLLOWS * (np.linalg.norm(speed) + np.linalg.norm(ramp)):
         raise InputError(

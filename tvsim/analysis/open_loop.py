@@ -78,7 +78,7 @@ def _cut(wiring: Wiring, at: str) -> tuple[list[int], np.ndarray]:
 
     readers = np.isin(np.arange(len(counts)), list(wiring.readers(columns)))
     own = np.isin(wiring.parts, wiring.parts[sources])
-    own |= [getattr(system, "remembers_decision", False) for system in wiring.systems]
+    own |= [hasattr(s, "problem") and getattr(s, "remembers_decision", False) for s in wiring.systems]
     returning = readers & wiring.upstream(columns)
     if not returning.any():
         raise InputError(f"'{at}' is on no loop: nothing that reads it leads back to it.")

@@ -56,11 +56,11 @@ class Block(Copyable, control.NonlinearIOSystem):
     optional_inputs: ClassVar[tuple[str, ...]] = ("missing",)
     #: What to do about an input that is unfed or of the wrong size.
     input_hints: ClassVar[dict[str, str]] = {}
-    #: Its part in the paper's loop: "extrapolation", "forecast", "prediction", "correction" or "gain".
+    #: Its part in the loop: "extrapolation", "forecast", "prediction", "correction", "gain" or "disturbance".
     role: ClassVar[str] = ""
     #: Why the paper's certificates do not cover a loop with this block, if they do not.
     uncertified: str = ""
-    #: Whether its first state is the last decision, which starts at x0 and stays known when a loop is opened.
+    #: Whether its first state holds earlier decisions, which start at x0.
     remembers_decision: ClassVar[bool] = False
     #: If given, `linearize` varies only these inputs, holds all else, and adds the note.
     linear_in: ClassVar[tuple[str, ...]] = ()
