@@ -1,9 +1,32 @@
+import gc
+import io
+import logging
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
+
+from tvsim.cli import main, process
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # each core has a worker, so BLAS's idle threads would only spin
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    with process.importing():
+        return (yield)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def settled_objects():
+    """Compiled code is kept for good, and the collector would scan it again and again."""
+    yield
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
@@ -23,10 +46,37 @@ def private_cache(tmp_path_factory):
 
 @pytest.fixture
 def command(tmp_path):
-    """Run `tvsim` as its own process, in the test's folder."""
+    """Run `tvsim` in the test's folder: in this process, which has imported and compiled much, or in its own."""
 
-    def run(*arguments):
-        line = [sys.executable, "-m", "tvsim", *map(str, arguments)]
+    def run(*arguments, own_process=False):
+        words = [*map(str, arguments)]
+        if not own_process:
+            return run_here(words, tmp_path)
+        line = [sys.executable, "-m", "tvsim", *words]
         return subprocess.run(line, cwd=tmp_path, capture_output=True, text=True, timeout=300)
 
     return run
+
+
+def run_here(words, folder):
+    streams = {name: io.TextIOWrapper(io.BytesIO(), "utf-8") for name in ("stdin", "stdout", "stderr")}
+    log, status = logging.getLogger("tvsim"), 0
+    level = log.level
+    with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings(record=True) as warned:
+        warnings.simplefilter("ignore", DeprecationWarning)  # as outside a test
+        patch.chdir(folder)
+        patch.setattr(process, "keep_compiled_code", lambda: None)
+        for name, value in {"argv": ["tvsim", *words], **streams}.items():
+            patch.setattr(sys, name, value)
+        for name in ("handlers", "propagate"):
+            patch.setattr(log, name, getattr(log, name))
+        try:
+            main()
+        except SystemExit as ending:
+            status = ending.code
+        finally:
+            log.setLevel(level)
+    streams["stderr"].writelines(f"{warning.message}\n" for warning in warned)
+    for stream in streams.values():
+        stream.seek(0)
+    return subprocess.CompletedProcess(words, status, streams["stdout"].read(), streams["stderr"].read())

@@ -22,7 +22,7 @@ assert not {"numpy", "pandas", "jax", "control", "sympy", "cvxpy", "xarray"} & s
 
 
 def test_plain_run_prints_the_table_and_says_that_its_data_are_synthetic(command, tmp_path):
-    done = command("run", "--out", "study.nc")
+    done = command("run", "--out", "study.nc", own_process=True)
     assert done.returncode == 0 and "synthetic" in done.stdout and "reference path" in done.stdout
     study = xr.load_dataset(tmp_path / "study.nc")
     assert study.mean_error.shape == (5, 12, 1) and study.sizes["time"] == 8640

@@ -1,8 +1,10 @@
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
@@ -12,17 +14,30 @@ PAIR = re.compile(r"([\d.]+) \( *([\d.]+)\)")
 COMPARISON = re.compile(r"computed (\S+), expected (at most )?([-\d.]*\d)")
 
 
-def output_of(folder, *arguments):
-    done = subprocess.run(
-        [sys.executable, *arguments], cwd=folder, capture_output=True, text=True, timeout=300
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout
+@pytest.fixture
+def output_of(tmp_path, monkeypatch, capsys):
+    """What a script prints. It runs in this process, unless it starts workers that must import it."""
+
+    def run(*line):
+        if "workers=" in line[0].read_text("utf-8"):
+            done = subprocess.run(
+                [sys.executable, *line], cwd=tmp_path, capture_output=True, text=True, timeout=300
+            )
+            assert done.returncode == 0, done.stderr
+            return done.stdout
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [*map(str, line)])
+        plt.switch_backend("agg")
+        runpy.run_path(sys.argv[0], run_name="__main__")
+        plt.close("all")
+        return capsys.readouterr().out
+
+    return run
 
 
 @pytest.mark.parametrize("example", [e for e in EXAMPLES if e != PAPER], ids=lambda path: path.stem)
-def test_example_computes_what_it_expects(example, tmp_path):
-    comparisons = COMPARISON.findall(output_of(tmp_path, example))
+def test_example_computes_what_it_expects(example, output_of):
+    comparisons = COMPARISON.findall(output_of(example))
     assert comparisons
     for computed, at_most, expected in comparisons:
         if at_most:
@@ -31,15 +46,15 @@ def test_example_computes_what_it_expects(example, tmp_path):
             assert float(computed) == pytest.approx(float(expected), rel=5e-3)
 
 
-def test_paper_study_runs_on_synthetic_data_and_draws_its_figures(tmp_path):
-    printed = output_of(tmp_path, PAPER)
+def test_paper_study_runs_on_synthetic_data_and_draws_its_figures(output_of, tmp_path):
+    printed = output_of(PAPER)
     assert printed.count("synthetic") == 3
     assert len(PAIR.findall(printed)) == 5 * 12 + 4 * 10 + 2 * 4
     assert sorted(path.name for path in tmp_path.glob("*.png")) == ["errors.png", "gain.png", "week.png"]
 
 
-def test_paper_study_prints_the_manuals_tables(real_data, tmp_path):
-    printed = np.array(PAIR.findall(output_of(tmp_path, PAPER, real_data / "taxi_2019-11_5min.csv")), float)
+def test_paper_study_prints_the_manuals_tables(real_data, output_of):
+    printed = np.array(PAIR.findall(output_of(PAPER, real_data / "taxi_2019-11_5min.csv")), float)
     page = (ROOT / "docs" / "results.md").read_text("utf-8")
     rows = "".join(line for line in page.splitlines() if line.startswith("|"))
     listed = np.array(PAIR.findall(rows), float)
