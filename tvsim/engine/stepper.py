@@ -255,14 +255,14 @@ def _start(wiring: Wiring, x0: ArrayLike | None) -> np.ndarray:
     if x0 is not None:
         pairs = zip(wiring.systems, wiring.offsets("nstates"), strict=False)
         starts = [
-            (offset, system.ports.state[0][1][0])
+            (offset, system.ports.state[0][1])
             for system, offset in pairs
             if getattr(system, "remembers_decision", False)
         ]
         if not starts:
             raise InputError("x0 is the start of a prediction block, and this diagram has none.")
-        for offset, n in starts:
-            state[offset : offset + n] = as_start(x0, n)
+        for offset, shape in starts:
+            state[offset : offset + math.prod(shape)].reshape(shape)[:] = as_start(x0, shape[-1])
     return state
 
 
