@@ -89,6 +89,7 @@ from .problems import (
     Problem as Problem,
     Regularizer as Regularizer,
     Simplex as Simplex,
+    build_model as build_model,
     load_model as load_model,
 )
 from .reports import (

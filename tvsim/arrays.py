@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
+import scipy.linalg
 
 from tvsim.forks import guard_compiler
+from tvsim.loops import entry
 
 guard_compiler()  # here, since all code that JAX compiles starts from this module
 
@@ -36,6 +38,17 @@ def matvec(matrix: Array, vectors: Array) -> Array:
     if namespace(matrix, vectors) is np or max(matrix.shape) > SMALL:
         return vectors @ matrix.T
     return (matrix * vectors[..., None, :]).sum(-1)
+
+
+def norm(vector: Array) -> Array:
+    return namespace(vector).sqrt((vector**2).sum())
+
+
+def compact(matrix: np.ndarray) -> np.ndarray:
+    """A diagonal matrix as a vector, and any other as it is."""
+    return (
+        matrix if np.count_nonzero(matrix) > np.count_nonzero(matrix.diagonal()) else matrix.diagonal().copy()
+    )
 
 
 def row_norms(table: np.ndarray) -> np.ndarray:
@@ -74,3 +87,25 @@ def repeat(times: Array, step: Callable[[Carry], Carry], start: Carry, xp: Any) 
     for _ in range(times):
         start = step(start)
     return start
+
+
+def inverse_factor(matrix: Array) -> Array:
+    """L⁻¹, where L·Lᵀ is the positive definite matrix. So the matrix's inverse is L⁻ᵀ·L⁻¹."""
+    size = len(matrix)
+    if namespace(matrix) is np:
+        try:
+            return scipy.linalg.solve_triangular(
+                np.linalg.cholesky(matrix), np.eye(size), lower=True, check_finite=False
+            )
+        except np.linalg.LinAlgError:
+            return np.full(matrix.shape, np.nan)
+    if size > 4 * SMALL:
+        lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return jax.scipy.linalg.solve_triangular(lower, jnp.eye(size), lower=True)
+
+    def eliminate(pivot: Array, table: Array) -> Array:
+        row, rows = entry(table, pivot), np.arange(size)[:, None]
+        row = row / jnp.sqrt(entry(row, pivot))
+        return jnp.where(rows == pivot, row, table - (rows > pivot) * row[:size, None] * row)
+
+    return jax.lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, np.eye(size)], axis=1))[:, size:]

@@ -65,6 +65,11 @@ class ContractLoop(NamedTuple):
 
 def require_certifiable(problem: Problem, P: int, terms: int, y: np.ndarray | None = None) -> None:
     """Refuse what the paper's theorems do not cover. `terms` is the number of gradients in a prediction."""
+    if problem.constraints.moves:
+        raise CertificateError(
+            "No certificate applies: the constraints move with the data or with the last decision, so the set "
+            "that the gain projects onto need not hold the optimizer."
+        )
     if P and terms > 1 and problem.hessian_depends_on_y:
         raise CertificateError(
             "No certificate applies: extrapolating a Hessian that depends on y can lose monotonicity. "

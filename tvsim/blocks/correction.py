@@ -1,21 +1,23 @@
 """The correction Ψ: from the prediction `w` to `u`, on the new sample."""
 
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 
 from tvsim.arrays import Array, namespace
-from tvsim.blocks.block import Block, Signals
-from tvsim.blocks.descent import as_step_size, as_steps, choose_solver
+from tvsim.blocks import feasible_set
+from tvsim.blocks.block import Signals
+from tvsim.blocks.descent import Stepping, as_steps
 from tvsim.errors import InputError
 from tvsim.problems import Problem
-from tvsim.problems.instance import Instance
+from tvsim.solvers import Solver
 
 
-class Correction(Block):
-    """Ψ: prox-gradient steps on the new sample's gradient. The residual u − w is the measurement.
+class Correction(Stepping):
+    """Ψ: a solver's steps on the new sample's cost and set. The residual u − w is the measurement.
 
-    Inputs `w` and `y`; output `u`.
+    Inputs `w` and `y`; output `u`. With constraints, a run can also record each row's `multiplier` and whether it
+    `gave_way`, and whether the sample was `infeasible` or `unconverged`.
 
     Parameters
     ----------
@@ -23,7 +25,10 @@ class Correction(Block):
     steps : int
         C.
     step_size : float, optional
-        β, below 2/L. The default is 1/L.
+        β. For gradient steps it is below 2/L, and the default is 1/L.
+    solver : str or Solver, optional
+        "gradient", "accelerated", "newton" or "admm". The default is "gradient"; for a problem with constraints
+        and no step size, it is "newton".
     jacobian : bool
         Also output `H` = I − ∂u/∂w, for `KalmanGain`.
     guarded : bool
@@ -31,9 +36,20 @@ class Correction(Block):
     gaps : {None, "hold", "forecast"}
         Add the input `missing`, a flag for each entry of y. A wholly missing sample gives u = w. In a partly
         missing one, each gap takes its last value seen ("hold") or that of the input `y_hat` ("forecast").
+    name : str, optional
+    dt : float
+        The sampling period.
+
+    Examples
+    --------
+    >>> problem = build_model("sum((x - y)**2)", n=2, constraints=["sum(x) == 1"])
+    >>> loop = interconnect([Prediction(problem, 0), Correction(problem, solver="newton"), StaticGain(problem, 1)])
+    >>> simulate(loop, [[3.0, 1.0]]).x.values.round(6)
+    array([[ 1.5, -0.5]])
     """
 
     role = "correction"
+    input_hints: ClassVar = feasible_set.HINTS
 
     def __init__(
         self,
@@ -41,6 +57,7 @@ class Correction(Block):
         steps: int = 1,
         step_size: float | None = None,
         *,
+        solver: str | Solver | None = None,
         jacobian: bool = False,
         guarded: bool = False,
         gaps: Literal["hold", "forecast"] | None = None,
@@ -49,27 +66,54 @@ class Correction(Block):
     ) -> None:
         if gaps not in (None, "hold", "forecast"):
             raise InputError(f"gaps = {gaps!r} must be None, 'hold' or 'forecast'.")
-        self.problem, self.jacobian, self.gaps = problem, jacobian, gaps
-        self.steps, self.step_size = as_steps(steps, "C"), as_step_size(step_size, "beta", problem)
-        self.guarded, self.solver = bool(guarded), choose_solver(guarded, jacobian)
+        state = self._choose_steps(
+            problem, as_steps(steps, "C"), step_size, "beta", solver, jacobian, guarded
+        )
+        self.gaps, rows = gaps, len(problem.constraints)
         data = {None: ["y"], "hold": ["y", "missing"], "forecast": ["y", "missing", "y_hat"]}[gaps]
+        outputs = {"u": problem.n} | ({"H": (problem.n, problem.n)} if jacobian else {})
+        if rows:
+            outputs |= feasible_set.set_port(problem) | {"multiplier": rows}
+        if self.solver.searches(problem):
+            self.status_port = "status"
+            outputs[self.status_port] = feasible_set.status_size(rows)
         super().__init__(
-            inputs={"w": problem.n} | dict.fromkeys(data, problem.d),
-            outputs={"u": problem.n} | ({"H": (problem.n, problem.n)} if jacobian else {}),
-            state={"y_last": np.zeros(problem.d)} if gaps == "hold" else {},
+            inputs={"w": problem.n} | dict.fromkeys(data, problem.d) | feasible_set.last_port(problem),
+            outputs=outputs,
+            state=({"y_last": np.zeros(problem.d)} if gaps == "hold" else {}) | state,
             name=name,
             dt=dt,
         )
 
     def emit(
-        self, w: Array, y: Array, missing: Array = None, y_last: Array = None, y_hat: Array = None
+        self,
+        w: Array,
+        y: Array,
+        missing: Array = None,
+        y_last: Array = None,
+        y_hat: Array = None,
+        last: Array = None,
+        memory: Array = None,
+        duals: Array = None,
     ) -> Signals:
-        steps = self.steps
+        has_y = True
         if missing is not None:
             y = namespace(y, missing).where(missing > 0.5, y_last if y_hat is None else y_hat, y)
-            steps = steps * (missing < 0.5).any()
-        end = self.solver.run(Instance(self.problem, y), w, steps, self.step_size, self.jacobian)
-        return {"u": end.x, "H": np.eye(len(w)) - end.directions.T if self.jacobian else None, "sample": y}
+            has_y = (missing < 0.5).any()
+        at = self._instance(y, has_y=has_y, **feasible_set.from_last(last))
+        end = self._take_steps(at, w, self.steps * has_y, memory, duals)
+        signals = {"u": end.x, "H": np.eye(len(w)) - end.directions.T if self.jacobian else None, "sample": y}
+        if (search := end.search) is not None:
+            gave_way = at.gave_way(end.x, search)
+            signals |= {
+                "set": feasible_set.as_set(search.feasible, has_y, y, last),
+                "multiplier": at.multipliers(search) if self.problem.constraints else None,
+                "status": feasible_set.as_status(search.unconverged, gave_way),
+                "gave_way": gave_way,
+                "infeasible": gave_way.any(),
+                "unconverged": search.unconverged,
+            }
+        return signals | self._carried(end)
 
     def advance(self, sample: Array) -> Signals:
         return {"y_last": sample} if self.gaps == "hold" else {}

@@ -1,29 +1,133 @@
-"""Prox-gradient steps, which both prediction and correction take."""
+"""The steps of a solver, which both prediction and correction take."""
+
+from typing import Any
 
 import numpy as np
 
-from tvsim.arrays import Array
-from tvsim.checks import as_count, as_number
+from tvsim.arrays import Array, namespace
+from tvsim.blocks.block import Block, Signals
+from tvsim.checks import as_count
 from tvsim.errors import InputError
-from tvsim.problems import Problem
+from tvsim.problems import Problem, rowwise
+from tvsim.problems.constraints.projection import dual_size
 from tvsim.problems.instance import Instance
-from tvsim.solvers import Gradient, GuardedGradient, Solver
+from tvsim.problems.rowwise import Row
+from tvsim.solvers import Gradient, Newton, Solver, as_solver
+from tvsim.solvers.base import Iterate
+from tvsim.solvers.gradient import GuardedGradient
 
 MAX_STEPS = 1_000_000
 
 
+class Stepping(Block):
+    """A block that takes a solver's steps. The solver's `memory` and the constraints' `duals` are states of it."""
+
+    #: The output that reports on its searches for active rows, which the engine counts.
+    status_port = ""
+
+    def _choose_steps(
+        self,
+        problem: Problem,
+        steps: np.ndarray,
+        size: float | None,
+        letter: str,
+        solver: str | Solver | None,
+        jacobian: bool,
+        guarded: bool,
+        terms: int = 1,
+    ) -> Signals:
+        """Keep the settings, and return the initial values of the states that they need."""
+        self.problem, self.steps, self.jacobian, self.guarded = problem, steps, jacobian, bool(guarded)
+        self.solver = (
+            _guarded(as_solver(solver, problem, size), jacobian)
+            if guarded
+            else as_solver(solver, problem, size)
+        )
+        self.step_size = self.solver.step_size(problem, size, letter, terms) if steps or size else 0.0
+        self.constants = self.solver.constants(problem, self.step_size) if self.step_size else None
+        if not self.step_size:
+            self.solver = Gradient()  # it takes no step
+        if self.solver.name != Gradient.name:
+            self.uncertified = f"it takes steps of the solver '{self.solver.name}'"
+        sizes = {"memory": self.solver.memory_size(problem, jacobian)}
+        sizes["duals"] = dual_size(problem.polyhedron) if self.solver.searches(problem) else 0
+        return {name: np.zeros(size) for name, size in sizes.items() if size}
+
+    def _take_steps(self, at: Instance, x: Array, steps: Array, memory: Array, duals: Array) -> Iterate:
+        directions = namespace(x, at.y).eye(len(x)) if self.jacobian else None
+        search = at.search(duals) if self.solver.searches(self.problem) else None
+        return self.solver.run(
+            at, steps, self.step_size, self.constants, Iterate(x, directions, search, memory)
+        )
+
+    def _instance(self, y: Array, **given: Array) -> Instance:
+        return Instance(self.problem, y, limit=self.solver.max_iterations, **given)
+
+    def _carried(self, end: Iterate) -> Signals:
+        """The solver's next states. A block emits them under the states' own names, which updates those."""
+        values = {"memory": end.memory, "duals": end.search and end.search.duals}
+        return {name: values[name] for name, _ in self.ports.state if name in values}
+
+
 def descend(
-    problem: Problem, x: Array, y: Array, weights: Array, steps: Array, size: Array, jacobian: bool
+    problem: Problem,
+    x: Array,
+    y: Array,
+    weights: Array,
+    steps: Array,
+    size: float | None,
+    jacobian: bool = False,
+    *,
+    solver: str | Solver | None = None,
+    x_last: Array = None,
 ) -> tuple[Array, Array]:
-    """The end of `steps` steps from x, and its Jacobian in x if asked for."""
-    end = Gradient().run(Instance(problem, y, weights), x, steps, size, jacobian)
-    return end.x, end.directions.T if jacobian else None
+    """The end of `steps` steps from each row of x on that row of y, and for a single x its Jacobian if asked for.
+
+    `x_last` is as in `Problem.solve`, with x as given. The solver's memory carries over from row to row.
+    """
+    solver = as_solver(solver, problem, size)
+    size = solver.step_size(problem, size, "the step size") if size is None else size
+    if type(solver) is Gradient and not problem.constraints:
+        first = Iterate(x, np.eye(problem.n) if jacobian else None)
+        end = solver.run(Instance(problem, y, weights), steps, size, None, first)
+        return end.x, end.directions.T if jacobian else None
+    leading, table = problem.table(x, y if weights is None else y[..., 0, :], x_last)
+    if weights is not None:
+        table["y"] = np.broadcast_to(y, (*leading, *y.shape[-2:])).reshape(-1, *y.shape[-2:])
+        table["weights"] = np.broadcast_to(weights, (*leading, y.shape[-2])).reshape(table["y"].shape[:2])
+    carry = {
+        "steps": np.asarray(steps),
+        "size": np.asarray(size),
+        "constants": solver.constants(problem, size),
+    }
+    carry |= {
+        "memory": np.zeros(problem.n) if solver.memory_size(problem, False) else None,
+        **rowwise.no_duals(problem),
+    }
+    return rowwise.over_rows(_descend_row, (problem, solver), carry, table).reshape(*leading, -1), None
 
 
-def choose_solver(guarded: bool, jacobian: bool) -> Solver:
-    if guarded and jacobian:
+def _descend_row(context: tuple[Problem, Solver], carry: Row, row: Row) -> tuple[Row, Array]:
+    problem, solver = context
+    at = rowwise.instance(problem, row)
+    first = Iterate(
+        row["x"], None, at.search(carry["duals"]) if solver.searches(problem) else None, carry["memory"]
+    )
+    end = solver.run(at, carry["steps"], carry["size"], carry["constants"], first)
+    return carry | {
+        "memory": end.memory,
+        "duals": (end.search.duals if end.search else carry["duals"]),
+    }, end.x
+
+
+def _guarded(solver: Solver, jacobian: bool) -> Solver:
+    if isinstance(solver, Newton):  # its damping is its guard
+        return solver
+    if jacobian:
         raise InputError("guarded steps have no Jacobian: choose guarded or jacobian.")
-    return GuardedGradient() if guarded else Gradient()
+    if solver.name != Gradient.name:
+        raise InputError(f"the solver '{solver.name}' has no guarded steps: choose 'gradient' or 'newton'.")
+    return GuardedGradient(solver.max_iterations)
 
 
 def as_steps(steps: int, letter: str) -> np.ndarray:
@@ -31,16 +135,6 @@ def as_steps(steps: int, letter: str) -> np.ndarray:
     return np.asarray(as_count(steps, letter, 0, MAX_STEPS))
 
 
-def as_step_size(size: float | None, letter: str, problem: Problem, terms: int = 1) -> float:
-    """A step size that contracts. The default is 1/L."""
-    if size is None:
-        # The positive weights of an extrapolation add up to 2^(terms − 1), and so may its Hessians.
-        return 1 / (problem.L * (2 ** (terms - 1) if problem.hessian_depends_on_y else 1))
-    size, L = as_number(size, letter, positive=True), problem.curvature.L
-    if L is not None and size >= 2 / L:
-        how = "" if problem.curvature.L_source == "derived" else f" ({problem.curvature.L_source})"
-        raise InputError(
-            f"{letter} = {size:g} does not contract: this model has L = {L:.4g}{how}, "
-            f"so {letter} must be below {2 / L:.3g}."
-        )
-    return size
+def as_step_size(size: float | None, letter: str, problem: Problem, terms: int = 1) -> Any:
+    """The size of a gradient step that contracts. The default is 1/L."""
+    return Gradient().step_size(problem, size, letter, terms)

@@ -1,4 +1,4 @@
-"""Gains K that are fixed or scheduled: x = w + K(u − w), projected onto the domain of g."""
+"""Gains K that are fixed or scheduled: x = w + K(u − w), projected onto the domain of g and the correction's set."""
 
 from typing import Any, ClassVar
 
@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 
 from tvsim.arrays import Array, matvec, mean_diagonal, namespace, solve_definite
 from tvsim.blocks.block import Block, Signals
+from tvsim.blocks.feasible_set import HINTS, project, set_port
 from tvsim.checks import as_floats, as_number
 from tvsim.errors import InputError
 from tvsim.problems import Problem
-from tvsim.problems.instance import Instance
 
 
 def is_scheduled(K: Any) -> bool:
@@ -19,12 +19,20 @@ def is_scheduled(K: Any) -> bool:
 
 
 class StaticGain(Block):
-    """A constant gain. Inputs `w` and `u`; output `x`.
+    """A constant gain: x = w + K(u − w), projected onto what is allowed. Inputs `w` and `u`; output `x`.
 
-    `K` is a number (times I), n numbers (a diagonal), a matrix, or a static design.
+    Parameters
+    ----------
+    problem : Problem
+    K : float, array_like or Design
+        A number (times I), n numbers (a diagonal), a matrix, or a static design.
+    name : str, optional
+    dt : float
+        The sampling period.
     """
 
     role, varies = "gain", False
+    input_hints: ClassVar = HINTS
 
     def __init__(self, problem: Problem, K: Any, *, name: str | None = None, dt: float = 1) -> None:
         if is_scheduled(K):
@@ -33,18 +41,29 @@ class StaticGain(Block):
         self.problem, self.K = problem, gain.reshape(()) if gain.size == 1 else gain
         if self.K.shape not in ((), (n,), (n, n)):
             raise InputError(f"K has shape {gain.shape}, but it must be a number, {n} numbers or {n} by {n}.")
-        super().__init__(inputs={"w": n, "u": n}, outputs={"x": n}, name=name, dt=dt)
+        super().__init__(inputs={"w": n, "u": n} | set_port(problem), outputs={"x": n}, name=name, dt=dt)
 
-    def emit(self, w: Array, u: Array) -> Signals:
+    def emit(self, w: Array, u: Array, set: Array = None) -> Signals:
         change = matvec(self.K, u - w) if self.K.ndim == 2 else self.K * (u - w)
-        return {"x": Instance(self.problem).project(w + change), "K": self.K}
+        is_u = set is not None and ((np.eye(len(w)) if self.K.ndim == 2 else 1) == self.K).all()
+        x = w + change if set is None else namespace(w, u).where(is_u, u, w + change)
+        return {"x": project(self.problem, x, set, is_u), "K": self.K}
 
 
 class ScheduledGain(Block):
-    """A gain K(θ) from `design_lpv_gain`. Inputs `w`, `u` and `theta`; output `x`."""
+    """A gain K(θ) from `design_lpv_gain`. Inputs `w`, `u` and `theta`; output `x`.
+
+    Parameters
+    ----------
+    problem : Problem
+    design : Design or Schedule
+    name : str, optional
+    dt : float
+        The sampling period.
+    """
 
     role, varies = "gain", True
-    input_hints: ClassVar = {"theta": "Add ChangeRate(problem, scale)."}
+    input_hints: ClassVar = HINTS | {"theta": "Add ChangeRate(problem, scale)."}
     linear_in = ("w", "u")
     linearization_note = "The scheduled gain is held at {theta}."
 
@@ -61,24 +80,34 @@ class ScheduledGain(Block):
         # A designed Y is definite, and is solved without pivoting. A user's own need not be.
         ends = np.array([self.schedule[0], self.schedule[0] + self.schedule[1]])
         self.definite = bool(np.allclose(ends, ends.mT, 1e-12, 0) and (np.linalg.eigvalsh(ends) > 0).all())
-        sizes = {"w": problem.n, "u": problem.n, "theta": 1}
+        sizes = {"w": problem.n, "u": problem.n, "theta": 1} | set_port(problem)
         super().__init__(inputs=sizes, outputs={"x": problem.n}, name=name, dt=dt)
 
-    def emit(self, w: Array, u: Array, theta: Array) -> Signals:
+    def emit(self, w: Array, u: Array, theta: Array, set: Array = None) -> Signals:
         xp, cells = namespace(w, theta), len(self.schedule[0])
         theta = xp.clip(theta[0], 0.0, 1.0)
         cell = xp.minimum(xp.floor(theta * cells), cells - 1).astype(int)
         Y0, Y1, W0, W1 = (xp.asarray(part)[cell] for part in self.schedule)
         K = (solve_definite if self.definite else xp.linalg.solve)(Y0 + theta * Y1, W0 + theta * W1)
         change = K[0] * (u - w) if K.size == 1 else matvec(K, u - w)
-        return {"x": Instance(self.problem).project(w + change), "K": K, "gain": mean_diagonal(K)}
+        return {"x": project(self.problem, w + change, set), "K": K, "gain": mean_diagonal(K)}
 
 
 class ChangeRate(Block):
     """θ = min(1, ‖yₖ − yₖ₋₁‖∞ / scale), which says how fast the data move. It is 0 at the first sample.
 
-    Inputs `y`, and `missing` if `gaps`; output `theta`. `scale` is a number, or calibration data whose
-    largest change sets it.
+    Inputs `y`, and `missing` if `gaps`; output `theta`.
+
+    Parameters
+    ----------
+    problem : Problem
+    scale : float or array_like
+        A number, or calibration data whose largest change sets it.
+    gaps : bool
+        Add the input `missing`. A missing entry has not changed.
+    name : str, optional
+    dt : float
+        The sampling period.
     """
 
     def __init__(

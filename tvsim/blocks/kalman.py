@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from tvsim.arrays import Array, matmul, matvec, mean_diagonal, namespace, solve_definite
 from tvsim.blocks.block import Block, Signals
+from tvsim.blocks.feasible_set import HINTS, project, set_port
 from tvsim.checks import as_covariance
 from tvsim.problems import Problem
-from tvsim.problems.instance import Instance
 
 UNDERFLOW = 1e-250  # without noise S shrinks towards zero, and below this counts as zero
 
@@ -25,6 +25,9 @@ class KalmanGain(Block):
     Q, R : array_like or "signal"
         The covariances of the prediction's error and of the residual's noise. Each is a number (times I),
         n numbers (a diagonal), a matrix, or one matrix a sample. With "signal" it is an input of that name.
+    name : str, optional
+    dt : float
+        The sampling period.
     """
 
     role, varies = "gain", True
@@ -32,7 +35,7 @@ class KalmanGain(Block):
     outside_inputs = ("Q", "R")
     linear_in = ("w", "u")
     linearization_note = "The Kalman gain is held at its steady state."
-    input_hints: ClassVar = {
+    input_hints: ClassVar = HINTS | {
         "F": "Build the prediction with jacobian=True.",
         "H": "Build the correction with jacobian=True.",
     }
@@ -53,10 +56,10 @@ class KalmanGain(Block):
         self.horizon = min((len(c) for c in given.values() if c is not None and c.ndim == 3), default=None)
         # Q and R vanish along a constraint that is always active. Without one, this only guards
         # each entry against its own rounding, whatever its units.
-        self.floor = 1e-9 if problem.is_regularized else 1e-13
+        self.floor = 1e-13 if problem.is_smooth else 1e-9
         matrices = ["F", "H", *(key for key, value in given.items() if value is None)]
         super().__init__(
-            inputs={"w": n, "u": n} | dict.fromkeys(matrices, (n, n)),
+            inputs={"w": n, "u": n} | dict.fromkeys(matrices, (n, n)) | set_port(problem),
             outputs={"x": n},
             state={"S_last": np.zeros((n, n)), "k": 0},
             name=name,
@@ -73,19 +76,20 @@ class KalmanGain(Block):
         k: Array,
         Q: Array = None,
         R: Array = None,
+        set: Array = None,
     ) -> Signals:
         xp, identity = namespace(w, S_last), np.eye(len(w))
         Q, R = _at(k, self.Q) if Q is None else Q, _at(k, self.R) if R is None else R
         prior = xp.where(k > 0.5, matmul(matmul(F, S_last), F.T) + Q, identity)
         seen = matmul(H, prior)
         innovation = matmul(seen, H.T) + R
-        size = mean_diagonal(innovation) if self.problem.is_regularized else (innovation * identity).sum(0)
+        size = (innovation * identity).sum(0) if self.problem.is_smooth else mean_diagonal(innovation)
         floor = xp.where(size > UNDERFLOW, self.floor * size, 1.0) * identity
         K = solve_definite(innovation + floor, seen).T
         # Joseph's form (I − KH)·prior·(I − KH)ᵀ + KRKᵀ, which an error in K leaves definite, in four products.
         shrunk = prior - matmul(K, seen)
         S = shrunk - matmul(matmul(shrunk, H.T) - matmul(K, R + floor), K.T)
-        x = Instance(self.problem).project(w + matvec(K, u - w))
+        x = project(self.problem, w + matvec(K, u - w), set)
         return {"x": x, "K": K, "gain": mean_diagonal(K), "S": (S + S.T) / 2}
 
     def advance(self, S: Array, k: Array) -> Signals:

@@ -8,12 +8,13 @@ from numpy.typing import ArrayLike
 
 from tvsim.arrays import Array, namespace, solve_definite
 from tvsim.blocks.block import Block, Signals
-from tvsim.blocks.descent import as_step_size, as_steps, choose_solver
+from tvsim.blocks.descent import Stepping, as_step_size, as_steps
+from tvsim.blocks.feasible_set import from_last, last_port
 from tvsim.blocks.predictors import MAX_MEMORY, MAX_ORDER
 from tvsim.checks import as_count, as_floats, as_number
 from tvsim.errors import InputError
 from tvsim.problems import Problem
-from tvsim.problems.instance import Instance
+from tvsim.solvers import Solver
 
 SLOWEST_DEFAULT_PERIOD = 2 ** (-4 / 3)  # beyond it, the slope's default window has fewer than two samples
 
@@ -31,12 +32,16 @@ class FromLastDecision(Block):
         x0: ArrayLike | None,
         name: str | None,
         dt: float,
+        outputs: Mapping[str, int] | None = None,
+        state: Signals | None = None,
     ) -> None:
         self.problem, self.jacobian = problem, jacobian
         super().__init__(
             inputs={"x": problem.n, **inputs},
-            outputs={"w": problem.n} | ({"F": (problem.n, problem.n)} if jacobian else {}),
-            state={"x_last": as_start(x0, problem.n), "started": 0},
+            outputs={"w": problem.n}
+            | ({"F": (problem.n, problem.n)} if jacobian else {})
+            | dict(outputs or {}),
+            state={"x_last": as_start(x0, problem.n), "started": 0} | (state or {}),
             name=name,
             dt=dt,
         )
@@ -45,8 +50,8 @@ class FromLastDecision(Block):
         return {"x_last": x, "started": 1.0}
 
 
-class Prediction(FromLastDecision):
-    """Φ: prox-gradient steps on the predicted gradient, from the last decision.
+class Prediction(FromLastDecision, Stepping):
+    """Φ: a solver's steps on the predicted cost and set, from the last decision.
 
     Inputs `x` (used one sample later) and the predictor's `y_hat`; output `w`.
 
@@ -56,7 +61,10 @@ class Prediction(FromLastDecision):
     steps : int
         P. With 0 the block is a unit delay, and needs no predictor.
     step_size : float, optional
-        α, below 2/L. The default is 1/L.
+        α. For gradient steps it is below 2/L, and the default is 1/L.
+    solver : str or Solver, optional
+        "gradient", "accelerated", "newton" or "admm". The default is "gradient"; for a problem with constraints
+        and no step size, it is "newton".
     terms : int
         The number of samples in `y_hat`. With more than one, the input `weights` weighs their gradients.
     jacobian : bool
@@ -64,7 +72,18 @@ class Prediction(FromLastDecision):
     guarded : bool
         Halve the step, within a sample, wherever the cost curves more than L says. It suits an estimated L.
     x0 : array_like, optional
-        The initial point, which is `w` at sample 0. The default is zero.
+        The initial point, which is `w` at sample 0. The default is zero, and then the limits that depend on
+        `x_last` are void at sample 0.
+    name : str, optional
+    dt : float
+        The sampling period.
+
+    Examples
+    --------
+    >>> problem = load_model("tracking", n=1)
+    >>> parts = [Extrapolation(problem, 2), Prediction(problem, 1), Correction(problem, 0), StaticGain(problem, 1)]
+    >>> simulate(interconnect(parts), [1.0, 2.0, 3.0]).x.values.ravel()
+    array([0., 1., 3.])
     """
 
     role = "prediction"
@@ -79,6 +98,7 @@ class Prediction(FromLastDecision):
         steps: int = 1,
         step_size: float | None = None,
         *,
+        solver: str | Solver | None = None,
         terms: int = 1,
         jacobian: bool = False,
         guarded: bool = False,
@@ -86,20 +106,41 @@ class Prediction(FromLastDecision):
         name: str | None = None,
         dt: float = 1,
     ) -> None:
-        self.steps, self.terms = as_steps(steps, "P"), as_count(terms, "terms", 1, MAX_ORDER)
-        self.step_size = as_step_size(step_size, "alpha", problem, terms) if steps or step_size else 0.0
-        self.guarded, self.solver = bool(guarded), choose_solver(guarded, jacobian)
+        count, self.terms = as_steps(steps, "P"), as_count(terms, "terms", 1, MAX_ORDER)
+        state = self._choose_steps(problem, count, step_size, "alpha", solver, jacobian, guarded, terms)
         inputs = {"y_hat": problem.d} if terms == 1 else {"y_hat": (terms, problem.d), "weights": terms}
-        super().__init__(problem, inputs if steps else {}, jacobian, x0, name, dt)
+        state, outputs = state if steps else {}, last_port(problem)
+        if outputs:
+            state["has_last"] = x0 is not None
+        if steps and self.solver.searches(problem):
+            self.status_port = "prediction_status"
+            outputs[self.status_port] = 1
+        super().__init__(problem, inputs if steps else {}, jacobian, x0, name, dt, outputs, state)
 
-    def emit(self, x_last: Array, started: Array, y_hat: Array = None, weights: Array = None) -> Signals:
+    def emit(
+        self,
+        x_last: Array,
+        started: Array,
+        y_hat: Array = None,
+        weights: Array = None,
+        has_last: Array = None,
+        memory: Array = None,
+        duals: Array = None,
+    ) -> Signals:
+        last = None if has_last is None else namespace(x_last).concatenate([x_last, has_last.reshape(1)])
         if y_hat is None:
-            return {"w": x_last, "F": np.eye(self.problem.n) if self.jacobian else None}
-        steps = self.steps * (started > 0.5)
-        end = self.solver.run(
-            Instance(self.problem, y_hat, weights), x_last, steps, self.step_size, self.jacobian
-        )
-        return {"w": end.x, "F": end.directions.T if self.jacobian else None}
+            return {"w": x_last, "F": np.eye(self.problem.n) if self.jacobian else None, "last": last}
+        at = self._instance(y_hat, weights=weights, **from_last(last))
+        end = self._take_steps(at, x_last, self.steps * (started > 0.5), memory, duals)
+        return {
+            "w": end.x,
+            "F": end.directions.T if self.jacobian else None,
+            "last": last,
+            "prediction_status": end.search and end.search.unconverged,
+        } | self._carried(end)
+
+    def advance(self, x: Array, has_last: Array = None) -> Signals:
+        return super().advance(x) | ({} if has_last is None else {"has_last": 1.0})
 
 
 class TaylorPrediction(FromLastDecision):
@@ -189,6 +230,10 @@ def as_start(x0: ArrayLike | None, n: int) -> np.ndarray:
 
 
 def _require_unregularized(problem: Problem, method: str) -> None:
+    if problem.constraints:
+        raise InputError(
+            f"{method} takes no constraints. Use a method whose prediction takes proximal steps."
+        )
     if problem.is_regularized:
         raise InputError(
             f"{method} needs g = 0, but this problem has {problem.regularizer!r}. "

@@ -16,6 +16,7 @@ from tvsim.checks import as_choice, as_floats
 from tvsim.copying import Copyable
 from tvsim.engine.plan import input_ports
 from tvsim.engine.runners import choose_runner, fallback
+from tvsim.engine.tally import Tally
 from tvsim.engine.wiring import Wiring
 from tvsim.errors import DivergenceError, InputError, suggest
 
@@ -49,6 +50,8 @@ class Stepper(Copyable):
         The number of samples seen.
     missing : int
         The number of missing entries among them.
+    tally : Tally
+        With constraints: how many samples were `infeasible` or `unconverged`, and how often each row `gave_way`.
     signals : dict
         The outputs and recorded signals of the last `step`.
     """
@@ -62,7 +65,10 @@ class Stepper(Copyable):
         engine: str = "compiled",
     ) -> None:
         self.system, self._wiring = system, Wiring.of(system)
-        self._record = (record,) if isinstance(record, str) else tuple(dict.fromkeys(record))
+        self.tally = Tally.of(self._wiring)
+        self._record = tuple(
+            dict.fromkeys([*([record] if isinstance(record, str) else record), *self.tally.wires])
+        )
         self._sizes = {name: len(positions) for name, positions in input_ports(self._wiring).items()}
         if not self._sizes:
             raise InputError(f"'{system.name}' has no input for the data.")
@@ -116,6 +122,8 @@ class Stepper(Copyable):
         given = {name: _as_numbers(value, name) for name, value in inputs.items()}
         if self._in_c and (done := self._in_c(given, self._state, self.samples, self._scale)):
             self._state, self._scale, gaps, self.signals = done
+            if self.tally.wires:
+                self.tally = self.tally.after(self.signals, self.samples)
             self.samples, self.missing = self.samples + 1, self.missing + gaps
             return _decision(self.signals)
         if not self._is_ordinary(given):
@@ -128,6 +136,8 @@ class Stepper(Copyable):
             math.isfinite(np.vdot(state, state))
             and np.vdot(decision, decision) <= (DIVERGED * self._scale) ** 2
         ):
+            if self.tally.wires:
+                self.tally = self.tally.after(signals, self.samples)
             self._state, self.samples = state, self.samples + 1
             self.missing += int(np.count_nonzero(given["missing"])) if "missing" in given else 0
         else:  # the general path tells a divergence from large data, and finds its block
@@ -181,6 +191,7 @@ class Stepper(Copyable):
             if fault := self._runner.first_fault(self._state, inputs, self.samples, limit):
                 raise DivergenceError(*fault)
         self._state, self._scale = state, max(self._scale, scale)
+        self.tally = self.tally.after(outputs, self.samples)
         self.samples += len(inputs[self._data])
         self.missing += int(np.count_nonzero(inputs.get("missing", 0)))
         return outputs
@@ -255,14 +266,15 @@ def _start(wiring: Wiring, x0: ArrayLike | None) -> np.ndarray:
     if x0 is not None:
         pairs = zip(wiring.systems, wiring.offsets("nstates"), strict=False)
         starts = [
-            (offset, system.ports.state[0][1])
-            for system, offset in pairs
-            if getattr(system, "remembers_decision", False)
+            (offset, system) for system, offset in pairs if getattr(system, "remembers_decision", False)
         ]
         if not starts:
             raise InputError("x0 is the start of a prediction block, and this diagram has none.")
-        for offset, shape in starts:
+        for offset, system in starts:
+            shape = system.ports.state[0][1]
             state[offset : offset + math.prod(shape)].reshape(shape)[:] = as_start(x0, shape[-1])
+            if "has_last[0]" in system.state_labels:  # limits on the change now hold from the first sample
+                state[offset + system.state_labels.index("has_last[0]")] = 1
     return state
 
 

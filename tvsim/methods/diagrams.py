@@ -22,6 +22,9 @@ from tvsim.design.factors import step_contraction
 from tvsim.errors import InputError
 from tvsim.methods.parameters import with_parameters
 from tvsim.problems import Problem
+from tvsim.problems.rowwise import NEWTON_STEPS
+from tvsim.solvers import Gradient, Newton, Solver, as_solver
+from tvsim.solvers.choice import note_slow_steps
 
 Function = TypeVar("Function", bound=Callable[..., Diagram])
 
@@ -50,6 +53,7 @@ def tv_ekf(
     predictor: Predictor = 2,
     alpha: float | None = None,
     beta: float | None = None,
+    solver: str | Solver | None = None,
     x0: ArrayLike | None = None,
     dt: float = 1,
 ) -> Diagram:
@@ -66,7 +70,7 @@ def tv_ekf(
     >>> simulate(loop, [8.0, 2.0]).x.values.ravel().round(6)
     array([8., 2.])
     """
-    steps = _predict_and_correct(problem, predictor, P, C, alpha, beta, x0, dt, jacobian=True)
+    steps = _predict_and_correct(problem, predictor, P, C, alpha, beta, solver, x0, dt, jacobian=True)
     return interconnect([*steps, KalmanGain(problem, Q, R, dt=dt)], name="tv_ekf")
 
 
@@ -80,6 +84,7 @@ def tv_contract(
     predictor: Predictor = 2,
     alpha: float | None = None,
     beta: float | None = None,
+    solver: str | Solver | None = None,
     theta_scale: ArrayLike | None = None,
     x0: ArrayLike | None = None,
     dt: float = 1,
@@ -94,7 +99,7 @@ def tv_contract(
     >>> simulate(loop, [8.0, 8.0]).x.values.ravel()
     array([2. , 3.5])
     """
-    steps = _predict_and_correct(problem, predictor, P, C, alpha, beta, x0, dt)
+    steps = _predict_and_correct(problem, predictor, P, C, alpha, beta, solver, x0, dt)
     _compare_with_design(K, problem, *steps[1:])
     if not is_scheduled(K):
         return interconnect([*steps, StaticGain(problem, K, dt=dt)], name="tv_contract")
@@ -113,6 +118,7 @@ def prediction_correction(
     predictor: Predictor = 2,
     alpha: float | None = None,
     beta: float | None = None,
+    solver: str | Solver | None = None,
     x0: ArrayLike | None = None,
     dt: float = 1,
 ) -> Diagram:
@@ -128,7 +134,7 @@ def prediction_correction(
     >>> simulate(loop, [0.0, 2.0, 4.0, 6.0]).x.values.ravel()
     array([0., 1., 4., 6.])
     """
-    steps = _predict_and_correct(problem, predictor, P, C, alpha, beta, x0, dt)
+    steps = _predict_and_correct(problem, predictor, P, C, alpha, beta, solver, x0, dt)
     return interconnect([*steps, StaticGain(problem, 1, dt=dt)], name="prediction_correction")
 
 
@@ -138,6 +144,7 @@ def online_gradient(
     *,
     C: int = 1,
     beta: float | None = None,
+    solver: str | Solver | None = None,
     average: bool = False,
     drift: float | None = None,
     sigma: float | None = None,
@@ -157,16 +164,29 @@ def online_gradient(
     """
     if (drift is None) != (sigma is None):
         raise InputError("drift and sigma set the step together: give both, or neither.")
-    if beta is None:
+    steps = as_solver(solver, problem, beta, drift, average or None)
+    if (average or drift is not None) and steps.name != Gradient.name:
+        raise InputError(
+            f"average, drift and sigma belong to gradient steps, but the solver is '{steps.name}'."
+        )
+    if average and problem.constraints.moves:
+        raise InputError(
+            "an average of past decisions does not meet constraints that move. Leave average out."
+        )
+    if beta is None and steps.name == Gradient.name:
         beta = 1 / (2 * problem.L)
         if drift is not None and sigma:
             ratio = as_number(drift, "drift", positive=True) / as_number(sigma, "sigma", positive=True)
             beta = min(beta, (2 * ratio**2 / problem.mu) ** (1 / 3))
-    delay, correction = Prediction(problem, 0, x0=x0, dt=dt), Correction(problem, C, beta, gaps="hold", dt=dt)
+    delay, correction = (
+        Prediction(problem, 0, x0=x0, dt=dt),
+        Correction(problem, C, beta, solver=steps, gaps="hold", dt=dt),
+    )
+    _note_if_slow(solver, correction)
     gain = StaticGain(problem, 1, dt=dt)
     if not average:
         return interconnect([delay, correction, gain], name="online_gradient")
-    weight = min(1.0, problem.mu * beta / (2 - problem.mu * beta))
+    weight = min(1.0, problem.mu * correction.step_size / (2 - problem.mu * correction.step_size))
     mean = Average(problem.n, weight, dt=dt).renamed(value="iterate", average="x")
     return interconnect(
         [delay.renamed(x="iterate"), correction, gain.renamed(x="iterate"), mean], name="online_gradient"
@@ -179,6 +199,7 @@ def agt(
     *,
     C: int = 1,
     beta: float | None = None,
+    solver: str | Solver | None = None,
     Q: ArrayLike | None = None,
     R: ArrayLike | None = None,
     x0: ArrayLike | None = None,
@@ -199,7 +220,7 @@ def agt(
         [
             History(problem, 2, gaps=True, dt=dt),
             TaylorPrediction(problem, jacobian=Q is not None, x0=x0, dt=dt),
-            Correction(problem, C, beta, jacobian=Q is not None, gaps="hold", dt=dt),
+            Correction(problem, C, beta, solver=solver, jacobian=Q is not None, gaps="hold", dt=dt),
             StaticGain(problem, 1, dt=dt) if Q is None or R is None else KalmanGain(problem, Q, R, dt=dt),
         ],
         name="agt",
@@ -266,6 +287,7 @@ def _predict_and_correct(
     C: int,
     alpha: float | None,
     beta: float | None,
+    solver: str | Solver | None,
     x0: ArrayLike | None,
     dt: float,
     jacobian: bool = False,
@@ -274,11 +296,24 @@ def _predict_and_correct(
     terms = getattr(source, "terms", 1)
     # Extrapolation amplifies noise, so the last value seen fills a gap better.
     holds = isinstance(source, Extrapolation) or terms > 1
-    return [
-        source,
-        Prediction(problem, P, alpha, terms=terms, jacobian=jacobian, x0=x0, dt=dt),
-        Correction(problem, C, beta, jacobian=jacobian, gaps="hold" if holds else "forecast", dt=dt),
+    gaps: Literal["hold", "forecast"] = "hold" if holds else "forecast"
+    shared: dict[str, Any] = {
+        "solver": as_solver(solver, problem, alpha, beta),
+        "jacobian": jacobian,
+        "dt": dt,
+    }
+    steps = [
+        Prediction(problem, P, alpha, terms=terms, x0=x0, **shared),
+        Correction(problem, C, beta, gaps=gaps, **shared),
     ]
+    if not jacobian:  # a Kalman gain makes up for short steps
+        _note_if_slow(solver, *steps)
+    return [source, *steps]
+
+
+def _note_if_slow(solver: str | Solver | None, *blocks: Any) -> None:
+    if solver is None and blocks[-1].solver.name == Gradient.name:
+        note_slow_steps(blocks[-1].problem, sum(block.steps * block.step_size for block in blocks))
 
 
 def _compare_with_design(K: Any, problem: Problem, *blocks: Any) -> None:
@@ -298,11 +333,10 @@ def _compare_with_design(K: Any, problem: Problem, *blocks: Any) -> None:
 
 def _solve(problem: Problem, gaps: Literal["hold"] | None, dt: float) -> Correction:
     """Enough steps to shrink the distance to the optimizer by 1e-14."""
-    mu, L = problem.mu, problem.L
-    size = 2 / (mu + L)
-    steps = math.ceil(math.log(1e-14) / math.log(max(step_contraction(size, mu, L), 1e-14)))
-    if steps > MAX_STEPS:
-        raise InputError(
-            f"L/mu = {L / mu:.3g} is too large to solve by gradient steps. Use problem.solve(y)."
-        )
-    return Correction(problem, steps, size, gaps=gaps, dt=dt)
+    if not problem.constraints:
+        mu, L = problem.mu, problem.L
+        size = 2 / (mu + L)
+        steps = math.ceil(math.log(1e-14) / math.log(max(step_contraction(size, mu, L), 1e-14)))
+        if steps <= MAX_STEPS:
+            return Correction(problem, steps, size, gaps=gaps, dt=dt)
+    return Correction(problem, NEWTON_STEPS, solver=Newton(), gaps=gaps, dt=dt)

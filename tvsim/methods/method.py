@@ -102,6 +102,7 @@ class Method(Table):
 class Corrects(Method):
     C: Count = 1
     beta: Positive | None = None
+    solver: str | None = None
 
 
 class PredictsAndCorrects(Method):
@@ -109,6 +110,7 @@ class PredictsAndCorrects(Method):
     C: Count = 1
     alpha: Positive | None = None
     beta: Positive | None = None
+    solver: str | None = None
 
     def steps(self, reference: Reference) -> dict[str, Any]:
         """P, C, and the step sizes that the diagram will have."""

@@ -18,6 +18,12 @@ PARAMETERS = {
         "float, optional",
         "The size of a correction step, below 2/L. Unless said above, the default is 1/L.",
     ),
+    "solver": (
+        "str or Solver, optional",
+        'The steps: "gradient", "accelerated", "newton" (exact for a quadratic cost; it has no step size) or "admm" '
+        '(the step size is 1/ρ, by default 1/√(μL)). The default is "gradient"; for a problem with constraints and '
+        'no step size, it is "newton".',
+    ),
     "predictor": (
         'int, "forecast" or system',
         "What predicts the gradient: an order of extrapolation, the input `forecast`, or a system with the "
@@ -37,7 +43,10 @@ PARAMETERS = {
     "p": ("int, optional", "The window for the slope, at least 2. With dt ≤ 0.39, the default is dt^(−3/4)."),
     "eta": ("float, optional", "The step size, below 2/L. With dt ≤ 0.39, the default is dt^(4/5)."),
     "weight": ("float", "The weight of the newest sample, in (0, 1]."),
-    "x0": ("array_like, optional", "The initial point. The default is zero."),
+    "x0": (
+        "array_like, optional",
+        "The initial point. The default is zero, and then limits on `x_last` are void at sample 0.",
+    ),
     "dt": ("float", "The sampling period."),
 }
 _RETURNS = """Returns

@@ -1,6 +1,6 @@
-"""Problems: a smooth cost from sympy or a model file, and a regularizer."""
+"""Problems: a smooth cost from sympy or a model file, a regularizer and constraints."""
 
-from tvsim.problems.model_file import load_model
+from tvsim.problems.model_file import build_model, load_model
 from tvsim.problems.problem import Problem
 from tvsim.problems.regularizers import (
     L1,
@@ -27,5 +27,6 @@ __all__ = [
     "Problem",
     "Regularizer",
     "Simplex",
+    "build_model",
     "load_model",
 ]

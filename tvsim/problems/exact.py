@@ -1,4 +1,4 @@
-"""The exact optimizer for many samples at once."""
+"""The exact optimizer for many samples at once, for a problem without constraints."""
 
 import numpy as np
 
@@ -31,12 +31,16 @@ def solve(
                 if mu and L and easy
                 else _newton(f, g, y[chunk], weights)
             )
-    for row in np.flatnonzero(~np.isfinite(x).all(1))[:1]:
+    require_found(np.isfinite(x).all(1))
+    return x
+
+
+def require_found(found: np.ndarray) -> None:
+    for row in np.flatnonzero(~found)[:1]:
         raise InputError(
             f"no optimizer was found for sample {row}: the cost is not finite there, or too close to flat. "
-            "Check that sample, and keep x within the cost's domain by a regularizer."
+            "Check that sample, and keep x within the cost's domain by a regularizer or constraints."
         )
-    return x
 
 
 def _descend(

@@ -1,4 +1,4 @@
-"""Model files: a cost, its parameters and a regularizer, as data."""
+"""Model files: a cost, its parameters, a regularizer and constraints, as data."""
 
 import keyword
 from collections.abc import Mapping
@@ -13,11 +13,17 @@ from tvsim.documents import Table, blame, locate, read_toml
 from tvsim.errors import InputError, suggest
 from tvsim.files import PathLike
 from tvsim.problems import regularizers
+from tvsim.problems.constraints.rows import labelled
 from tvsim.problems.curvature import check_declared
+from tvsim.problems.parameter_files import ParameterFiles
 from tvsim.problems.problem import Problem
+from tvsim.problems.regularizers import Regularizer
+from tvsim.problems.statement import Statement, as_sensitivity
 from tvsim.problems.symbolic.parser import MAX_SIZE, parse_constant
 
 KEYS_TO_OVERRIDE = ("n", "d", "mu", "L", "cost", "regularizer")
+# A parameter may have one of these names too, and an override then means the parameter.
+SHARED_KEYS = ("constraints", "sensitivity")
 RESERVED = {"x", "y"}
 
 
@@ -30,6 +36,8 @@ class ModelTable(Table):
     L: float | str | None = None
     parameters: dict[str, Any] = {}  # noqa: RUF012 (pydantic copies defaults)
     regularizer: dict[str, Any] | None = None
+    constraints: Any = None
+    sensitivity: Any = None
 
 
 @dataclass(frozen=True)
@@ -47,12 +55,14 @@ class Model:
         origin = path.name if name_or_path == path.stem else str(path)
         with blame(origin):
             for table in (
-                key for key, value in content.items() if isinstance(value, dict) and "cost" in value
+                key
+                for key, value in content.items()
+                if isinstance(value, dict) and "cost" in value.keys() - content.keys()
             ):
                 raise InputError(f"cost stands below [{table}], and so belongs to it. Move it to the top.")
-            return cls(path.stem, origin, ModelTable.parse(content))
+            return cls(path.stem, origin, _as_table(content, path.parent))
 
-    def overridden(self, overrides: Mapping[str, Any]) -> Self:
+    def overridden(self, overrides: Mapping[str, Any], folder: Path = Path()) -> Self:
         content = self.table.model_dump()
         with blame(self.origin):
             for key, value in overrides.items():
@@ -69,12 +79,14 @@ class Model:
                     content[key] = value.item() if isinstance(value, np.generic) else value
                 elif key in content["parameters"]:
                     content["parameters"][key] = value
+                elif key in SHARED_KEYS:
+                    content[key] = value
                 else:
-                    choices = [*content["parameters"], *KEYS_TO_OVERRIDE]
+                    choices = [*content["parameters"], *KEYS_TO_OVERRIDE, *SHARED_KEYS]
                     raise InputError(f"the model has no parameter '{key}'. {suggest(key, choices)}")
-            return type(self)(self.name, self.origin, ModelTable.parse(content))
+            return type(self)(self.name, self.origin, _as_table(content, folder))
 
-    def problem(self, columns: int | None = None) -> Problem:
+    def problem(self, columns: int | None = None, regularizer: Regularizer | None = None) -> Problem:
         """The problem. A model without n takes it from the data's `columns`."""
         table = self.table
         with blame(self.origin):
@@ -82,7 +94,7 @@ class Model:
             names: dict[str, Any] = {"n": n, "d": self._data_size(n)}
             parameters = {}
             for name, value in table.parameters.items():
-                if name in KEYS_TO_OVERRIDE:
+                if name in KEYS_TO_OVERRIDE or (name == "constraints" and "=" in str(value)):
                     raise InputError(
                         f"parameters: '{name}' is a key of the model itself. Move it above [parameters], "
                         "or rename it if it means something else."
@@ -94,20 +106,25 @@ class Model:
                 if parameters[name].ndim > 2 or not parameters[name].size:
                     raise InputError(f"{place} must be a number, a vector or a matrix.")
             mu, L = _resolve(table.mu, names, "mu"), _resolve(table.L, names, "L")
-            regularizer = None
             if table.regularizer is not None:
                 with blame("regularizer"):
                     settings = {
                         k: v if k == "kind" else _resolve(v, names, k) for k, v in table.regularizer.items()
                     }
                     regularizer = regularizers.from_table(settings)
-            problem = Problem._from_text(table.cost, n, names["d"], parameters, regularizer, mu, L, self.name)
+            sensitivity = as_sensitivity(_resolve(table.sensitivity, names, "sensitivity"), (names["d"], n))
+            statement = Statement(
+                table.cost, n, names["d"], parameters, labelled(table.constraints), sensitivity
+            )
+            problem = Problem._from_statement(statement, regularizer, mu, L, self.name)
             check_declared(problem, problem.regularizer, problem.curvature)
             return problem
 
     def _size(self, columns: int | None) -> int:
         if self.table.n is not None:
             return self.table.n
+        if np.ndim(self.table.sensitivity) == 2:
+            return len(self.table.sensitivity[0])
         if columns is None:
             lists = (v for v in self.table.parameters.values() if isinstance(v, list | tuple) or np.ndim(v))
             return next((len(value) for value in lists), 1)
@@ -119,10 +136,24 @@ class Model:
         raise InputError(f"no n up to {MAX_SIZE:,} gives d = {self.table.d} = {columns}, the data's columns.")
 
     def _data_size(self, n: int) -> int:
+        if self.table.d == "n" and np.ndim(self.table.sensitivity) == 2:
+            return len(self.table.sensitivity)
         size = as_number(_resolve(self.table.d, {"n": n}, "d"), "d")
         if not size.is_integer():
             raise InputError(f"d = {size:g} must be a whole number.")
         return int(size)
+
+
+def _as_table(content: Mapping[str, Any], folder: Path) -> ModelTable:
+    """The table with numbers in place of files and systems, so that it is whole wherever it is stored."""
+    table, files = ModelTable.parse(content), ParameterFiles(folder)
+    parameters = {
+        name: files.resolved(value, f"parameters.{name}") for name, value in table.parameters.items()
+    }
+    sensitivity = files.resolved(table.sensitivity, "sensitivity")
+    if not isinstance(sensitivity, str | None):
+        sensitivity = np.asarray(as_sensitivity(sensitivity)).tolist()
+    return table.model_copy(update={"parameters": parameters, "sensitivity": sensitivity})
 
 
 def _resolve(value: Any, names: Mapping[str, Any], place: str) -> Any:
@@ -138,7 +169,90 @@ def load_model(name_or_path: PathLike, /, **overrides: Any) -> Problem:
     ----------
     name_or_path : str or path
     **overrides
-        New values for `n`, `d`, `mu`, `L` or any of the model's parameters. A model that leaves n to the
-        data takes it from here, or else from its first vector parameter, or else has n = 1.
+        New values for `n`, `d`, `mu`, `L`, `constraints`, `sensitivity` or any of the model's parameters. A model
+        that leaves n to the data takes it from here, or else from its first vector parameter, or else has n = 1.
+
+    Returns
+    -------
+    Problem
+
+    Examples
+    --------
+    >>> load_model("tracking", n=2, constraints=["x <= 1"]).solve([0.5, 3.0])
+    array([0.5, 1. ])
     """
     return Model.read(name_or_path).overridden(overrides).problem()
+
+
+def build_model(
+    cost: str,
+    *,
+    n: int | None = None,
+    d: int | str = "n",
+    parameters: Mapping[str, Any] | None = None,
+    constraints: Any = None,
+    regularizer: Regularizer | Mapping[str, Any] | str | None = None,
+    sensitivity: Any = None,
+    mu: float | str | None = None,
+    L: float | str | None = None,
+    description: str = "",
+    name: str = "model",
+) -> Problem:
+    """A problem from the keys of a model file: minimize E[f(x; y)] + g(x) subject to lower ≤ A·x ≤ upper.
+
+    Parameters
+    ----------
+    cost : str
+        f, as text in x, y and the parameters. It is never run as Python.
+    n : int, optional
+        The size of x. The default is the length of the first vector parameter, or 1.
+    d : int or str
+        The size of y.
+    parameters : dict, optional
+        Numbers, vectors, matrices, text in earlier parameters, or `dict(file="units.csv", column="most")`.
+    constraints : list of str or dict, optional
+        Comparisons that are linear in x, chained or with `abs`. Their limits may depend on y and on `x_last`, the
+        last decision. A dict labels them.
+    regularizer : Regularizer, dict or str, optional
+        g.
+    sensitivity : array_like or linear system, optional
+        S, d by n. With it, y in the texts is a plant's output S·x + d, and the problem's data are d.
+    mu, L : float or str, optional
+        Bounds on the Hessian's eigenvalues, where they cannot be derived.
+    description, name : str
+
+    Returns
+    -------
+    Problem
+
+    Examples
+    --------
+    Two units meet a demand y, and the cheaper one is limited.
+
+    >>> units = build_model(
+    ...     "sum(slope*x**2/2)", d=1, parameters=dict(slope=[1, 3]),
+    ...     constraints=dict(balance="sum(x) == y", capacity="0 <= x <= [5, 10]"),
+    ... )
+    >>> x = units.solve([4.0, 8.0])
+    >>> x.round(6)
+    array([[3., 1.],
+           [5., 3.]])
+    >>> units.multipliers(x, [4.0, 8.0])[:, 0].round(6)  # the price
+    array([3., 9.])
+    """
+    keys = {
+        "cost": cost,
+        "n": n,
+        "d": d,
+        "mu": mu,
+        "L": L,
+        "constraints": constraints,
+        "sensitivity": sensitivity,
+    }
+    keys = {key: value.item() if isinstance(value, np.generic) else value for key, value in keys.items()}
+    keys |= {"parameters": {} if parameters is None else parameters, "description": description}
+    with blame(name):
+        model = Model(name, name, _as_table(keys, Path()))
+    if isinstance(regularizer, Regularizer):
+        return model.problem(regularizer=regularizer)
+    return model.overridden({"regularizer": regularizer}).problem()

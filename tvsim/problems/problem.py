@@ -1,7 +1,6 @@
 """The problem whose optimizer is tracked."""
 
 import copy
-import hashlib
 import html
 import json
 import logging
@@ -13,25 +12,27 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
-from tvsim.checks import as_count
 from tvsim.documents import blame
 from tvsim.errors import InputError
-from tvsim.problems import curvature, exact, regularizers
+from tvsim.problems import curvature, regularizers
+from tvsim.problems.constraints.polyhedron import Polyhedron
+from tvsim.problems.constraints.rows import labelled
 from tvsim.problems.curvature import Curvature
+from tvsim.problems.from_sympy import Symbols, as_scalar
 from tvsim.problems.regularizers import Regularizer, Unregularized
-from tvsim.problems.smooth import SmoothCost
+from tvsim.problems.solutions import Solvable
+from tvsim.problems.statement import Statement, as_sensitivity
 from tvsim.problems.symbolic.cost import SymbolicCost
-from tvsim.problems.symbolic.graph import Graph
-from tvsim.problems.symbolic.parser import MAX_SIZE, parse_cost
 from tvsim.problems.symbolic.printer import cost_text
 from tvsim.problems.symbolic.vectorize import vectorize
 
 
-class Problem(SmoothCost):
-    """Minimize E[f(x; y)] + g(x) over x, where the distribution of the data y drifts.
+class Problem(Solvable):
+    """Minimize E[f(x; y)] + g(x) over the x that meet the constraints, where the data y drift.
 
-    Methods take vectors along the last axis, so a table of them is one a row. They accept NumPy arrays, and
-    JAX arrays within a block. Those with `weights` average over the samples along y's second-last axis.
+    This builds one from sympy; `build_model` and `load_model` build one from text. Methods take vectors along
+    the last axis, so a table of them is one a row. The cost and its derivatives accept NumPy arrays, and JAX
+    arrays within a block. Those with `weights` average over the samples along y's second-last axis.
 
     Parameters
     ----------
@@ -41,13 +42,30 @@ class Problem(SmoothCost):
         The n entries of the decision, and the d entries of a sample.
     regularizer : Regularizer, optional
         g. The default is 0.
+    constraints : list or dict, optional
+        sympy relations (`Eq`, `<=`, `>=`) that are linear in x, or text as in `build_model`. A dict labels them.
+    x_last : sequence of sympy symbols, optional
+        The entries of the last decision, for the constraints.
     mu, L : float, optional
         Bounds on the Hessian's eigenvalues, for a cost where they cannot be derived.
+    name : str
 
     Attributes
     ----------
+    n, d : int
     curvature : Curvature
         μ and L, and whether each was derived, declared or estimated.
+    constraints : Constraints
+        The rows, with their `labels`, `is_equality`, and whether the set `moves`. It is false if there are none.
+
+    Examples
+    --------
+    >>> import sympy
+    >>> a, b, demand = sympy.symbols("a b demand")
+    >>> problem = Problem(a**2 + 3 * b**2, [a, b], [demand], constraints=[sympy.Eq(a + b, demand), a <= 5])
+    >>> problem.solve([[4.0], [8.0]]).round(6)
+    array([[3., 1.],
+           [5., 3.]])
     """
 
     #: sympy can say more than the language of model files, so its text is tried when it is first stored.
@@ -60,64 +78,52 @@ class Problem(SmoothCost):
         y: Iterable[sympy.Symbol],
         *,
         regularizer: Regularizer | None = None,
+        constraints: Any = None,
+        x_last: Iterable[sympy.Symbol] | None = None,
         mu: float | None = None,
         L: float | None = None,
         name: str = "problem",
     ) -> None:
-        if isinstance(cost, sympy.MatrixBase) and cost.shape == (1, 1):
-            cost = cost[0]
-        if not isinstance(cost, sympy.Expr) or cost.is_Matrix:
-            raise InputError("the cost must be a scalar sympy expression. For text, use tvsim.build_model.")
-        x, y = (list(each) if isinstance(each, Iterable | sympy.MatrixBase) else [each] for each in (x, y))
-        if not all(isinstance(s, sympy.Symbol | sympy.Indexed) for s in x + y) or len({*x, *y}) < len(x + y):
-            raise InputError("x and y must be lists of distinct sympy symbols.")
-        graph = _graph(len(x), len(y))
-        names = [f"{letter}[{i}]" for letter, each in (("x", x), ("y", y)) for i in range(len(each))]
-        symbols = [sympy.Symbol(name, real=True) for name in names]
-        cost = (cost.doit() if cost.has(sympy.Sum) else cost).xreplace(dict(zip(x + y, symbols, strict=True)))
-        if stray := sorted(map(str, cost.free_symbols - set(symbols))):
-            raise InputError(
-                f"the cost holds {', '.join(stray)}, in neither x nor y. Substitute numbers first."
-            )
-        if cost.has(sympy.I, sympy.nan, sympy.zoo):
-            raise InputError("the cost must be real and finite.")
-        self._assemble(graph, vectorize(cost, symbols, graph), cost_text(cost), {}, regularizer, mu, L, name)
+        cost, symbols = as_scalar(cost), Symbols(x, y, x_last)
+        entries = symbols.ours[: symbols.n + symbols.d]
+        cost = symbols.renamed(cost, "the cost", entries)
+        statement = Statement(
+            cost_text(cost), symbols.n, symbols.d, {}, labelled(symbols.as_text(constraints))
+        )
+        graph = statement.graph()
+        self._assemble(
+            statement, SymbolicCost(graph, vectorize(cost, entries, graph)), regularizer, mu, L, name
+        )
         curvature.check_declared(self, self.regularizer, self.curvature)
         self._text_is_untried = True
 
     @classmethod
-    def _from_text(
+    def _from_statement(
         cls,
-        text: str,
-        n: int,
-        d: int,
-        parameters: Mapping[str, np.ndarray],
+        statement: Statement,
         regularizer: Regularizer | None,
         mu: float | None,
         L: float | None,
         name: str,
     ) -> Self:
-        graph, problem = _graph(n, d), cls.__new__(cls)
-        with blame("cost"):
-            cost = parse_cost(text, graph, {"n": n, "d": d, **parameters})
-        problem._assemble(graph, cost, text, parameters, regularizer, mu, L, name)
+        problem = cls.__new__(cls)
+        problem._assemble(statement, statement.parsed_cost(), regularizer, mu, L, name)
         return problem
 
     def _assemble(
         self,
-        graph: Graph,
-        cost: sympy.Expr,
-        text: str,
-        parameters: Mapping[str, np.ndarray],
+        statement: Statement,
+        cost: SymbolicCost,
         regularizer: Regularizer | None,
         mu: float | None,
         L: float | None,
         name: str,
     ) -> None:
-        super().__init__(SymbolicCost(graph, cost))
-        self.name, self._text, self._parameters = name, text, dict(parameters)
-        self.regularizer = self._checked(regularizer)
-        self.curvature: Curvature = curvature.derive(self, self.regularizer, mu, L)
+        super().__init__(cost)
+        self.name, self._statement = name, statement
+        self.regularizer, self.constraints = self._checked(regularizer), statement.parsed_constraints()
+        self.polyhedron = Polyhedron(self.constraints, self.regularizer)
+        self.curvature = curvature.derive(self, self.regularizer, mu, L)
 
     @property
     def mu(self) -> float:
@@ -131,10 +137,22 @@ class Problem(SmoothCost):
 
     @property
     def is_regularized(self) -> bool:
+        """Whether g is other than 0."""
         return not isinstance(self.regularizer, Unregularized)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether there is neither a regularizer nor a constraint."""
+        return not (self.is_regularized or self.constraints)
+
+    @property
+    def sensitivity(self) -> np.ndarray | None:
+        """S, if y in the model is a plant's output S·x + d. The problem's data are then the disturbance d."""
+        return self._statement.sensitivity
 
     def with_regularizer(self, regularizer: Regularizer | None) -> Self:
         """The same cost with another g, or with none. It takes the place of the present g, with a warning."""
+        checked = self._checked(regularizer)
         if self.is_regularized and regularizer is not None:
             logging.getLogger("tvsim").warning(
                 "%r replaces %r: a problem has one regularizer. To keep both, use L1Box, or state the set as "
@@ -142,7 +160,24 @@ class Problem(SmoothCost):
                 regularizer,
                 self.regularizer,
             )
-        return self._with(regularizer=self._checked(regularizer))
+        return self._with(regularizer=checked, polyhedron=Polyhedron(self.constraints, checked))
+
+    def with_constraints(self, constraints: Any) -> Self:
+        """The same cost and g with other constraints, given as in `build_model`, or with none."""
+        statement = self._statement._replace(constraints=labelled(constraints))
+        rows = statement.parsed_constraints()
+        return self._with(
+            _statement=statement, constraints=rows, polyhedron=Polyhedron(rows, self.regularizer)
+        )
+
+    def with_sensitivity(self, sensitivity: Any) -> Self:
+        """The same model with another `sensitivity`: a d by n matrix, a linear system, or None."""
+        statement = self._statement._replace(sensitivity=as_sensitivity(sensitivity, (self.d, self.n)))
+        mu, L, *sources = self.curvature
+        mu, L = (bound if how == "declared" else None for bound, how in zip((mu, L), sources, strict=True))
+        problem = self._from_statement(statement, self.regularizer, mu, L, self.name)
+        curvature.check_declared(problem, problem.regularizer, problem.curvature)
+        return problem
 
     def estimate_curvature(self, y: ArrayLike) -> Self:
         """The same problem with μ and L estimated over samples, where unknown or contradicted by them."""
@@ -151,30 +186,11 @@ class Problem(SmoothCost):
             curvature=curvature.estimate(self, self.regularizer, self.curvature, samples, self.solve)
         )
 
-    def solve(self, y: ArrayLike, weights: ArrayLike | None = None) -> np.ndarray:
-        """The minimizer of f(x; y) + g(x), for one sample or for one a row."""
-        samples = self._samples(y)
-        if weights is None:
-            samples, weights = samples[..., None, :], [1.0]
-        weights = np.asarray(weights, float)
-        if weights.shape != samples.shape[-2:-1] or (weights < 0).any() or abs(weights.sum() - 1) > 1e-9:
-            raise InputError("weights must be one for each sample averaged, not negative, and add up to 1.")
-        rows = samples.reshape(-1, *samples.shape[-2:])
-        for row in np.flatnonzero(~np.isfinite(rows).all((1, 2)))[:1]:
-            raise InputError(f"sample {row} has a missing or infinite value, so it has no optimizer.")
-        if self.affine_in_y and len(weights) > 1:
-            rows, weights = (weights @ rows)[:, None], np.ones(1)
-        x = exact.solve(self, self.regularizer, self.curvature, rows, weights)
-        return x.reshape(*samples.shape[:-2], self.n)
-
     def to_dict(self) -> dict[str, Any]:
-        """The problem as plain data, which `Problem.from_dict` reads back."""
+        """The problem as plain data, which `Problem.from_dict` reads back. It needs no other file."""
         stored = {
             "name": self.name,
-            "n": self.n,
-            "d": self.d,
-            "cost": self._text,
-            "parameters": {name: value.tolist() for name, value in self._parameters.items()},
+            **self._statement.to_dict(),
             "regularizer": self.regularizer.to_dict(),
             "curvature": self.curvature._asdict(),
         }
@@ -193,28 +209,11 @@ class Problem(SmoothCost):
                 f"from_dict reads what Problem.to_dict wrote, and this has no '{key}'. "
                 "For the keys of a model file, use tvsim.build_model(**keys)."
             )
-        known = Curvature(**stored["curvature"])
-        parameters = {name: np.array(value, float) for name, value in stored["parameters"].items()}
-        regularizer = regularizers.from_table(stored["regularizer"])
-        problem = cls._from_text(
-            stored["cost"],
-            stored["n"],
-            stored["d"],
-            parameters,
-            regularizer,
-            known.mu,
-            known.L,
-            stored["name"],
+        known, regularizer = Curvature(**stored["curvature"]), regularizers.from_table(stored["regularizer"])
+        problem = cls._from_statement(
+            Statement.from_dict(stored), regularizer, known.mu, known.L, stored["name"]
         )
         return problem._with(curvature=known)
-
-    def _samples(self, y: ArrayLike) -> np.ndarray:
-        samples = np.asarray(y, float)
-        if getattr(y, "dims", ())[1:] == ("time",):
-            samples = samples.T
-        return self._vectors(
-            "y", samples[:, None] if self.d == 1 == samples.ndim and samples.size > 1 else samples
-        )
 
     def _known(self, name: str, value: float | None) -> float:
         if value is None:
@@ -241,11 +240,10 @@ class Problem(SmoothCost):
     @cached_property
     def _fingerprint(self) -> tuple[Any, ...]:
         """Equal for problems that compute the same, which then share compiled code."""
-        digest = hashlib.sha256(repr((self._text, self.n, self.d)).encode())
-        for name, value in self._parameters.items():
-            digest.update(repr((name, value.shape)).encode() + value.tobytes())
-        built_in = type(self.regularizer) in regularizers.KINDS.values()
-        return digest.digest(), json.dumps(self.regularizer.to_dict()) if built_in else self.regularizer
+        g = self.regularizer
+        return self._statement.digest(), json.dumps(g.to_dict()) if type(
+            g
+        ) in regularizers.KINDS.values() else g
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Problem) and self._fingerprint == other._fingerprint
@@ -257,17 +255,22 @@ class Problem(SmoothCost):
         return self  # nothing in it changes
 
     def _facts(self) -> dict[str, str]:
+        cost, _, _, parameters, constraints, sensitivity = self._statement
         with np.printoptions(threshold=6, precision=6):
-            values = [
-                f"{k} = {v if v.ndim < 2 else f'{v.shape} matrix'}" for k, v in self._parameters.items()
-            ]
-        return {
-            "f(x; y)": self._text.strip() if len(self._text) < 400 else f"{self._text[:400]} …",
+            values = [f"{k} = {v if v.ndim < 2 else f'{v.shape} matrix'}" for k, v in parameters.items()]
+        rows = "; ".join(text if label == text else f"{label}: {text}" for label, text in constraints.items())
+        facts = {
+            "f(x; y)": _shortened(cost.strip()),
             "g(x)": repr(self.regularizer) if self.is_regularized else "0",
-            "sizes": f"n = {self.n}, d = {self.d}",
-            **({"parameters": ", ".join(values)} if values else {}),
+            "subject to": _shortened(rows),
+            "y": ""
+            if sensitivity is None
+            else f"S·x + the data, with a sensitivity S of shape {sensitivity.shape}",
+            "sizes": f"n = {self.n}, d = {self.d}" + (f", rows = {len(self.constraints)}" if rows else ""),
+            "parameters": ", ".join(values),
             "curvature": str(self.curvature),
         }
+        return {key: fact for key, fact in facts.items() if fact}
 
     def __repr__(self) -> str:
         return "\n".join([f"Problem '{self.name}'", *(f"  {k:<11}{v}" for k, v in self._facts().items())])
@@ -278,5 +281,5 @@ class Problem(SmoothCost):
         return f"<table><caption>Problem {html.escape(self.name)}</caption>{rows}</table>"
 
 
-def _graph(n: int, d: int) -> Graph:
-    return Graph(as_count(n, "n", 1, MAX_SIZE), as_count(d, "d", 1, 2 * MAX_SIZE))
+def _shortened(text: str) -> str:
+    return text if len(text) < 400 else f"{text[:400]} …"

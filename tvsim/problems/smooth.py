@@ -1,9 +1,11 @@
 """The smooth part of a problem: f and its derivatives, in NumPy or JAX."""
 
+from functools import cached_property
+
 import numpy as np
 import sympy
 
-from tvsim.arrays import Array, namespace
+from tvsim.arrays import Array, compact, namespace
 from tvsim.errors import InputError
 from tvsim.problems.symbolic.cost import SymbolicCost
 
@@ -25,6 +27,30 @@ class SmoothCost:
     def hessian_depends_on_y(self) -> bool:
         """Whether the curvature changes with the data."""
         return self._cost.hessian_depends_on_y
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether f is quadratic in x."""
+        return self._cost.is_quadratic
+
+    @property
+    def has_diagonal_hessian(self) -> bool:
+        """Whether the cost's form shows that it is a sum of terms in single entries."""
+        return self._cost.has_diagonal_hessian
+
+    @cached_property
+    def constant_hessian(self) -> np.ndarray | None:
+        """The Hessian if it depends on neither x nor y, as a vector if it is diagonal."""
+        if not self.is_quadratic or self.hessian_depends_on_y:
+            return None
+        x, y = np.ones(self.n), np.ones(self.d)
+        return self.hessian_product(x, y, x) if self.has_diagonal_hessian else compact(self.hessian(x, y))
+
+    @property
+    def hessian_ceiling(self) -> np.ndarray | None:
+        """A matrix above every Hessian, if the cost's form gives one, as a vector if it is diagonal."""
+        upper = self._cost.hessian_bounds.upper
+        return None if upper is None else compact(np.broadcast_to(upper, (self.n, self.n)))
 
     def cost(self, x: Array, y: Array, weights: Array = None) -> Array:
         """f(x; y), without g."""

@@ -1,40 +1,71 @@
 """What a solver is: a step, and what it keeps from one step to the next."""
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
-from tvsim.arrays import Array, namespace, repeat
+from tvsim.arrays import Array, namespace
+from tvsim.checks import as_count
+from tvsim.loops import for_range
+from tvsim.problems import Problem
 from tvsim.problems.instance import Instance
 
 
 class Iterate(NamedTuple):
     """A point, with the solver's own variables.
 
-    Row j of `directions` follows a nudge of the start's entry j, so the Jacobian needs no Hessian.
-    `memory` carries over to the next sample, and `scratch` lasts for one.
+    Row j of `directions` follows a nudge of the start's entry j, so the Jacobian needs no Hessian. `search` has
+    the multipliers of the constraints. They and `memory` carry over to the next sample; `scratch` lasts for one.
     """
 
     x: Array
     directions: Array = None
+    search: Any = None
     memory: Array = None
     scratch: Array = None
 
 
 @dataclass(frozen=True)
-class Solver(ABC):
-    """A rule for one step towards the optimizer."""
+class Solver:
+    """A rule for one step towards the optimizer. A subclass defines `step`, or all of `run`.
 
-    def start(self, at: Instance, size: Array, iterate: Iterate) -> Iterate:
+    Parameters
+    ----------
+    max_iterations : int, optional
+        The limit on each search for the active constraints. The default is 100, and 10 for each row and entry.
+    """
+
+    name: ClassVar[str]
+    max_iterations: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.max_iterations is not None:
+            as_count(self.max_iterations, "max_iterations", 1, 10**7)
+
+    def step_size(self, problem: Problem, size: float | None, letter: str, terms: int = 1) -> Array:
+        """The given step size once checked, or the default. The gradient is a sum of so many `terms`."""
+        raise NotImplementedError
+
+    def constants(self, problem: Problem, size: float) -> Array:
+        """Numbers that `step` needs beside the size. Like it, they are data to compiled code."""
+        return None
+
+    def searches(self, problem: Problem) -> bool:
+        """Whether a step searches for active rows."""
+        return bool(problem.constraints)
+
+    def memory_size(self, problem: Problem, jacobian: bool) -> int:
+        """How many numbers of its own carry over to the next sample."""
+        return 0
+
+    def start(self, at: Instance, size: Array, constants: Array, iterate: Iterate) -> Iterate:
         """Fill in `scratch`, before a sample's first step."""
         return iterate
 
-    @abstractmethod
-    def step(self, at: Instance, size: Array, iterate: Iterate) -> Iterate:
+    def step(self, at: Instance, size: Array, constants: Array, iterate: Iterate) -> Iterate:
         """The next iterate."""
+        raise NotImplementedError
 
-    def run(self, at: Instance, x: Array, steps: Array, size: Array, jacobian: bool = False) -> Iterate:
-        """Take so many steps from x."""
-        xp = namespace(x, at.y, steps, size)
-        first = self.start(at, size, Iterate(x, xp.eye(x.shape[-1]) if jacobian else None))
-        return repeat(steps, lambda iterate: self.step(at, size, iterate), first, xp)
+    def run(self, at: Instance, steps: Array, size: Array, constants: Array, iterate: Iterate) -> Iterate:
+        """Take so many steps."""
+        xp, first = namespace(iterate.x, at.y, steps, size), self.start(at, size, constants, iterate)
+        return for_range(0, steps, lambda _, iterate: self.step(at, size, constants, iterate), first, xp)

@@ -2,13 +2,22 @@
 
 from abc import ABC, abstractmethod
 from inspect import signature
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from tvsim.arrays import Array, namespace
 from tvsim.checks import as_floats
 from tvsim.errors import InputError
+
+
+class Pieces(NamedTuple):
+    """g as Σ weightᵢ·|xᵢ|, within a `box`, and with `matrix`·x within its `limits`."""
+
+    weight: Array = 0.0
+    box: tuple[Array, Array] = (-np.inf, np.inf)
+    matrix: Array = ()
+    limits: tuple[Array, Array] = ((), ())
 
 
 class Regularizer(ABC):
@@ -37,6 +46,10 @@ class Regularizer(ABC):
     def value(self, x: Array) -> Array:
         """g at a point of its domain."""
         return namespace(x).zeros(np.shape(x)[:-1])
+
+    def pieces(self, n: int) -> Pieces | None:
+        """g as bounds, rows and an ℓ1 term, if it is made of them, so that it joins the constraints exactly."""
+        return None
 
     def sizes(self) -> dict[str, int]:
         """The size of x that each vector among the settings implies."""
@@ -74,6 +87,9 @@ class Unregularized(Constraint):
     """g = 0."""
 
     kind = "none"
+
+    def pieces(self, n: int) -> Pieces:
+        return Pieces()
 
     def prox_derivative(self, v: Array, step: Array, direction: Array) -> Array:
         return direction

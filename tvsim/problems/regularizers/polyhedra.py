@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from tvsim.arrays import SMALL, Array, matvec, namespace
 from tvsim.checks import as_floats, as_number
 from tvsim.errors import InputError
-from tvsim.problems.regularizers.base import Constraint, as_entries
+from tvsim.problems.regularizers.base import Constraint, Pieces, as_entries
 
 
 class Simplex(Constraint):
@@ -16,6 +16,9 @@ class Simplex(Constraint):
 
     def __init__(self, total: float = 1.0) -> None:
         self.total = as_number(total, "total", positive=True)
+
+    def pieces(self, n: int) -> Pieces:
+        return Pieces(box=(0.0, np.inf), matrix=np.ones(n), limits=([self.total], [self.total]))
 
     def project(self, x: Array) -> Array:
         xp = namespace(x)
@@ -46,6 +49,9 @@ class Halfspace(Constraint):
             raise InputError("a must not be zero in the halfspace a·x ≤ b.")
         self._normal = self.a / (self.a @ self.a)
 
+    def pieces(self, n: int) -> Pieces:
+        return Pieces(matrix=self.a, limits=([-np.inf], [self.b]))
+
     def _along(self, x: Array) -> Array:
         return (x * self.a).sum(-1, keepdims=True)
 
@@ -70,6 +76,9 @@ class LinearEqualities(Constraint):
         self._inverse = np.linalg.pinv(self.A)
         if np.linalg.norm(self.A @ self._inverse @ self.b - self.b) > 1e-9 * np.linalg.norm(self.b):
             raise InputError("no x satisfies A x = b: the equalities contradict one another.")
+
+    def pieces(self, n: int) -> Pieces:
+        return Pieces(matrix=self.A, limits=(self.b, self.b))
 
     def sizes(self) -> dict[str, int]:
         return {"A": self.A.shape[1]}

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from tvsim.arrays import Array, namespace
 from tvsim.errors import InputError
-from tvsim.problems.regularizers.base import Constraint, Regularizer, as_entries
+from tvsim.problems.regularizers.base import Constraint, Pieces, Regularizer, as_entries
 
 
 class Box(Constraint):
@@ -21,6 +21,9 @@ class Box(Constraint):
         if ((self.lower > self.upper) | (self.lower == np.inf) | (self.upper == -np.inf)).any():
             raise InputError("the box is empty: lower must not exceed upper.")
 
+    def pieces(self, n: int) -> Pieces:
+        return Pieces(box=(self.lower, self.upper))
+
     def project(self, x: Array) -> Array:
         return namespace(x).clip(x, self.lower, self.upper)
 
@@ -35,6 +38,9 @@ class L1(Regularizer):
 
     def __init__(self, weight: ArrayLike = 1.0) -> None:
         self.weight = as_entries(weight, "weight", signed=False)
+
+    def pieces(self, n: int) -> Pieces:
+        return Pieces(self.weight)
 
     def value(self, x: Array) -> Array:
         return (self.weight * namespace(x).abs(x)).sum(-1)
@@ -57,6 +63,9 @@ class L1Box(L1):
         super().__init__(weight)
         self._box = Box(lower, upper)
         self.lower, self.upper = self._box.lower, self._box.upper
+
+    def pieces(self, n: int) -> Pieces:
+        return Pieces(self.weight, (self.lower, self.upper))
 
     def project(self, x: Array) -> Array:
         return self._box.project(x)

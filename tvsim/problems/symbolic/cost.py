@@ -26,6 +26,10 @@ class SymbolicCost:
         self.hessian_product = graph.tangent(self.gradient, graph.x, self._symbols["dx"])
         self.affine_in_y = graph.degree(self.gradient, graph.y) < NONLINEAR
         self.hessian_depends_on_y = graph.y in graph.variables(self.hessian_product)
+        self.is_quadratic = graph.x not in graph.variables(self.hessian_product)
+        self.has_diagonal_hessian = graph.carriers(self.hessian_product, self._symbols["dx"]) == [
+            self._symbols["dx"]
+        ]
         self.hessian_bounds = hessian_bounds(graph, value)
 
     @cached_property

@@ -58,9 +58,8 @@ class Vector(NamedTuple):
 Value = Vector | np.ndarray
 
 
-def parse_cost(text: str, graph: Graph, constants: Mapping[str, Any]) -> sympy.Expr:
-    variables = {str(symbol): Vector(symbol, graph.sizes[symbol]) for symbol in (graph.x, graph.y)}
-    parser = _Parser(graph, {**constants, **variables})
+def parse_cost(text: str, graph: Graph, names: Mapping[str, Any]) -> sympy.Expr:
+    parser = Parser(graph, names)
     cost = parser.vector(parser.read(text))
     if cost.size != 1:
         raise InputError(f"it is a vector of {cost.size} entries, not one number. Wrap it in sum(...).")
@@ -68,15 +67,21 @@ def parse_cost(text: str, graph: Graph, constants: Mapping[str, Any]) -> sympy.E
 
 
 def parse_constant(text: str, constants: Mapping[str, Any]) -> np.ndarray:
-    return np.asarray(_Parser(Graph(1, 1), constants).read(text))
+    return np.asarray(Parser(Graph(1, 1), constants).read(text))
 
 
-class _Parser:
+class Parser:
+    """Reads text in which each of the `names` stands for a `Vector` or for numbers."""
+
     def __init__(self, graph: Graph, names: Mapping[str, Any]) -> None:
         self.graph, self.depth = graph, 0
         self.names = {"pi": np.pi, **names}
 
     def read(self, text: str) -> Value:
+        with np.errstate(all="ignore"):
+            return self.visit(self.tree(text))
+
+    def tree(self, text: str) -> ast.expr:
         if len(text) > MAX_LENGTH:
             raise InputError(f"it has {len(text):,} characters; the limit is {MAX_LENGTH:,}.")
         lines = (line.partition("#")[0] for line in text.replace("−", "-").splitlines())
@@ -92,8 +97,7 @@ class _Parser:
             at = max((getattr(error, "offset", None) or 1) - 15, 0)
             raise InputError(f"{getattr(error, 'msg', error)} near {source[at : at + 40]!r}.") from None
         self.source = source
-        with np.errstate(all="ignore"):
-            return self.visit(tree.body)
+        return tree.body
 
     def refuse(self, node: ast.AST, reason: str) -> InputError:
         return InputError(f"{ast.get_source_segment(self.source, node)!r:.70} {reason}")

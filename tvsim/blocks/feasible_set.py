@@ -1,0 +1,67 @@
+"""The wires that a problem with constraints adds to a diagram.
+
+`last` takes the last decision from Φ to Ψ, and `set` takes the data that define Ψ's set on to the gain. They carry
+data and not limits, since python-control cannot pass on an infinite one. `status` reports on a block's searches.
+"""
+
+import math
+
+import numpy as np
+
+from tvsim.arrays import Array, namespace
+from tvsim.problems import Problem
+from tvsim.problems.instance import Instance
+
+FLAGS_A_NUMBER = 32
+HINTS = {
+    "last": "A limit depends on x_last, so add a Prediction, which may have 0 steps.",
+    "set": "The gain projects onto the set that the correction used, so add a Correction for the same problem.",
+}
+
+
+def last_port(problem: Problem) -> dict[str, int]:
+    """The last decision, and 1 if there is one."""
+    return {"last": problem.n + 1} if problem.constraints.depends_on_last else {}
+
+
+def from_last(last: Array) -> dict[str, Array]:
+    """As arguments of `Instance`."""
+    return {} if last is None else {"x_last": last[:-1], "has_last": last[-1] > 0.5}
+
+
+def set_port(problem: Problem) -> dict[str, int]:
+    """1 if u is in the set, 1 if there is a sample, the sample, and `last`."""
+    return {"set": 2 + problem.d + sum(last_port(problem).values())} if problem.constraints else {}
+
+
+def as_set(holds_u: Array, has_y: Array, y: Array, last: Array) -> Array:
+    xp = namespace(holds_u, y)
+    return xp.concatenate([xp.array([holds_u, has_y], float), y, *([] if last is None else [last])])
+
+
+def project(problem: Problem, x: Array, set: Array, is_u: Array = False) -> Array:
+    """The nearest point in g's domain, and in the `set` if there is one."""
+    if set is None:
+        return Instance(problem).project(x)
+    y, last = set[2 : 2 + problem.d], set[2 + problem.d :]
+    at = Instance(problem, y, has_y=set[1] > 0.5, **from_last(last if len(last) else None))
+    return at.project(x, is_u & (set[0] > 0.5))
+
+
+def status_size(rows: int) -> int:
+    return 1 + math.ceil(rows / FLAGS_A_NUMBER)
+
+
+def as_status(unconverged: Array, gave_way: Array) -> Array:
+    """1 if a search stopped at its limit, then a bit for each row that gave way, so that a run keeps little."""
+    xp = namespace(unconverged, gave_way)
+    flags = xp.concatenate([1.0 * gave_way, np.zeros(-len(gave_way) % FLAGS_A_NUMBER)]).reshape(
+        -1, FLAGS_A_NUMBER
+    )
+    return xp.concatenate([xp.array([unconverged], float), (flags * 2.0 ** np.arange(FLAGS_A_NUMBER)).sum(1)])
+
+
+def rows_in(status: np.ndarray) -> np.ndarray:
+    """For each sample's status, 1 for each row that gave way, padded with zeros."""
+    bits = status[:, 1:, None].astype(np.int64) >> np.arange(FLAGS_A_NUMBER)
+    return (bits & 1).reshape(len(status), FLAGS_A_NUMBER * bits.shape[1])

@@ -1,0 +1,65 @@
+"""What a run's solvers report: empty sets, the rows that gave way, and searches that stopped at their limit."""
+
+import logging
+from collections import Counter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tvsim.blocks.block import Signals, port_names
+from tvsim.blocks.feasible_set import rows_in
+from tvsim.engine.wiring import Wiring
+
+
+class Tally(NamedTuple):
+    """`wires` has the name of each status, with the labels of its rows. The others count samples."""
+
+    wires: dict[str, list[str]]
+    infeasible: int
+    unconverged: int
+    gave_way: Counter[str]
+
+    @classmethod
+    def of(cls, wiring: Wiring) -> "Tally":
+        wires, shown = (
+            {},
+            Counter(name for system in wiring.systems for name in port_names(system.output_labels)),
+        )
+        for block, name in zip(wiring.systems, wiring.names, strict=True):
+            if port := getattr(block, "status_port", None):
+                wire = list(port_names(block.output_labels))[list(dict(block.ports.outputs)).index(port)]
+                wires[wire if shown[wire] == 1 else f"{name}.{port}"] = block.problem.constraints.labels
+        return cls(wires, 0, 0, Counter())
+
+    def after(self, signals: Signals, first: int) -> "Tally":
+        """The tally with the samples from `first` on. Their statuses are taken out of the signals."""
+        statuses = [np.atleast_2d(signals.pop(wire)) for wire in self.wires]
+        if not any(status.any() for status in statuses):
+            return self
+        stopped = np.any([status[:, 0] for status in statuses], axis=0)
+        empty = np.any([status[:, 1:].any(1) for status in statuses], axis=0)
+        gave_way = self.gave_way.copy()
+        for status, labels in zip(statuses, self.wires.values(), strict=True):
+            counts = rows_in(status[empty]).sum(0)
+            gave_way.update({labels[row]: int(counts[row]) for row in np.flatnonzero(counts)})
+        if stopped.any() and not self.unconverged:
+            logging.getLogger("tvsim").warning(
+                "The solver stopped at its limit of iterations at sample %d, so that decision is not exact. "
+                "`unconverged` counts such samples. Raise the solver's max_iterations, or rescale the problem.",
+                first + stopped.argmax(),
+            )
+        return Tally(
+            self.wires, self.infeasible + int(empty.sum()), self.unconverged + int(stopped.sum()), gave_way
+        )
+
+
+def attributes(tallies: list[Tally]) -> dict[str, Any]:
+    """The sum of some runs' tallies, for a result. `gave_way` has a line for each row: its label and its count."""
+    if not tallies[0].wires:
+        return {}
+    gave_way = sum((tally.gave_way for tally in tallies), Counter[str]())
+    return {
+        "infeasible": sum(tally.infeasible for tally in tallies),
+        "gave_way": "\n".join(f"{label}: {count}" for label, count in gave_way.most_common()),
+        "unconverged": sum(tally.unconverged for tally in tallies),
+    }

@@ -1,0 +1,93 @@
+"""Loops and indexing that run as Python on NumPy arrays, and compile into one native function under JAX."""
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Array = Any
+Carry = TypeVar("Carry")
+
+MOST_SLICES = 8
+
+
+def loop(
+    limit: Array, going: Callable[[Carry], Array], step: Callable[[Carry], Carry], start: Carry, xp: Any
+) -> Carry:
+    """Apply `step` while `going`, at most `limit` times."""
+    if xp is jnp:
+        return jax.lax.while_loop(
+            lambda pair: (pair[0] < limit) & going(pair[1]),
+            lambda pair: (pair[0] + 1, step(pair[1])),
+            (0, start),
+        )[1]
+    for _ in range(limit):
+        if not going(start):
+            break
+        start = step(start)
+    return start
+
+
+def for_range(
+    first: Array, stop: Array, step: Callable[[Array, Carry], Carry], start: Carry, xp: Any
+) -> Carry:
+    """Apply `step(index, carry)` for each index from `first` up to `stop`."""
+    if xp is jnp:
+        return jax.lax.fori_loop(first, stop, step, start)
+    for index in range(first, stop):
+        start = step(index, start)
+    return start
+
+
+def when(condition: Array, change: Callable[[Carry], Carry], value: Carry, xp: Any) -> Carry:
+    """`change(value)` if the condition holds. It is a loop of one pass, since XLA does not fuse a branch."""
+    return loop(1, lambda _: condition, change, value, xp)
+
+
+def entry(table: Array, index: Array) -> Array:
+    """`table[index]`, for an index that is known only at run time."""
+    if isinstance(index, jax.Array):
+        return jax.lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
+    return table[index]
+
+
+def with_entry(table: Array, index: Array, value: Array) -> Array:
+    """The table with `table[index] = value`. A NumPy table changes in place."""
+    if isinstance(index, jax.Array):
+        return jax.lax.dynamic_update_index_in_dim(table, value, index, 0, allow_negative_indices=False)
+    table[index] = value
+    return table
+
+
+def take(vector: Array, indices: np.ndarray, fill: float = 0.0) -> Array:
+    """`vector[..., indices]` for fixed indices, where −1 stands for `fill`."""
+    if not isinstance(vector, jax.Array):
+        return np.concatenate([vector, np.full((*vector.shape[:-1], 1), fill)], -1)[..., indices]
+    gaps = indices < 0
+    breaks = np.flatnonzero((gaps[1:] != gaps[:-1]) | (~gaps[1:] & (np.diff(indices) != 1))) + 1
+    if not len(indices) or len(breaks) >= MOST_SLICES:
+        return jnp.concatenate([vector, jnp.full((*vector.shape[:-1], 1), fill)], -1)[..., indices]
+    pieces = [
+        np.full((*vector.shape[:-1], end - start), fill)
+        if gaps[start]
+        else vector[..., indices[start] : indices[end - 1] + 1]
+        for start, end in pairwise([0, *breaks, len(indices)])
+    ]
+    return jnp.concatenate(pieces, -1)
+
+
+def frozen(values: Carry, xp: Any) -> Carry:
+    """The same values, held constant under differentiation."""
+    return jax.lax.stop_gradient(values) if xp is jnp else values
+
+
+@jax.custom_jvp
+def tangent_only(value: Array) -> Array:
+    """Zero, with the derivative of `value`. Unless it is differentiated, `value` is never computed."""
+    return jnp.zeros_like(value)
+
+
+tangent_only.defjvp(lambda values, tangents: (jnp.zeros_like(values[0]), tangents[0]))

@@ -1,0 +1,123 @@
+"""Parameters from the columns of a CSV file beside the model."""
+
+import csv
+import io
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tvsim.documents import MAX_BYTES, Table, blame
+from tvsim.errors import InputError, suggest
+from tvsim.text import decode
+
+
+class Columns(Table):
+    """`column` gives a vector. `columns` gives a matrix: a list, or "first:last". The default is all of numbers."""
+
+    file: str
+    column: str | int | None = None
+    columns: str | list[str | int] | None = None
+
+
+class ParameterFiles:
+    """The files of one model, each read once."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self._sheets = folder, dict[Path, _Sheet]()
+
+    def resolved(self, value: Any, place: str) -> Any:
+        """The numbers that a table such as `{file = "units.csv", column = "most"}` names. Other values pass."""
+        if not isinstance(value, Mapping):
+            return value
+        with blame(place):
+            wanted = Columns.parse({k: str(v) if isinstance(v, Path) else v for k, v in value.items()})
+            path = self.folder / Path(wanted.file).expanduser()
+            with blame(path):
+                if path not in self._sheets:
+                    self._sheets[path] = _Sheet(path)
+                return self._sheets[path].select(wanted).tolist()
+
+
+class _Sheet:
+    def __init__(self, path: Path) -> None:
+        try:
+            if not path.is_file():
+                raise InputError("no such file. A parameter's file is sought beside the model.")
+            if path.stat().st_size > MAX_BYTES:
+                raise InputError(f"larger than the limit of {MAX_BYTES // 10**6} MB.")
+            text = decode(path.read_bytes(), path.name)
+            lines = [
+                (number, line)
+                for number, line in enumerate(io.StringIO(text, newline=None), 1)
+                if line.strip(" \t\n,;") and not line.lower().startswith(("# ", "sep="))
+            ]
+            # A comma may be a decimal mark, so it separates only if nothing else does.
+            self.delimiter = next((mark for mark in "\t;" if all(mark in line for _, line in lines)), ",")
+            reader = csv.reader((line for _, line in lines), delimiter=self.delimiter, skipinitialspace=True)
+            self.rows = [(lines[reader.line_num - 1][0], row) for row in reader]
+        except (OSError, csv.Error) as error:
+            raise InputError(f"cannot be read as CSV: {getattr(error, 'strerror', error)}.") from None
+        if not self.rows:
+            raise InputError("it is empty.")
+        self.first = [cell.strip() for cell in self.rows[0][1]]
+        while len(self.first) > 1 and not any(
+            "".join(row[len(self.first) - 1 :]).strip() for _, row in self.rows
+        ):
+            self.first.pop()  # a delimiter at the end of each line
+        for line, row in self.rows:
+            if len(row) < len(self.first) or "".join(row[len(self.first) :]).strip():
+                raise InputError(f"line {line} has {len(row)} cells, but the first has {len(self.first)}.")
+
+    def select(self, wanted: Columns) -> np.ndarray:
+        if wanted.column is not None and wanted.columns is not None:
+            raise InputError("give column for a vector, or columns for a matrix, but not both.")
+        keys = wanted.columns if wanted.column is None else [wanted.column]
+        by_name = any(isinstance(key, str) for key in keys or [])
+        rows = self.rows[by_name or not all(map(self._is_number, self.first)) :]
+        if isinstance(keys, str):
+            first, _, last = (
+                (keys, "", keys) if keys in self.first or ":" not in keys else keys.partition(":")
+            )
+            start, end = (
+                self._position(first.strip() or 0),
+                self._position(last.strip() or len(self.first) - 1),
+            )
+            positions = list(range(start, end + 1))
+        elif keys is None:
+            named = (i for i, name in enumerate(self.first) if name)  # pandas leaves its index unnamed
+            positions = [i for i in named if any(self._is_number(row[i]) for _, row in rows)]
+        else:
+            positions = [self._position(key) for key in keys]
+        if not rows or not positions:
+            raise InputError("these columns hold no numbers.")
+        table = np.array([[self._number(row[i]) for i in positions] for _, row in rows])
+        for row, column in np.argwhere(~np.isfinite(table))[:1]:
+            (line, cells), position = rows[row], positions[column]
+            raise InputError(
+                f"line {line}, column '{self.first[position]}': {cells[position]!r:.30} is not a number."
+            )
+        return table if wanted.column is None else table[:, 0]
+
+    def _position(self, key: str | int) -> int:
+        if isinstance(key, int):
+            if not 0 <= key < len(self.first):
+                raise InputError(f"it has no column {key}: they count from 0 to {len(self.first) - 1}.")
+            return key
+        if self.first.count(key) > 1:
+            raise InputError(
+                f"several columns are named '{key}'. Choose one by its position, counted from 0."
+            )
+        if key not in self.first:
+            raise InputError(f"it has no column '{key}'. {suggest(key, self.first)}")
+        return self.first.index(key)
+
+    def _number(self, cell: str) -> float:
+        try:
+            return float((cell if self.delimiter == "," else cell.replace(",", ".")).replace("−", "-"))
+        except ValueError:
+            return np.nan
+
+    def _is_number(self, cell: str) -> bool:
+        return not np.isnan(self._number(cell))

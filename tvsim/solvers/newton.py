@@ -1,0 +1,32 @@
+"""Exact steps on the cost's quadratic model."""
+
+import logging
+
+from tvsim.arrays import Array
+from tvsim.problems import Problem
+from tvsim.problems.instance import Instance
+from tvsim.problems.newton import newton_steps
+from tvsim.solvers.base import Iterate, Solver
+
+
+class Newton(Solver):
+    """The exact minimum of the quadratic model, plus g, on the set. It is damped where the cost is not quadratic.
+
+    It has no step size, and needs neither μ nor L. Its Jacobian is that of a start near the optimizer.
+    """
+
+    name = "newton"
+
+    def step_size(self, problem: Problem, size: float | None, letter: str, terms: int = 1) -> float:
+        if size is not None:
+            logging.getLogger("tvsim").warning(
+                "%s is not used: Newton steps have no size. Leave it out.", letter
+            )
+        return 1.0
+
+    def searches(self, problem: Problem) -> bool:
+        return not problem.is_smooth
+
+    def run(self, at: Instance, steps: Array, size: Array, constants: Array, iterate: Iterate) -> Iterate:
+        x, search, left, _ = newton_steps(at, iterate.x, iterate.search, steps)
+        return Iterate(x, None if iterate.directions is None else left * iterate.directions, search)
