@@ -8,7 +8,10 @@ import sys
 import pandas as pd
 import pytest
 
+import tvsim
 from tvsim.cli.stopping import StopRequests
+from tvsim.engine import compiled
+from tvsim.files import KEPT_PROGRAMS
 from tvsim.tuning import load_filter
 
 posix = pytest.mark.skipif(os.name != "posix", reason="this needs POSIX signals and devices")
@@ -93,3 +96,25 @@ def test_nohup_is_respected():
             assert signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
     finally:
         signal.signal(signal.SIGHUP, before)
+
+
+@pytest.mark.quick
+def test_a_kept_program_runs_untraced_is_healed_and_serves_no_other_diagram(tmp_path, monkeypatch):
+    traced, trace = [], compiled.compile_fused
+    monkeypatch.setenv(KEPT_PROGRAMS, str(tmp_path))
+    monkeypatch.setattr(compiled, "_program", compiled.Program)  # as in a new process
+    monkeypatch.setattr(compiled, "compile_fused", lambda *given: traced.append(1) or trace(*given))
+
+    def check(target, beta, traces):
+        problem = tvsim.load_model("tracking", n=1, cost=f"sum((x - {target}*y)**2)/2")
+        x = tvsim.simulate(tvsim.online_gradient(problem, beta=beta), [8.0] * 3).x[:, 0]
+        assert list(x) == pytest.approx([8 * target * (1 - (1 - beta) ** k) for k in (1, 2, 3)])
+        assert len(traced) == traces
+
+    check(target=1, beta=0.5, traces=1)
+    check(target=1, beta=0.2, traces=1)
+    (kept,) = tmp_path.iterdir()
+    check(target=2, beta=0.5, traces=2)
+    kept.write_bytes(kept.read_bytes()[:-9])
+    check(target=1, beta=0.5, traces=3)
+    check(target=1, beta=0.5, traces=3)

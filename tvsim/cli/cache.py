@@ -10,6 +10,8 @@ from typing import Any
 
 import platformdirs
 
+from tvsim.files import KEPT_PROGRAMS
+
 _FAULT = re.compile(r"Error (reading|writing) persistent compilation cache entry for '([\w.-]+)': (.*)")
 
 
@@ -19,7 +21,7 @@ def keep_compiled_code() -> None:
         if folder and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
             Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
             if os.access(folder, os.W_OK):
-                os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
+                os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ[KEPT_PROGRAMS] = folder
                 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
                 _heal_on_warnings(Path(folder))
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from tvsim.arrays import Array
 from tvsim.blocks.block import Block, Signals, Structure, join, separate, split
-from tvsim.engine import hooks
-from tvsim.engine.fusion import compile_fused
+from tvsim.engine import hooks, kept
+from tvsim.engine.fusion import Executable, compile_fused
 from tvsim.engine.plan import Plan, make_plan
 from tvsim.engine.wiring import Wiring
 
@@ -26,6 +26,7 @@ class Program:
     def __init__(self, plan: Plan, structure: Structure, record: tuple[str, ...]) -> None:
         self.plan, self.structure, self.record = plan, structure, record
         self.shapes: dict[str, tuple[int, ...]] = {}
+        self._leaves = [leaf for leaf in structure.leaves if isinstance(leaf, jax.ShapeDtypeStruct)]
         self._lock = threading.Lock()
         self._compiled: dict[Hashable, Callable[..., Any]] = {}
 
@@ -34,8 +35,18 @@ class Program:
         if (method, key) not in self._compiled:
             with self._lock, jax.enable_x64(True):  # threads that need the same code wait for one compilation
                 if (method, key) not in self._compiled:
-                    self._compiled[method, key] = compile_fused(getattr(self, method), *arguments)
+                    self._compiled[method, key] = self._compile(method, key, arguments)
         return self._compiled[method, key]
+
+    def _compile(self, method: str, key: Hashable, arguments: tuple[Any, ...]) -> Executable:
+        place = kept.place_of(self.plan, self.structure.filled(self._leaves), self.record, method, key)
+        if found := kept.load(place):
+            code, self.shapes = found
+            return Executable(code)
+        executable = compile_fused(getattr(self, method), *arguments)
+        if executable.fused:  # any other calls libraries, which only its lowering loads
+            kept.save(place, executable.code, self.shapes)
+        return executable
 
     def call(self, method: str, key: Hashable, *arguments: Any) -> Any:
         with jax.enable_x64(True):
@@ -65,7 +76,7 @@ class Program:
 
     def live_step(self, bundle: list[Array], packed: Array) -> Array:
         """As `step`, with each of the numbers' `_groups` as one vector."""
-        leaves = [leaf for leaf in self.structure.leaves if isinstance(leaf, jax.ShapeDtypeStruct)]
+        leaves = self._leaves
         numbers: list[Array] = [None] * len(leaves)
         for joined, group in zip(bundle, _groups(leaves), strict=False):
             start = 0
@@ -152,7 +163,7 @@ class CompiledRunner:
 
 
 def _groups(numbers: list[Any]) -> list[list[int]]:
-    """The positions of numbers that can be passed as one: small ones of a type. Taking out a large one would copy it."""
+    """The positions of numbers to pass as one: the small ones of a type. A large one would have to be copied."""
     groups: dict[Hashable, list[int]] = {}
     for index, number in enumerate(numbers):
         groups.setdefault(str(number.dtype) if number.size <= LARGEST_GROUPED else index, []).append(index)

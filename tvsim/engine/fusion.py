@@ -7,7 +7,7 @@ That is two to three times as fast, and compiles sooner.
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -30,7 +30,17 @@ LONG_PROGRAM = 350
 WITHOUT_LIBRARY_CALLS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
-def compile_fused(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+class Executable(NamedTuple):
+    """Compiled code, whose first result is the function's."""
+
+    code: Callable[..., Any]
+    fused: bool = True
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.code(*arguments)[0]
+
+
+def compile_fused(function: Callable[..., Any], *arguments: Any) -> Executable:
     """Compile the function for arguments like these, fused if all its operations allow it."""
 
     @jax.jit
@@ -50,7 +60,7 @@ def compile_fused(function: Callable[..., Any], *arguments: Any) -> Callable[...
     if any(equation.primitive.name == "cholesky" for equation in equations):
         # LAPACK's idle threads spin, and take the cores from XLA's matrix products.
         compiled = one_blas_thread(compiled)
-    return lambda *arguments: compiled(*arguments)[0]
+    return Executable(compiled, fused=executable is not None)
 
 
 def _fused(inner: Callable[..., Any], arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
