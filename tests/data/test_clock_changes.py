@@ -1,9 +1,12 @@
 """Daylight saving, in each way that files show it. pandas gives the true times."""
 
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
 
+from tvsim.data import ReadOptions, stream_rows
 from tvsim.errors import InputError
 
 CHANGES = [
@@ -81,6 +84,13 @@ def test_a_whole_year_needs_no_zone(read, assert_same, arrange):
     assert_same(read(arrange(table.tz_localize(None)).to_csv()), on_first_clock(table))
 
 
+def test_the_periods_can_be_named(read, assert_same):
+    written, expected = as_periods(true_table(*CHANGES[1], "30min"), "30min")
+    assert_same(
+        read(written.to_csv(), time=["Giorno", "N"], timezone=CHANGES[1][0]), expected.tz_convert(None)
+    )
+
+
 def test_ends_are_known_by_the_hour_that_spring_lacks_in_any_order(read, assert_same):
     written, expected = as_ends(true_table(*CHANGES[3], "1h"), "1h")
     series = read(written.sample(frac=1, random_state=0).to_csv(), timezone="America/Chicago")
@@ -91,6 +101,20 @@ def test_ends_are_known_by_the_hour_that_spring_lacks_in_any_order(read, assert_
 def test_the_repeated_hour_may_be_marked(read, marked):
     text = "".join(f"29.10.2023 {clock};{k}\n" for k, clock in enumerate(["01:00", "02:00", marked, "03:00"]))
     assert read(text).values.ravel().tolist() == [0, 1, 2, 3]
+
+
+def test_only_the_repeated_hour_may_name_its_zone(read, assert_same):
+    table = true_table(*CHANGES[0], "15min")
+    stamps = [f"{t:%d/%m/%Y %X}" + f" ({t:%Z})" * (t.day == 29 and t.hour == 2) for t in table.index]
+    assert_same(read(table.set_axis(stamps).to_csv()), on_first_clock(table))
+
+
+@pytest.mark.parametrize("change", CHANGES[2:4], ids=str)
+@pytest.mark.parametrize("label", [as_starts, as_ends])
+def test_a_stream_follows_the_change(change, label):
+    written, expected = label(true_table(*change, "1h"), "1h")
+    rows = stream_rows(io.BytesIO(written.to_csv().encode()), ReadOptions(timezone=change[0]))
+    assert [time for time, _ in rows] == list(expected.index)
 
 
 def test_a_repeat_that_is_no_change_of_clock_is_refused(read):

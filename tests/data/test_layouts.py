@@ -84,12 +84,23 @@ LAYOUTS = {
     "serial days": (HOURS, "Zeit;a;b", lambda t: f"{(t - pd.Timestamp('1899-12-30')) / pd.Timedelta('1D'):.8f};@;@".replace(".", ",")),
     "units below the names": (SECONDS, "x-axis,a,b\nsecond,Volt,Volt", lambda t: f"{t:+.5E},@,@"),
     "unit in the name": (SECONDS, "Model,X1\nPoints,60\n\nДлит. (ms),a,b", lambda t: f"{t},@,@"),
+    "only units": (SECONDS, "Length,Analog:60\nUnits,CH1:V\nScale,0.001\nSecond,a,b", lambda t: f"{t},@,@"),
     "sequence": (COUNT, "X,a,b,Start,Increment,\nSequence,Volt,Volt,-1.2e-04,2.0e-07", lambda t: f"{t},@,@,"),
     "no header": (SECONDS, "", lambda t: f"{t:.4e},@,@"),
     "settings beside": (SECONDS, "", lambda t: f"{[*SETTINGS, *[','] * 60][round(1000 * t) + 30]},,{t},@,@,"),
     "blocks of settings": (SECONDS, "Measurement\t\nVersion\t2\nDate\t2024/01/05\n***End***\t\n\nChannels\t2\t\nX0\t0.0\t0.0\nDelta_X\t0.001\t0.001\n***End***\t\t\nX_Value\ta\tb\tComment", lambda t: f"{t:.6f}\t@\t@"),
     "doubled tabs": (COUNT + 1, "\tHour\t\ta\tb\t\t", lambda t: f"\t{t}\t\t@\t\t@"),
     "tabs that line up": (COUNT, "k\t\ta\t\tb", lambda t: f"{t}\t" + "\t" * (t < 10) + "@\t\t@"),
+    "years and weeks": (WEEKS, "Year,Week,a,b", lambda t: f"{t:%G,%V},@,@"),
+    "short years": (MONTHS, "Month,a,b", lambda t: f"{t:%b-%y},@,@"),
+    "day first in digits": (DAYS, "Datum,a,b", lambda t: f"{t:%d%m%Y},@,@"),
+    "year last": (HOURS, "When,a,b", lambda t: f"{t:%a %b %d %X %Y},@,@"),
+    "time given twice": (HOURS, "Longitude,Date/Time,Year,Month,Day,a,b", lambda t: f"-79.4,{t:%F %R,%Y,%m,%d},@,@"),
+    "midnight last": (HOURS + pd.Timedelta("1h"), "Date,Time,a,b", lambda t: f"{t - pd.Timedelta('1h'):%F},{t:%R},@,@"),
+    "tagged records": (HOURS, '"C","Demand"\n"H","Date","Hour Ending","a","b"\n"H","Date","HE","MWh","MWh"', lambda t: f'"D","{t:%m/%d/%Y}","{t.hour + 1:02}",@,@', '"T","96 lines"'),
+    "flags": (MONTHS, "TIME_PERIOD,a,b", lambda t: f"{t:%Y-%m},@{' p' * (t.year == 2021)},@{'*' * (t.month == 5)}"),
+    "stopwatch": (3600 * COUNT, "Elapsed,a,b", lambda t: f"{t // 3600}:00:00,@,@"),
+    "minutes and seconds": (COUNT * 2.5, "Time,a,b", lambda t: f"{int(t // 60):02}:{t % 60:04.1f},@,@"),
     "long, with numbers": (HOURS, "time,name,meter,lat,load", lambda t: f"{t},a,7001,52.5,@\n{t},b,7002,48.1,@"),
 }  # fmt: skip
 
@@ -130,6 +141,25 @@ def test_times_rounded_more_coarsely_than_their_step(read, rate, decimals):
 def test_a_gap_among_rounded_times(read):
     text, _ = written(np.delete(np.arange(90), [40, 41]) / 30, "time,a,b", lambda t: f"{t:.2f},@,@")
     assert np.flatnonzero(read(text)[:, 0].isnull()).tolist() == [40, 41]
+
+
+@pytest.mark.parametrize("names", [list(range(1990, 2020)), [f"{t:%YM%m}" for t in MONTHS]])
+def test_time_across_the_columns(read, names):
+    values = np.random.default_rng(0).normal(size=(3, len(names))).round(4)
+    table = pd.DataFrame(values, pd.Index(["Chad", "Peru", "Laos"], name="Country"), names)
+    table.insert(0, "Unit", "%")
+    series = read('"Source","Made up",\n\n"Updated","2024-01-01",\n\n' + table.to_csv(lineterminator=",\n"))
+    np.testing.assert_array_equal(series, values.T)
+    np.testing.assert_array_equal(series.time, names if names[0] == 1990 else MONTHS)
+    assert series.signal.values.tolist() == ["Chad", "Peru", "Laos"]
+
+
+def test_quarters_above_months_can_be_parted_as_the_message_says(read):
+    text = written(QUARTERS[:12], "when,a,b", lambda t: f"{t.year} Q{t.quarter},@,@")[0]
+    months, values = written(MONTHS, "", lambda t: f"{t:%Y %b},@,@")
+    with pytest.raises(InputError, match="same time") as refusal:
+        read(text + months)
+    np.testing.assert_array_equal(read(text + months, skip_rows=remedies(refusal.value)["skip_rows"]), values)
 
 
 def test_signals_named_by_two_columns(read):

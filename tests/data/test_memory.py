@@ -21,7 +21,7 @@ def random_table(rng):
     rows, width = rng.integers(30, 70), rng.integers(1, 4)
     axis = rng.choice(["naive", "zoned", "periods", "seconds"])
     if axis == "periods":
-        index = pd.period_range("2019-11-20", periods=rows, freq=rng.choice(["M", "Q", "D"]))
+        index = pd.period_range("2019-11-20", periods=rows, freq=str(rng.choice(["M", "Q", "D"])))
     elif axis == "seconds":
         index = pd.Index(rng.choice([0.25, 5]) * np.arange(rows) - 3)
     else:
@@ -29,7 +29,9 @@ def random_table(rng):
             rng.choice(["2023-03-25 20:00", "2023-10-28 20:00"]),
             rng.choice(["15min", "h", "D", "MS"]),
         )
-        index = pd.date_range(start, periods=rows, freq=step, tz="Europe/Berlin" if axis == "zoned" else None)
+        index = pd.date_range(
+            str(start), periods=rows, freq=str(step), tz="Europe/Berlin" if axis == "zoned" else None
+        )
     values = rng.normal(100, 30, (rows, width)).round(4)
     values[rng.random(values.shape) < 0.1] = NAN
     whole = pd.DataFrame(values, index.rename("time"), ["north", "Zürich", "北京"][:width])

@@ -100,7 +100,7 @@ def test_consecutive_days_settle_the_order_with_a_warning(read, clean, assert_sa
         (["2024-01-01"], {"timezone": "berlin"}, "Europe/Berlin"),
         (["2024-01-01"], {"start": "2025-01-01"}, "no row lies between"),
         (["2024-01-01"], {"end": "01/02/2024"}, "--end"),
-        ([f"2023-03-26 0{hour}:00" for hour in "123"], {"timezone": "Europe/Berlin"}, "fixed offset"),
+        (["2023-03-26 01:00", "2023-03-26 02:00"], {"timezone": "Europe/Berlin"}, "fixed offset"),
         (np.random.default_rng(0).random(50), {}, "not evenly spaced.*--bin"),
     ],
 )

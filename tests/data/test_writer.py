@@ -30,6 +30,22 @@ def test_what_is_written_reads_back_exactly(tmp_path, suffix, axis):
     assert again.attrs.get("timezone") == series.attrs.get("timezone")
 
 
+@pytest.mark.parametrize("suffix", [".csv", ".parquet", ".xlsx", ".nc"])
+@pytest.mark.parametrize(
+    ("times", "names"),
+    [
+        (pd.period_range("2024-01", periods=6, freq="M"), ["a", "a"]),
+        (pd.to_timedelta(np.arange(6), "s"), ["a,-b", "北京"]),
+        (pd.date_range("2024", periods=6, freq="250us"), ["a", "b"]),
+        (pd.date_range("2024", periods=6, freq="h", tz="Asia/Tokyo"), ["a", "b"]),
+    ],
+)
+def test_any_axis_of_pandas_can_be_written(tmp_path, suffix, times, names):
+    series = series_of(times, names).rename("a/b")
+    write_series(series, tmp_path / f"out{suffix}")
+    xr.testing.assert_equal(read_series(tmp_path / f"out{suffix}"), read_series(series))
+
+
 def test_a_row_is_the_time_in_its_zone_and_then_the_values():
     row = format_row(np.datetime64("2023-10-29T01:00"), [0.1, np.nan, 1 / 3], timezone="Europe/Berlin")
     assert row == "2023-10-29 02:00:00+01:00,0.1,,0.3333333333333333"

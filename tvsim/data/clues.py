@@ -1,11 +1,14 @@
 """What a column's first cells give away about the time, whatever the language of its name."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
+from pandas.tseries.api import guess_datetime_format
 
 from tvsim.data import names
 from tvsim.data.cells import Kind, kind_of, kind_of_most
@@ -15,6 +18,9 @@ from tvsim.data.day_parts import DRESSED_HOUR, PERIODS_A_DAY, PERIODS_AN_HOUR, a
 # The values of each part of a date, and the least at which it turns over.
 _RANGES = {"month": (1, 12, 12), "day": (1, 31, 26), "hour": (0, 24, 18), "minute": (0, 59, 30)}
 _RANGES |= {"yearday": (1, 366, 360)}
+_MOST = {"quarter": 4, "week": 53}
+# Forms that one cell cannot show: Jan-19 may be a day, and 190102 a number.
+_SHORT_FORMS = ("%b-%y", "%b %y", "%y-%b", "%d%m%Y", "%m%d%Y", "%y%m%d", "%d%m%y")
 
 
 @dataclass(frozen=True)
@@ -58,6 +64,14 @@ class Head:
         usual = np.median(rises) if len(rises) else 0
         return bool(usual > 0 and np.mean(np.isclose(rises, usual, rtol=tolerance, atol=0)) >= share)
 
+    def is_years(self) -> bool:
+        steps = np.abs(np.diff(self.numbers))
+        return (
+            self.is_whole(1700, 2100)
+            and np.sum(steps > 1) <= len(steps) / 10
+            and (not len(steps) or _is_ordered(self.numbers))
+        )
+
     def is_ramp(self) -> bool:
         """Whether it rises more evenly, and for longer, than anything that is measured."""
         return len(self.numbers) >= 20 and bool(np.all(np.diff(self.numbers) > 0)) and self.rises_evenly(1)
@@ -68,7 +82,7 @@ class Head:
             return False
         return (
             len(self.numbers) > 3
-            and np.mean(np.diff(self.numbers) >= 0) > 0.98
+            and bool(np.mean(np.diff(self.numbers) >= 0) > 0.98)
             and self.rises_evenly(0.75, 0.55)
         )
 
@@ -83,8 +97,26 @@ class Head:
             return False
         if names.means_date(self.name) or (len(first) > 7 and names.means_time(self.name)):
             return True
-        values = [float(".".join(sorted(cell.split("."), key=len, reverse=True))) for cell in cells]
-        return len(set(cells)) > 2 and _is_ordered(np.array(values)) and not names.means_id(self.name)
+        # Other numbers are such dates by chance, but not at a steady step.
+        times = pd.to_datetime(cells, format=form).asi8
+        return _is_ordered(times) and _is_steady(np.unique(times), 0.5) and not names.means_id(self.name)
+
+    @cached_property
+    def unusual_format(self) -> str | None:
+        """The form in which these cells, which are in none of the usual ones, are dates at a steady step."""
+        in_digits = self.kind is Kind.NUMBER and names.means_date(self.name) and not self.is_dates_in_digits()
+        if len(set(self.filled)) < 4 or not (
+            self.kind is Kind.TEXT or (in_digits and len(self.filled[0]) in (6, 8))
+        ):
+            return None
+        with warnings.catch_warnings(action="ignore"):  # on the order of day and month
+            guesses = {guess_datetime_format(self.filled[0], day_first) or "" for day_first in (True, False)}
+        found: dict[bytes, str] = {}
+        for form in (*_SHORT_FORMS, *sorted(form for form in guesses if "%Y" in form and len(form) > 8)):
+            times = pd.to_datetime(self.filled, format=form, errors="coerce", utc=True)
+            if times.notna().all() and _is_ordered(times.asi8) and _is_steady(np.unique(times.asi8), 0.7):
+                found.setdefault(times.asi8.tobytes(), form)
+        return found.popitem()[1] if len(found) == 1 else None
 
     def is_serial_dates(self) -> bool:
         """Whether it counts days as spreadsheets do, and says so by its name or by steps such as 1/24."""
@@ -120,53 +152,73 @@ def _is_ordered(values: np.ndarray) -> bool:
     return bool(max(np.mean(steps >= 0), np.mean(steps <= 0)) >= 0.9)
 
 
+def _is_steady(times: np.ndarray, share: float) -> bool:
+    """Whether this share of the steps are about the shortest, as those of months or of working days are."""
+    steps = np.diff(times)
+    return len(steps) > 1 and bool(
+        np.mean(steps < 1.11 * steps.min()) > share and steps.max() < 20 * steps.min()
+    )
+
+
 def _rows(heads: Sequence[Head]) -> list[tuple[str, ...]]:
     return list(zip(*(head.cells for head in heads), strict=True))
 
 
-def repeats(heads: Sequence[Head]) -> bool:
-    """Whether most rows share what these columns say with another row."""
+def repeats(heads: Sequence[Head], times: float = 1.5) -> bool:
+    """Whether what these columns say stands on more than so many rows, on average."""
     rows = [row for row in _rows(heads) if any(row)]
     blanks = len(heads[0].cells) - len(rows)  # reports write each date once
-    return 3 * len(set(rows)) < 2 * (len(rows) + blanks)
+    return times * len(set(rows)) < len(rows) + blanks
+
+
+def tell_apart(times: Sequence[Head], heads: Sequence[Head]) -> bool:
+    """Whether these columns tell the rows apart, with any that name the signals of a long table."""
+    return not repeats(
+        [*times, *(head for head in heads if head.kind is Kind.TEXT or names.means_id(head.name))]
+    )
 
 
 def calendar(heads: Sequence[Head]) -> dict[str, Head]:
     """The columns of year, month and day, by their names or by how they count."""
     named: dict[str, Head] = {}
     for head in heads:
-        if head.kind is Kind.NUMBER and (part := names.calendar_part(head.name)):
+        part = names.calendar_part(head.name)
+        if head.kind is Kind.NUMBER and part and (part not in _MOST or head.is_whole(1, _MOST[part])):
             named.setdefault(part, head)
-    year = named.get("year") or next((head for head in heads if head.is_whole(1700, 2100)), None)
+    year = named.get("year") or next((head for head in heads if head.is_years()), None)
     if year is None:
         return {}
     found, after = {"year": year}, {head.at - 1: head for head in heads}
     if in_words := next((head for head in heads if head.is_months_in_words()), None):
         named.setdefault("month", in_words)
-    for part in ("month", "day", "yearday", "quarter", "hour", "minute"):
+    for part in ("month", "day", "yearday", "quarter", "week", "hour", "minute"):
         last = list(found)[-1]
         if last not in {"day": ("month",), "hour": ("day", "yearday"), "minute": ("hour",)}.get(
             part, ("year",)
         ):
             continue
-        if part in named:
+        # A year that is known only by its numbers stands right before the next part.
+        if part in named and ("year" in named or last != "year" or named[part].at == year.at + 1):
             found[part] = named[part]
-        elif (head := after.get(found[last].at)) and part in _RANGES and head not in named.values():
-            found |= {part: head} if _carries(list(found.values()), head, *_RANGES[part]) else {}
-    return found if len(found) > 1 else {}
+        elif (next_one := after.get(found[last].at)) and part in _RANGES and next_one not in named.values():
+            found |= {part: next_one} if _carries(list(found.values()), next_one, *_RANGES[part]) else {}
+    is_borne_out = "year" in named or (
+        len(set(_rows(list(found.values())))) > 2 and tell_apart(list(found.values()), heads)
+    )
+    return found if len(found) > 1 and is_borne_out else {}
 
 
 def _carries(above: list[Head], head: Head, low: int, high: int, turns_at: int) -> bool:
     """Whether a column counts within those above it, as a digit of a counter does."""
-    if not (head.is_whole(low, high) and repeats(above) and len(head.numbers) == len(head.cells) > 3):
+    if not (head.is_whole(low, high) and repeats(above) and len(head.numbers) > 3):
         return False
-    rows, steps = _rows(above), np.diff(head.numbers)
+    rows = [row for row, cell in zip(_rows(above), head.cells, strict=True) if kind_of(cell) is head.kind]
+    steps = np.diff(head.numbers)
     turns = np.array([one != other for one, other in pairwise(rows)])
-    sign = -1 if np.sum(steps[~turns] < 0) > np.sum(steps[~turns] > 0) else 1  # newest first
+    moves = steps[~turns & (steps != 0)]
+    is_steady = not len(moves) or np.mean(moves == np.median(moves)) > 0.7
     tops = np.maximum(head.numbers[:-1], head.numbers[1:])[turns]
-    return bool(
-        np.mean(sign * steps[~turns] >= 0) > 0.98 and (not turns.any() or np.median(tops) >= turns_at)
-    )
+    return bool(is_steady and (not turns.any() or np.median(tops) >= turns_at))
 
 
 def numbers_periods(days: Sequence[Head], head: Head, of_an_hour: bool, by_name_only: bool) -> bool:
@@ -176,11 +228,15 @@ def numbers_periods(days: Sequence[Head], head: Head, of_an_hour: bool, by_name_
     is_named, seen = names.means_period(head.name), np.unique(head.numbers)
     if len(seen) < 2 or seen[0] > 1 + 1500 * is_named or (not is_named and (of_an_hour or by_name_only)):
         return False
+    if not (of_an_hour or repeats(days, 12)) or len(seen) < 0.9 * min(
+        seen[-1] - seen[0], len(head.cells) / 20
+    ):
+        return False
     count = seen[-1] + (seen[0] == 0)
     is_first_day = len(set(_rows(days))) == 1 and (is_named or len(seen) > 288)
     fills_the_whole = periods_in(count, PERIODS_AN_HOUR if of_an_hour else PERIODS_A_DAY) is not None
     return is_first_day or (
-        fills_the_whole and (is_named or np.mean(np.abs(np.diff(head.numbers)) <= 1) > 0.8)
+        fills_the_whole and (is_named or bool(np.mean(np.abs(np.diff(head.numbers)) <= 1) > 0.8))
     )
 
 

@@ -128,14 +128,13 @@ def _dates(readings: dict[str, tuple[str, str, str]]) -> dict[str, datetime.date
 
 
 # The repeated hour of autumn may be marked, as in 2A:00 or 02:00 DST. The order of the rows says as much.
-_CLOCK = (
-    r"\d\d?(?:h\d\d|[AB]?:\d\d(?::\d\d(?:[.,]\d+)?)?|\.\d\d\.\d\d)(?: ?[AaPp]\.?[Mm]\.?)?|\d\d? ?[AaPp][Mm]"
-)
+_CLOCK = r"\d\d?(?:h\d\d|[AB]?:\d\d(?::\d\d(?:[.,]\d+|:\d\d\d)?)?|\.\d\d\.\d\d)(?: ?[AaPp]\.?[Mm]\.?)?"
+_CLOCK += r"|\d\d? ?[AaPp][Mm]"
 _MARK = r"DST|\*|Uhr"
 _ZONE = r"(?:UTC|GMT)?[+-]\d\d?(?::?\d\d)?|[A-Z]{1,4}"
 # Both re and Arrow run this. Of a span, "start - end", it takes the start.
 STAMP = rf"^(?P<date>.+?)(?:[T ,_]+(?P<clock>{_CLOCK}) ?(?:{_MARK}|\(?(?P<zone>{_ZONE})\)?)?)?(?: [-–] .*)?$"
-_CLOCK_CELL = re.compile(rf"({_CLOCK})(?: ?[-–~〜] ?(?:{_CLOCK}))?(?: ?(?:{_MARK}))?", re.ASCII)
+_CLOCK_CELL = re.compile(rf"({_CLOCK})(?: ?[-–~〜] ?(?:{_CLOCK}))?(?: ?(?:{_MARK}|UTC|GMT|Z))?", re.ASCII)
 _ZONE_HOURS = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3}
 _ZONE_HOURS |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 _ZONE_HOURS |= {"MEZ": 1, "MESZ": 2, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
@@ -148,12 +147,24 @@ def read_clock(text: str) -> float:
         return math.nan
     clock = re.sub("h|[ab]:", ":", match[1].lower())
     digits = clock.rstrip("apm. ")
-    fields = digits.replace(",", ".").split(":") if ":" in digits else digits.split(".")
+    fields = re.sub(r",|:(?=\d{3})", ".", digits).split(":") if ":" in digits else digits.split(".")
     hour, minute, second = [*map(float, fields), 0, 0][:3]
     if "m" in clock:
         hour = hour % 12 + 12 * ("p" in clock) if hour <= 12 else math.nan
     seconds = 3600 * hour + 60 * minute + second
     return seconds if minute < 60 and second < 60 and seconds <= 86400 else math.nan
+
+
+def read_duration(text: str) -> float:
+    """The seconds on a stopwatch, which passes 24 hours or shows none, as in 36:00:00 or 05:12.5; or NaN."""
+    if not (match := re.fullmatch(r"(?:(\d{1,5}):(?=.*:))?([0-5]?\d):([0-5]\d(?:[.,]\d+)?)", text, re.ASCII)):
+        return math.nan
+    is_plain = match[1] is None and match[3].isdecimal()  # 05:12 is hours and minutes
+    return (
+        math.nan
+        if is_plain
+        else 3600 * int(match[1] or 0) + 60 * int(match[2]) + float(match[3].replace(",", "."))
+    )
 
 
 def read_offset(text: str) -> float:

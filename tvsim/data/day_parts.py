@@ -34,7 +34,7 @@ class DayPartReader:
         if "clock" in parts:
             return self.clock(parts["clock"]), None
         if "hour" in parts:
-            seconds, length = self._hours(parts["hour"]), 3600.0
+            seconds, length = self._hours(parts["hour"])
             if "period" in parts:
                 within, length = self._periods(parts["period"], 3600, PERIODS_AN_HOUR)
                 seconds = seconds + within
@@ -53,7 +53,9 @@ class DayPartReader:
     def clock(self, column: Column) -> np.ndarray:
         """Seconds since midnight; NaN where there is none."""
         texts, codes = column.distinct()
-        seconds = np.array([dates.read_clock(text) for text in texts])[codes]
+        seconds = np.fmin(*(list(map(read, texts)) for read in (dates.read_clock, dates.read_duration)))[
+            codes
+        ]
         empty = np.array([text.lower() in self.numbers.words for text in texts])[codes]
         if (bad := np.isnan(seconds) & ~empty).any():
             raise self.notes.error(
@@ -70,7 +72,8 @@ class DayPartReader:
             )
         return values
 
-    def _hours(self, column: Column) -> np.ndarray:
+    def _hours(self, column: Column) -> tuple[np.ndarray, float]:
+        """The start of each hour, or of whatever else this column turns out to count, and its length."""
         if column.is_text:
             bare = pc.replace_substring_regex(column.cells, DRESSED_HOUR.pattern, r"\1")
             column = replace(column, cells=bare)
@@ -80,10 +83,10 @@ class DayPartReader:
             self.notes.inform(f"read {quoted(column.name)} as a clock with no colons")
             digits = hours if most > 2400 else 100 * hours
             self.first_hour = 0
-            return digits // 10_000 * 3600 + digits // 100 % 100 * 60 + digits % 100
+            return digits // 10_000 * 3600 + digits // 100 % 100 * 60 + digits % 100, 0
         if most > 25 and len(np.unique(known)) > 25:
             self.first_hour = 1
-            return self._periods(column, 86400, PERIODS_A_DAY)[0]
+            return self._periods(column, 86400, PERIODS_A_DAY)
         self._within(column, hours, 25)
         # An extra hour that is numbered 25 but listed in its place repeats the one before it.
         in_place = (hours == 25) & (np.roll(hours, -1) - np.roll(hours, 1) == 1) & (np.roll(hours, 1) < 4)
@@ -95,7 +98,7 @@ class DayPartReader:
             self.notes.inform(f"took {quoted(column.name)} to run from 1 to 24, so hour 1 is stamped 00:00")
         elif 24 in hours:
             self.notes.inform(f"took 24 in {quoted(column.name)} as the midnight that ends the day")
-        return 3600 * (hours - self.first_hour)
+        return 3600 * (hours - self.first_hour), 3600
 
     def _periods(self, column: Column, span: int, usual: tuple[int, ...]) -> tuple[np.ndarray, float]:
         """The start of each numbered part of a day or an hour, and their length, in seconds."""

@@ -88,7 +88,8 @@ def _best_reading(records: Records, zone: str) -> tuple[int, _Reading]:
         return int(in_no_hour + (_clashes(records, reading.ticks, reading.skipped)).sum()), reading
 
     as_starts = judged(0)
-    steps = np.diff(np.unique(records.ticks)) if as_starts[0] else ()
+    goes_on = not as_starts[1].skipped[records.ticks.argmax()]
+    steps = np.diff(np.unique(records.ticks)) if as_starts[0] and goes_on else ()
     if not len(steps) or (step := int(np.median(steps))) > HOUR:
         return as_starts
     return min(as_starts, judged(step), key=lambda pair: pair[0])

@@ -81,7 +81,9 @@ class TableEnd:
 
     def _is_data(self, cells: list[str]) -> bool:
         found = [kind_of(cells[at]) for at in self.values[: None if self.has_words else 1] if at < len(cells)]
-        return Kind.TEXT not in found and (_has_values(cells) or (any(cells) and not _words(cells)))
+        return Kind.TEXT not in found and (
+            _has_values(cells) or (any(cells) and not self.has_words and not _words(cells))
+        )
 
     def _settle(self, cells: list[str]) -> list[Row]:
         """The rows that were held, now that this row of data follows them."""

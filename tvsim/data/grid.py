@@ -89,8 +89,13 @@ def _drop_copies(records: Records, notes: Notes) -> Records:
         else:
             remedy = (
                 f"Name the column that tells them apart with {option('by')} or {option('time')}, "
-                f"count rows as events with {option('bin', '5min')}, or"
+                f"count rows as events with {option('bin', '5min')}, "
+                f"take them as they come with {option('time', 'none')}, or"
             )
+        restarts = np.flatnonzero(np.diff(records.ticks) < 0) + 1
+        if 0 < len(restarts) < 4 and 2 * differ.sum() > restarts[0] and records.unit == "line":
+            last = records.lines[restarts[-1]]
+            remedy = f"If another series starts on line {last}, read it with {option('skip_rows', last - 1)}. {remedy}"
         raise notes.error(
             f"{records.where(earlier[k])} and {records.where(later[k])} have the same time, "
             f"{records.time(records.ticks[later[k]])}, but different values. "

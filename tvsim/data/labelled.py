@@ -35,12 +35,10 @@ def laid_like(other: Any, series: xr.DataArray) -> Any:
 
     One with dates is matched by them. Any other has a row for each that the series was made from.
     """
-    if isinstance(other, InMemory):
+    if isinstance(other, InMemory) and getattr(other, "ndim", 2) < 3:
         table = read_labelled(other)
         if table["time"].dtype.kind == series["time"].dtype.kind == "M":
-            return table.reindex(
-                time=series["time"].values, method="nearest", tolerance=np.timedelta64(1, "us")
-            )
+            return table.reindex(time=series["time"].values, method="nearest", tolerance="1us")
     if "row" not in series.coords or np.shape(other)[:1] != (series["row"].attrs["given"],):
         return other
     rows, values = series["row"].values, np.asarray(other, float)

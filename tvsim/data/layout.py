@@ -4,10 +4,12 @@ import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from tvsim.data import names
+from tvsim.data.across import times_among
 from tvsim.data.cells import VALUES, Kind, kind_of, kind_of_most, read_number
 from tvsim.data.extent import TableEnd, first_table, settings_beside
 from tvsim.data.notes import Notes, counted, quoted
@@ -59,13 +61,10 @@ def find_layout(rows: Sequence[Row], options: ReadOptions, notes: Notes, unit: s
     filled = [(line, cells) for line, cells in first_table(rows) if any(cells)]
     if not filled:
         raise notes.error("there is no table in it: it is empty. Check the export.")
-    arrange = None
+    arrange: Callable[[Row], Row] | None = None
     if aside := settings_beside(filled):
         notes.warn(f"skipped the settings beside the data, from {quoted(filled[0][1][0])}")
-
-        def arrange(row: Row) -> Row:
-            return row[0], ["" if at in aside else cell for at, cell in enumerate(row[1])]
-
+        arrange = partial(_without, aside)
         filled = list(map(arrange, filled))
     body = body_of(filled) or [filled[-1][1]]
     # With only a row or two of data, as at the start of a stream, titles reach into the lower half.
@@ -73,6 +72,8 @@ def find_layout(rows: Sequence[Row], options: ReadOptions, notes: Notes, unit: s
     kinds = [kind_of_most(column) for column in _columns(body, max(map(filled_width, body)))]
     if options.header is not None and options.skip_rows is not None:
         start = int(options.header)
+    elif across := [at for at, (_, cells) in enumerate(filled[:-1]) if times_among(cells)]:
+        start = across[0] + 1
     else:
         start = _first_data_row([cells for _, cells in filled], kinds, options)
     above, data = filled[:start], filled[start:]
@@ -105,6 +106,10 @@ def find_layout(rows: Sequence[Row], options: ReadOptions, notes: Notes, unit: s
         data, end = list(map(arrange, data)), TableEnd([], [], [], notes, unit)
     sample = _columns([row for _, row in data], len(header))
     return Layout(names.tidy(header, notes), first_line, sample, units, end, arrange)
+
+
+def _without(columns: set[int], row: Row) -> Row:
+    return row[0], ["" if at in columns else cell for at, cell in enumerate(row[1])]
 
 
 def _have_slipped(header: list[str], rows: list[list[str]]) -> bool:
@@ -191,11 +196,21 @@ def _spans(cells: list[str], kinds: list[Kind]) -> bool:
 def _header_among(rows: list[list[str]], kinds: list[Kind]) -> int | None:
     """Which of the rows above the data names the columns: the fullest that is not units, and the lowest."""
 
-    def merit(at: int) -> tuple[bool, bool, int, int, int]:
+    def merit(at: int) -> tuple[bool, bool, bool, int, int, int]:
         cells = [cell for cell in rows[at] if cell]
         units = sum(bool(_UNIT.fullmatch(cell)) for cell in cells)
+        is_setting = (
+            len(cells) == 2 and not cells[1].isdecimal() and (kind_of(cells[1]) in VALUES or ":" in cells[1])
+        )
         fullness = min(len(cells), len(kinds))
-        return any(map(names.means_time, cells)), 2 * units < len(cells), fullness, -units * (units > 1), at
+        return (
+            any(map(names.means_time, cells)),
+            not is_setting,
+            2 * units < len(cells),
+            fullness,
+            -units * (units > 1),
+            at,
+        )
 
     rows = [_uncommented(cells, len(kinds)) for cells in rows]
     near = range(max(len(rows) - 4, 0), len(rows))

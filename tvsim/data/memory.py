@@ -3,7 +3,7 @@
 import datetime
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from tvsim.data.stamps import read_stamp
 from tvsim.data.table import Table
 from tvsim.errors import InputError
 
-InMemory = pd.DataFrame | pd.Series | xr.DataArray | xr.Dataset
+InMemory: TypeAlias = pd.DataFrame | pd.Series | xr.DataArray | xr.Dataset
 _MOMENTS = (datetime.date, np.datetime64, pd.Period)
 
 
@@ -30,7 +30,8 @@ def open_in_memory(data: InMemory, options: ReadOptions, notes: Notes) -> Table:
     if isinstance(data, xr.DataArray):
         if data.ndim not in (1, 2):
             raise notes.error(f"it has the dimensions {data.dims}. Give time and at most one more.")
-        return table_along_time(data.to_dataset(name=data.name or "column_1"), options, notes)
+        name = data.name if data.name is not None and data.name not in data.coords else "column_1"
+        return table_along_time(data.to_dataset(name=name), options, notes)
     frame = pd.DataFrame(data)
     columns = [(_name(label), as_array(values)) for label, values in frame.items()]
     return table_of(index_columns(frame.index), columns, notes)

@@ -43,6 +43,7 @@ _CALENDAR = {
     "year": "year yr yyyy jahr année año anno ano jaar år rok 年",
     "quarter": "quarter qtr quartal trimestre kwartaal kvartal",
     "month": "month mo monat mois mes mese mês maand månad måned 月",
+    "week": "week wk woche kw semaine semana vecka",
     "yearday": "doy dayofyear yday",
     "day": "day dy tag jour día dia giorno dag 日",
     "hour": "hour hr he hourending hourofday stunde heure hora ora uur timme godzina 時 time",
@@ -100,15 +101,16 @@ def may_count_rows(name: str) -> bool:
 def calendar_part(name: str) -> str | None:
     """Which of year, month, day, hour, minute and second a name stands for."""
     bare = key(re.sub(r"[(\[].*", "", name))
-    found = next((part for part, spellings in _CALENDAR.items() if bare in spellings.split()), None)
-    return found or (
-        "hour" if _words(name)[-1:] in (["hour"], ["hr"]) and "per" not in _words(name) else None
-    )
+    return next((part for part, spellings in _CALENDAR.items() if bare in spellings.split()), None)
+
+
+def ends_in_hour(name: str) -> bool:
+    return _words(name)[-1:] in (["hour"], ["hr"])
 
 
 def hints_at_time(name: str) -> bool:
     """Whether a name has a word for time in it, or ends in a unit of time."""
-    is_a_rate = re.search(r"[(\[_ ]\w{1,3}/\w+[)\]]?$", name)
+    is_a_rate = re.search(r"[(\[_ ]\w{1,3}/\w+[)\]]?$", name) or "per" in _words(name)
     return not is_a_rate and any(
         _WORDS_OF_TIME.search(text) for text in (name.lower(), " ".join(_words(name)))
     )
@@ -185,8 +187,7 @@ def tidy(header: Sequence[str], notes: Notes) -> list[str]:
     names: dict[str, None] = {}
     for position, cell in enumerate(header, 1):
         name = clean(cell) or f"column_{position}"
-        if name.startswith(("'=", "'+", "'-", "'@")):  # as the writer guards it
-            name = name[1:]
+        name = re.sub(r"(^|[,;][ \"]*)'(?=[=+@-])", r"\1", name)  # as the writer guards it
         while name in names:
             notes.warn(f"column {position} repeats the name {quoted(name)}, so '_{position}' was added to it")
             name = f"{name}_{position}"

@@ -27,7 +27,7 @@ def open_netcdf(path: Path, options: ReadOptions, notes: Notes) -> Table:
     with path.open("rb") as file:
         is_classic = file.read(3) == b"CDF"
     # From a disk, the library pads a classic file that is cut short with zeros. From memory it refuses.
-    content = np.memmap(path, mode="r") if is_classic else None
+    content: Any = np.memmap(path, mode="r") if is_classic else None
     try:
         store = xr.backends.NetCDF4DataStore(netCDF4.Dataset(path, memory=content))
         with xr.open_dataset(store, decode_cf=False, create_default_indexes=False) as stored:

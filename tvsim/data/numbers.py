@@ -15,6 +15,8 @@ from tvsim.data.options import ReadOptions, option
 from tvsim.data.table import Column
 
 _USUAL_MARKER = re.compile(r"-?99+(\.9+)?|-?3276[78]|65535|-?\d(\.\d+)?e\+[23]\d")
+# As statistics offices mark a value that is provisional, estimated or revised.
+_FLAG = re.compile(r"(?<=[\d:])(?: ?[*#†]{1,3}| [bcepru]{1,2}| ?[(\[][a-z][)\]])$")
 _ROUND_NEGATIVE = re.compile(r"-[1-9]00+|-[19]")
 
 
@@ -85,6 +87,12 @@ class NumberReader:
 
     def _scan_each(self, column: Column) -> Readings:
         texts, codes = column.distinct()
+        bare = [text if text.lower() in self.words else _FLAG.sub("", text) for text in texts]
+        # On every cell, such a letter is a unit.
+        flagged = [text for text, rest in zip(texts, bare, strict=True) if text != rest]
+        if flagged and any(map(read_number, set(texts).intersection(bare) - self.words)):
+            self.notes.warn(f"dropped the flags in {quoted(column.name)}, as in {quoted(flagged[0])}")
+            texts = bare
         empty = np.array([text.lower() in self.words for text in texts])
         numbers = [None if skip else read_number(text) for text, skip in zip(texts, empty, strict=True)]
         found = [(k, number) for k, number in enumerate(numbers) if number]

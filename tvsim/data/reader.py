@@ -11,6 +11,7 @@ import pyarrow as pa
 import xarray as xr
 
 from tvsim.data import bins, names
+from tvsim.data.across import turned
 from tvsim.data.cells import Kind
 from tvsim.data.grid import onto_grid
 from tvsim.data.memory import InMemory, open_in_memory
@@ -86,6 +87,8 @@ def _read(
     """The series, and which of the table's rows each of its own is, unless they were binned."""
     with opening as table:
         roles = find_roles(table.names, table.sample, chosen, notes, table.units, table.index)
+        if not (roles.time or chosen.time) and (other_way := turned(table, roles.kinds, notes)):
+            table, roles = other_way, find_roles(other_way.names, other_way.sample, chosen, notes, index=1)
         width = chosen.bin or (bins.TRIP_BIN if roles.are_trips else None)
         how = chosen.combine or ("count" if width else None)
         _check_request(table.names, roles, chosen, how, notes)

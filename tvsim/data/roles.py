@@ -12,19 +12,24 @@ from tvsim.data.notes import Notes, listed, quoted
 from tvsim.data.options import ReadOptions, option
 
 _PARTS = ("year", "month", "day", "hour", "minute", "second")
-_INDEX_NAMES = ("column1", "unnamed0", "indexlevel0", "index", "row", "record", "")
+_INDEX_NAMES = ("column1", "unnamed0", "indexlevel0", "row")
+_COUNTER_NAMES = ("index", "record", "id", "no", "")  # a column called index may as well hold prices
 
 Parts = dict[str, Head]
 
 
 @dataclass(frozen=True)
 class Roles:
-    """Positions of the columns that tell the time, by part: stamp, number, year, ..., clock, hour, period."""
+    """Positions of the columns that tell the time, by part: stamp, number, year, ..., clock, hour, period.
+
+    `row_numbers` are other columns that only label the rows. `form` is that of unusual dates, for strptime.
+    """
 
     time: dict[str, int]
     kinds: list[Kind]
     are_trips: bool = False
     row_numbers: list[int] = field(default_factory=list)
+    form: str | None = None
 
 
 def find_roles(
@@ -43,9 +48,8 @@ def find_roles(
         return Roles({}, kinds, False, [head.at for head in indexes])
     pickup = names.pickup_column(header, sample)
     if options.time is not None:
-        time = _assemble(
-            [heads[names.require(n, header, "time", notes)] for n in options.time], options, notes
-        )
+        named = [heads[names.require(name, header, "time", notes)] for name in options.time]
+        time = _assemble(named, options, notes)
     elif pickup is not None:
         time = {"stamp": heads[pickup]}
     else:
@@ -54,32 +58,38 @@ def find_roles(
         time = _find_dates(free, options) or _find_numbers(free, heads, indexes, notes)
     if len(time) > 1:
         notes.inform(f"took the time from {listed([head.name for head in time.values()], 6)} together")
-    if "number" in time and (form := _form_of_counts(time["number"])):
+    if "number" in time and (counted := _form_of_counts(time["number"])):
         name = quoted(time["number"].name)
-        notes.inform(f"kept the numbers of {name}; {option('time_format', form)} makes them dates")
-    candidates = heads if time else heads[: header[0] in ("column_1", "Unnamed: 0")]
-    counters = [head for head in candidates if names.are_given(header) and _numbers_the_rows(head)]
-    # An instrument may repeat its time beside each channel.
-    copies = [
-        head
-        for head in heads
-        if "number" in time and len(head.cells) > 9 and head.cells == time["number"].cells
-    ]
-    copies = [head for head in copies if not head.is_named or names.hints_at_time(head.name) or head.unit]
+        notes.inform(f"kept the numbers of {name}; {option('time_format', counted)} makes them dates")
+    form = time["stamp"].unusual_format if "stamp" in time and not options.time_format else None
+    if form:
+        notes.inform(f"read the dates in the form {form}; {option('time_format')} sets another")
     positions = {part: head.at for part, head in time.items()}
-    labels = {head.at for head in indexes + counters + copies} - set(positions.values())
-    return Roles(positions, kinds, pickup is not None, sorted(labels))
+    labels = {head.at for head in indexes + _labels_of_rows(heads, time)} - set(positions.values())
+    return Roles(positions, kinds, pickup is not None, sorted(labels), form)
+
+
+def _labels_of_rows(heads: list[Head], time: Parts) -> list[Head]:
+    """The columns that number the rows, or give their time a second way."""
+    candidates = heads if time else heads[: heads[0].name in ("column_1", "Unnamed: 0")]
+    found = list(filter(_numbers_the_rows, candidates)) if any(head.is_named for head in heads) else []
+    if "number" in time:  # an instrument may repeat its time beside each channel
+        same = [head for head in heads if head.cells == time["number"].cells and len(head.cells) > 9]
+        found += [head for head in same if not head.is_named or names.hints_at_time(head.name) or head.unit]
+    elif time:
+        parts = clues.calendar(heads)
+        found += [head for head in parts.values() if names.calendar_part(head.name) and "month" in parts]
+        found += [head for head in heads if "date" in head.name.lower().split() and head.is_ramp()]
+    return found
 
 
 def _numbers_the_rows(head: Head) -> bool:
     """Whether a column is the index that pandas, R or a logger writes beside the data."""
-    if (key := names.key(head.name)) not in _INDEX_NAMES or not head.is_whole(0, np.inf):
+    key = names.key(head.name)
+    if key not in _INDEX_NAMES + _COUNTER_NAMES or not head.is_whole(0, np.inf):
         return False
-    # A column called index may as well hold prices.
-    steps = np.diff(head.numbers)
-    return len(set(head.numbers)) > len(steps) and (
-        key not in ("index", "record", "") or bool(np.all(steps == 1))
-    )
+    is_counter = bool(np.all(np.diff(head.numbers) == 1)) and (len(head.numbers) > 3 or key == "index")
+    return is_counter or (key in _INDEX_NAMES and len(set(head.numbers)) == len(head.numbers))
 
 
 def _find_dates(heads: list[Head], options: ReadOptions) -> Parts:
@@ -97,11 +107,23 @@ def _find_dates(heads: list[Head], options: ReadOptions) -> Parts:
         head for head in heads if names.means_time(head.name) and head.kind not in (Kind.EMPTY, Kind.CLOCK)
     ]
     stamps = [head for head in timely if _are_dates(head, options)]
-    if not any(
-        len(head.numbers) and head.rises_evenly() for head in timely if names.key(head.name) != "time"
-    ):
-        stamps += [head for head in heads if head.is_dates_in_digits()]
+    # With no name to say so, dates in digits stand before all that is measured.
+    varying = [head for head in heads if len(set(head.numbers)) > 1 and not names.means_id(head.name)]
+    leading = next(
+        (
+            head
+            for head in varying
+            if not (head.at == 0 and _numbers_the_rows(head) and not head.is_dates_in_digits())
+        ),
+        None,
+    )
+    stamps += [
+        head
+        for head in heads
+        if (head is leading or names.means_date(head.name)) and head.is_dates_in_digits()
+    ]
     stamps += [head for head in heads[:1] if names.hints_at_time(head.name) and head.is_serial_dates()]
+    stamps += [head for head in [*timely, *heads[:1]] if head.unusual_format]
     if options.time_format:
         stamps += [head for head in heads if head.kind is Kind.TEXT] + heads[:1]
     stamp, calendar = best(Kind.STAMP) or next(iter(stamps), None), clues.calendar(heads)
@@ -123,7 +145,10 @@ def _find_dates(heads: list[Head], options: ReadOptions) -> Parts:
 
 def _time_of_day(days: list[Head], heads: list[Head], found: Parts, options: ReadOptions) -> Parts:
     """The columns of numbers that tell apart the rows of one day."""
-    if hour := found.get("hour") or next((head for head in heads if head.is_hours()), None):
+    hours = [head for head in heads if head.is_hours()]
+    if clues.repeats(days, 12):
+        hours += [head for head in heads if names.ends_in_hour(head.name) and head.is_whole(0, 25)]
+    if hour := found.get("hour") or next(iter(hours), None):
         within = {names.calendar_part(head.name): head for head in heads[::-1] if head.kind is Kind.NUMBER}
         found = {"hour": hour} | found | {part: within[part] for part in _PARTS[4:] if part in within}
     if len(found) > 1 or not clues.repeats([*days, *found.values()]):
@@ -139,10 +164,7 @@ def _time_of_day(days: list[Head], heads: list[Head], found: Parts, options: Rea
 
 def _find_numbers(free: list[Head], heads: list[Head], indexes: list[Head], notes: Notes) -> Parts:
     """The column of numbers that is the time, the likeliest first."""
-    is_headed, first = (
-        any(head.is_named for head in heads),
-        next((h for h in free if h.kind is Kind.NUMBER), None),
-    )
+    is_headed = any(head.is_named for head in heads)
     several = [head for head in free if head.kind is Kind.NUMBER] if len(heads) > 1 else []
 
     def counts(head: Head) -> bool:
@@ -151,16 +173,16 @@ def _find_numbers(free: list[Head], heads: list[Head], indexes: list[Head], note
         return head.at == 0 and head.name != "T" if len(head.numbers) == 1 else head.rises_evenly()
 
     found = [head for head in free if names.means_time(head.name) and head.kind is Kind.NUMBER]
-    found += [head for head in several if head.is_elapsed_time()]
+    found += [head for head in several if head.is_elapsed_time() and clues.tell_apart([head], heads)]
     found += sorted(filter(counts, several), key=lambda head: head.name == "column_1")
     found += [head for head in indexes[:1] if head.is_named or not head.is_whole(0, np.inf)]
-    if first and len(several) > 1:
-        is_years = (
-            first.is_whole(1700, 2100) and len(first.numbers) > 4 and np.all(np.diff(first.numbers) == 1)
-        )
-        found += [first] * bool(
-            is_years or (not is_headed and first.is_ramp() and not first.is_whole(-np.inf, np.inf))
-        )
+    if len(several) > 1:
+        first = several[0]
+        steps = np.diff(first.numbers)
+        is_years = first.is_years() and len(steps) > 3 and np.all(steps == 1)
+        # With no names to go by, small whole numbers that rise evenly may well be data.
+        if is_years or (not is_headed and first.is_ramp() and not first.is_whole(-1e9, 1e9)):
+            found.append(first)
         if not found and not notes.in_memory and first.is_ramp():
             notes.warn(
                 f"{quoted(first.name)} rises evenly, but was read as a signal; "
@@ -174,7 +196,7 @@ def _find_numbers(free: list[Head], heads: list[Head], indexes: list[Head], note
 def _assemble(named: list[Head], options: ReadOptions, notes: Notes) -> Parts:
     """The parts that the columns named by the user play."""
     first, *rest = named
-    dated = _are_dates(first, options) or first.is_dates_in_digits()
+    dated = _are_dates(first, options) or first.is_dates_in_digits() or bool(first.unusual_format)
     if not rest:
         return {"clock" if first.kind is Kind.CLOCK else "stamp" if dated else "number": first}
     if first.kind is Kind.CLOCK:
@@ -182,7 +204,7 @@ def _assemble(named: list[Head], options: ReadOptions, notes: Notes) -> Parts:
     date = {"stamp": first}
     if not dated and (names.calendar_part(first.name) == "year" or first.is_whole(0, 2100)):
         finer = names.calendar_part(rest[0].name) if rest[0].is_whole(1, 31) else "yearday"
-        is_one_part = finer in ("quarter", "yearday") and rest[0].kind is Kind.NUMBER
+        is_one_part = finer in ("quarter", "week", "yearday") and rest[0].kind is Kind.NUMBER
         date = dict(zip(("year", str(finer)) if is_one_part else _PARTS[:3], named, strict=False))
         rest = named[len(date) :]
     if len(rest) == 1 and rest[0].kind is Kind.CLOCK:

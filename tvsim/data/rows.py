@@ -57,7 +57,10 @@ def keep_data(columns: dict[int, Column], kinds: list[Kind], timed: bool, notes:
     keep = ~empty & ~header
     for row in np.flatnonzero(keep)[:-20:-1]:
         cells = [column.cells[row].as_py() for column in columns.values()]
-        if not is_summary(cells, [kinds[at] for at in columns]):
+        is_last = timed and row == len(keep) - 1 > 0
+        if not (
+            is_summary(cells, [kinds[at] for at in columns]) or (is_last and _is_trailer(columns, kinds))
+        ):
             break
         notes.warn(f"skipped {some.where(row)}, below the data: {quoted(' '.join(filter(None, cells)))}")
         keep[row] = False
@@ -73,6 +76,13 @@ def keep_data(columns: dict[int, Column], kinds: list[Kind], timed: bool, notes:
     if empty.any():
         notes.inform(f"skipped {counted(empty.sum(), 'empty row')}, from {some.where(empty.argmax())}")
     return select(columns, keep)
+
+
+def _is_trailer(columns: dict[int, Column], kinds: list[Kind]) -> bool:
+    """Whether the last row has one value only, unlike the one above it: a count of the rows, or a row cut off."""
+    ends = [column.cells[-2:].to_pylist() for at, column in columns.items() if kinds[at] in VALUES]
+    filled = [(above, last) for above, last in ends if last]
+    return len(ends) > 1 and filled == [tuple(ends[0])] and (len(ends[0][1]) < len(ends[0][0]) - 1)
 
 
 def select(columns: dict[int, Column], keep: np.ndarray) -> dict[int, Column]:
@@ -139,6 +149,9 @@ def find_identifiers(
     own = values[np.unique(labels, return_index=True)[1]]
     is_constant = np.array([np.array_equal(own[labels, at], values[:, at]) for at in range(len(header))])
     found = is_constant & ((np.ptp(own, axis=0) > 0) | leading | list(map(names.means_id, header)))
+    found &= own.all(axis=0) | list(map(names.means_id, header)) & (
+        np.ptp(own, axis=0) > 0
+    )  # zeros are measured
     return found & (not found.all())
 
 

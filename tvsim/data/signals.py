@@ -110,7 +110,7 @@ def _read_times(
     """Records that hold only times so far, and which rows have one."""
     some = next(iter(columns.values()))
     parts = {part: columns[at] for part, at in roles.time.items()}
-    reader = StampReader(options, numbers, notes)
+    reader = StampReader(options, numbers, notes, roles.form)
     plain, stamps = None, None
     if not parts:
         plain = np.arange(len(some.lines), dtype=float)
@@ -119,7 +119,7 @@ def _read_times(
     elif parts.keys() == {"clock"}:
         plain = reader.day_parts.clock(parts["clock"])
         timed = ~np.isnan(plain)
-        plain[timed] = np.unwrap(plain[timed], period=86400)
+        plain[timed] = np.unwrap(plain[timed], period=86400) if not np.any(plain > 86400) else plain[timed]
         notes.inform("there are times of day but no dates, so time is in seconds since the first midnight")
     else:
         stamps = reader.read(parts)
@@ -158,7 +158,10 @@ def _note_unused(unused: dict[int, Column], empty: list[int], roles: Roles, note
     if named := [unused[at].name for at in empty if at not in unnamed]:
         notes.warn(f"skipped {listed(named)}, with no values; {option('columns')} keeps a column")
     if counters := [unused[at].name for at in roles.row_numbers if at in unused]:
-        notes.warn(f"skipped {listed(counters)}, which numbers the rows; {option('columns')} keeps a column")
+        notes.warn(
+            f"skipped {listed(counters)}, which only numbers the rows or repeats their time; "
+            f"{option('columns')} keeps a column"
+        )
     rest = [at for at in unused if at not in (*empty, *roles.row_numbers)]
     if times := [unused[at].name for at in rest if roles.kinds[at] in (Kind.STAMP, Kind.CLOCK)]:
         notes.inform(f"did not use the times in {listed(times)}; {option('time')} chooses among them")

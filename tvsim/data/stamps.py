@@ -18,7 +18,7 @@ from tvsim.data.options import ReadOptions, option
 from tvsim.data.table import Column, distinct
 from tvsim.data.zones import DAY, SECOND
 
-_OF_A_DATE = ("year", "quarter", "month", "yearday", "day")
+_OF_A_DATE = ("year", "quarter", "month", "week", "yearday", "day")
 _EPOCH = datetime.date(1970, 1, 1)
 # The microseconds in a unit, and the units before 1970.
 _COUNTS = {"unix": (SECOND, 0), "unix_ms": (1000, 0), "excel": (DAY, 25569)}
@@ -49,16 +49,26 @@ class Stamps:
 class StampReader:
     """Reads the columns that tell the time, and remembers the conventions that they have shown."""
 
-    def __init__(self, options: ReadOptions, numbers: NumberReader, notes: Notes) -> None:
-        self.format, self.numbers, self.notes = options.time_format, numbers, notes
+    def __init__(
+        self, options: ReadOptions, numbers: NumberReader, notes: Notes, form: str | None = None
+    ) -> None:
+        self.format, self.numbers, self.notes = options.time_format or form, numbers, notes
         self.orders = {None: dates.ORDERS, True: ("dmy",), False: ("mdy",)}[options.day_first]
         self.day_parts = DayPartReader(numbers, notes)
 
     def read(self, parts: dict[str, Column]) -> Stamps:
         """Put the parts of the time together."""
         stamps = self._stamps(parts["stamp"]) if "stamp" in parts else self._calendar(parts)
-        if not parts.keys() & {"clock", "hour", "period"}:
-            return stamps
+        if parts.keys() & {"clock", "hour", "period"}:
+            stamps = self._with_time_of_day(stamps, parts)
+        if _end_at_midnight(stamps.ticks):
+            self.notes.warn(
+                "took 00:00 as the midnight that ends the day, since it follows that day's other rows"
+            )
+            stamps = replace(stamps, ticks=stamps.ticks + DAY * (stamps.ticks % DAY == 0))
+        return stamps
+
+    def _with_time_of_day(self, stamps: Stamps, parts: dict[str, Column]) -> Stamps:
         # Reports write each date once, or merge its cells.
         latest = np.maximum.accumulate(np.where(stamps.known, np.arange(len(stamps.known)), 0))
         seconds, have_passed = self.day_parts.read(parts, stamps.ticks[latest])
@@ -81,6 +91,11 @@ class StampReader:
         whole = pd.DataFrame({"year": year, "month": month, "day": fields.get("day", 1)}).clip(-1, 10_000)
         later = pd.Series(fields.get("yearday", 1), fields.index).where(lambda day: day.between(1, 366)) - 1
         days = pd.to_datetime(whole, errors="coerce") + pd.to_timedelta(later, "D")
+        if "week" in fields:  # by ISO 8601, the first is the one with 4 January
+            days += pd.to_timedelta(
+                7 * fields["week"].where(fields["week"].between(1, 53)) - 4 - (days.dt.day_of_week + 3) % 7,
+                "D",
+            )
         if (bad := known & days.isna().to_numpy()).any():
             raise self.notes.error(
                 f"{parts['year'].where(bad.argmax())}: the year, month and day are no date. Correct them, or "
@@ -159,9 +174,13 @@ class StampReader:
         ticks = (days * DAY)[date_codes]
         ticks += np.round(seconds * SECOND).astype(np.int64)[clock_codes]
         stamps = Stamps(ticks, ~empty[date_codes])
-        if not any(zones):
+        are_bare = zone_codes == (zones.index("") if "" in zones else -1)
+        # Where only the repeated hour's two passes have their zone, the order of the rows says as much.
+        if not any(zones) or (
+            len(zones) == 3 and all(map(str.isalpha, filter(None, zones))) and are_bare.mean() > 0.5
+        ):
             return stamps
-        if "" in zones and (bare := stamps.known & (zone_codes == zones.index(""))).any():
+        if (bare := stamps.known & are_bare).any():
             raise self.notes.error(
                 f"{column.cite(bare.argmax())} has no offset from UTC, while other times have. Give it one."
             )
@@ -210,6 +229,17 @@ class StampReader:
             f"{column.cite(row)} is not a time {form}. Correct it, give its form with "
             f"{option('time_format')}, or choose another column, or 'none', with {option('time')}."
         )
+
+
+def _end_at_midnight(ticks: np.ndarray) -> bool:
+    """Whether each 00:00 comes right after the last hours of its own date, in rows that otherwise rise."""
+    times = ticks[:20_000]
+    times = times[np.r_[True, np.diff(times) != 0]]
+    steps, at_midnight = np.diff(times), times[1:] % DAY == 0
+    if len(times) < 8 or not at_midnight.any() or times[0] % DAY == 0:
+        return False
+    are_late = (steps > -DAY) & (steps <= -DAY * 3 // 4)
+    return bool(are_late[at_midnight].all() and np.mean(steps[~at_midnight] > 0) > 0.95)
 
 
 def read_stamp(text: str) -> pd.Timestamp:

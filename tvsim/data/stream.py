@@ -232,6 +232,12 @@ class RowStream:
         first, second = (
             wall.tz_localize(self._zone, ambiguous=summer, nonexistent="NaT") for summer in (True, False)
         )
+        previous = self._spacing.previous
+        follows = (
+            self.step and getattr(previous, "tz", None) and wall == previous.tz_localize(None) + self.step
+        )
+        if follows and self.step <= pd.Timedelta("1h"):  # also where rows are labelled by their ends
+            return previous + self.step
         if first is pd.NaT:
             raise self._notes.error(
                 f"{wall} is in the hour that clocks in {self._zone} skip. If this clock ignores "
@@ -240,7 +246,13 @@ class RowStream:
         return second if self._spacing.previous is not None and first <= self._spacing.previous else first
 
     def _follow(self, number: int, time: Any) -> None:
-        if time is not None and time == self._spacing.previous and Kind.TEXT in self._roles.kinds:
+        repeats = time is not None and time == self._spacing.previous
+        if repeats and (periods := list(filter(names.means_period, self.columns))):
+            raise self._notes.error(
+                f"line {number} repeats a date, but only a whole file shows how long {quoted(periods[0])} lasts. "
+                f"Name the file, or pass {option('time', 'none')} and {option('columns')}."
+            )
+        if repeats and Kind.TEXT in self._roles.kinds:
             raise self._notes.error(
                 f"line {number} repeats the time of the line before, as a long table does. "
                 "Send one line for each time, with a column for each signal."

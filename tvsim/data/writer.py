@@ -13,12 +13,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from tvsim.data.names import tidy
+from tvsim.data.notes import Notes
+from tvsim.data.zones import zone_name
 from tvsim.errors import InputError
 from tvsim.files import PathLike, atomic_path
 
 _PLAIN_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _FORMULA_STARTS = tuple("=+-@＝＋－＠")
 _CONTROL = re.compile(r"[\x00-\x1f]")
+_NO_TEXT = re.compile("[\ud800-\udfff\ufffe\uffff]")
 _SHEET_ROWS, _SHEET_COLUMNS = 1_048_576, 16_384
 
 
@@ -82,13 +86,30 @@ def write_series(array: xr.DataArray, path: PathLike) -> None:
     suffix = Path(path).suffix.lower()
     if suffix not in _WRITERS:
         raise InputError(f"{path}: cannot write this kind of file. End its name in {', '.join(_WRITERS)}.")
+    if not isinstance(array, xr.DataArray):
+        raise InputError(f"{path}: give a DataArray, such as result.x or read_series(table).")
     if array.ndim != 2 or "time" not in array.dims:
         raise InputError(f"{path}: a table needs the dimension time and one more, not {array.dims}.")
-    array = array.transpose("time", ...)
+    array = _storable(array.transpose("time", ...))
     if suffix == ".xlsx" and (array.shape[0] >= _SHEET_ROWS or array.shape[1] >= _SHEET_COLUMNS):
         raise InputError(f"{path}: a worksheet cannot hold {array.shape} values. Write .csv or .parquet.")
     with atomic_path(path) as scratch:
         _WRITERS[suffix](array, scratch)
+
+
+def _storable(array: xr.DataArray) -> xr.DataArray:
+    """The array with times and names that every format can hold."""
+    times, other = array["time"].to_index(), array.dims[1]
+    if isinstance(times, pd.PeriodIndex):
+        array = array.assign_coords(time=times.start_time)
+    elif isinstance(times, pd.TimedeltaIndex):
+        array = array.assign_coords(time=times.total_seconds())
+    elif zone := getattr(times, "tz", None):
+        array = array.assign_coords(time=times.tz_convert(None)).assign_attrs(timezone=zone_name(zone))
+    labels = array[other].to_numpy().tolist()
+    if any(isinstance(label, str) and _NO_TEXT.search(label) for label in labels):
+        array = array.assign_coords({other: [_NO_TEXT.sub("\ufffd", str(label)) for label in labels]})
+    return array
 
 
 def _names(array: xr.DataArray) -> list[str]:
@@ -114,8 +135,11 @@ def _write_text(array: xr.DataArray, path: Path) -> None:
 
 def _write_parquet(array: xr.DataArray, path: Path) -> None:
     names = _names(array)
-    table = pd.DataFrame(array.to_numpy(), columns=names)
-    table.insert(0, "timestamp" if "time" in names else "time", _times(array))
+    header = ["timestamp" if "time" in names else "time", *names]
+    if len(set(header)) < len(header):
+        header = tidy(header, Notes("Parquet"))
+    table = pd.DataFrame(array.to_numpy(), columns=header[1:])
+    table.insert(0, header[0], _times(array))
     table.to_parquet(path, index=False)
 
 
@@ -134,7 +158,9 @@ def _write_workbook(array: xr.DataArray, path: Path) -> None:
     sheet.append([cell(_CONTROL.sub(" ", name), "s") for name in ["time", *_names(array)]])
     for time, values in zip(_times(array), array.to_numpy().astype(float).tolist(), strict=True):
         when = cell(repr(float(time)), "n") if isinstance(time, float) else time
-        if getattr(time, "tz", None):  # a worksheet's dates have no zone
+        if isinstance(time, pd.Timestamp) and (
+            time.tz or time.microsecond % 1000
+        ):  # past a worksheet's dates
             when = _format_time(time, None)
         cells = (cell(repr(v), "n" if math.isfinite(v) else "s") if v == v else None for v in values)
         sheet.append([when, *cells])
@@ -142,7 +168,12 @@ def _write_workbook(array: xr.DataArray, path: Path) -> None:
 
 
 def _write_netcdf(array: xr.DataArray, path: Path) -> None:
-    stored = array.drop_encoding().rename(array.name or "series")
+    is_usable = (
+        isinstance(array.name, str)
+        and re.fullmatch(r"\w([^/]*[^/\s])?", array.name)
+        and array.name not in array.coords
+    )
+    stored = array.drop_encoding().rename(array.name if is_usable else "series")
     stored.attrs = {
         key: value if type(value) in (str, float) or isinstance(value, np.number) else str(value)
         for key, value in array.attrs.items()
