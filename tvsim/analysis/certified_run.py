@@ -15,6 +15,7 @@ from tvsim.checks import as_count
 from tvsim.design import CertificateError, Design, certify_gain, residual_shapes
 from tvsim.design.recipes import MEAN_DRIFT
 from tvsim.engine import simulate
+from tvsim.engine.labelled import on_rows_of
 from tvsim.engine.simulation import provenance
 from tvsim.errors import InputError
 
@@ -115,6 +116,7 @@ def certify_run(
     """
     loop = ContractLoop.of(system)
     problem, factors = loop.problem, loop.factors
+    y, forecast, mean, reference = on_rows_of(y, forecast=forecast, mean=mean, reference=reference)
     length = len(as_rows(y, "y", problem.d))
     first = max(as_count(burn_in, "burn_in", 0, 10**12), 1)
     if first >= length:

@@ -24,6 +24,7 @@ from tvsim.design import (
     worst_case_shapes,
 )
 from tvsim.design.recipes import MEAN_DRIFT
+from tvsim.engine.labelled import on_rows_of
 from tvsim.errors import InputError
 from tvsim.problems import Problem
 
@@ -65,6 +66,7 @@ def estimate_error_bounds(
 def _calibrate(
     problem: Problem, y: Any, mean: Any, predictor: Predictor, forecast: Any, smoothing: float = _SMOOTHING
 ) -> Calibration:
+    y, mean, forecast = on_rows_of(y, mean=mean, forecast=forecast)
     rows = as_rows(y, "y", problem.d)
     source = as_predictor(predictor, problem, gaps=True)
     first = order_of(source)

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from tvsim.engine.labelled import as_array, read_inputs
 from tvsim.engine.stepper import Stepper
 from tvsim.engine.wiring import Wiring
 from tvsim.errors import InputError
@@ -38,6 +39,8 @@ def simulate(
     system : python-control system
     y : array, DataFrame or DataArray
         One sample a row; NaN marks a missing entry. With shape (seed, time, signal), a batch of runs.
+        A table with times is sorted and filled as `read_series` does it, and the other inputs follow its rows.
+        In a row that was filled, they keep the value of the row before unless they have that date.
     forecast : array_like, optional
         `forecast[k]` is the forecast of `y[k]`. In a batch, one table may serve all runs.
     x0 : array_like, optional
@@ -58,9 +61,9 @@ def simulate(
     DivergenceError
         With the block and the sample.
     """
-    data = _as_array(y, "y")
     given = {"forecast": forecast} | inputs
-    others = {k: _aligned(v, k, y) for k, v in given.items() if v is not None}
+    y, others = read_inputs(y, {name: values for name, values in given.items() if values is not None})
+    data = as_array(y, "y")
     batched = data.ndim == 3
     for name, values in others.items():
         if batched and values.ndim == 3 and len(values) != len(data):
@@ -102,47 +105,6 @@ def provenance(source: Any) -> dict[str, Any]:
     """The attributes that say where data came from, which every result made from them keeps."""
     attrs = getattr(source, "attrs", {})
     return {key: attrs[key] for key in ("origin", "sha256", "timezone", "synthetic") if key in attrs}
-
-
-def _as_array(values: Any, name: str) -> np.ndarray:
-    if isinstance(values, xr.DataArray):
-        values = values.transpose(*(dim for dim in ("seed", "time") if dim in values.dims), ...)
-        return values.values[..., None] if values.dims == ("seed", "time") else values.values
-    if isinstance(values, pd.DataFrame):
-        for column in values.select_dtypes(exclude=["number", "bool"]).columns[:1]:
-            raise InputError(f"{name}: the column '{column}' is not numeric. Drop it, or make it the index.")
-    if isinstance(values, pd.DataFrame | pd.Series):
-        return values.to_numpy(float, na_value=np.nan)
-    try:
-        return np.asanyarray(values)
-    except ValueError:
-        raise InputError(f"the rows of {name} differ in length.") from None
-
-
-def _aligned(values: Any, name: str, y: Any) -> np.ndarray:
-    """Another input as an array, after comparing its labels with the data's."""
-    array, (times, columns), (y_times, y_columns) = _as_array(values, name), _labels(values), _labels(y)
-    if times is not None and y_times is not None and len(times) == len(y_times):
-        for row in np.flatnonzero(times != y_times)[:1]:
-            raise InputError(
-                f"row {row} of {name} is for {pd.Timestamp(times[row])}, but that of y is for "
-                f"{pd.Timestamp(y_times[row])}. Give both the same times, or pass plain arrays."
-            )
-    if columns and sorted(set(columns)) == sorted(y_columns) and len(columns) == len(y_columns):
-        return array[..., [columns.index(column) for column in y_columns]]
-    return array
-
-
-def _labels(table: Any) -> tuple[np.ndarray | None, list[str]]:
-    """A table's dates, if it has any, and the names of its columns."""
-    times = np.zeros(0)
-    columns: Any = []
-    if isinstance(table, pd.DataFrame | pd.Series):
-        times, columns = table.index.values, getattr(table, "columns", [])
-    elif isinstance(table, xr.DataArray):
-        times = table["time"].values if "time" in table.indexes else times
-        columns = next((table.indexes[dim] for dim in table.indexes if dim not in ("seed", "time")), [])
-    return times if times.dtype.kind == "M" else None, list(map(str, columns))
 
 
 def _decision_size(system: Any, shapes: dict[str, tuple[int, ...]]) -> int | None:

@@ -14,6 +14,7 @@ from tvsim.blocks.diagram import optional_ports
 from tvsim.blocks.prediction import as_start
 from tvsim.checks import as_choice, as_floats
 from tvsim.copying import Copyable
+from tvsim.engine.labelled import LABELLED, Feed
 from tvsim.engine.plan import input_ports
 from tvsim.engine.runners import choose_runner, fallback
 from tvsim.engine.tally import Tally
@@ -32,6 +33,9 @@ CHUNK_ENTRIES = 2**18
 
 class Stepper(Copyable):
     """Run a diagram live. NaN in y marks a missing entry. A step that fails leaves the state as it was.
+
+    Rows with labels are matched by name to the first of them. If they are dated, those that are absent count
+    as missing, once two equal steps have shown the spacing.
 
     Parameters
     ----------
@@ -85,6 +89,7 @@ class Stepper(Copyable):
         self._scale = max(1.0, _largest(self._state))
         self.samples = self.missing = 0
         self.signals: Signals = {}
+        self._feed = Feed()
         self._in_c: NativeStep | None = None
         self._choose_engine(engine)
 
@@ -118,6 +123,8 @@ class Stepper(Copyable):
 
     def step(self, y: ArrayLike, **inputs: ArrayLike) -> np.ndarray:
         """The decision for one new sample. Other inputs, such as `forecast`, go by name."""
+        if type(y) is not np.ndarray and isinstance(y, LABELLED):
+            return self._labelled("step", y, inputs)
         inputs[self._data] = y
         given = {name: _as_numbers(value, name) for name, value in inputs.items()}
         if self._in_c and (done := self._in_c(given, self._state, self.samples, self._scale)):
@@ -147,6 +154,8 @@ class Stepper(Copyable):
 
     def run(self, y: ArrayLike, **inputs: ArrayLike) -> Signals:
         """The outputs for a stretch of samples, one a row."""
+        if isinstance(y, LABELLED):
+            return self._labelled("run", y, inputs)
         tables = self._tables(inputs | {self._data: y})
         length = len(tables[self._data])
         rows = max(CHUNK_ENTRIES // max(self._sizes.values()), 1)
@@ -172,6 +181,15 @@ class Stepper(Copyable):
 
         rules = Rules(self._data if self._takes_gaps else None, self._horizon, DIVERGED)
         return GuardedStep(self._runner, len(self._state), rules)
+
+    def _labelled(self, method: str, y: Any, inputs: dict[str, Any]) -> Any:
+        feed, absent, y, inputs = self._feed.after(y, inputs, method == "step", self.samples)
+        twin = self.fork()
+        for _ in range(absent):
+            twin.step(np.full(self._sizes[self._data], np.nan), **self._feed.held or {})
+        result = getattr(twin, method)(y, **inputs)
+        vars(self).update(vars(twin), _feed=feed)
+        return result
 
     def _is_ordinary(self, given: Signals) -> bool:
         return (
