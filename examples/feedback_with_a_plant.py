@@ -1,6 +1,7 @@
-"""A filter in feedback with a plant: fleets follow their caps with a lag, and traffic puts riders off.
+"""Feedback optimization of a resonant plant with a delay: hold its output y near 0.5, with little effort x.
 
-The demand seen is y = d − 0.4·fleet. At rest the fleet equals x and x equals y, so x = d/1.4.
+The cost is x²/20 + (y − 0.5)²/2, and at rest y = x + d. So the best decision is (0.5 − d)/1.1, for a disturbance d
+that the controller never measures. Gradient feedback is stable only for steps below 0.0992.
 """
 
 import control
@@ -8,17 +9,17 @@ import numpy as np
 
 import tvsim
 
-problem = tvsim.load_model("tracking", n=1)
-plant = control.tf([0.3], [1, -0.7], dt=1, inputs="x[0]", outputs="fleet", name="fleets")
-riders = control.ss([], [], [], [[1, -0.4]], dt=1, inputs=["demand", "fleet"], outputs="y[0]", name="riders")
-ekf = tvsim.tv_ekf(problem, Q=1, R=4, alpha=0.5, beta=0.5, predictor=1)
-city = tvsim.interconnect([ekf, plant, riders], inputs="demand")
+plant = control.tf(4, [1, 1.2, 4])
+problem = tvsim.build_model("sum(x**2)/20 + sum((y - 0.5)**2)/2", n=1, d=1, sensitivity=plant)
+loop = tvsim.feedback_loop(problem, plant, dt=0.1, delay=3)  # it chooses the step
 
-result = tvsim.simulate(city, np.full(100, 700.0))  # python-control's own blocks run by the slow path
-print(f"cap at rest: computed {result.x[-1, 0]:.4f}, expected {700 / 1.4:.4f}")
+result = tvsim.simulate(loop, np.full(2000, -0.3))
+print(f"decision at rest: computed {result.x[-1, 0]:.4f}, expected {0.8 / 1.1:.4f}")
 
-linear = tvsim.linearize(city, 700.0)
-print(
-    f"gain from demand to cap: computed {control.dcgain(linear['x[0]', 'demand']):.4f}, expected {1 / 1.4:.4f}"
-)
-print(f"largest pole: computed {max(abs(linear.poles())):.4f}, expected at most 1")
+gain_margin = control.margin(tvsim.loop_transfer(loop, -0.3, at="x"))[0]
+print(f"largest stable step: computed {gain_margin * loop.settings['beta']:.4f}, expected 0.0992")
+
+# With a model of the plant's dynamics the loop is open, and even an exact solve at each sample is stable.
+exact = tvsim.feedback_loop(problem, plant, dt=0.1, delay=3, model=True, solver="newton")
+result = tvsim.simulate(exact, np.full(200, -0.3))
+print(f"first decision with a model: computed {result.x[0, 0]:.4f}, expected {0.8 / 1.1:.4f}")

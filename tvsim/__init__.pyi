@@ -9,6 +9,7 @@ from .analysis import (
     estimate_error_bounds as estimate_error_bounds,
     expected_error as expected_error,
     linearize as linearize,
+    loop_transfer as loop_transfer,
 )
 from .blocks import (
     Average as Average,
@@ -67,6 +68,11 @@ from .errors import (
     InputError as InputError,
 )
 from .export import export_c as export_c
+from .feedback import (
+    RadialFeeder as RadialFeeder,
+    feedback_controller as feedback_controller,
+    feedback_loop as feedback_loop,
+)
 from .methods import (
     agt as agt,
     online_gradient as online_gradient,

@@ -133,6 +133,7 @@ class OperatingPoint:
         for block, rows in zip(self.wiring.systems, self.wiring.spans("ninputs"), strict=True):
             signals = split(fed[rows], block.ports.inputs) if hasattr(block, "problem") else {}
             if signals.keys() >= {"w", "y"}:
+                found += block.problem.active(signals["w"], signals["y"], x_last=signals["w"])
                 found += _held_by_regularizer(block.problem, signals["w"], signals["y"])
         return tuple(dict.fromkeys(found))
 
@@ -142,7 +143,7 @@ class OperatingPoint:
             notes.append(f"Not exact: {names} had to be differentiated by central differences.")
         held = "its value at rest" if self.theta is None else f"θ = {self.theta:g}"
         notes += [getattr(block, "linearization_note", "").replace("{theta}", held) for block in systems]
-        if any(block.problem.is_regularized for block in systems if hasattr(block, "problem")):
+        if any(not block.problem.is_smooth for block in systems if hasattr(block, "problem")):
             notes.append("The model holds only while the same constraints stay active.")
             notes.append(f"Active here: {', '.join(active) or 'none'}.")
         return tuple(dict.fromkeys(filter(None, notes)))
@@ -150,10 +151,15 @@ class OperatingPoint:
 
 def _held_by_regularizer(problem: Any, x: np.ndarray, y: np.ndarray) -> list[str]:
     """The entries that the prox holds still near the optimizer x, or the regularizer if it holds a mix of them."""
-    step = 1 / np.linalg.norm(problem.hessian(x, y), 2) if problem.is_regularized else 0.0
-    slopes = np.asarray(problem.regularizer.prox_jacobian(x - step * problem.gradient(x, y), step))
-    held, kind = np.flatnonzero(abs(slopes).sum(axis=0) < 1e-9), type(problem.regularizer).__name__
-    mixed = step and np.linalg.matrix_rank(slopes, 1e-9) + len(held) < len(x)
+    if not problem.is_regularized:
+        return []
+    step, g = 1 / np.linalg.norm(problem.hessian(x, y), 2), problem.regularizer
+    pushes = [-step * problem.gradient(x, y)]
+    if problem.constraints:  # their forces add to the gradient, so look just to either side of x
+        step, pushes = 1e-6 * step, [side * 1e-9 * (1 + abs(x)) for side in (1, -1)]
+    slopes = np.asarray(np.prod([g.prox_jacobian(x + push, step) for push in pushes], axis=0))
+    held, kind = np.flatnonzero(abs(slopes).sum(axis=0) < 1e-9), type(g).__name__
+    mixed = np.linalg.matrix_rank(slopes, 1e-9) + len(held) < len(x)
     return [f"x[{entry}] = {x[entry] + 0:.6g} ({kind})" for entry in held] + [kind] * bool(mixed)
 
 

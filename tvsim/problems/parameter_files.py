@@ -25,7 +25,7 @@ class ParameterFiles:
     """The files of one model, each read once."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self._sheets = folder, dict[Path, _Sheet]()
+        self.folder, self._sheets = folder, dict[Path, Sheet]()
 
     def resolved(self, value: Any, place: str) -> Any:
         """The numbers that a table such as `{file = "units.csv", column = "most"}` names. Other values pass."""
@@ -36,15 +36,15 @@ class ParameterFiles:
             path = self.folder / Path(wanted.file).expanduser()
             with blame(path):
                 if path not in self._sheets:
-                    self._sheets[path] = _Sheet(path)
+                    self._sheets[path] = Sheet(path)
                 return self._sheets[path].select(wanted).tolist()
 
 
-class _Sheet:
+class Sheet:
     def __init__(self, path: Path) -> None:
         try:
             if not path.is_file():
-                raise InputError("no such file. A parameter's file is sought beside the model.")
+                raise InputError("no such file. It is sought beside the file that names it.")
             if path.stat().st_size > MAX_BYTES:
                 raise InputError(f"larger than the limit of {MAX_BYTES // 10**6} MB.")
             text = decode(path.read_bytes(), path.name)

@@ -1,0 +1,168 @@
+"""A user's plant, checked, sampled and labelled for the loop."""
+
+import copy
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import control
+import numpy as np
+
+from tvsim.arrays import Array, namespace
+from tvsim.blocks.block import Block, labels
+from tvsim.blocks.diagram import initial_state
+from tvsim.blocks.sampling import as_state_space, discretized
+from tvsim.checks import as_count, as_floats
+from tvsim.errors import InputError
+from tvsim.feedback.blocks import Delay
+
+MAX_DELAY = 100_000
+# A pole this near the edge of stability takes longer to settle than any run.
+_EDGE = 1e-9
+_IN_USE = {"x", "y", "measured", "noise", "missing", "response", "x_delayed", "x_held", "forecast"}
+
+
+@dataclass(frozen=True)
+class Plant:
+    """A system in discrete time whose first n inputs are the decision, which reaches it `delay` samples late."""
+
+    system: Any
+    n: int
+    delay: int
+    dt: float
+
+    @classmethod
+    def of(cls, given: Any, n: int, d: int, dt: float | None, delay: int = 0, what: str = "plant") -> Self:
+        system = as_system(given, what)
+        if system.ninputs < n or system.noutputs != d:
+            raise InputError(
+                f"the {what} has {system.ninputs} inputs and {system.noutputs} outputs, but the problem has "
+                f"n = {n} decisions and d = {d} outputs."
+            )
+        if isinstance(system, control.StateSpace):
+            steady_gain(system[:, :n], what)
+        if system.dt == 0 and system.nstates and dt is None:
+            raise InputError(f"the {what} is in continuous time. Give the sampling period, as in dt=0.1.")
+        (system,), period = discretized([system], [what], dt)
+        return cls(system, n, as_count(delay, "delay", 0, MAX_DELAY), period)
+
+    @property
+    def is_linear(self) -> bool:
+        return isinstance(self.system, control.StateSpace)
+
+    @property
+    def other_inputs(self) -> list[str]:
+        """The labels of the inputs after the decision's. Those without a name of their own are `plant_input`."""
+        rest = self.system.input_labels[self.n :]
+        taken = {label.partition("[")[0] for label in rest} & {"u", *_IN_USE}
+        return labels((("plant_input", (len(rest),)),)) if taken else rest
+
+    def from_decision(self) -> control.StateSpace:
+        """A linear plant as the loop sees it: with its delay, and its feedthrough one sample later."""
+        n, (A, B, C, D) = self.n, control.ssdata(self.system)
+
+        def delay(samples: int) -> control.StateSpace:
+            line = np.eye(n * (samples + 1))
+            return control.ss(line[:-n, n:], line[:-n, :n], line[-n:, n:], line[-n:, :n], self.dt)
+
+        prompt, static = control.ss(A, B[:, :n], C, 0 * D[:, :n], self.dt), control.ss([], [], [], D[:, :n])
+        return (prompt + static * delay(1)) * delay(self.delay)
+
+    def blocks(self, start: np.ndarray, name: str, output: str, prefix: str = "") -> list[Any]:
+        """From `x` to `output`. A sample is measured before its decision acts, so what feeds through is one late."""
+        applied, held, blocks = "x", f"{prefix}x_held", []
+        if self.delay:
+            applied = f"{prefix}x_delayed"
+            blocks.append(
+                Delay(start, self.delay, name=f"{prefix}delay", dt=self.dt).renamed(delayed=applied)
+            )
+        system, wires = _with_held_inputs(self.system, self.n, applied, held)
+        if held in wires:
+            hold = Delay(start, 1, name=f"{prefix}hold", dt=self.dt)
+            blocks.append(hold.renamed(x=applied, delayed=held))
+        system.name = name
+        system.set_inputs([*labels(tuple((wire, (self.n,)) for wire in wires)), *self.other_inputs])
+        system.set_outputs(labels(((output, (system.noutputs,)),)))
+        return [*blocks, system]
+
+
+def as_system(given: Any, what: str) -> Any:
+    """A python-control system with a state space. A matrix is a plant without dynamics."""
+    if not isinstance(given, control.InputOutputSystem):
+        if callable(given):
+            raise InputError(
+                f"the {what} must be a python-control system or a matrix. Wrap it in control.nlsys."
+            )
+        matrix = np.atleast_2d(as_floats(given, f"the {what}"))
+        if matrix.ndim != 2:
+            raise InputError(
+                f"the {what} has shape {matrix.shape}, but a matrix has one row for each output."
+            )
+        return control.ss([], [], [], matrix, None, name=what)
+    system = as_state_space(given)
+    if not isinstance(system, control.NonlinearIOSystem) or None in (system.ninputs, system.nstates):
+        raise InputError(f"the {what} must have a state space, and declare its inputs, outputs and states.")
+    if system.name.startswith("sys["):
+        system = copy.copy(system)
+        system.name = what
+    return system
+
+
+def steady_gain(system: control.StateSpace, what: str) -> np.ndarray:
+    """The gain at rest of a linear system, which must be stable and have one."""
+    if not all(np.isfinite(matrix).all() for matrix in control.ssdata(system)):
+        raise InputError(f"the {what}'s matrices must hold finite numbers only.")
+    poles, rest = np.linalg.eigvals(system.A), 0.0 if system.dt == 0 else 1.0
+    outside = poles.real / max(abs(poles).max(initial=0), 1e-300) if system.dt == 0 else abs(poles) - 1
+    remedy = "Stabilize it with an inner loop first, and optimize that loop's set point."
+    if (outside >= -_EDGE).any():
+        pole = np.real_if_close(poles[outside.argmax()].round(6) + 0).item()
+        if abs(pole - rest) < 1e-5:
+            raise InputError(
+                f"the {what} has no steady gain: it integrates, with a pole at {rest:g}. {remedy}"
+            )
+        raise InputError(f"the {what} is unstable: it has a pole at {pole:.4g}. {remedy}")
+    settled = np.linalg.solve(rest * np.eye(system.nstates) - system.A, system.B)
+    gain = system.C @ settled + system.D
+    if not (abs(gain) > 1e-10 * (abs(system.C) @ abs(settled) + abs(system.D))).any():
+        raise InputError(
+            f"the {what} has no steady gain: at rest its output does not depend on the decision. "
+            "Choose an output that the decision moves for good."
+        )
+    return gain
+
+
+def _with_held_inputs(system: Any, n: int, applied: str, held: str) -> tuple[Any, list[str]]:
+    """A copy whose state takes the decision as applied, and whose output takes it as held; and which it needs."""
+    if isinstance(system, control.StateSpace):
+        A, B, C, D = control.ssdata(system)
+        parts = {applied: (B[:, :n], 0 * D[:, :n]), held: (0 * B[:, :n], D[:, :n])}
+        parts = {wire: pair for wire, pair in parts.items() if pair[0].any() or pair[1].any()}
+        B, D = (np.hstack([*(pair[i] for pair in parts.values()), M[:, n:]]) for i, M in enumerate((B, D)))
+        result, wires = control.ss(A, B, C, D, system.dt, states=system.state_labels), list(parts)
+    elif isinstance(system, Block):
+        if system.ports.inputs[0][1] != (n,):
+            raise InputError(f"the first input of '{system.name}' must be the decision, with {n} entries.")
+        return copy.copy(system), [held if system.ports.inputs[0][0] in system.feedthrough else applied]
+    elif not system.nstates or system.outfcn is None:
+        return copy.copy(system), [applied if system.nstates else held]
+    else:
+        sizes = {"inputs": system.ninputs + n, "outputs": system.noutputs, "states": system.state_labels}
+        functions = _OnOneCopy(system.updfcn, n, 0), _OnOneCopy(system.outfcn, n, n)
+        result, wires = (
+            control.nlsys(*functions, params=system.params, dt=system.dt, **sizes),
+            [applied, held],
+        )
+    result.initial_state = initial_state(system)
+    return result, wires
+
+
+class _OnOneCopy(NamedTuple):
+    """A plant's function, for inputs that begin with two copies of the decision. It takes the one at `start`."""
+
+    function: Any
+    n: int
+    start: int
+
+    def __call__(self, t: Array, x: Array, u: Array, params: dict[str, Any]) -> Array:
+        own = namespace(u).concatenate([u[self.start : self.start + self.n], u[2 * self.n :]])
+        return self.function(t, x, own, params)
