@@ -109,7 +109,9 @@ from .reports import (
     plot_frequency_response as plot_frequency_response,
     plot_gain as plot_gain,
     plot_poles as plot_poles,
+    plot_prices as plot_prices,
     plot_schedule as plot_schedule,
+    plot_slack as plot_slack,
     write_report as write_report,
     write_table as write_table,
 )

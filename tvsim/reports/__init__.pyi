@@ -10,5 +10,7 @@ from .plots import (
     plot_frequency_response as plot_frequency_response,
     plot_gain as plot_gain,
     plot_poles as plot_poles,
+    plot_prices as plot_prices,
     plot_schedule as plot_schedule,
+    plot_slack as plot_slack,
 )

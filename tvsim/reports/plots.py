@@ -6,9 +6,11 @@ from matplotlib.axes import Axes
 
 from tvsim.design import Contraction, ErrorBounds
 from tvsim.errors import InputError
+from tvsim.problems import Problem
 from tvsim.reports.axes import Drawing, draw
 from tvsim.reports.charts import designs, linear, series
 from tvsim.reports.charts.comparison import comparison_chart
+from tvsim.reports.charts.constraints import price_chart, slack_chart
 from tvsim.reports.runs import Names, Run, as_run
 from tvsim.reports.sources import as_dataset, is_stored_kind, is_study
 from tvsim.reports.timeline import Timeline
@@ -143,6 +145,102 @@ def plot_gain(
             'no gain is stored here. Choose methods of a study that have one, or simulate with record=["K"].'
         )
     return draw(chart, ax)
+
+
+def plot_slack(
+    result: Any,
+    *,
+    constraints: Names = None,
+    window: Any = None,
+    regime: str | None = None,
+    method: str | None = None,
+    seed: int | None = None,
+    problem: Problem | None = None,
+    y: Any = None,
+    ax: Axes | None = None,
+) -> Drawing:
+    """How far the decisions are from each limit over time: zero where it is met, and negative if violated.
+
+    Parameters
+    ----------
+    result : study, or result of `track` or `simulate`
+    constraints : label or labels, optional
+        Of rows, such as "line[3]", or of whole constraints, of which up to six rows are drawn.
+        The default is the rows that are violated, and then those most often met and released.
+    window : (first, last), optional
+        Dates, or numbers if the times are numbers. Both are included, and None leaves an end open.
+    regime, method, seed : optional
+        In a study, the default is the first regime and seed, and the method with the least error there.
+    problem, y : optional
+        For a result of `simulate`: the problem, and the data that it ran on.
+    ax : Axes, optional
+        The default is a new figure.
+
+    Returns
+    -------
+    Drawing
+        A named tuple of the `figure`, the `ax`, and the `artists` by the rows' labels.
+
+    Examples
+    --------
+    >>> limits = {"balance": "sum(x) == y[0]", "cap": "x <= 70"}
+    >>> units, load = build_model("x[0]**2/2 + 3*x[1]**2/2", n=2, d=1, constraints=limits), [80.0, 100.0]
+    >>> result = simulate(solve_each_sample(units), load)
+    >>> plot_slack(result, problem=units, y=load).artists["cap[0]"].get_ydata().round(6)
+    array([10.,  0.])
+    """
+    run = _constrained_run(result, regime, method, seed, problem, y)
+    return draw(slack_chart(run, Timeline(run.time, window), constraints), ax)
+
+
+def plot_prices(
+    result: Any,
+    *,
+    constraints: Names = None,
+    window: Any = None,
+    regime: str | None = None,
+    method: str | None = None,
+    seed: int | None = None,
+    problem: Problem | None = None,
+    y: Any = None,
+    ax: Axes | None = None,
+) -> Drawing:
+    """The constraints' multipliers over time: the rise in least cost for each unit by which a row is tightened.
+
+    For `lhs == rhs` it is the rise as rhs grows, so that of a balance is its price. A result of
+    ``simulate(..., record=["multiplier"])`` shows its solver's own, and needs neither `problem` nor `y`. Any other
+    shows those of each sample's optimizer, given the decision before it.
+
+    Parameters
+    ----------
+    result : study, or result of `track` or `simulate`
+    constraints : label or labels, optional
+        Of rows, such as "line[3]", or of whole constraints, of which up to six rows are drawn.
+        The default is the rows with the largest multipliers.
+    window : (first, last), optional
+        Dates, or numbers if the times are numbers. Both are included, and None leaves an end open.
+    regime, method, seed : optional
+        In a study, the default is the first regime and seed, and the method with the least error there.
+    problem, y : optional
+        For a result of `simulate`: the problem, and the data that it ran on.
+    ax : Axes, optional
+        The default is a new figure.
+
+    Returns
+    -------
+    Drawing
+        A named tuple of the `figure`, the `ax`, and the `artists` by the rows' labels.
+
+    Examples
+    --------
+    >>> limits = {"balance": "sum(x) == y[0]", "cap": "x <= 70"}
+    >>> units, load = build_model("x[0]**2/2 + 3*x[1]**2/2", n=2, d=1, constraints=limits), [80.0, 100.0]
+    >>> result = simulate(solve_each_sample(units), load)
+    >>> plot_prices(result, problem=units, y=load).artists["balance"].get_ydata().round(6)
+    array([60., 90.])
+    """
+    run = _constrained_run(result, regime, method, seed, problem, y)
+    return draw(price_chart(run, Timeline(run.time, window), constraints), ax)
 
 
 def plot_comparison(result: Any, *, ax: Axes | None = None) -> Drawing:
@@ -297,6 +395,19 @@ def plot_frequency_response(
         A named tuple of the `figure`, the `ax`, and the `artists` by label.
     """
     return draw(linear.response_chart(system, y, theta), ax)
+
+
+def _constrained_run(
+    result: Any, regime: str | None, method: str | None, seed: int | None, problem: Any, y: Any
+) -> Run:
+    run = as_run(result, regime, method, seed, y=y).of_best()
+    if problem is not None:
+        if not isinstance(problem, Problem):
+            raise InputError(
+                f"problem = {problem!r:.40} is not a Problem. For a model's name, use load_model."
+            )
+        run.problem = problem
+    return run
 
 
 def _designs(

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -52,8 +53,16 @@ class Run:
         return index
 
     @cached_property
-    def problem(self) -> Problem:
-        return Problem.from_dict(json.loads(self.shared.attrs["problem"]))
+    def problem(self) -> Problem | None:
+        stored = self.shared.attrs.get("problem")
+        return Problem.from_dict(json.loads(stored)) if stored else None
+
+    def of_best(self) -> "Run":
+        """The same with only the method whose error is least, or else the first."""
+        errors = [np.nan_to_num(m.signals.get("mean_error", 0.0), nan=np.inf) for m in self.methods]
+        best = copy(self)
+        best.methods = [self.methods[int(np.argmin(errors))]]
+        return best
 
     @property
     def state_names(self) -> list[str]:
@@ -76,7 +85,7 @@ class Run:
 def as_run(
     source: Any, regime: str | None = None, methods: Names = None, seed: int | None = None, **paths: Any
 ) -> Run:
-    """`paths` are a `reference` and a `noisy` optimizer, for a source that does not hold them."""
+    """`paths` are a `reference`, a `noisy` optimizer or the data `y`, for a source that does not hold them."""
     dataset = as_dataset(source) if is_stored_kind(source) else None
     if dataset is not None and is_study(dataset):
         run = study_run(dataset, regime, methods, seed)
@@ -90,7 +99,8 @@ def as_run(
         run.methods = [run.methods[i] for i in _chosen(methods, [m.label for m in run.methods])]
     for name, path in paths.items():
         if path is not None:
-            run.shared = run.shared.assign({name: (("time", "state"), _as_path(path, name, run))})
+            across = "signal" if name == "y" else "state"
+            run.shared = run.shared.assign({name: (("time", across), _as_path(path, name, across, run))})
     run.synthetic = run.synthetic or is_synthetic(*paths.values())
     return run
 
@@ -186,10 +196,10 @@ def _simulated_run(results: Mapping[str, Any], seed: int | None) -> Run:
     return Run(cells, shared, str(shared.attrs.get("origin", "")), is_synthetic(*every))
 
 
-def _as_path(path: Any, name: str, run: Run) -> np.ndarray:
+def _as_path(path: Any, name: str, across: str, run: Run) -> np.ndarray:
     values = np.asarray(path, float)
     values = values[:, None] if values.ndim == 1 else values
-    shape = len(run.time), run.methods[0].signals.sizes.get("state", values.shape[-1] if values.ndim else 1)
+    shape = len(run.time), run.methods[0].signals.sizes.get(across, values.shape[-1] if values.ndim else 1)
     if values.shape != shape:
-        raise InputError(f"{name} has shape {np.shape(path)}. Give one decision a row: {shape}.")
+        raise InputError(f"{name} has shape {np.shape(path)}. Give one row for each sample: {shape}.")
     return values

@@ -28,7 +28,7 @@ def decisions_chart(run: Run, line: Timeline, state: int | str, noisy: np.ndarra
     if "reference" in run.shared:
         reference = line.thin(run.shared["reference"][:, entry])
         curves.append(Curve("reference (uses later data)", line.time, reference, INK, width=1.3))
-    chart = _chart("Decisions", f"decision {run.state_names[entry]}", curves, run, line)
+    chart = chart_over_time("Decisions", f"decision {run.state_names[entry]}", curves, run, line)
     if "lower" in run.shared:
         chart.remarks.append("the interval is calibrated on past errors, and is not a certificate")
     if "outlier" in run.shared and "x" in run.methods[0].signals:
@@ -65,13 +65,15 @@ def noisy_optimizer(run: Run, line: Timeline) -> np.ndarray | None:
     """The optimizer of each drawn sample's own cost. NaN where the sample has a gap."""
     if "noisy" in run.shared:
         return run.shared["noisy"][line.span].values[line.rows - line.span.start]
-    if "y" not in run.shared or "problem" not in run.shared.attrs:
+    if "y" not in run.shared or run.problem is None:
         return None
-    y = run.shared["y"][line.span].values[line.rows - line.span.start]
+    # Where a limit follows the last decision, each optimizer depends on all those before it.
+    rows = np.arange(line.span.stop) if run.problem.constraints.depends_on_last else np.unique(line.rows)
+    y = run.shared["y"][rows[0] : rows[-1] + 1].values[rows - rows[0]]
     complete, optimizers = np.isfinite(y).all(1), np.full((len(y), run.problem.n), np.nan)
     if complete.any():
         optimizers[complete] = run.problem.solve(y[complete])
-    return optimizers
+    return optimizers[np.searchsorted(rows, line.rows)]
 
 
 def error_chart(run: Run, line: Timeline) -> Chart:
@@ -86,7 +88,7 @@ def error_chart(run: Run, line: Timeline) -> Chart:
             if np.isfinite(envelope).any():
                 envelopes.append(Curve(f"{method.label}: envelope", line.time, envelope, **look))
     key = [Curve("certified envelope", [], [], GREY, width=2.2, opacity=0.5)] if envelopes else []
-    chart = _chart("Error", "distance to the reference", [*envelopes, *errors, *key], run, line)
+    chart = chart_over_time("Error", "distance to the reference", [*envelopes, *errors, *key], run, line)
     if shown := [values for curve in envelopes + errors if len(values := positive(curve.y))]:
         chart.log_y = True
         chart.y_range = min(map(np.median, shown)) / DEPTH, 1.5 * max(map(np.max, shown))
@@ -101,7 +103,7 @@ def gain_chart(run: Run, line: Timeline) -> Chart:
         if (gain := _gain(method.signals, len(run.time))) is not None:
             curves.append(_curve(method, line, gain))
     axis = "mean diagonal of K" + (", and θ" if "theta" in run.shared else "")
-    chart = _chart("Gain", axis, curves, run, line)
+    chart = chart_over_time("Gain", axis, curves, run, line)
     chart.y_range = unit_range(curves)
     return chart
 
@@ -115,7 +117,7 @@ def _cost_chart(run: Run, line: Timeline) -> Chart:
         difference = method.signals["excess_cost"].values - base
         scored = np.logical_or.accumulate(np.isfinite(difference))
         curves.append(_curve(method, line, np.where(scored, np.nancumsum(difference), np.nan), width=1.6))
-    chart = _chart("Running cost", "summed difference in cost", curves, run, line)
+    chart = chart_over_time("Running cost", "summed difference in cost", curves, run, line)
     chart.remarks, chart.marks = [*chart.remarks, f"each method less {first.label}"], {}
     return chart
 
@@ -156,7 +158,7 @@ def _curve(method: MethodRun, line: Timeline, series: Any, width: float = 1.1) -
     )
 
 
-def _chart(what: str, y_label: str, curves: list[Curve], run: Run, line: Timeline) -> Chart:
+def chart_over_time(what: str, y_label: str, curves: list[Curve], run: Run, line: Timeline) -> Chart:
     failed = [method.label for method in run.methods if method.failure]
     more = f" and {len(failed) - 2} more" if len(failed) > 2 else ""
     remarks = [line.note, f"no result from {', '.join(failed[:2])}{more}" if failed else ""]

@@ -1,5 +1,6 @@
 """The report's plots that follow its switches, within a limit on the page's size."""
 
+import json
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from tvsim.errors import InputError
-from tvsim.reports.charts import designs, series
+from tvsim.reports.charts import constraints, designs, series
 from tvsim.reports.charts.chart import Chart, style
 from tvsim.reports.page.certificates import Checker
 from tvsim.reports.page.figures import Figures
@@ -28,11 +29,16 @@ CAPTIONS = {
     "decisions": "The noisy optimizer solves each sample on its own.",
     "error": "A pale line is the certified envelope of the method in that colour, if it has one.",
     "cost": "The cost on samples not yet seen, summed over the later rows. Above zero, the tuned filter is ahead.",
+    "slack": "Zero is a limit that is met exactly, and below zero it is violated. Each row is in its own units. "
+    "tvsim.plot_slack draws any row, for any method.",
+    "prices": "The rise in least cost for each unit by which a row is tightened. For an equality, it is the rise as "
+    "its right side grows: that of a balance is its price.",
     "gain": "0 trusts the prediction alone, and 1 the correction alone.",
     "schedule": "The gain that each design gives, as the data move faster.",
     "rho": "The bound that each gain can be certified for, at each contraction rate. It is drawn for the "
     f"methods that the page opens with, up to {MOST_RHO_CURVES} curves in all.",
 }
+OF_CONSTRAINTS = {"slack": constraints.slack_chart, "prices": constraints.price_chart}
 
 
 @dataclass
@@ -53,7 +59,7 @@ def explore(dataset: xr.Dataset, figures: Figures, checker: Checker) -> Explorer
     runs = _study_runs(dataset, explorer) if is_study(dataset) else _track_runs(dataset, explorer)
 
     def add(panel: str, key: object, chart: Chart) -> None:
-        if any(curve.method for curve in chart.curves):
+        if panel in OF_CONSTRAINTS or any(curve.method for curve in chart.curves):
             explorer.panels.setdefault(panel, {})[str(key)] = figures.of(chart)
 
     if "x" in runs[0].methods[0].signals and "time" in runs[0].shared.dims:
@@ -65,6 +71,11 @@ def explore(dataset: xr.Dataset, figures: Figures, checker: Checker) -> Explorer
             if {"error", "excess_cost"} & set(run.methods[0].signals):
                 add("error" if is_study(dataset) else "cost", place, series.error_chart(run, line))
             add("gain", place, series.gain_chart(run, line))
+            for panel, chart_of in OF_CONSTRAINTS.items() if _has_constraints(run) else ():
+                try:
+                    add(panel, place, chart_of(run.of_best(), line))
+                except InputError as error:
+                    explorer.remarks.append(f"The plot of {panel} is left out of {run.subject}: {error}")
     else:
         explorer.remarks.append(
             'This study kept no time series. For them, run it again with --set keep="all".'
@@ -129,6 +140,10 @@ def _track_runs(track: xr.Dataset, explorer: Explorer) -> list[Run]:
     return [run]
 
 
+def _has_constraints(run: Run) -> bool:
+    return bool(json.loads(run.shared.attrs.get("problem", "{}")).get("constraints"))
+
+
 def _switch(method: MethodRun, on: bool) -> dict[str, Any]:
     return {"name": method.label, "on": on, **style(method.slot)}
 
@@ -137,7 +152,7 @@ def _timeline(runs: list[Run], explorer: Explorer) -> Timeline:
     """Leave out entries of x before thinning the time, since a thinned series cannot be zoomed into."""
     names, length = runs[0].state_names, len(runs[0].time)
     for_a_state = sum(len(run.methods) + 2 + 2 * ("lower" in run.shared) for run in runs)
-    others = sum(1 + 2 * len(run.methods) for run in runs)
+    others = sum(1 + 2 * len(run.methods) + 2 * constraints.MOST_ROWS * _has_constraints(run) for run in runs)
     affordable = (MOST_VALUES // min(length, MOST_POINTS) - others) // for_a_state
     explorer.states = names[: np.clip(affordable, 1, MOST_STATES)]
     most = MOST_VALUES // (others + for_a_state * len(explorer.states))
