@@ -108,3 +108,11 @@ def test_what_cannot_be_drawn_is_refused():
     chain = tvsim.interconnect([lag(f"b{i}", [f"s{i}"], [f"s{i + 1}"]) for i in range(41)], inputs="s0")
     with pytest.raises(InputError, match="41 blocks"):
         plot_diagram(chain)
+
+
+def test_the_plant_of_a_feedback_loop_stands_out_and_closes_the_loop():
+    problem = tvsim.build_model("sum(x**2) + sum(y**2)", n=1, d=1, sensitivity=[[1.0]])
+    loop = tvsim.feedback_loop(problem, control.ss(0.8, 0.2, 1, 0, dt=1), beta=0.1, check=False)
+    artists = tvsim.plot_diagram(loop).artists
+    assert {"static_gain → plant: x", "plant → output_disturbance: response"} <= artists.keys()
+    assert len({artists[name].get_facecolor() for name in ("plant", "sensor", "correction")}) == 3

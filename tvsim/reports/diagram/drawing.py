@@ -11,7 +11,7 @@ from matplotlib.textpath import text_to_path
 
 from tvsim.reports.axes import LITERAL, Drawing, axes_or_new, shortened
 from tvsim.reports.charts.chart import COLOURS, GREY, INK
-from tvsim.reports.diagram.graph import Node, read_graph
+from tvsim.reports.diagram.graph import PLANT, Node, read_graph
 from tvsim.reports.diagram.layout import HALF_HEIGHT, Layout, Line, Point
 from tvsim.reports.sources import is_track_result
 
@@ -25,7 +25,8 @@ def plot_diagram(system: Any, *, ax: Axes | None = None) -> Drawing:
 
     Nested diagrams are opened. Wires that skip a block run above the row, and feedback runs below it.
     At an arrowhead, z⁻¹ means that the block uses the signal only from the next sample on; + and − mark
-    signals that are added into one input, and × a gain (×M if its entries differ).
+    signals that are added into one input, and × a gain (×M if its entries differ). A system named
+    "plant", as in `feedback_loop`, stands out as G.
 
     Parameters
     ----------
@@ -38,6 +39,11 @@ def plot_diagram(system: Any, *, ax: Axes | None = None) -> Drawing:
     -------
     Drawing
         Its `artists` hold each block by its name, and each wire as "source → target: signals".
+
+    Examples
+    --------
+    >>> "kalman_gain" in plot_diagram(tv_ekf(load_model("tracking", n=1), Q=1, R=1)).artists
+    True
     """
     nodes, wires = read_graph(system.system if is_track_result(system) else system)
     wires = [wire._replace(signal=shortened(wire.signal, LONGEST_NAME)) for wire in wires]
@@ -86,11 +92,18 @@ def _width(text: str, size: float) -> float:
 def _rows(node: Node) -> list[tuple[str, float, str]]:
     """The lines in a block: their words, size and colour."""
     rows = [
-        (node.symbol, SYMBOL_SIZE, COLOURS[0]),
+        (node.symbol, SYMBOL_SIZE, _colours(node)[1]),
         (shortened(node.name, LONGEST_NAME), NAME_SIZE, INK),
         (node.within and f"in {shortened(node.within, LONGEST_NAME)}", SMALL_SIZE, GREY),
     ]
     return [row for row in rows if row[0]]
+
+
+def _colours(node: Node) -> tuple[str, str]:
+    """A block's fill and its edge."""
+    if PLANT in (node.name, node.within):
+        return "#FBE9DC", COLOURS[1]
+    return ("#E6F1F8", COLOURS[0]) if node.symbol else ("#F2F2F2", GREY)
 
 
 def _node_width(node: Node) -> float:
@@ -98,7 +111,7 @@ def _node_width(node: Node) -> float:
 
 
 def _draw_node(ax: Axes, node: Node, left: float, right: float) -> FancyBboxPatch:
-    fill, edge = ("#E6F1F8", COLOURS[0]) if node.symbol else ("#F2F2F2", GREY)
+    fill, edge = _colours(node)
     shape = (left, -HALF_HEIGHT), right - left, 2 * HALF_HEIGHT, "round,pad=0,rounding_size=0.06"
     box = FancyBboxPatch(*shape, facecolor=fill, edgecolor=edge, linewidth=1.3, zorder=2)
     ax.add_patch(box)

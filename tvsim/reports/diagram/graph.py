@@ -22,6 +22,9 @@ SYMBOLS = {
     "K(θ)": (blocks.ScheduledGain,),
     "θ": (blocks.ChangeRate,),
 }
+#: A plant and its model may be systems of any kind, so they are known by the names that `feedback_loop` gives them.
+PLANT = "plant"
+SYMBOLS_BY_NAME = {PLANT: "G", "model": "Ĝ"}
 
 
 class Node(NamedTuple):
@@ -57,7 +60,7 @@ def read_graph(system: Any) -> tuple[list[Node], list[Wire]]:
         )
     wiring = Wiring.of(_opened(system))
     nodes = [
-        Node(name, next((symbol for symbol, kinds in SYMBOLS.items() if isinstance(part, kinds)), ""), owner)
+        Node(name, _symbol(name, part), owner)
         for name, part, owner in zip(wiring.names, wiring.systems, owners, strict=True)
     ]
     wires = list(dict.fromkeys(_wires(wiring)))
@@ -66,6 +69,11 @@ def read_graph(system: Any) -> tuple[list[Node], list[Wire]]:
     return [nodes[old - 1] for old in order], [
         wire._replace(source=column[wire.source], target=column[wire.target]) for wire in wires
     ]
+
+
+def _symbol(name: str, part: Any) -> str:
+    by_kind = (symbol for symbol, kinds in SYMBOLS.items() if isinstance(part, kinds))
+    return next(by_kind, SYMBOLS_BY_NAME.get(name, ""))
 
 
 def _owners(system: Any, within: str = "", top: bool = True) -> Iterator[str]:
