@@ -150,6 +150,7 @@ def test_small_tables(read, text, options, signals, values):
         ("a,b\n1,2\n3,about 4\n5,6\n", {}, "line 3, column 'b': 'about 4'.*--missing"),
         ("a,b\noops,2\n3,4\n5,6\n7,8\n", {}, "line 2.*'oops'"),
         ("Date,Time,x\n2024-01-01,00:00+01:00,1\n", {}, "not a time of day"),
+        ("date,NA,EU\nsoon,1,2\n2024-01-02,3,4\n2024-01-03,5,6\n", {}, "line 2.*'soon'"),
         ("x\n1\n2\n3\noops\n", {}, "line 5.*'oops'"),
         ("a,b\n1,2\n\n3,inf\n", {}, "line 4.*not a finite number"),
         ("a,b\n1,2 kW\n1,3 kW\n1,4 MW\n", {}, "'4 MW'.*in kW like the others"),

@@ -162,7 +162,8 @@ def _first_data_row(rows: list[list[str]], kinds: list[Kind], options: ReadOptio
         return fitting, len(pairs) - fitting
 
     def is_names(cells: list[str]) -> bool:
-        return _spans(cells, kinds) and all(kind_of(cell) is Kind.TEXT for cell in cells if cell)
+        found = {kind_of(cell) for cell in cells} - {Kind.EMPTY}  # a column may be called NA
+        return _spans(cells, kinds) and found == {Kind.TEXT}
 
     if not any(kind in VALUES for kind in kinds):  # perhaps times in a form that time_format gives
         return int(options.header is not False and Kind.TEXT in map(kind_of, rows[0]))
