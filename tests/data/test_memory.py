@@ -99,11 +99,21 @@ def test_plain_arrays_are_taken_as_they_are():
         assert "signal" not in series.coords and series.time.values.tolist() == [0, 1, 2, 3]
 
 
-@pytest.mark.parametrize("index", [[0, 1, 0, 1], [7, 2, 40, 3], [3, 2, 1, 0], list("abcd")])
+@pytest.mark.parametrize(
+    "index", [[0, 1, 0, 1], [7, 2, 40, 3], [3, 2, 1, 0], pd.Index([9, 4, 1, 0], name="id"), list("abcd")]
+)
 def test_an_index_that_only_labels_the_rows_leaves_them_in_place(index):
     series = as_series(as_series(pd.DataFrame({"a": [5, 1, 4, 2]}, index)))
     assert series.values.tolist() == [[5], [1], [4], [2]]
-    assert series.time.values.tolist() == ([0, 1, 2, 3] if index[0] == "a" else index)
+    assert series.time.values.tolist() == ([0, 1, 2, 3] if index[0] == "a" else list(index))
+
+
+def test_an_array_of_xarray_keeps_its_names_whatever_its_dimensions_are_called(clean, assert_same):
+    assert_same(as_series(xr.DataArray(clean, dims=("when", "zone")).T), clean)
+    assert as_series(xr.DataArray(clean.values, {"z": ["a", "b"]}, ("k", "z"))).signal.values.tolist() == [
+        "a",
+        "b",
+    ]
 
 
 def test_times_finer_than_a_microsecond_are_kept():

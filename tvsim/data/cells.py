@@ -9,7 +9,7 @@ from enum import Enum
 from functools import lru_cache
 from typing import NamedTuple
 
-from tvsim.data.dates import STAMP, compact_format, read_clock, read_date, read_duration
+from tvsim.data.dates import STAMP, compact_format, read_clock_or_stopwatch, read_date
 
 _MARKS = "- -- --- – — − ? . .. ... … : na n/a n.a. nd n.d. n/d n/e nan -nan nat null none <na> \\n missing"
 _SPREADSHEET_ERRORS = "#n/a #nv #div/0! #value! #ref! #num! #name? #null!"
@@ -84,7 +84,7 @@ def kind_of(text: str) -> Kind:
         return Kind.NUMBER
     if (stamp and read_date(stamp["date"])) or (len(text) > 10 and compact_format(text)):
         return Kind.STAMP
-    if not (math.isnan(read_clock(text)) and math.isnan(read_duration(text))):
+    if not math.isnan(read_clock_or_stopwatch(text)):
         return Kind.CLOCK
     return Kind.NUMBER if read_number(text) else Kind.TEXT
 

@@ -68,7 +68,7 @@ class Head:
         steps = np.abs(np.diff(self.numbers))
         return (
             self.is_whole(1700, 2100)
-            and np.sum(steps > 1) <= len(steps) / 10
+            and np.count_nonzero(steps > 1) <= len(steps) / 10
             and (not len(steps) or _is_ordered(self.numbers))
         )
 

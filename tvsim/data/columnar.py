@@ -61,10 +61,10 @@ def open_parquet(file: IO[bytes], notes: Notes) -> Table:
 def index_columns(index: pd.Index) -> list[Named]:
     """The levels of an index, unless all it does is to count the rows from 0."""
     # Whole numbers repeat where tables were joined.
-    is_bare = index.name is None and index.dtype.kind in "iu"
-    if is_bare and (index.has_duplicates or index.equals(pd.RangeIndex(len(index)))):
+    levels = [index.get_level_values(level) for level in range(index.nlevels)]
+    is_bare = all(level.name is None and level.dtype.kind in "iu" for level in levels)
+    if is_bare and (levels[0].has_duplicates or index.equals(pd.RangeIndex(len(index)))):
         return []
-    levels = (index.get_level_values(level) for level in range(index.nlevels))
     return [("" if level.name is None else str(level.name), as_array(level)) for level in levels]
 
 

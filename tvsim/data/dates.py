@@ -155,8 +155,10 @@ def read_clock(text: str) -> float:
     return seconds if minute < 60 and second < 60 and seconds <= 86400 else math.nan
 
 
-def read_duration(text: str) -> float:
-    """The seconds on a stopwatch, which passes 24 hours or shows none, as in 36:00:00 or 05:12.5; or NaN."""
+def read_clock_or_stopwatch(text: str) -> float:
+    """As `read_clock`, but a stopwatch may pass 24 hours or show none, as in 36:00:00 or 05:12.5."""
+    if not math.isnan(seconds := read_clock(text)):
+        return seconds
     if not (match := re.fullmatch(r"(?:(\d{1,5}):(?=.*:))?([0-5]?\d):([0-5]\d(?:[.,]\d+)?)", text, re.ASCII)):
         return math.nan
     is_plain = match[1] is None and match[3].isdecimal()  # 05:12 is hours and minutes

@@ -53,9 +53,7 @@ class DayPartReader:
     def clock(self, column: Column) -> np.ndarray:
         """Seconds since midnight; NaN where there is none."""
         texts, codes = column.distinct()
-        seconds = np.fmin(*(list(map(read, texts)) for read in (dates.read_clock, dates.read_duration)))[
-            codes
-        ]
+        seconds = np.array([dates.read_clock_or_stopwatch(text) for text in texts])[codes]
         empty = np.array([text.lower() in self.numbers.words for text in texts])[codes]
         if (bad := np.isnan(seconds) & ~empty).any():
             raise self.notes.error(

@@ -22,12 +22,12 @@ def read_labelled(data: InMemory) -> xr.DataArray:
     if isinstance(data, xr.DataArray) and _is_read(data):
         return data.drop_vars("row", errors="ignore")
     series, rows = read_in_memory(data, ReadOptions())
-    given = int(data.sizes.get("time", len(data))) if isinstance(data, xr.DataArray) else len(data)
+    given = data.size // series.shape[1] if isinstance(data, xr.DataArray) else len(data)
     if rows is not None and not np.array_equal(rows, np.arange(given)):
         series = series.assign_coords(row=("time", rows, {"given": given}))
     elif (index := getattr(data, "index", getattr(data, "indexes", {}).get("time"))) is not None:
         series = _with_own_index(series, index)
-    return series if _is_named(data) else series.drop_vars("signal")
+    return series if _is_named(data, list(series["signal"].values)) else series.drop_vars("signal")
 
 
 def laid_like(other: Any, series: xr.DataArray) -> Any:
@@ -67,10 +67,10 @@ def _with_own_index(series: xr.DataArray, index: Any) -> xr.DataArray:
     )
 
 
-def _is_named(data: InMemory) -> bool:
+def _is_named(data: InMemory, signals: list[str]) -> bool:
     """Whether the signals have names, and not just positions."""
     if isinstance(data, xr.DataArray):
-        return sum(dim in data.indexes or dim == "time" for dim in data.dims) == 2
+        return data.ndim == 2 and (len(data.indexes) == 2 or signals != [*map(str, range(len(signals)))])
     if isinstance(data, xr.Dataset) or data.index.nlevels > 1:
         return True
     return not isinstance(pd.DataFrame(data).columns, pd.RangeIndex)

@@ -33,12 +33,8 @@ def open_in_memory(data: InMemory, options: ReadOptions, notes: Notes) -> Table:
         name = data.name if data.name is not None and data.name not in data.coords else "column_1"
         return table_along_time(data.to_dataset(name=name), options, notes)
     frame = pd.DataFrame(data)
-    columns = [(_name(label), as_array(values)) for label, values in frame.items()]
+    columns = [(str(label), as_array(values)) for label, values in frame.items()]
     return table_of(index_columns(frame.index), columns, notes)
-
-
-def _name(label: Any) -> str:
-    return " ".join(map(str, label)) if isinstance(label, tuple) else str(label)
 
 
 class Sample(NamedTuple):
@@ -61,7 +57,7 @@ def read_row(row: Any, known: Sequence[str] | None = None, time: Any = None) -> 
     signals = []
     wanted = {names.clean(name) for name in known or ()}
     for label, value in entries:
-        name = names.clean(_name(label))
+        name = names.clean(str(label))
         is_text = isinstance(value, str)
         kind = kind_of(value.strip()) if is_text else Kind.NUMBER
         if isinstance(value, _MOMENTS) or kind is Kind.STAMP:

@@ -164,6 +164,8 @@ def _time_of_day(days: list[Head], heads: list[Head], found: Parts, options: Rea
 
 def _find_numbers(free: list[Head], heads: list[Head], indexes: list[Head], notes: Notes) -> Parts:
     """The column of numbers that is the time, the likeliest first."""
+    if notes.in_memory and len(heads) == 1:
+        return {}
     is_headed = any(head.is_named for head in heads)
     several = [head for head in free if head.kind is Kind.NUMBER] if len(heads) > 1 else []
 
@@ -175,7 +177,9 @@ def _find_numbers(free: list[Head], heads: list[Head], indexes: list[Head], note
     found = [head for head in free if names.means_time(head.name) and head.kind is Kind.NUMBER]
     found += [head for head in several if head.is_elapsed_time() and clues.tell_apart([head], heads)]
     found += sorted(filter(counts, several), key=lambda head: head.name == "column_1")
-    found += [head for head in indexes[:1] if head.is_named or not head.is_whole(0, np.inf)]
+    for head in indexes[:1]:  # whole numbers may be any labels
+        is_counter = head.is_named and (names.may_count_rows(head.name) or names.hints_at_time(head.name))
+        found += [head] * (is_counter or head.rises_evenly() or not head.is_whole(0, np.inf))
     if len(several) > 1:
         first = several[0]
         steps = np.diff(first.numbers)
