@@ -1,12 +1,15 @@
 """Made-up values in the layouts of grid operators, statistics offices, banks, weather services and instruments."""
 # ruff: noqa: E501
 
+import io
 import re
 
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
+from tvsim.data import read_series, stream_rows
 from tvsim.errors import InputError
 
 HOURS = pd.date_range("2023-12-30", periods=96, freq="h")
@@ -119,6 +122,28 @@ def test_layout_is_read_with_no_option(read, layout):
     np.testing.assert_array_equal(series, values)
     np.testing.assert_array_equal(series.time, axis)
     assert not above or series.signal.values.tolist() == ["a", "b"]
+
+
+@pytest.mark.parametrize(
+    "layout", ["months in digits", "days in digits", "units below the names", "doubled tabs"]
+)
+def test_layout_is_read_as_a_stream(layout):
+    text, values = written(*LAYOUTS[layout])
+    times, rows = zip(*stream_rows(io.BytesIO(text.encode())), strict=True)
+    assert list(times) == LAYOUTS[layout][0].tolist()
+    np.testing.assert_array_equal(rows, values)
+
+
+@pytest.mark.parametrize(
+    "layout",
+    ["periods", "months in digits", "days in digits", "calendar in any language", "long, with numbers"],
+)
+def test_layout_is_read_alike_with_typed_cells(read, tmp_path, layout):
+    text, _ = written(*LAYOUTS[layout])
+    table = pd.read_csv(io.StringIO(text))
+    table.to_excel(tmp_path / "t.xlsx", index=False)
+    for data in (table, table.set_index(table.columns[0]), tmp_path / "t.xlsx"):
+        xr.testing.assert_equal(read_series(data), read(text))
 
 
 def test_trading_days_in_digits_are_days(read):

@@ -97,6 +97,8 @@ class Head:
             return False
         if names.means_date(self.name) or (len(first) > 7 and names.means_time(self.name)):
             return True
+        if len(self.cells) == 1:  # all that a stream has shown
+            return self.at == 0 and (len(first) > 7 or not self.is_named)
         # Other numbers are such dates by chance, but not at a steady step.
         times = pd.to_datetime(cells, format=form).asi8
         return _is_ordered(times) and _is_steady(np.unique(times), 0.5) and not names.means_id(self.name)

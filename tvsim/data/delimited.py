@@ -217,7 +217,9 @@ def _blocks(
         return block_of(rows, wanted)
 
     for line, count, text in chunks:
-        is_plain = not (end.held or layout.arrange or f"\n{separator * (len(names) - 1)}\n" in f"\n{text}\n")
+        # An empty row may part the table from another, unless only such rows follow it.
+        inner = text if len(text) >= _CHUNK - 1 else text.rstrip(separator + "\n")
+        is_plain = not (end.held or layout.arrange or f"\n{separator * (len(names) - 1)}\n" in f"\n{inner}\n")
         if is_plain and (arrays := _split_quickly(text, count, separator, len(names), wanted)):
             yield np.arange(line, line + count), arrays
         else:

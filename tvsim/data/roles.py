@@ -108,7 +108,11 @@ def _find_dates(heads: list[Head], options: ReadOptions) -> Parts:
     ]
     stamps = [head for head in timely if _are_dates(head, options)]
     # With no name to say so, dates in digits stand before all that is measured.
-    varying = [head for head in heads if len(set(head.numbers)) > 1 and not names.means_id(head.name)]
+    varying = [
+        head
+        for head in heads
+        if len(set(head.numbers)) >= min(len(head.cells), 2) and not names.means_id(head.name)
+    ]
     leading = next(
         (
             head

@@ -87,7 +87,7 @@ class RowStream:
         options, notes = self._options, self._notes
         head, self._separator = read_head(self._lines, options, notes)
         layout = find_layout(head, options, notes)
-        self._header = layout.names
+        self._header, self._arrange = layout.names, layout.arrange
 
         self._waiting = [row for row in head if row[0] >= layout.first_line]
         self._roles = roles = find_roles(layout.names, layout.sample, options, notes, layout.units)
@@ -122,7 +122,8 @@ class RowStream:
     def _read_rows(self) -> Iterator[tuple[Any, np.ndarray]]:
         signals, recent, warned = self.columns, [], False
         arriving = (self._split(*numbered) for numbered in self._lines)
-        data = (row for row in itertools.chain(self._waiting, arriving) if self._is_data(*row))
+        rows = itertools.chain(self._waiting, arriving)
+        data = (row for row in (map(self._arrange, rows) if self._arrange else rows) if self._is_data(*row))
         for count, (number, cells) in enumerate(data, 1):
             cells = cells + [""] * (len(self._header) - len(cells))
             time, values = self._time(number, cells), self._values(number, cells)
