@@ -11,6 +11,7 @@ import xarray as xr
 from tvsim.data import safe_cell
 from tvsim.errors import InputError, suggest
 from tvsim.files import PathLike, atomic_path, check_output
+from tvsim.reports.bounds import requests
 from tvsim.reports.sources import as_dataset, is_study, is_synthetic, track_scores
 from tvsim.reports.table import BOLD, Entry, result_table
 from tvsim.reports.words import notes_on
@@ -90,9 +91,8 @@ def as_text(study: xr.Dataset) -> str:
         widths = [max(map(len, column)) for column in zip_longest(*lines, fillvalue="")]
         grid = ("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
         parts.append("\n".join([textwrap.fill(legend, WIDTH), *grid]))
-    parts.append(
-        "\n".join(textwrap.fill(f"- {note}", WIDTH, subsequent_indent="  ") for note in notes_on(study))
-    )
+    notes = notes_on(study) + requests(study)
+    parts.append("\n".join(textwrap.fill(f"- {note}", WIDTH, subsequent_indent="  ") for note in notes))
     return "\n\n".join(filter(None, parts))
 
 

@@ -1,10 +1,13 @@
 """What `tvsim run` and `tvsim design` print."""
 
+import math
+
 import xarray as xr
 
+from tvsim.reports.bounds import KINDS, PAPER, Checker
 from tvsim.reports.finding import finding_of
 from tvsim.reports.formats import as_text
-from tvsim.reports.words import data_of, model_of, number
+from tvsim.reports.words import data_of, model_of
 from tvsim.studies.designs import cells, stored_design
 
 
@@ -14,7 +17,7 @@ def study_table(study: xr.Dataset) -> str:
 
 
 def design_sheet(study: xr.Dataset) -> str:
-    parts = [_heading(study)]
+    parts, checker = [_heading(study)], Checker(math.inf)
     for cell in cells(study):
         title = f"{cell.regime.item()}: {cell.method.item()}"
         lines = [title, "-" * len(title)]
@@ -22,12 +25,15 @@ def design_sheet(study: xr.Dataset) -> str:
             lines.append(
                 f"K was designed by the {design.recipe} recipe ({design.method}), from the reference path."
             )
-        if certificate := stored_design(cell, "certificate"):
-            measured = cell.mean_error.item()
-            ratio = f"; the bound is {number(certificate.bound / measured)} times that" if measured else ""
-            lines += [str(certificate), f"The measured mean error is {number(measured)}{ratio}."]
-        else:
-            lines += [str(design or ""), cell.uncertified.item() or cell.status.item()]
+        for kind in (kind for kind in KINDS if f"{kind.prefix}bound" in cell):
+            measured, _, ratio, proof, fault, reason = checker.check(cell, kind)
+            if proof:
+                times = f"; the bound is {ratio} times that" * bool(ratio)
+                lines += [str(proof), f"The measured {kind.error} is {measured}{times}."]
+            elif kind is PAPER:
+                lines += [str(design or ""), fault or reason or cell.status.item()]
+            elif fault or reason:
+                lines.append(f"No bound on the {kind.error}, which measures {measured}: {fault or reason}")
         parts.append("\n".join(filter(None, lines)))
     return "\n\n".join(parts)
 

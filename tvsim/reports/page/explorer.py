@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from tvsim.design import Design
 from tvsim.errors import InputError
+from tvsim.reports.bounds import Checker, text_in
 from tvsim.reports.charts import constraints, designs, series
 from tvsim.reports.charts.chart import Chart, style
-from tvsim.reports.page.certificates import Checker
 from tvsim.reports.page.figures import Figures
 from tvsim.reports.runs import MOST_BY_DEFAULT, MethodRun, Run, study_run, track_run
 from tvsim.reports.sources import HELD, PREDICTED, is_study
@@ -84,11 +85,13 @@ def explore(dataset: xr.Dataset, figures: Figures, checker: Checker) -> Explorer
     switched_on = {switch["name"] for switch in explorer.switches if switch["on"]}
     curves = 0
     for place, run in enumerate(runs):
-        found = checker.named(run, "design")
+        found = _named(run, "design", checker)
         if any(one.design.scheduled for one in found):
             add("schedule", place, designs.schedule_chart(found, run))
         first = replace(run, methods=[method for method in run.methods if method.label in switched_on])
-        found = [one for one in checker.named(first, "certificate") if one.design.loop.n <= LARGEST_RHO_GAIN]
+        found = [
+            one for one in _named(first, "certificate", checker) if one.design.loop.n <= LARGEST_RHO_GAIN
+        ]
         if found and (curves := curves + len(found)) <= MOST_RHO_CURVES:
             add("rho", place, designs.rho_chart(found, run))
     if not explorer.panels:
@@ -138,6 +141,11 @@ def _track_runs(track: xr.Dataset, explorer: Explorer) -> list[Run]:
             * bool(np.isfinite(covered))
         )
     return [run]
+
+
+def _named(run: Run, variable: str, checker: Checker) -> list[designs.Named]:
+    every = (designs.Named(m.label, m.slot, checker.read(text_in(m.signals, variable))) for m in run.methods)
+    return [one for one in every if isinstance(one.design, Design)]
 
 
 def _has_constraints(run: Run) -> bool:

@@ -12,9 +12,10 @@ from plotly.offline import get_plotlyjs
 
 import tvsim
 from tvsim.files import PathLike, atomic_path, check_output
+from tvsim.reports.bounds import Checker
 from tvsim.reports.charts.comparison import comparison_chart
 from tvsim.reports.finding import finding_of
-from tvsim.reports.page.certificates import Checker, certificates_of
+from tvsim.reports.page.certificates import certificates_of
 from tvsim.reports.page.explorer import CAPTIONS, explore
 from tvsim.reports.page.figures import Figures
 from tvsim.reports.sources import as_dataset, has_scores, is_study, is_synthetic
