@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from tvsim.engine import tally
 from tvsim.engine.labelled import as_array, read_inputs
 from tvsim.engine.stepper import Stepper
 from tvsim.engine.wiring import Wiring
@@ -18,6 +19,7 @@ from tvsim.resources import cores, require_memory
 
 # The built-in blocks' signals that have an entry for each entry of the decision.
 IN_UNITS_OF_X = {"x", "w", "u", "K", "S", "F", "H"}
+BY_CONSTRAINT = {"multiplier", "gave_way"}
 
 
 def simulate(
@@ -54,7 +56,8 @@ def simulate(
     -------
     xarray.Dataset
         Each output and recorded signal; `x` is (time, state). The attributes give the `engine` and the
-        number of `missing` entries.
+        number of `missing` entries. With constraints they count the samples that were `infeasible` or
+        `unconverged`, and name the rows that `gave_way`.
 
     Raises
     ------
@@ -96,8 +99,12 @@ def simulate(
     attrs = {"engine": steppers[0].engine, "missing": sum(each.missing for each in steppers)}
     if steppers[0].note:
         attrs["note"] = steppers[0].note
-    attrs |= provenance(y)
+    attrs |= tally.attributes([each.tally for each in steppers]) | provenance(y)
     coords = _coordinates(y, data.shape[len(leading) - 1], system.dt, attrs)
+    rows = next(iter(steppers[0].tally.wires.values()), [])
+    for name in BY_CONSTRAINT.intersection(results):
+        if results[name].shape[len(leading) :] == (len(rows),):
+            variables[name], coords["constraint"] = ((*leading, "constraint"), results[name]), rows
     return xr.Dataset(variables, coords, attrs)
 
 
