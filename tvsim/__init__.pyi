@@ -73,6 +73,13 @@ from .feedback import (
     feedback_controller as feedback_controller,
     feedback_loop as feedback_loop,
 )
+from .mean_square import (
+    Certificate as Certificate,
+    FilterDesign as FilterDesign,
+    certify as certify,
+    design_filter as design_filter,
+    load_certificate as load_certificate,
+)
 from .methods import (
     agt as agt,
     online_gradient as online_gradient,

@@ -62,10 +62,13 @@ def mean_diagonal(matrix: Array) -> Array:
 
 def solve_definite(matrix: Array, right: Array) -> Array:
     """Solve `matrix @ result = right` for a positive definite matrix, which needs no pivoting."""
-    xp, size = namespace(matrix, right), len(matrix)
-    if xp is np:
-        return np.linalg.solve(matrix, right)
-    if size > SMALL:
+    return np.linalg.solve(matrix, right) if namespace(matrix, right) is np else traced_solve(matrix, right)
+
+
+@jax.jit
+def traced_solve(matrix: Array, right: Array) -> Array:
+    """A call of its own in a traced program, so that a certificate can see what is solved."""
+    if (size := len(matrix)) > SMALL:
         return jax.scipy.linalg.cho_solve(
             (jax.lax.linalg.cholesky(matrix, symmetrize_input=False), True), right
         )

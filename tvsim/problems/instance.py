@@ -1,6 +1,7 @@
 """A problem at one sample: the one place where the cost, g and the set meet the data."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -20,13 +21,15 @@ class Terms(SmoothCost):
     constraints: Constraints
     polyhedron: Polyhedron
 
+    def _prox_on_set(self, *arguments: Any, **options: Any) -> tuple[Array, Array, Search]:
+        return constrained_prox(self.polyhedron, *arguments, **options)
+
 
 class Instance:
     """Minimize Σⱼ weights[j]·f(x; y[j]) + g(x) on the set at the weighted y. Solvers and gains see only this.
 
-    For a problem without constraints, gradient steps call nothing but the problem's `gradient` and
-    `hessian_product`, and its regularizer's `prox`, `prox_derivative` and `project`. So a stand-in for the
-    problem sees every call.
+    Gradient steps call nothing but the problem's `gradient`, `hessian_product` and `_prox_on_set`, and its
+    regularizer's `prox`, `prox_derivative` and `project`. So a stand-in for the problem sees every call.
 
     Parameters
     ----------
@@ -91,7 +94,7 @@ class Instance:
         self, metric: Metric, v: Array, search: Search, directions: Array = None
     ) -> tuple[Array, Array, Search]:
         """As `prox`, in any metric."""
-        return constrained_prox(self.problem.polyhedron, v, metric, search, directions, limit=self.limit)
+        return self.problem._prox_on_set(v, metric, search, directions, limit=self.limit)
 
     def project(self, x: Array, is_allowed: Array = False) -> Array:
         """The nearest point that is allowed. One that is known to be allowed is spared the search."""
@@ -99,9 +102,7 @@ class Instance:
             return self.problem.regularizer.project(x)
 
         def nearest(x: Array) -> Array:
-            return constrained_prox(self.problem.polyhedron, x, Metric(1.0), self.search(), penalized=False)[
-                0
-            ]
+            return self.problem._prox_on_set(x, Metric(1.0), self.search(), penalized=False)[0]
 
         xp = namespace(x, is_allowed)
         return when(xp.logical_not(is_allowed), nearest, x, xp)

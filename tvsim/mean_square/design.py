@@ -1,0 +1,194 @@
+"""Choosing a gain and step sizes for the least certified bound."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tvsim.blocks import Diagram
+from tvsim.design.display import as_html, as_text, gain_text
+from tvsim.errors import CertificateError, InputError
+from tvsim.feedback import feedback_loop
+from tvsim.mean_square.certificate import Certificate
+from tvsim.mean_square.certifier import Certifier
+from tvsim.mean_square.tracing import Loop
+from tvsim.methods import tv_contract
+from tvsim.problems import Problem
+
+#: The first points tried along each axis: log K, and the logit of a step's share of its limit 2/L.
+_SCANS = {"K": (-3, -1.5, 0, 1), "alpha": (-7, -4.5, -2, 0, 1.5), "beta": (-7, -4.5, -2, 0, 1.5)}
+_FARTHEST = 16
+_TRIALS_AN_AXIS = 30
+_NO_BOUND = 1e3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FilterDesign:
+    """What `design_filter` returns.
+
+    Attributes
+    ----------
+    system : Diagram
+        The filter, or the whole loop if there is a plant.
+    certificate : Certificate
+    settings : dict
+        The keywords of `tv_contract` that build it.
+    chosen : tuple of str
+        Those among them that the design chose.
+    """
+
+    system: Diagram
+    certificate: Certificate
+    settings: dict[str, Any]
+    chosen: tuple[str, ...]
+
+    def _words(self) -> tuple[str, list[tuple[str, str]], tuple[str, ...]]:
+        _, rows, assumptions = self.certificate._words()
+        shown = [
+            (
+                name,
+                gain_text(value)
+                if np.ndim(value) == 2
+                else f"{np.asarray(value).mean():.4g}" + " (chosen)" * (name in self.chosen),
+            )
+            for name, value in self.settings.items()
+            if name in _SCANS and isinstance(value, int | float | np.ndarray)
+        ]
+        return "Filter with the least bound on its root-mean-square error", shown + rows, assumptions
+
+    def __repr__(self) -> str:
+        chosen = "".join(f"{name} = {self.settings[name]:.4g}, " for name in self.chosen)
+        return f"<FilterDesign: {chosen}root-mean-square error at most {self.certificate.bound:.5g}>"
+
+    def __str__(self) -> str:
+        return as_text(*self._words())
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._words())
+
+
+def design_filter(
+    problem: Problem,
+    *,
+    mean: Any,
+    covariance: Any = None,
+    forecast_covariance: Any = None,
+    drift: Any = None,
+    P: int = 1,
+    C: int = 1,
+    K: Any = None,
+    alpha: float | None = None,
+    beta: float | None = None,
+    predictor: Any = 2,
+    plant: Any = None,
+    **settings: Any,
+) -> FilterDesign:
+    """TV-CONTRACT with the scalar gain and the step sizes that minimize `certify`'s bound.
+
+    It chooses those of K, alpha and beta that are left out. The best K can exceed 1. The search is local, from
+    the best point of a coarse scan, and the certificate holds whatever it finds.
+
+    Parameters
+    ----------
+    problem : Problem
+    mean, covariance, forecast_covariance, drift
+        As in `certify`.
+    P, C, K, alpha, beta, predictor
+        As in `tv_contract`.
+    plant : python-control system or matrix, optional
+        Design for the loop that `feedback_loop` closes around it. `mean` is then the disturbance's.
+    **settings
+        Other keywords of `tv_contract` or `feedback_loop`, such as `x0`, `dt`, `model` and `delay`; and
+        `NAME_mean` and `NAME_covariance` for other inputs, as in `certify`.
+
+    Returns
+    -------
+    FilterDesign
+        With the diagram as `system`, and its `certificate`.
+
+    Raises
+    ------
+    CertificateError
+        If none of the settings tried has a certificate.
+
+    Examples
+    --------
+    For x⁺ = x + β(y − x) the bound's square is 12β/(2 − β) + (1 − β)²/β².
+
+    >>> best = design_filter(load_model("tracking", n=1), P=0, K=1, mean=0.0, covariance=12.0, drift=1.0)
+    >>> round(best.settings["beta"], 1), round(best.certificate.bound, 2)
+    (0.5, 2.23)
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"{problem!r:.40} is not a Problem. For a model's name or file, use load_model.")
+    others = {key: settings.pop(key) for key in list(settings) if key.endswith(("_mean", "_covariance"))}
+    certifier = Certifier(
+        {"mean": mean, "covariance": covariance}, others | {"forecast_covariance": forecast_covariance}, drift
+    )
+    given = {"P": P, "C": C, "K": K, "alpha": alpha, "beta": beta, "predictor": predictor}
+
+    def build(**found: Any) -> Diagram:
+        if plant is None:
+            return tv_contract(problem, **settings, **found)
+        return feedback_loop(problem, plant, tv_contract, check=False, **settings, **found)
+
+    return least_bound(build, given, certifier)
+
+
+def least_bound(build: Callable[..., Diagram], given: dict[str, Any], certifier: Certifier) -> FilterDesign:
+    """Fill in those of K, alpha and beta that are None in `given`, the keywords of `build`."""
+    from scipy.optimize import minimize
+
+    idle = ["alpha"] * (given["P"] == 0) + ["K", "beta"] * (given["C"] == 0)
+    given = given | {"K": 1.0} if given["K"] is None and "K" in idle else given
+    free = tuple(name for name in _SCANS if given[name] is None and name not in idle)
+    # The diagram's own problem, since a plant may give it its sensitivity.
+    limit = (
+        2 / Loop.of(build(**given | dict.fromkeys({"K"} & {*free}, 1.0))).problem.L if {*free} - {"K"} else 0
+    )
+    designs: dict[tuple[float, ...], FilterDesign | CertificateError] = {}
+
+    def objective(point: Any) -> float:
+        key = tuple(np.clip(point, -_FARTHEST, _FARTHEST).tolist())
+        if key not in designs:
+            values = (
+                math.exp(at) if name == "K" else limit / (1 + math.exp(-at))
+                for name, at in zip(free, key, strict=True)
+            )
+            settings = given | dict(zip(free, values, strict=True))
+            system = build(**settings)
+            try:
+                designs[key] = FilterDesign(system, certifier.certify(system), settings, free)
+            except CertificateError as refusal:
+                designs[key] = refusal
+        found = designs[key]
+        return math.log(found.certificate.bound + 1e-300) if isinstance(found, FilterDesign) else _NO_BOUND
+
+    # A plant may need every step to be short, so first shorten all until there is a bound.
+    steps = np.array([name != "K" or len(free) == 1 for name in free], float)
+    best = next(
+        (steps * at for at in range(0, -_FARTHEST, -2) if objective(steps * at) < _NO_BOUND), 0 * steps
+    )
+    for axis, name in reversed(list(enumerate(free))):
+        best = min(
+            [best, *(np.where(np.arange(len(free)) == axis, at, best) for at in _SCANS[name])], key=objective
+        )
+    if free and objective(best) < _NO_BOUND:
+        simplex = best - np.vstack([0 * best, 0.6 * np.eye(len(free))])
+        options = {
+            "initial_simplex": simplex,
+            "xatol": 0.05,
+            "fatol": 1e-4,
+            "maxfev": _TRIALS_AN_AXIS * len(free),
+        }
+        minimize(objective, best, method="Nelder-Mead", options=options)
+    found = designs[min(designs, key=objective)]
+    if isinstance(found, CertificateError):
+        raise (
+            CertificateError(f"No {' or '.join(free)} was found that has a certificate. {found}")
+            if free
+            else found
+        )
+    return found

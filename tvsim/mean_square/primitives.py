@@ -1,0 +1,80 @@
+"""JAX's primitive operations: which of them are linear, and their values on constants."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+#: The operations that only move entries, each with the operands whose entries it moves.
+MOVES = {
+    **dict.fromkeys(
+        (
+            *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "split", "unstack"),
+            *("tile", "copy", "convert_element_type", "stop_gradient", "dynamic_slice", "gather"),
+        ),
+        slice(1),
+    ),
+    **dict.fromkeys(("concatenate", "stack", "pad"), slice(None)),
+    "dynamic_update_slice": slice(2),
+    "scatter": slice(0, 3, 2),
+    "select_n": slice(1, None),
+}
+#: The other linear operations, each with the sets of operands in which it is linear while the rest is constant.
+LINEAR_IN = {
+    **dict.fromkeys(("mul", "dot_general", "conv_general_dilated"), ({0}, {1})),
+    **dict.fromkeys(("div", "neg", "reduce_sum", "cumsum"), ({0},)),
+    "scatter-add": ({0, 2},),
+    "triangular_solve": ({1},),
+}
+
+
+def _broadcast(array: np.ndarray, shape: tuple[int, ...], broadcast_dimensions: Any, **_: Any) -> np.ndarray:
+    new = tuple(axis for axis in range(len(shape)) if axis not in broadcast_dimensions)
+    return np.broadcast_to(np.expand_dims(array, new), shape)
+
+
+def _slice(array: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
+    return array[tuple(map(slice, start_indices, limit_indices, strides or [1] * array.ndim))]
+
+
+def _iota(shape: tuple[int, ...], dimension: int, **_: Any) -> np.ndarray:
+    return _broadcast(np.arange(shape[dimension]), shape, (dimension,))
+
+
+def _entrywise(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *operands, **_: function(*operands)
+
+
+_SAME_IN_NUMPY = {
+    **{"add": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative, "abs": np.abs},
+    **{"max": np.maximum, "min": np.minimum, "and": np.bitwise_and, "or": np.bitwise_or},
+    **{"lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal},
+    **{"eq": np.equal, "ne": np.not_equal, "convert_element_type": np.asarray, "copy": np.asarray},
+}
+# JAX would compile each of these on its first use, which takes longer than all the rest of a certificate.
+_IN_NUMPY: dict[str, Callable[..., Any]] = {
+    **{name: _entrywise(function) for name, function in _SAME_IN_NUMPY.items()},
+    "broadcast_in_dim": _broadcast,
+    "slice": _slice,
+    "iota": _iota,
+    "reshape": lambda array, new_sizes, dimensions, **_: (
+        array if dimensions is None else array.transpose(dimensions)
+    ).reshape(new_sizes),
+    "squeeze": lambda array, dimensions: array.squeeze(dimensions),
+    "transpose": lambda array, permutation: array.transpose(permutation),
+    "concatenate": lambda *arrays, dimension: np.concatenate(arrays, dimension),
+    "select_n": lambda which, *cases: np.choose(which.astype(int), cases),
+    "reduce_sum": lambda array, axes, **_: array.sum(axes),
+    "reduce_or": lambda array, axes, **_: np.bitwise_or.reduce(array, axes),
+    "reduce_and": lambda array, axes, **_: np.bitwise_and.reduce(array, axes),
+}
+
+
+def evaluate(equation: Any, operands: list[np.ndarray]) -> list[np.ndarray]:
+    """The results of one equation of a traced function."""
+    with np.errstate(all="ignore"):
+        results = _IN_NUMPY.get(equation.primitive.name, equation.primitive.bind)(
+            *operands, **equation.params
+        )
+    results = results if equation.primitive.multiple_results else [results]
+    return [np.asarray(value, name.aval.dtype) for value, name in zip(results, equation.outvars, strict=True)]
