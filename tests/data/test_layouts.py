@@ -83,6 +83,7 @@ LAYOUTS = {
     "numbered logger": (MINUTES, '"Plot Title: 1"\n"#","Date Time, GMT-05:00","a","b"', lambda t: f"{(t - MINUTES[0]).seconds // 600 + 1},{t:%m/%d/%y %I:%M:%S %p},@,@"),
     "wider table below": (MONTHS, "Date,a,b", lambda t: f"{t:%Y%m},@,@", "\nBy year\nDate,c,d,e\n" + "".join(f"{y},1,2,3\n" for y in range(1900, 2020))),
     "same names below": (MONTHS, "Weighted\n,a,b", lambda t: f"{t:%Y%m},@,@", ",,\nUnweighted,,\n,a,b\n201901,1,2\n201902,3,4"),
+    "years below": (MONTHS, "Date,a,b", lambda t: f"{t:%Y-%m},@,@", "\nYearly\n2019,1,2\n2020,3,4"),
     "pages": (HOURS, "Report\ntime,a,b", lambda t: "\nReport\ntime,a,b\n" * (t == HOURS[48]) + f"{t},@,@"),
     "serial days": (HOURS, "Zeit;a;b", lambda t: f"{(t - pd.Timestamp('1899-12-30')) / pd.Timedelta('1D'):.8f};@;@".replace(".", ",")),
     "units below the names": (SECONDS, "x-axis,a,b\nsecond,Volt,Volt", lambda t: f"{t:+.5E},@,@"),

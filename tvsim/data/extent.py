@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 
 from tvsim.data.cells import VALUES, Kind, kind_of
+from tvsim.data.dates import compact_format
 from tvsim.data.notes import Notes, quoted
 from tvsim.data.options import option
 from tvsim.data.table import Row
@@ -93,11 +94,14 @@ class TableEnd:
         filled = [
             list(filter(None, cells)) for _, cells in held if any(cells) and not cells[0].startswith("#")
         ]
-        headers = [cells for cells in filled if _words(cells) > 1 or cells == self.header]
-        if len(held) > 1 and headers and any(cells != self.header for cells in filled):
-            if self.header not in filled or key == self.first or len(key) < len(self.first) - 1:
-                self._end()
-                return []
+        is_dated = kind_of(self.first) is Kind.STAMP or compact_format(self.first)
+        is_by_year = is_dated and len(key) == 4 and key.isdecimal()
+        is_titled = len(held) > 1 and any(cells != self.header for cells in filled)
+        has_other_names = self.header not in filled and any(_words(cells) > 1 for cells in filled)
+        if (filled and is_by_year) or (is_titled and (has_other_names or key == self.first)):
+            self._end()
+            return []
+        if is_titled and self.header in filled:
             self.notes.warn(
                 f"skipped the titles from {self.unit} {held[0][0]}, below which the table goes on"
             )
