@@ -7,7 +7,7 @@ import numpy as np
 from tvsim.arrays import Array, namespace
 from tvsim.blocks import feasible_set
 from tvsim.blocks.block import Signals
-from tvsim.blocks.descent import Stepping, as_steps
+from tvsim.blocks.descent import Jacobian, Stepping, as_steps, refresh_port
 from tvsim.errors import InputError
 from tvsim.problems import Problem
 from tvsim.solvers import Solver
@@ -29,8 +29,9 @@ class Correction(Stepping):
     solver : str or Solver, optional
         "gradient", "accelerated", "newton" or "admm". The default is "gradient"; for a problem with constraints
         and no step size, it is "newton".
-    jacobian : bool
-        Also output `H` = I − ∂u/∂w, for `KalmanGain`.
+    jacobian : bool or "on request"
+        Also output `H` = I − ∂u/∂w, for `KalmanGain`. "on request" skips it unless the input `refresh` asked for it
+        at the last sample.
     guarded : bool
         Halve the step, within a sample, wherever the cost curves more than L says. It suits an estimated L.
     gaps : {None, "hold", "forecast"}
@@ -58,7 +59,7 @@ class Correction(Stepping):
         step_size: float | None = None,
         *,
         solver: str | Solver | None = None,
-        jacobian: bool = False,
+        jacobian: Jacobian = False,
         guarded: bool = False,
         gaps: Literal["hold", "forecast"] | None = None,
         name: str | None = None,
@@ -78,7 +79,10 @@ class Correction(Stepping):
             self.status_port = "status"
             outputs[self.status_port] = feasible_set.status_size(rows)
         super().__init__(
-            inputs={"w": problem.n} | dict.fromkeys(data, problem.d) | feasible_set.last_port(problem),
+            inputs={"w": problem.n}
+            | dict.fromkeys(data, problem.d)
+            | feasible_set.last_port(problem)
+            | refresh_port(state),
             outputs=outputs,
             state=({"y_last": np.zeros(problem.d)} if gaps == "hold" else {}) | state,
             name=name,
@@ -95,14 +99,15 @@ class Correction(Stepping):
         last: Array = None,
         memory: Array = None,
         duals: Array = None,
+        asked: Array = None,
     ) -> Signals:
         has_y = True
         if missing is not None:
             y = namespace(y, missing).where(missing > 0.5, y_last if y_hat is None else y_hat, y)
             has_y = (missing < 0.5).any()
         at = self._instance(y, has_y=has_y, **feasible_set.from_last(last))
-        end = self._take_steps(at, w, self.steps * has_y, memory, duals)
-        signals = {"u": end.x, "H": np.eye(len(w)) - end.directions.T if self.jacobian else None, "sample": y}
+        end, H = self._take_steps(at, w, self.steps * has_y, memory, duals, asked)
+        signals = {"u": end.x, "H": H, "sample": y}
         if (search := end.search) is not None:
             gave_way = at.gave_way(end.x, search)
             signals |= {
@@ -115,5 +120,10 @@ class Correction(Stepping):
             }
         return signals | self._carried(end)
 
-    def advance(self, sample: Array) -> Signals:
-        return {"y_last": sample} if self.gaps == "hold" else {}
+    def _jacobian_from(self, slope: Array) -> Array:
+        return np.eye(len(slope)) - slope
+
+    def advance(self, sample: Array, refresh: Array = None) -> Signals:
+        return ({"y_last": sample} if self.gaps == "hold" else {}) | (
+            {} if refresh is None else {"asked": refresh}
+        )

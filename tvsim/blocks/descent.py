@@ -1,6 +1,6 @@
 """The steps of a solver, which both prediction and correction take."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from tvsim.arrays import Array, namespace
 from tvsim.blocks.block import Block, Signals
 from tvsim.checks import as_count
 from tvsim.errors import InputError
+from tvsim.loops import when
 from tvsim.problems import Problem, rowwise
 from tvsim.problems.constraints.projection import dual_size
 from tvsim.problems.instance import Instance
@@ -17,6 +18,7 @@ from tvsim.solvers.base import Iterate
 from tvsim.solvers.gradient import GuardedGradient
 
 MAX_STEPS = 1_000_000
+Jacobian = bool | Literal["on request"]
 
 
 class Stepping(Block):
@@ -32,11 +34,14 @@ class Stepping(Block):
         size: float | None,
         letter: str,
         solver: str | Solver | None,
-        jacobian: bool,
+        jacobian: Jacobian,
         guarded: bool,
         terms: int = 1,
     ) -> Signals:
         """Keep the settings, and return the initial values of the states that they need."""
+        if isinstance(jacobian, str) and jacobian != "on request":
+            raise InputError(f"jacobian = {jacobian!r} must be False, True or 'on request'.")
+        asked, jacobian = {"asked": 1.0} if jacobian == "on request" else {}, bool(jacobian)
         self.problem, self.steps, self.jacobian, self.guarded = problem, steps, jacobian, bool(guarded)
         self.solver = (
             _guarded(as_solver(solver, problem, size), jacobian)
@@ -51,14 +56,29 @@ class Stepping(Block):
             self.uncertified = f"it takes steps of the solver '{self.solver.name}'"
         sizes = {"memory": self.solver.memory_size(problem, jacobian)}
         sizes["duals"] = dual_size(problem.polyhedron) if self.solver.searches(problem) else 0
-        return {name: np.zeros(size) for name, size in sizes.items() if size}
+        return {name: np.zeros(size) for name, size in sizes.items() if size} | asked
 
-    def _take_steps(self, at: Instance, x: Array, steps: Array, memory: Array, duals: Array) -> Iterate:
-        directions = namespace(x, at.y).eye(len(x)) if self.jacobian else None
-        search = at.search(duals) if self.solver.searches(self.problem) else None
-        return self.solver.run(
-            at, steps, self.step_size, self.constants, Iterate(x, directions, search, memory)
-        )
+    def _take_steps(
+        self, at: Instance, x: Array, steps: Array, memory: Array, duals: Array, asked: Array
+    ) -> tuple[Iterate, Array]:
+        """Where the steps end, and the block's Jacobian if it has one. One that nobody asked for is zero."""
+        xp, search = namespace(x, at.y), at.search(duals) if self.solver.searches(self.problem) else None
+
+        def run(directions: Array) -> tuple[Iterate, Array]:
+            first = Iterate(x, directions, search, memory)
+            end = self.solver.run(at, steps, self.step_size, self.constants, first)
+            return end, None if directions is None else self._jacobian_from(end.directions.T)
+
+        n = len(x)
+        if asked is None:
+            return run(xp.eye(n) if self.jacobian else None)
+        # XLA would move work out of `when`, and do it at every sample, unless it depends on the value carried.
+        jacobian = when((asked > 0.5).all(), lambda zero: run(zero + xp.eye(n))[1], xp.zeros((n, n)), xp)
+        return run(None)[0], jacobian
+
+    def _jacobian_from(self, slope: Array) -> Array:
+        """The block's output, from the slope of the steps' end in their start."""
+        return slope
 
     def _instance(self, y: Array, **given: Array) -> Instance:
         return Instance(self.problem, y, limit=self.solver.max_iterations, **given)
@@ -67,6 +87,11 @@ class Stepping(Block):
         """The solver's next states. A block emits them under the states' own names, which updates those."""
         values = {"memory": end.memory, "duals": end.search and end.search.duals}
         return {name: values[name] for name, _ in self.ports.state if name in values}
+
+
+def refresh_port(state: Signals) -> dict[str, int]:
+    """The input by which a gain asks for the next sample's Jacobian, if the block has the state `asked`."""
+    return {"refresh": 1} if "asked" in state else {}
 
 
 def descend(

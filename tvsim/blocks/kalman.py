@@ -8,10 +8,12 @@ from numpy.typing import ArrayLike
 from tvsim.arrays import Array, matmul, matvec, mean_diagonal, namespace, solve_definite
 from tvsim.blocks.block import Block, Signals
 from tvsim.blocks.feasible_set import HINTS, project, set_port
-from tvsim.checks import as_covariance
+from tvsim.checks import as_count, as_covariance
+from tvsim.loops import when
 from tvsim.problems import Problem
 
 UNDERFLOW = 1e-250  # without noise S shrinks towards zero, and below this counts as zero
+SETTLED = 0.01  # a gain may be held once a refresh changes it by less than this share
 
 
 class KalmanGain(Block):
@@ -25,6 +27,10 @@ class KalmanGain(Block):
     Q, R : array_like or "signal"
         The covariances of the prediction's error and of the residual's noise. Each is a number (times I),
         n numbers (a diagonal), a matrix, or one matrix a sample. With "signal" it is an input of that name.
+    refresh : int
+        The most samples for which a gain is held; 1 is the exact filter. Each refresh that changes the gain by
+        under 1% doubles the time until the next, and any other brings that time back to one sample. The output
+        `refresh` announces them to blocks built with `jacobian="on request"`.
     name : str, optional
     dt : float
         The sampling period.
@@ -46,6 +52,7 @@ class KalmanGain(Block):
         Q: ArrayLike | str,
         R: ArrayLike | str,
         *,
+        refresh: int = 1,
         name: str | None = None,
         dt: float = 1,
     ) -> None:
@@ -58,10 +65,12 @@ class KalmanGain(Block):
         # each entry against its own rounding, whatever its units.
         self.floor = 1e-13 if problem.is_smooth else 1e-9
         matrices = ["F", "H", *(key for key, value in given.items() if value is None)]
+        self.refresh = float(as_count(refresh, "refresh", 1, 10**9))
+        holding = {"K_last": np.zeros((n, n)), "interval": 1, "wait": 0} if refresh > 1 else {}
         super().__init__(
             inputs={"w": n, "u": n} | dict.fromkeys(matrices, (n, n)) | set_port(problem),
-            outputs={"x": n},
-            state={"S_last": np.zeros((n, n)), "k": 0},
+            outputs={"x": n} | ({"refresh": 1} if holding else {}),
+            state={"S_last": np.zeros((n, n)), "k": 0} | holding,
             name=name,
             dt=dt,
         )
@@ -77,8 +86,29 @@ class KalmanGain(Block):
         Q: Array = None,
         R: Array = None,
         set: Array = None,
+        K_last: Array = None,
+        interval: Array = None,
+        wait: Array = None,
     ) -> Signals:
-        xp, identity = namespace(w, S_last), np.eye(len(w))
+        xp, schedule = namespace(w, S_last), {}
+
+        def refreshed(held: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            K, S = self._update(F, H, held[1], k, Q, R)
+            settled = ((K - held[0]) ** 2).sum() < SETTLED**2 * (K**2).sum()
+            return K, S, xp.where(settled, xp.minimum(2 * held[2], self.refresh), 1.0)
+
+        if K_last is None:
+            K, S = self._update(F, H, S_last, k, Q, R)
+        else:
+            K, S, interval = when((wait < 0.5).all(), refreshed, (K_last, S_last, interval), xp)
+            wait = xp.where(wait < 0.5, interval, wait) - 1
+            schedule = {"K_last": K, "interval": interval, "wait": wait, "refresh": wait < 0.5}
+        x = project(self.problem, w + matvec(K, u - w), set)
+        return {"x": x, "K": K, "gain": mean_diagonal(K), "S": S} | schedule
+
+    def _update(self, F: Array, H: Array, S_last: Array, k: Array, Q: Array, R: Array) -> tuple[Array, Array]:
+        """The gain, and the covariance after it."""
+        xp, identity = namespace(H, S_last), np.eye(len(H))
         Q, R = _at(k, self.Q) if Q is None else Q, _at(k, self.R) if R is None else R
         prior = xp.where(k > 0.5, matmul(matmul(F, S_last), F.T) + Q, identity)
         seen = matmul(H, prior)
@@ -89,8 +119,7 @@ class KalmanGain(Block):
         # Joseph's form (I − KH)·prior·(I − KH)ᵀ + KRKᵀ, which an error in K leaves definite, in four products.
         shrunk = prior - matmul(K, seen)
         S = shrunk - matmul(matmul(shrunk, H.T) - matmul(K, R + floor), K.T)
-        x = project(self.problem, w + matvec(K, u - w), set)
-        return {"x": x, "K": K, "gain": mean_diagonal(K), "S": (S + S.T) / 2}
+        return K, (S + S.T) / 2
 
     def advance(self, S: Array, k: Array) -> Signals:
         # With constant covariances the count stops at 1, so that the filter has an equilibrium.

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from tvsim.arrays import Array, namespace, solve_definite
 from tvsim.blocks.block import Block, Signals
-from tvsim.blocks.descent import Stepping, as_step_size, as_steps
+from tvsim.blocks.descent import Jacobian, Stepping, as_step_size, as_steps, refresh_port
 from tvsim.blocks.feasible_set import from_last, last_port
 from tvsim.blocks.predictors import MAX_MEMORY, MAX_ORDER
 from tvsim.checks import as_count, as_floats, as_number
@@ -67,8 +67,9 @@ class Prediction(FromLastDecision, Stepping):
         and no step size, it is "newton".
     terms : int
         The number of samples in `y_hat`. With more than one, the input `weights` weighs their gradients.
-    jacobian : bool
-        Also output `F` = ∂w/∂x, for `KalmanGain`.
+    jacobian : bool or "on request"
+        Also output `F` = ∂w/∂x, for `KalmanGain`. "on request" skips it unless the input `refresh` asked for it
+        at the last sample.
     guarded : bool
         Halve the step, within a sample, wherever the cost curves more than L says. It suits an estimated L.
     x0 : array_like, optional
@@ -100,7 +101,7 @@ class Prediction(FromLastDecision, Stepping):
         *,
         solver: str | Solver | None = None,
         terms: int = 1,
-        jacobian: bool = False,
+        jacobian: Jacobian = False,
         guarded: bool = False,
         x0: ArrayLike | None = None,
         name: str | None = None,
@@ -115,7 +116,16 @@ class Prediction(FromLastDecision, Stepping):
         if steps and self.solver.searches(problem):
             self.status_port = "prediction_status"
             outputs[self.status_port] = 1
-        super().__init__(problem, inputs if steps else {}, jacobian, x0, name, dt, outputs, state)
+        super().__init__(
+            problem,
+            inputs | refresh_port(state) if steps else {},
+            self.jacobian,
+            x0,
+            name,
+            dt,
+            outputs,
+            state,
+        )
 
     def emit(
         self,
@@ -126,21 +136,25 @@ class Prediction(FromLastDecision, Stepping):
         has_last: Array = None,
         memory: Array = None,
         duals: Array = None,
+        asked: Array = None,
     ) -> Signals:
         last = None if has_last is None else namespace(x_last).concatenate([x_last, has_last.reshape(1)])
         if y_hat is None:
             return {"w": x_last, "F": np.eye(self.problem.n) if self.jacobian else None, "last": last}
         at = self._instance(y_hat, weights=weights, **from_last(last))
-        end = self._take_steps(at, x_last, self.steps * (started > 0.5), memory, duals)
+        end, F = self._take_steps(at, x_last, self.steps * (started > 0.5), memory, duals, asked)
         return {
             "w": end.x,
-            "F": end.directions.T if self.jacobian else None,
+            "F": F,
             "last": last,
             "prediction_status": end.search and end.search.unconverged,
         } | self._carried(end)
 
-    def advance(self, x: Array, has_last: Array = None) -> Signals:
-        return super().advance(x) | ({} if has_last is None else {"has_last": 1.0})
+    def advance(self, x: Array, has_last: Array = None, refresh: Array = None) -> Signals:
+        flags = ({} if has_last is None else {"has_last": 1.0}) | (
+            {} if refresh is None else {"asked": refresh}
+        )
+        return super().advance(x) | flags
 
 
 class TaylorPrediction(FromLastDecision):

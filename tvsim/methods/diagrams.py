@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from tvsim.blocks.averaging import Average
 from tvsim.blocks.block import Block
 from tvsim.blocks.correction import Correction
-from tvsim.blocks.descent import MAX_STEPS
+from tvsim.blocks.descent import MAX_STEPS, Jacobian
 from tvsim.blocks.diagram import Diagram, interconnect
 from tvsim.blocks.gains import ChangeRate, ScheduledGain, StaticGain, is_scheduled
 from tvsim.blocks.kalman import KalmanGain
@@ -54,6 +54,7 @@ def tv_ekf(
     alpha: float | None = None,
     beta: float | None = None,
     solver: str | Solver | None = None,
+    refresh: int = 1,
     x0: ArrayLike | None = None,
     dt: float = 1,
 ) -> Diagram:
@@ -70,8 +71,10 @@ def tv_ekf(
     >>> simulate(loop, [8.0, 2.0]).x.values.ravel().round(6)
     array([8., 2.])
     """
-    steps = _predict_and_correct(problem, predictor, P, C, alpha, beta, solver, x0, dt, jacobian=True)
-    return interconnect([*steps, KalmanGain(problem, Q, R, dt=dt)], name="tv_ekf")
+    gain = KalmanGain(problem, Q, R, refresh=refresh, dt=dt)
+    jacobian: Jacobian = "on request" if refresh > 1 else True
+    steps = _predict_and_correct(problem, predictor, P, C, alpha, beta, solver, x0, dt, jacobian)
+    return interconnect([*steps, gain], name="tv_ekf")
 
 
 @_named_method
@@ -290,7 +293,7 @@ def _predict_and_correct(
     solver: str | Solver | None,
     x0: ArrayLike | None,
     dt: float,
-    jacobian: bool = False,
+    jacobian: Jacobian = False,
 ) -> list[Block]:
     source = as_predictor(predictor, problem, gaps=True, dt=dt)
     terms = getattr(source, "terms", 1)

@@ -31,6 +31,11 @@ PARAMETERS = {
     ),
     "Q": ('array_like or "signal"', f"The covariance of the prediction's error. {_COVARIANCE}"),
     "R": ('array_like or "signal"', "The covariance of the noise in the residual u − w, given as Q is."),
+    "refresh": (
+        "int",
+        "The most samples for which a settled gain is held, which skips its Jacobians and O(n³) work. While the "
+        "gain changes by 1% or more, it is refreshed at every sample. The default, 1, is the exact filter.",
+    ),
     "K": ("float, array_like, Design or Schedule", "A number (times I), a diagonal, a matrix, or a design."),
     "theta_scale": (
         "float or array_like, optional",
