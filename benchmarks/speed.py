@@ -1,5 +1,7 @@
 """tvsim's speed beside its rivals: `python benchmarks/speed.py`. It takes about six minutes.
 
+To run only some rows, name any of: small, study, large, growth.
+
 Unless a row says otherwise: the ride-hailing model on the taxi month, n = 5, P = C = 5, extrapolation of
 order 2, 8,640 samples, after compiling. A row is printed only after both sides gave the same answers.
 """
@@ -14,6 +16,7 @@ import control
 import numpy as np
 import pandas as pd
 from measure import TVSIM, data_folder, duration, print_machine, print_row, side_by_side, whole_process
+from scipy.ndimage import gaussian_filter1d
 
 import tvsim
 
@@ -111,7 +114,7 @@ def whole_study(counts: Path, scratch: Path) -> None:
         ours = table[table.regime == regime].sort_values("mean")[["mean", "q25", "q75"]]
         np.testing.assert_allclose(ours, sorted(cells), rtol=1e-5)
     report("`tvsim run`, first time", "NumPy script", first.seconds, rival.seconds, within=1 / 3)
-    report("`tvsim run`, second time", "NumPy script", second.seconds, rival.seconds, within=1 / 5)
+    report("`tvsim run`, second time", "NumPy script", second.seconds, rival.seconds, within=0.15)
 
 
 def tenfold(large: Any, small: Any) -> tuple[float, float]:
@@ -136,14 +139,30 @@ def large_filters(speeds: np.ndarray) -> None:
 
     n = speeds.shape[1]
     rides, noise = Rides(n, 0.25 / n), np.cov(np.diff(speeds, axis=0).T)
-    ekf = tvsim.tv_ekf(
-        tvsim.load_model("ride_hailing", n=n, varsigma=0.25 / n), **STEPS, Q=noise, R=noise / 2
+    problem = tvsim.load_model("ride_hailing", n=n, varsigma=0.25 / n)
+
+    def ekf(refresh: int) -> Any:
+        system = tvsim.tv_ekf(problem, **STEPS, Q=noise, R=noise / 2, refresh=refresh)
+        return lambda: tvsim.simulate(system, speeds).x.values
+
+    times, (exact, held, theirs) = side_by_side(
+        ekf(1), ekf(50), lambda: rides.ekf(speeds, extrapolate(speeds, 2), 5, 5, noise, noise / 2), repeats=2
     )
-    ours, theirs = (
-        lambda: tvsim.simulate(ekf, speeds).x,
-        lambda: rides.ekf(speeds, extrapolate(speeds, 2), 5, 5, noise, noise / 2),
+    np.testing.assert_allclose(exact, theirs, rtol=0, atol=1e-6)
+    steps, name = np.divide(times, len(speeds)), f"TV-EKF at n = {n} with `refresh=50`"
+    report(f"TV-EKF at n = {n}, a step", "NumPy loop", steps[0], steps[2], within=1)
+    report(f"{name}, a step", "NumPy loop", steps[1], steps[2], faster=10)
+    reference = problem.solve(gaussian_filter1d(speeds, 6, axis=0))
+    errors = [np.linalg.norm(x - reference, axis=1)[50:].mean() for x in (held, exact)]
+    change = abs(errors[0] / errors[1] - 1)
+    verdict = f"within 1%: {'met' if change <= 0.01 else 'MISSED'}"
+    print_row(
+        f"{name}, mean error",
+        "the exact filter",
+        *(f"{e:.4f}" for e in errors),
+        f"{change:.4%} apart",
+        verdict,
     )
-    race(f"TV-EKF at n = {n}, a step", "NumPy loop", ours, theirs, len(speeds), 2, within=1)
 
 
 def growth(batch: np.ndarray) -> None:
@@ -160,10 +179,14 @@ def main() -> None:
     batch = shared_out(tvsim.read_series(counts).values[:, 0].astype(int), 32)
     print_row("work", "rival", "tvsim", "rival", "ratio", "target", header=True)
     with tempfile.TemporaryDirectory() as scratch:
-        small_filters(batch, Path(scratch))
-        whole_study(counts, Path(scratch))
-    large_filters(tvsim.read_series(data_folder() / "los_speed.csv").values)
-    growth(batch)
+        parts = {
+            "small": lambda: small_filters(batch, Path(scratch)),
+            "study": lambda: whole_study(counts, Path(scratch)),
+            "large": lambda: large_filters(tvsim.read_series(data_folder() / "los_speed.csv").values),
+            "growth": lambda: growth(batch),
+        }
+        for name in sys.argv[1:] or parts:
+            parts[name]()
     print_machine()
 
 

@@ -44,3 +44,13 @@ def test_without_a_hook_the_engine_runs_and_says_so_once(fresh_engine, monkeypat
     np.testing.assert_allclose([result.x[:, 0], [live.step(8.0)[0] for _ in range(3)]], [[4, 6, 7]] * 2)
     assert result.attrs["engine"] == "compiled" and said == [result.attrs["note"]]
     assert named in said[0] and "more slowly" in said[0]
+
+
+def test_a_run_that_factorizes_ends_before_blas_gets_its_threads_back():
+    def factorize(matrix):
+        return jax.lax.fori_loop(
+            0, 20, lambda _, factor: jax.numpy.linalg.cholesky(factor @ factor.T), matrix
+        )
+
+    matrix = jax.device_put(np.eye(200, dtype=np.float32), hooks.anchor().device)
+    assert fusion.compile_fused(factorize, matrix)(matrix).is_ready()

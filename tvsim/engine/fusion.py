@@ -7,6 +7,7 @@ That is two to three times as fast, and compiles sooner.
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -23,6 +24,7 @@ FUSIBLE = frozenset(
     select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose
     while""".split()  # noqa: SIM905
 )
+LAPACK = frozenset(["cholesky", "eig", "eigh", "geqrf", "lu", "qr", "svd", "triangular_solve"])
 # A larger matrix product is faster in the threaded library routine.
 LARGEST_FUSED_PRODUCT = 32**2
 # Past so many operations, full optimization takes a third longer to compile and runs no faster.
@@ -57,10 +59,15 @@ def compile_fused(function: Callable[..., Any], *arguments: Any) -> Executable:
     effort = {"xla_backend_optimization_level": 1} if len(equations) > LONG_PROGRAM else {}
     executable = _fused(inner, arguments, WITHOUT_LIBRARY_CALLS | effort) if fusible else None
     compiled: Callable[..., Any] = executable or traced.lower().compile()
-    if any(equation.primitive.name == "cholesky" for equation in equations):
-        # LAPACK's idle threads spin, and take the cores from XLA's matrix products.
-        compiled = one_blas_thread(compiled)
+    if any(equation.primitive.name in LAPACK for equation in equations):
+        compiled = partial(_on_one_blas_thread, compiled)
     return Executable(compiled, fused=executable is not None)
+
+
+@one_blas_thread
+def _on_one_blas_thread(compiled: Callable[..., Any], *arguments: Any) -> Any:
+    """LAPACK's idle threads spin, and take the cores from XLA's products. The call returns before its work ends."""
+    return jax.block_until_ready(compiled(*arguments))
 
 
 def _fused(inner: Callable[..., Any], arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
