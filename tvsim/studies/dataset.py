@@ -27,6 +27,13 @@ VARIABLES = {
     "error_q25": Variable(CELL, "25th percentile of that distance"),
     "error_q75": Variable(CELL, "75th percentile of that distance"),
     "violation": Variable(CELL, "largest distance of a decision's entry from the constraints"),
+    "mean_violation": Variable(
+        CELL, "mean violation of each sample's worst constraint, at the plant's output"
+    ),
+    "mean_cost": Variable(CELL, "mean cost of the decision and the plant's output"),
+    "gain_margin": Variable(CELL, "factor on the plant's gain at which the linearized loop becomes unstable"),
+    "phase_margin": Variable(CELL, "phase lag, in degrees, at which the linearized loop becomes unstable"),
+    "steps": Variable(CELL, "how the step sizes that were left out were chosen", text=True),
     "mean_gain": Variable(CELL, "mean diagonal of the gain after the burn-in"),
     "K": Variable((*CELL, "state", "state_2"), "the gain, averaged after the burn-in if it varies"),
     "bound": Variable(CELL, "certified bound on the mean error"),
@@ -36,6 +43,7 @@ VARIABLES = {
     "certificate": Variable(CELL, "the certificate of the bound, as JSON for Design.from_dict", text=True),
     "uncertified": Variable(CELL, "why there is no certificate", text=True),
     "x": Variable((*CELL, "time", "state"), "decision"),
+    "output": Variable((*CELL, "time", "signal"), "true output of the plant"),
     "error": Variable((*CELL, "time"), "distance to the reference"),
     "envelope": Variable((*CELL, "time"), "certified bound on the distance at each sample"),
     "gain": Variable((*CELL, "time"), "mean diagonal of a gain that varies"),
@@ -44,6 +52,9 @@ VARIABLES = {
     "y_mean": Variable(("seed", "time", "signal"), "mean of the samples; it uses later data"),
     "reference": Variable(("seed", "time", "state"), "optimizer of the expected cost; it uses later data"),
 }
+
+WITH_A_PLANT = {"mean_violation", "mean_cost", "gain_margin", "phase_margin", "steps", "output"}
+WITHOUT_A_PLANT = {"mean_gain", "K", "gain", "design", "bound", "certificate", "uncertified", "envelope"}
 
 
 class _StoreOfFreeText(xr.backends.NetCDF4DataStore):
@@ -92,6 +103,7 @@ class Layout:
         self.sizes |= {"time": study.length, "state": problem.n, "state_2": problem.n, "signal": problem.d}
         left_out = set() if table.certify else {"bound", "certificate", "uncertified", "envelope"}
         left_out |= {"K"} if problem.n > LARGEST_STORED_GAIN else set()
+        left_out |= WITH_A_PLANT if table.plant is None else WITHOUT_A_PLANT
         left_out |= set() if study.has_schedule else {"theta"}
         self.variables = {
             name: variable
@@ -178,7 +190,9 @@ class Layout:
             times = study.times()
             dated = {"standard_name": "time"} if times.dtype.kind == "M" else {}
             coords["time"] = ("time", times, {"long_name": "time", "axis": "T", **dated})
-            if (
+            if study.plant and study.plant.table.is_feeder:
+                coords["signal"] = text("signal", study.plant.plant.system.buses, "bus")
+            elif (
                 study.series is not None
                 and study.series.shape[1] == study.problem.d
                 and "signal" in study.series.coords

@@ -21,6 +21,7 @@ from tvsim.methods import Method, parse_method
 from tvsim.problems.model_file import Model, ModelTable
 from tvsim.stored import STUDY
 from tvsim.studies.overrides import assign
+from tvsim.studies.plants import with_lines_read
 from tvsim.studies.schema import Regime, ScenarioTable
 
 MAX_METHODS = 10_000
@@ -51,6 +52,8 @@ class Scenario:
     seeds: list[int]
     #: The attributes of the earlier run that this one repeats, if it does.
     earlier: dict[str, Any]
+    #: The files that a feeder's lines came from.
+    plant_files: list[Path]
 
     @property
     def data_file(self) -> Path | None:
@@ -78,13 +81,14 @@ class Scenario:
                 _expand_model(content)
                 assign(content, key, _plain(value))
             _expand_model(content)
+            files = with_lines_read(content, path.parent)
             table = ScenarioTable.parse(content)
             seeds = list(range(table.seeds)) if isinstance(table.seeds, int) else table.seeds
             if len(set(seeds)) < len(seeds):
                 raise InputError("seeds lists one seed twice.")
             regimes = _select(table.only.regimes, table.regimes, "only.regimes")
             model = _model(table, path.parent, model)
-            return cls(name, origin, path, table, model, regimes, _entries(table), seeds, attrs)
+            return cls(name, origin, path, table, model, regimes, _entries(table), seeds, attrs, files)
 
 
 @contextmanager

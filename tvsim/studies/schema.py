@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 from tvsim.data.options import ReadOptions
 from tvsim.documents import Positive, Table
 from tvsim.errors import InputError
+from tvsim.studies.plant_schema import PlantTable
 
 MAX_SAMPLES = 10**9
 MAX_SEEDS = 10**5
@@ -18,6 +19,7 @@ _KEYS_OF_SOURCE = {
     "demand": {"level", "smoothing", "shares", "concentration"},
     "waves": {"level", "amplitude", "period", "noise"},
     "regression": {"amplitude", "period", "noise"},
+    "load_and_sun": set(),
     "counts": {"smoothing", "shares", "concentration"},
     "table": {"smoothing"},
 }
@@ -32,7 +34,8 @@ class DataTable(Table):
     """Where the samples come from. Beside these keys it takes the options of `read_series`."""
 
     file: str | None = None
-    source: Literal["demand", "waves", "regression"] = "demand"
+    source: Literal["demand", "waves", "regression", "load_and_sun"] = "demand"
+    interpolate: str | Positive | None = None
     samples: int | None = Field(default=None, ge=2, le=MAX_SAMPLES)
     level: float | list[float] | None = None
     amplitude: float | list[float] = 1.0
@@ -82,6 +85,12 @@ class Regime(Table):
     forecast_noise: Deviation = 0.0
     forecast_error: NonNegative = 0.0
     forecast_order: int = Field(default=2, ge=1, le=20)
+    # With a [plant]:
+    plant: dict[str, Any] | None = None
+    delay: int | None = Field(default=None, ge=0, le=100_000)
+    sensitivity_error: float | None = Field(default=None, gt=-1)
+    dynamic_model: bool | None = None
+    extrapolate: int | None = Field(default=None, ge=1, le=20)
 
     @model_validator(mode="before")
     @classmethod
@@ -105,6 +114,7 @@ class Selection(Table):
 class ScenarioTable(Table):
     description: str = ""
     model: dict[str, Any]
+    plant: PlantTable | None = None
     data: DataTable = Field(default_factory=DataTable)
     regimes: dict[str, Regime] = Field(default_factory=lambda: {"as_measured": Regime()}, min_length=1)
     methods: list[dict[str, Any]] = Field(min_length=1)
@@ -121,6 +131,16 @@ class ScenarioTable(Table):
     certify: bool = True
     keep: Literal["all", "summaries"] = "all"
     only: Selection = Field(default_factory=Selection)
+
+    @model_validator(mode="after")
+    def _keep_loops_for_plants(self) -> Self:
+        for name, regime in self.regimes.items() if self.plant is None else ():
+            for key in ("plant", "delay", "sensitivity_error", "dynamic_model", "extrapolate"):
+                if getattr(regime, key) is not None:
+                    raise ValueError(f"regimes.{name}.{key} needs a [plant] table.")
+        if self.plant is None and self.data.source == "load_and_sun":
+            raise ValueError('data.source = "load_and_sun" needs a feeder as [plant].')
+        return self
 
     def check_signals(self, d: int) -> None:
         lists = {"data": listed(self.data, "level", "amplitude", "period", "noise")}

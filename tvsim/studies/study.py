@@ -26,6 +26,9 @@ from tvsim.problems import Problem
 from tvsim.resources import require_memory
 from tvsim.studies import synthetic
 from tvsim.studies.cell import run_cell
+from tvsim.studies.interpolation import interpolated
+from tvsim.studies.loop_cell import LoopTrial, run_loop_cell
+from tvsim.studies.plants import LoopTruth, StudyPlant
 from tvsim.studies.scenario import Scenario, blame_method
 from tvsim.studies.trial import Trial
 from tvsim.studies.truth import Truth
@@ -72,7 +75,14 @@ class Study:
         self._prepare()
 
     @cached_property
+    def plant(self) -> StudyPlant | None:
+        with blame("plant"):
+            return self.table.plant and StudyPlant(self.table.plant, self.table.dt)
+
+    @cached_property
     def _plain_problem(self) -> Problem:
+        if self.plant:
+            return self.plant.problem(self.scenario.model, self.table)
         return self.scenario.model.problem(None if self.series is None else self.series.shape[1])
 
     @cached_property
@@ -123,12 +133,13 @@ class Study:
     def working_bytes(self) -> int:
         """About what one thread or worker holds."""
         n, d = self._plain_problem.n, self._plain_problem.d
-        kept = 3 * (n + 3) + 2 * d if self.table.keep == "all" else 0
+        kept = 3 * (n + 3) + (5 if self.plant else 2) * d if self.table.keep == "all" else 0
         return 8 * self.length * (n + d + 3 + kept)
 
     def units(self) -> list[Unit]:
         count = len(self.scenario.methods)
-        size = int(np.clip(UNIT_BYTES // max(8 * self.length * (self.problem.n + 3), 1), 1, METHODS_A_UNIT))
+        width = self.problem.n + 3 + (self.problem.d if self.plant else 0)
+        size = int(np.clip(UNIT_BYTES // max(8 * self.length * width, 1), 1, METHODS_A_UNIT))
         if len(self.scenario.seeds) * len(self.scenario.regimes) < 4:  # leave work for every core
             size = min(size, -(-count // 4))
         return [
@@ -140,7 +151,12 @@ class Study:
 
     def trial(self, seed: int, regime: int) -> Trial:
         name = list(self.scenario.regimes)[regime]
-        return Trial(self._truth(seed), name, self.scenario.regimes[name], self.table)
+        settings, truth = self.scenario.regimes[name], self._truth(seed)
+        if not self.plant:
+            return Trial(truth, name, settings, self.table)
+        if settings.plant:
+            truth = self._draw(self.problem, truth.seed, self.plant.in_regime(settings))
+        return LoopTrial(truth, name, settings, self.table, self.plant, self.problem)
 
     def compute(self, unit: Unit) -> Piece:
         piece: Piece = {}
@@ -151,9 +167,8 @@ class Study:
             for index in indices[:: -1 if unit.regime % 2 else 1]:
                 entry = self.scenario.methods[index]
                 with blame_method(entry.position, self.table.methods[entry.position]):
-                    piece |= {
-                        f"{key}/{index}": value for key, value in run_cell(entry.settings, trial).items()
-                    }
+                    cell = (run_loop_cell if self.plant else run_cell)(entry.settings, trial)
+                    piece |= {f"{key}/{index}": value for key, value in cell.items()}
         if self.table.keep == "all" and unit.first == 0:
             piece["y"] = np.concatenate([stretch.y for stretch in trial.stretches()])
             if self.has_schedule:
@@ -170,10 +185,11 @@ class Study:
             return synthetic.FIRST_DAY + synthetic.STEP * np.arange(self.length)
         return self.table.dt * np.arange(self.length)
 
-    def _draw(self, problem: Problem, seed: int) -> Truth:
-        return Truth(
-            problem, self.table, None if self.series is None else self.series.values, self.length, seed
-        )
+    def _draw(self, problem: Problem, seed: int, plant: StudyPlant | None = None) -> Truth:
+        values = None if self.series is None else self.series.values
+        if plant := plant or self.plant:
+            return LoopTruth(problem, plant, self.table, values, self.length, seed)
+        return Truth(problem, self.table, values, self.length, seed)
 
     def _truth(self, position: int) -> Truth:
         """Made once for the threads that work on a seed, and dropped when they move on."""
@@ -189,7 +205,9 @@ class Study:
 
     def _check(self) -> None:
         table, problem = self.table, self._plain_problem
-        if self.series is not None and self.series.shape[1] not in (1, problem.d):
+        if self.plant:
+            self.plant.check(table, self.series)
+        elif self.series is not None and self.series.shape[1] not in (1, problem.d):
             raise InputError(
                 f"{self.series.attrs['origin']} has {self.series.shape[1]} columns, but the model takes {problem.d}, "
                 "or one column of counts to share out. Choose columns with --columns, or change n with --set model.n=N."
@@ -214,7 +232,7 @@ class Study:
                 )
         source: str = table.data.source
         if self.series is not None:
-            source = "counts" if self.series.shape[1] < problem.d else "table"
+            source = "counts" if self.series.shape[1] < problem.d and not self.plant else "table"
         if idle := table.data.idle_keys(source):
             logging.getLogger("tvsim").warning(f"{', '.join(idle)}: without effect on these data.")
         remedy = "Lower data.samples" + (', or set keep = "summaries".' if table.keep == "all" else ".")
@@ -239,6 +257,8 @@ def _load(scenario: Scenario, data: PathLike | xr.DataArray | pd.DataFrame | Non
         raise InputError(
             f"{scenario.origin}: data.{min(table.reader)} is for a file. Give --data or data.file."
         )
+    if data is None and table.interpolate is not None:
+        raise InputError(f"{scenario.origin}: data.interpolate is for a file. Give --data or data.file.")
     if data is None:
         return None
     if isinstance(data, str | os.PathLike):
@@ -260,6 +280,9 @@ def _load(scenario: Scenario, data: PathLike | xr.DataArray | pd.DataFrame | Non
     if earlier and earlier["sha256"] != series.attrs["sha256"]:
         message = f"These data differ from those of {scenario.origin}, which was run on {earlier['origin']}."
         logging.getLogger("tvsim").warning(message)
+    if table.interpolate is not None:
+        with blame(scenario.origin):
+            return interpolated(series, table.interpolate, table.samples)
     if table.samples and table.samples < len(series):
         logging.getLogger("tvsim").warning(
             f"{series.attrs['origin']}: data.samples takes the first {table.samples:,} of its {len(series):,} rows."

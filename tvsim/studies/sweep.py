@@ -75,6 +75,7 @@ def run_study(
             [
                 study.scenario.path,
                 study.scenario.data_file,
+                *study.scenario.plant_files,
                 data if isinstance(data, str | os.PathLike) else None,
             ],
         )

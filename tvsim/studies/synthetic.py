@@ -11,6 +11,7 @@ DESCRIPTIONS = {
     "demand": "synthetic demand with a daily and weekly rhythm",
     "waves": "synthetic waves",
     "regression": "synthetic regression samples",
+    "load_and_sun": "synthetic load and solar power",
 }
 # The peaks of a day above its night-time floor, as (hour, width in hours, height).
 WEEKDAY = [(8.5, 1.6, 0.85), (13.5, 3.0, 0.8), (19.0, 2.0, 1.05), (22.5, 1.6, 0.6)]
@@ -34,6 +35,15 @@ def demand_rate(samples: np.ndarray, data: DataTable) -> np.ndarray:
         / week.mean()
         * swell
     )
+
+
+def load_and_sun(seconds: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Factors on a feeder's loads, which peak in the evening, and on its solar plants, under drifting clouds."""
+    hours = (6 + seconds / 3600) % 24  # from dawn
+    load = 0.35 + 0.25 * np.exp(-((hours - 8) ** 2) / 4) + 0.65 * np.exp(-((hours - 19) ** 2) / 5)
+    periods, phases = rng.uniform(1200, 9000, 6), rng.uniform(0, 2 * np.pi, 6)
+    clouds = np.sin(2 * np.pi * seconds[:, None] / periods + phases).mean(axis=1)
+    return np.column_stack([load, np.sin(np.pi * (hours - 6) / 13).clip(0) ** 2 * (0.85 + 0.15 * clouds)])
 
 
 def waves(times: np.ndarray, size: int, data: DataTable) -> np.ndarray:

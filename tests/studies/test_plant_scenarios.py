@@ -1,0 +1,128 @@
+"""Scenarios with a [plant]."""
+
+from pathlib import Path
+
+import control
+import numpy as np
+import pandas as pd
+import pytest
+
+import tvsim
+
+LINEAR = """
+model = { name = "tracking", cost = "sum(x**2)/20 + sum((y - 0.5)**2)/2" }
+dt = 0.1
+plant = { numerator = [4], denominator = [1, 1.2, 4], continuous = true, delay = 3 }
+data = { source = "waves", samples = 300, period = 20 }
+methods = [{ algorithm = "online_gradient" }]
+"""
+
+
+def run(folder, text, **overrides):
+    (folder / "mine.toml").write_text(text)
+    return tvsim.run_study(folder / "mine.toml", overrides=overrides)
+
+
+def test_regimes_vary_the_plant_its_delay_the_sensitivity_and_the_noise(tmp_path):
+    regimes = {
+        "nominal": {},
+        "other": {
+            "plant": {"A": -2, "B": 1, "C": 3},
+            "delay": 1,
+            "sensitivity_error": -0.2,
+            "added_noise": 0.1,
+        },
+    }
+    study = run(tmp_path, LINEAR, regimes=regimes).isel(method=0, seed=0)
+    assert "beta = 0.049, for a gain margin of 2" in study.steps[0].item()
+    d, plant = study.y_mean.values[:, 0], control.ss(-2, 1, 3, 0).sample(0.1)
+    beta = float(study.steps[1].item().partition("beta = ")[2].partition(",")[0])
+    state, x, rows = 0.0, 0.0, []
+    for clean, seen in zip(d, study.y.values[1, :, 0], strict=True):
+        y, state = 3 * state + clean, plant.A.item() * state + plant.B.item() * x
+        rows.append((x := x - beta * (x / 10 + 0.8 * (y + seen - clean - 0.5)), y))
+    (x, y), cell = np.transpose(rows), study.sel(regime="other")
+    np.testing.assert_allclose([cell.x[:, 0], cell.output[:, 0]], [x, y], atol=1e-9)
+    assert cell.mean_cost == pytest.approx((x**2 / 20 + (y - 0.5) ** 2 / 2)[50:].mean())
+    assert cell.mean_error == pytest.approx(abs(x - 1.5 * (0.5 - d) / 2.35)[50:].mean())
+    L = control.tf(0.8 * beta, [1, beta / 10 - 1], 0.1) * control.tf(plant)
+    assert (cell.gain_margin, cell.phase_margin) == pytest.approx(control.margin(L)[:2], rel=1e-3)
+
+
+def test_feeder_from_files_is_stored_whole_and_shown(tmp_path, command):
+    lines = pd.DataFrame([[2, 1, 4, 3, 0.3, 0.1], [3, 2, 4, 3, 0.3, 0.1]])
+    lines.to_csv(
+        tmp_path / "lines.csv", header=["bus", "parent", "r_ohm", "x_ohm", "p_mw", "q_mvar"], index=False
+    )
+    rows = {"load": [0.5, 0.5, 1.6, 0.2], "solar": [0, 1, 0, 0]}
+    pd.DataFrame(rows, pd.date_range("2024-06-01", periods=4, freq="h", name="time")).to_csv(
+        tmp_path / "day.csv"
+    )
+    (tmp_path / "mine.toml").write_text(
+        """model = "voltage_control"
+        burn_in = 0
+        plant = { lines = "lines.csv", kv = 10, control = [3], solar = { 3 = 1.2 } }
+        data = { file = "day.csv", interpolate = "1min" }
+        methods = [{ algorithm = "online_gradient", solver = "newton" }]"""
+    )
+    done = command("run", "mine.toml", "--out", "day.nc", "--report", "day.html")
+    for shown in (done.stdout, (tmp_path / "day.html").read_text("utf-8")):
+        assert all(word in shown for word in ("Mean violation", "Mean cost", "Gain margin")), done.stderr
+    (tmp_path / "lines.csv").unlink()
+    with tvsim.open_study(tmp_path / "day.nc") as stored:
+        cell = stored.isel(regime=0, method=0, seed=0).load()
+    violation = (abs(cell.output - 1) - 0.05).clip(0).max("signal")
+    assert cell.sizes["time"] == 181 and cell.signal.values.tolist() == ["2", "3"]
+    assert (cell.mean_violation, cell.violation) == pytest.approx((violation.mean(), violation.max()))
+    assert 0 < cell.violation < 0.005 and cell.mean_error < 0.01 < abs(cell.reference).max()
+    assert 1.6 < cell.gain_margin < 2.2  # an exact step is deadbeat, and S is nearly the true slope
+    assert tvsim.run_study(tmp_path / "day.nc").mean_cost.item() == pytest.approx(cell.mean_cost)
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ({"plant.A": 1}, "one kind of plant"),
+        ({"plant": {"A": 0.5, "B": 1}}, "'C' is missing"),
+        ({"plant": {"A": [[0.5, 0], [0, 0.5]], "B": 1, "C": 1}}, "no linear system"),
+        ({"plant.denominator": [1, -1, 4]}, "plant is unstable"),
+        ({"regimes.a.plant.denominator": [1, 1, 0]}, "regimes.a: plant: .*no steady gain"),
+        ({"regimes.a.plant.D": [[1, 2]]}, "regimes.a: plant: it must take the same inputs"),
+        ({"regimes.a.plant.numerater": [1]}, "Did you mean 'numerator'"),
+        ({"model.n": 2}, "the model needs n = 1"),
+        ({"plant": None, "regimes.a.delay": 1}, r"regimes.a.delay needs a \[plant\]"),
+        ({"plant": {"lines": "none.csv", "kv": 1, "control": [2]}}, "plant.lines: .*none.csv: no such file"),
+        ({"data.interpolate": "10s"}, "data.interpolate is for a file"),
+    ],
+)
+def test_mistakes_are_named(tmp_path, overrides, message):
+    with pytest.raises(tvsim.InputError, match=message):
+        run(tmp_path, LINEAR, **overrides)
+
+
+@pytest.mark.exhaustive
+def test_the_manual_s_week_on_the_33_bus_feeder(real_data, tmp_path):
+    text = (
+        (Path(__file__).parents[2] / "docs" / "feedback.md")
+        .read_text("utf-8")
+        .rpartition("```toml\n")[2]
+        .partition("```")[0]
+    )
+    study = run(
+        tmp_path,
+        text.replace('= "feeder', f'= "{real_data.as_posix()}/feeder'),
+        **{"only.algorithms": "online_gradient"},
+    )
+    cells = study.isel(method=0, seed=0, regime=slice(4))
+    np.testing.assert_allclose(cells.mean_violation, [1.1e-6, 0.8e-6, 1.7e-6, 1.5e-8], rtol=0.06)
+    np.testing.assert_allclose(cells.mean_cost, 0.00127, atol=5e-6)
+    assert (cells.mean_violation < 6.4e-6 / 3).all()  # a third of the classical controller's
+
+
+@pytest.mark.exhaustive
+def test_built_in_scenario_holds_the_voltages_of_its_synthetic_feeder():
+    only = {"only.regimes": ["exact", "noisy"], "only.algorithms": "online_gradient"}
+    study = tvsim.run_study("voltage_control", overrides=only)
+    uncontrolled = (abs(study.y_mean - 1) - 0.05).clip(0).max("signal").mean()
+    assert (study.status == "ok").all() and study.synthetic == 1
+    assert study.mean_violation.sel(regime="exact").item() < uncontrolled / 20

@@ -1,0 +1,150 @@
+"""One method in a loop with the scenario's plant: the run, its violations and cost, and its margins."""
+
+import contextlib
+import copy
+import dataclasses
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from tvsim.arrays import row_norms
+from tvsim.blocks import Diagram
+from tvsim.design import CertificateError
+from tvsim.engine import Stepper
+from tvsim.errors import DivergenceError, InputError
+from tvsim.feedback.loop import at_the_plant
+from tvsim.feedback.margins import gain_margin, phase_margin
+from tvsim.feedback.plants import Plant
+from tvsim.feedback.steps import STEP_SIZES, choose_steps, unconstrained
+from tvsim.feedback.wiring import as_controller, close_loop
+from tvsim.methods import Method
+from tvsim.problems import Problem
+from tvsim.studies.plants import LoopTruth, StudyPlant, with_curvature
+from tvsim.studies.schema import Regime, ScenarioTable
+from tvsim.studies.trial import Trial
+
+
+class LoopTrial(Trial):
+    """The truth has the regime's plant. The controller knows only the `nominal` one, and its own `problem`."""
+
+    truth: LoopTruth
+
+    def __init__(
+        self,
+        truth: LoopTruth,
+        name: str,
+        regime: Regime,
+        table: ScenarioTable,
+        nominal: StudyPlant,
+        problem: Problem,
+    ) -> None:
+        super().__init__(truth, name, regime, table)
+        self.nominal, self.problem = nominal.plant, problem
+        self.plant = nominal.in_regime(regime).plant
+        if regime.sensitivity_error:
+            wrong = problem.with_sensitivity((1 + regime.sensitivity_error) * np.asarray(problem.sensitivity))
+            self.problem = with_curvature(wrong, truth.y)
+
+    @cached_property
+    def unconstrained(self) -> "LoopTrial":
+        twin = copy.copy(self)
+        twin.problem = unconstrained(self.problem)
+        return twin
+
+    def closed(self, method: Diagram, plant: Plant) -> Diagram:
+        static = Plant.of(self.problem.sensitivity, self.problem.n, self.problem.d, self.table.dt)
+        model = self.nominal if self.regime.dynamic_model else static
+        controller = as_controller(method, _at_period(model, method.dt), self.regime.extrapolate or 1)
+        return close_loop(controller, _at_period(plant, method.dt))
+
+
+def run_loop_cell(method: Method, trial: LoopTrial) -> dict[str, Any]:
+    """The cell's variables. One that fails says why in `status`, and has only its margins."""
+    try:
+        steps, notes = _steps(method, trial)
+        built = method.model_copy(update=steps).from_reference(trial)
+    except CertificateError as error:
+        return {"status": f"no gain was found: {error}"}
+    loop = trial.closed(built.system, trial.plant)
+    cell = {"hindsight": built.hindsight, "steps": " ".join(notes)} | _margins(loop, trial)
+    try:
+        return cell | _measure(loop, trial) | {"status": "ok"}
+    except DivergenceError as error:
+        return cell | {"status": f"diverged in block '{error.block}' at sample {error.sample}"}
+
+
+def _steps(method: Method, trial: LoopTrial) -> tuple[dict[str, float], list[str]]:
+    """As `feedback_loop` chooses them for the nominal plant, so that a regime tests what was designed."""
+    settings = trial.defaults | method.model_dump(exclude_none=True)
+
+    def transfer(changes: dict[str, Any]) -> Any:
+        plain = {
+            key: getattr(value, "name", value) for key, value in changes.items()
+        }  # a solver goes by name
+        system = method.model_copy(update=plain).from_reference(trial.unconstrained).system
+        return at_the_plant(trial.closed(system, trial.nominal), 0.0)
+
+    if not trial.nominal.is_linear or not set(STEP_SIZES) & {*method.keys()}:
+        return {}, []
+    return choose_steps(method.from_reference(trial).system, method.keys(), settings, transfer)
+
+
+def _margins(loop: Diagram, trial: LoopTrial) -> dict[str, float]:
+    """The worse of two equilibria: for the mean disturbance, and for the one that asks for the largest decision."""
+    truth, first = trial.truth, trial.first
+    peak = row_norms(first.target.path).argmax()
+    rest = first.target.mean.mean(axis=0), first.target.mean[peak]
+    inputs = (
+        rest if truth.profiles is None else (truth.profiles[first.rows].mean(axis=0), truth.profiles[peak])
+    )
+    with contextlib.suppress(InputError, DivergenceError):  # a gain that never settles has no margin
+        transfers = [at_the_plant(loop, *point) for point in zip(inputs, rest, strict=True)]
+        margins = {"gain_margin": gain_margin, "phase_margin": phase_margin}
+        return {name: np.min([margin(L) for L in transfers]) for name, margin in margins.items()}
+    return {}
+
+
+def _measure(loop: Diagram, trial: LoopTrial) -> dict[str, Any]:
+    truth, table, stepper = trial.truth, trial.table, Stepper(loop)
+    problem, length, last = truth.problem, len(truth.y), None
+    series = {name: np.empty(length) for name in ("error", "violation", "cost")}
+    if table.keep == "all":
+        series |= {"x": np.empty((length, problem.n)), "output": np.empty((length, problem.d))}
+    for rows, seen, forecast, target in trial.stretches():
+        clean = target.mean + trial.regime.data_noise * (truth.y[rows] - target.mean)
+        others: dict[str, Any] = {"noise": np.nan_to_num(seen - clean)} if trial.regime.added_noise else {}
+        if forecast is not None and "forecast[0]" in loop.input_index:
+            others["forecast"] = forecast
+        outputs = stepper.run(clean if truth.profiles is None else truth.profiles[rows], **others)
+        x, y = outputs["x"], outputs["y"]
+        data = y - x @ np.asarray(problem.sensitivity).T  # so that the problem sees the plant's true output
+        found = {
+            "error": row_norms(x - target.path),
+            "violation": _violation(problem, x, data, last),
+            "cost": problem.cost(x, data) + problem.regularizer.value(x),
+            "x": x,
+            "output": y,
+        }
+        for name, values in series.items():
+            values[rows] = found[name]
+        last = x[-1]
+
+    error, violation, cost = (series[name][table.burn_in :] for name in ("error", "violation", "cost"))
+    cell = dict(zip(("error_q25", "error_q75"), np.percentile(error, [25, 75]), strict=True))
+    cell |= {"mean_error": error.mean(), "mean_cost": cost.mean()}
+    cell |= {"violation": violation.max(), "mean_violation": violation.mean()}
+    return cell | ({name: series[name] for name in ("error", "x", "output")} if table.keep == "all" else {})
+
+
+def _violation(problem: Problem, x: np.ndarray, data: np.ndarray, x_last: np.ndarray | None) -> np.ndarray:
+    """Of each sample's worst constraint, in that constraint's own units."""
+    worst = abs(x - problem.regularizer.project(x)).max(axis=1)
+    return np.maximum(worst, -problem.slack(x, data, x_last=x_last).min(axis=1, initial=0))
+
+
+def _at_period(plant: Plant, dt: float) -> Plant:
+    """A tuned filter counts in samples, so the sampled plant takes its period."""
+    system = copy.copy(plant.system)
+    system.dt = dt
+    return dataclasses.replace(plant, system=system, dt=dt)

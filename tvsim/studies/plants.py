@@ -1,0 +1,184 @@
+"""A scenario's plant, and the data and reference path that it gives."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+import control
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from tvsim.checks import as_floats
+from tvsim.documents import blame
+from tvsim.errors import InputError
+from tvsim.feedback.feeder import RadialFeeder
+from tvsim.feedback.lines import COLUMNS, read_lines
+from tvsim.feedback.plants import Plant, as_system, steady_gain
+from tvsim.problems import Problem
+from tvsim.problems.model_file import Model
+from tvsim.studies import synthetic
+from tvsim.studies.plant_schema import PlantTable
+from tvsim.studies.schema import Regime, ScenarioTable
+from tvsim.studies.truth import Truth, generator
+
+PROFILES = ("load", "solar")
+_AT_REST, _MOST_ROUNDS = 1e-7, 40
+
+
+class StudyPlant:
+    """The plant of a table, with its gain at rest."""
+
+    def __init__(self, table: PlantTable, dt: float) -> None:
+        self.table, system = table, _feeder(table, dt) if table.is_feeder else _linear(table, dt)
+        self.sensitivity = system.sensitivity if table.is_feeder else steady_gain(system, "plant")
+        if system.dt == 0:
+            system = system.sample(dt, name="plant")  # the table asked for it, so it needs no note
+        d, n = self.sensitivity.shape
+        self.plant = Plant.of(system, n, d, dt, table.delay)
+
+    def problem(self, model: Model, table: ScenarioTable) -> Problem:
+        """The model, with this plant's sensitivity unless the scenario gives one."""
+        (d, n), own = self.sensitivity.shape, model.table.sensitivity
+        if (model.table.n or n) != n or (isinstance(model.table.d, int) and model.table.d != d):
+            raise InputError(
+                f"the plant has {n} inputs and {d} outputs, so the model needs n = {n} and d = {d}."
+            )
+        if "sensitivity" in table.model:
+            return model.overridden({"n": n, "d": d}).problem()
+        if np.shape(own) == (d, n) and not np.allclose(own, self.sensitivity):
+            logging.getLogger("tvsim").warning(
+                "The plant's steady gain replaces the model's sensitivity. For another, set model.sensitivity."
+            )
+        return model.overridden({"n": n, "d": d, "sensitivity": self.sensitivity}).problem()
+
+    def in_regime(self, regime: Regime) -> "StudyPlant":
+        changes = (regime.plant or {}) | ({} if regime.delay is None else {"delay": regime.delay})
+        if not changes:
+            return self
+        with blame("plant"):
+            other = StudyPlant(self.table.changed(changes), self.plant.dt)
+            if (other.sensitivity.shape, other.table.is_feeder) != (
+                self.sensitivity.shape,
+                self.table.is_feeder,
+            ):
+                raise InputError("it must take the same inputs and give the same outputs as [plant].")
+        return other
+
+    def check(self, table: ScenarioTable, series: xr.DataArray | None) -> None:
+        """Refuse wrong regimes and data before any work is done."""
+        for name, regime in table.regimes.items():
+            with blame(f"regimes.{name}"):
+                self.in_regime(regime)
+        if series is None and (table.data.source == "load_and_sun") != self.table.is_feeder:
+            raise InputError(
+                'a feeder, and only a feeder, takes data.source = "load_and_sun", or else a data file.'
+            )
+        if series is None:
+            return
+        origin, wanted = series.attrs["origin"], 2 if self.table.is_feeder else len(self.sensitivity)
+        if series.shape[1] != wanted:
+            meaning = (
+                "the factors on the loads and on solar power" if self.table.is_feeder else "its disturbance"
+            )
+            raise InputError(
+                f"{origin} has {series.shape[1]} columns, but the plant takes {wanted}: {meaning}. "
+                "Choose them with --columns."
+            )
+        if self.table.is_feeder and [str(name).lower() for name in series["signal"].values] == [
+            *PROFILES[::-1]
+        ]:
+            raise InputError(
+                f"{origin}: the load must come first. Give --columns {','.join(series['signal'].values[::-1])}."
+            )
+        if self.table.is_feeder and series.isnull().any():
+            raise InputError(
+                f"{origin} has gaps, but a power flow needs every load. Set data.interpolate to fill them."
+            )
+
+
+class LoopTruth(Truth):
+    """With a plant, the samples y are the part of its output that the decision does not explain.
+
+    `profiles` drive a feeder, and are None for a linear plant, whose disturbance is y itself.
+    """
+
+    def __init__(
+        self, problem: Problem, plant: StudyPlant, table: ScenarioTable, values: Any, length: int, seed: int
+    ) -> None:
+        self.plant, self.profiles = plant, None
+        if not np.array_equal(problem.sensitivity, plant.sensitivity):  # type: ignore[arg-type]
+            problem = problem.with_sensitivity(plant.sensitivity)
+        if plant.table.is_feeder:
+            if values is None:
+                rng = generator(seed, "data", slice(0, length))
+                values = synthetic.load_and_sun(table.dt * np.arange(length), rng)
+            self.profiles, (values, self.reference) = values, _at_rest(plant.plant.system, problem, values)
+        super().__init__(problem, table, values, length, seed)
+        self.problem = with_curvature(problem, self.y)
+
+    def _expected(self, rows: slice) -> tuple[np.ndarray, np.ndarray | None]:
+        return super()._expected(rows) if self.profiles is None else (self.y[rows], None)
+
+
+def with_curvature(problem: Problem, y: np.ndarray) -> Problem:
+    """The problem with μ and L estimated over the samples, unless both were derived."""
+    derived = problem.curvature.mu_source == problem.curvature.L_source == "derived"
+    return problem if derived else problem.estimate_curvature(y)
+
+
+def with_lines_read(content: dict[str, Any], folder: Path) -> list[Path]:
+    """Put the rows of each file of lines in its place, so that a stored study stays whole. Return the files."""
+    regimes = content["regimes"].values() if isinstance(content.get("regimes"), dict) else ()
+    files = []
+    for plant in (holder.get("plant") for holder in (content, *regimes) if isinstance(holder, dict)):
+        if isinstance(plant, dict) and isinstance(plant.get("lines"), str):
+            files.append(folder / Path(plant["lines"]).expanduser())
+            with blame("plant.lines"), blame(files[-1]):
+                plant["lines"] = [list(row) for row in zip(*read_lines(files[-1]).values(), strict=True)]
+    return files
+
+
+def _linear(table: PlantTable, dt: float) -> control.StateSpace:
+    period = 0 if table.continuous else dt
+    given = {k: v for k, v in table if v is not None and k in ("A", "B", "C", "D")}
+    matrices = {key: as_floats(value, key) for key, value in given.items()}
+    try:
+        if not matrices:
+            return as_system(control.tf(table.numerator, table.denominator, period), "plant")
+        return control.ss(
+            *(matrices.get(key, []) for key in "ABC"), matrices.get("D", 0), period, name="plant"
+        )
+    except InputError:
+        raise
+    except (ValueError, TypeError) as error:
+        raise InputError(f"this is no linear system: {error}") from None
+
+
+def _feeder(table: PlantTable, dt: float) -> RadialFeeder:
+    rows: Any = table.lines
+    for index in (index for index, row in enumerate(rows) if len(row) != len(COLUMNS)):
+        raise InputError(f"lines[{index}] must hold {', '.join(COLUMNS)}.")
+    # Impedances count only as a share of kv².
+    kv = (table.kv or 1) / np.sqrt(table.impedance or 1)
+    settings: Any = table.model_dump(include={"control", "solar", "source_voltage"}, exclude_none=True)
+    return RadialFeeder(pd.DataFrame(rows, columns=COLUMNS), kv=kv, dt=dt, **settings)
+
+
+def _at_rest(feeder: RadialFeeder, problem: Problem, profiles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each row, the data and the decision at which exact steps on the AC power flow would come to rest."""
+    x, data = np.zeros((len(profiles), problem.n)), np.empty((len(profiles), problem.d))
+    rows = np.arange(len(x))
+    for _ in range(_MOST_ROUNDS):
+        data[rows] = feeder.voltages(x[rows], profiles[rows]) - x[rows] @ feeder.sensitivity.T
+        for row in rows[np.isnan(data[rows]).any(axis=1)][:1]:
+            raise InputError(
+                f"the feeder cannot carry sample {row}, with the loads at {profiles[row, 0]:g} times those of its "
+                f"lines and solar power at {profiles[row, 1]:g} times its peak. The data must be such factors."
+            )
+        before = x.copy()
+        rows = np.arange(len(x)) if problem.constraints.depends_on_last else rows
+        x[rows] = problem.solve(data[rows])
+        if not len(rows := np.flatnonzero(abs(x - before).max(axis=1) > _AT_REST * abs(x).max())):
+            return data, x
+    raise InputError("the feeder is too far from its sensitivity for exact steps to settle. Lower the loads.")
