@@ -55,6 +55,13 @@ def test_the_exported_code_holds_the_gain_alike():
     assert live.engine == "c"
 
 
+def test_a_scenario_sweeps_the_refresh():
+    methods = [{"algorithm": "tv_ekf", "Q": 1, "R": 1, "refresh": [1, 16]}]
+    settings = {"model.n": 2, "data.samples": 200, "regimes": {"a": {}}, "methods": methods, "seeds": 1}
+    exact, held = tvsim.run_study("tracking", overrides=settings).gain[0, :, 0].values
+    assert held[20] == held[21] != exact[1] and len(set(held[:20])) < len(set(exact[:20]))
+
+
 @pytest.mark.parametrize("refresh", [0, 2.5, "often"])
 def test_a_refresh_that_is_no_count_is_refused(refresh):
     with pytest.raises(tvsim.InputError, match="refresh"):

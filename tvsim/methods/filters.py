@@ -29,6 +29,7 @@ class TvEkf(PredictsAndCorrects):
 
     Q: Gain | None = None
     R: Gain | None = None
+    refresh: int | None = Field(default=None, ge=1, le=10**9)
 
     def from_reference(self, reference: Reference) -> Built:
         alpha, beta = reference.step_sizes(self.alpha, self.beta)
