@@ -1,7 +1,7 @@
 """The paper's Q and R: moments of errors along the reference path, which a live filter does not have."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -11,6 +11,36 @@ from tvsim.blocks.descent import descend
 from tvsim.design import ErrorBounds, NoiseShapes, data_shapes
 from tvsim.engine import Stepper
 from tvsim.errors import InputError
+from tvsim.problems import Problem
+from tvsim.problems.rowwise import NEWTON_STEPS
+from tvsim.solvers import Newton, Solver, as_solver
+
+
+class Steps(NamedTuple):
+    """P prediction steps on a sum of so many `terms`, and C correction steps."""
+
+    P: int
+    C: int
+    alpha: float
+    beta: float
+    solver: Solver
+    terms: int
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        predictor: Any,
+        P: int,
+        C: int,
+        alpha: float | None,
+        beta: float | None,
+        solver: str | Solver | None,
+    ) -> Self:
+        """With the solver and the sizes that the blocks choose for those left out."""
+        chosen, terms = as_solver(solver, problem, alpha, beta), getattr(predictor, "terms", 1)
+        sizes = chosen.step_size(problem, alpha, "alpha", terms), chosen.step_size(problem, beta, "beta")
+        return cls(P, C, *sizes, chosen, terms)
 
 
 class Calibration:
@@ -19,7 +49,7 @@ class Calibration:
     def __init__(self, target: Target, y: np.ndarray, predictor: Any, forecast: np.ndarray | None) -> None:
         self.target, self.problem, self.y = target, target.problem, y
         self.predictor, self.forecast = predictor, forecast
-        self._moments: dict[tuple[str, int, float], np.ndarray] = {}
+        self._moments: dict[tuple[Any, ...], np.ndarray] = {}
 
     @cached_property
     def predictions(self) -> tuple[np.ndarray, np.ndarray | None]:
@@ -35,20 +65,28 @@ class Calibration:
             )
         return outputs["y_hat"][1:], outputs["weights"][1:] if "weights" in outputs else None
 
-    def prediction_covariance(self, P: int, alpha: float) -> np.ndarray:
+    def prediction_covariance(self, steps: Steps) -> np.ndarray:
         """TV-EKF's Q: the second moment of x*ₖ − Φ(x*ₖ₋₁)."""
-        if ("Q", P, alpha) not in self._moments:
-            path = self.target.path
-            predicted = descend(self.problem, path[:-1], *self.predictions, P, alpha, False)[0]
-            self._moments["Q", P, alpha] = second_moment(path[1:] - predicted)
-        return self._moments["Q", P, alpha]
+        if (key := ("Q", steps.P, steps.alpha, steps.solver)) not in self._moments:
+            self._moments[key] = second_moment(self._prediction_errors(*key[1:]))
+        return self._moments[key]
 
-    def correction_covariance(self, C: int, beta: float) -> np.ndarray:
+    def correction_covariance(self, steps: Steps) -> np.ndarray:
         """TV-EKF's R: the second moment of Ψ(x*ₖ, yₖ)."""
-        if ("R", C, beta) not in self._moments:
-            corrected = descend(self.problem, self.target.path, self.y, None, C, beta, False)[0]
-            self._moments["R", C, beta] = second_moment(corrected - self.target.path)
-        return self._moments["R", C, beta]
+        if (key := ("R", steps.C, steps.beta, steps.solver)) not in self._moments:
+            self._moments[key] = second_moment(self._correction_errors(*key[1:]))
+        return self._moments[key]
+
+    def _prediction_errors(self, count: int, size: float | None, solver: Solver) -> np.ndarray:
+        last, path = self.target.path[:-1], self.target.path[1:]
+        return (
+            path - descend(self.problem, last, *self.predictions, count, size, solver=solver, x_last=last)[0]
+        )
+
+    def _correction_errors(self, count: int, size: float | None, solver: Solver) -> np.ndarray:
+        path, gaps = self.target.path, np.isnan(self.y)
+        y = np.where(gaps, self.target.mean, self.y)  # a search for active rows cannot pass NaN on
+        return (descend(self.problem, path, y, None, count, size, solver=solver)[0] - path)[~gaps.any(1)]
 
     @cached_property
     def gradient_errors(self) -> tuple[np.ndarray, np.ndarray]:
@@ -63,6 +101,11 @@ class Calibration:
     @cached_property
     def data_shapes(self) -> NoiseShapes:
         """The "data" recipe. Over μ, a gradient's error is in units of x, whatever y stands for."""
+        if self.problem.constraints.depends_on_y:  # then the data move the optimizer through the set too
+            exact = NEWTON_STEPS, None, Newton()
+            return data_shapes(
+                _complete(self._prediction_errors(*exact)), _complete(self._correction_errors(*exact))
+            )
         return data_shapes(*(errors / self.problem.mu for errors in self.gradient_errors))
 
     @cached_property
@@ -83,7 +126,7 @@ def second_moment(errors: np.ndarray) -> np.ndarray:
 
 
 def _complete(rows: np.ndarray) -> np.ndarray:
-    if np.isfinite(rows).all():
+    if len(rows) and np.isfinite(rows).all():
         return rows
     complete = rows[np.isfinite(rows).all(1)]
     if not len(complete):

@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from tvsim.analysis.calibration import Calibration, order_of
+from tvsim.analysis.calibration import Calibration, Steps, order_of
 from tvsim.analysis.certifiable import require_certifiable
 from tvsim.analysis.target import Target, as_rows, estimated_curvature, notes_on_mean
 from tvsim.blocks import as_predictor
 from tvsim.blocks.block import role_of
-from tvsim.blocks.descent import as_step_size
 from tvsim.blocks.predictors import Predictor
 from tvsim.checks import as_covariance
 from tvsim.design import (
@@ -25,8 +24,9 @@ from tvsim.design import (
 )
 from tvsim.design.recipes import MEAN_DRIFT
 from tvsim.engine.labelled import on_rows_of
-from tvsim.errors import InputError
+from tvsim.errors import CertificateError, InputError
 from tvsim.problems import Problem
+from tvsim.solvers import Gradient
 
 _SMOOTHING = 6.0
 
@@ -137,10 +137,8 @@ def design_gain(
     (True, True)
     """
     source = as_predictor(predictor, problem)
-    terms = getattr(source, "terms", 1)
-    require_certifiable(problem, P, terms)  # first, since no description of the noise would mend it
-    alpha = as_step_size(alpha, "alpha", problem, terms)
-    beta, notes = as_step_size(beta, "beta", problem), []
+    steps, notes = Steps.of(problem, source, P, C, alpha, beta, Gradient()), []
+    require_certifiable(problem, P, steps.terms)  # first, since no description of the noise would mend it
     stated = [value is not None for value in (covariance, path_bound, forecast_covariance)]
     noise: Calibration | ErrorBounds
     if y is not None and not any(stated):
@@ -153,9 +151,9 @@ def design_gain(
     else:
         raise InputError("describe the noise one way: give covariance and path_bound, or give data as y.")
 
-    design = design_from(problem, noise, P=P, C=C, alpha=alpha, beta=beta, predictor=source)
+    design = design_from(problem, noise, steps)
     settings = (
-        f"The loop has P = {P}, C = {C}, alpha = {alpha:.4g} and beta = {beta:.4g}, on a cost with "
+        f"The loop has P = {P}, C = {C}, alpha = {steps.alpha:.4g} and beta = {steps.beta:.4g}, on a cost with "
         f"{problem.curvature}; τ = {errors.tau:.4g} and σ = {errors.sigma:.4g}."
     )
     return replace(design, notes=(settings, *notes, *notes_on_mean(problem, mean)))
@@ -164,12 +162,8 @@ def design_gain(
 def design_from(
     problem: Problem,
     noise: Calibration | ErrorBounds,
+    steps: Steps,
     *,
-    P: int,
-    C: int,
-    alpha: float,
-    beta: float,
-    predictor: Any,
     recipe: str = "worst_case",
     constant_share: float | None = None,
     **schedule: Any,
@@ -179,12 +173,18 @@ def design_from(
     With `constant_share`, that share of Q is constant and the rest grows with θ, and `schedule` holds the
     settings of `design_lpv_gain`.
     """
-    factors = contraction_factors(problem.mu, problem.L, P=P, C=C, alpha=alpha, beta=beta)
+    P, C, alpha, beta, solver, terms = steps
+    if solver.name == Gradient.name:
+        factors = contraction_factors(problem.mu, problem.L, P=P, C=C, alpha=alpha, beta=beta)
+    elif recipe == "data":  # as a tuning rule, it may take another solver's steps as exact
+        factors = contraction_factors(1, 1, P=P, C=C)
+    else:
+        raise CertificateError(f"No certificate applies to the solver '{solver.name}'. Use gradient steps.")
     measured, errors = (None, noise) if isinstance(noise, ErrorBounds) else (noise, noise.error_bounds)
     if measured and recipe == "data":
         (Q, R, _), estimated = measured.data_shapes, [MEAN_DRIFT]
     else:
-        require_certifiable(problem, P, getattr(predictor, "terms", 1), measured.y if measured else None)
+        require_certifiable(problem, P, terms, measured.y if measured else None)
         Q, R, recipe = worst_case_shapes(factors, errors)
         estimated = estimated_curvature(problem) + (["tau", "sigma", MEAN_DRIFT] if measured else [])
     loop: dict[str, Any] = {"zeta_p": factors.zeta_p, "zeta_c": factors.zeta_c, "drift": errors.drift}

@@ -32,12 +32,12 @@ class TvEkf(PredictsAndCorrects):
     refresh: int | None = Field(default=None, ge=1, le=10**9)
 
     def from_reference(self, reference: Reference) -> Built:
-        alpha, beta = reference.step_sizes(self.alpha, self.beta)
+        steps = self.steps(reference)
         found: dict[str, Any] = {}
         if self.Q is None:
-            found["Q"] = reference.calibration.prediction_covariance(self.P, alpha)
+            found["Q"] = reference.calibration.prediction_covariance(steps)
         if self.R is None:
-            found["R"] = reference.calibration.correction_covariance(self.C, beta)
+            found["R"] = reference.calibration.correction_covariance(steps)
         return self._built(
             reference, f"{' and '.join(found)} taken from the reference path" * bool(found), **found
         )
@@ -64,7 +64,7 @@ class _DesignedGain(PredictsAndCorrects):
         return tv_contract
 
     def _designed(self, reference: Reference, **how: Any) -> Built:
-        design = reference.design(**self.steps(reference), **how)
+        design = reference.design(self.steps(reference), **how)
         found = {"theta_scale": reference.change_rate.scale} if design.scheduled else {}
         return self._built(reference, "K designed from the reference path", design, K=design, **found)
 

@@ -11,6 +11,7 @@ from pydantic import Field
 from tvsim.documents import Positive, Table
 
 if TYPE_CHECKING:
+    from tvsim.analysis.calibration import Steps
     from tvsim.blocks import Diagram
     from tvsim.design import Design
     from tvsim.methods.recipe import Recipe
@@ -58,8 +59,15 @@ class Method(Table):
 
     def diagram(self, problem: Problem, **defaults: Any) -> Diagram:
         """The diagram with these settings. Of the `defaults` for those left out, it uses what applies."""
-        given = defaults | self.model_dump(exclude_none=True)
-        return self.function()(problem, **{key: value for key, value in given.items() if self.takes(key)})
+        given = self.completed(defaults).items()
+        return self.function()(problem, **{key: value for key, value in given if self.takes(key)})
+
+    def completed(self, defaults: dict[str, Any]) -> dict[str, Any]:
+        """The settings, with defaults for those left out. A default step size suits the default solver alone."""
+        own = self.model_dump(exclude_none=True)
+        if own.get("solver") not in (None, defaults.get("solver") or "gradient"):
+            defaults = defaults | {"alpha": None, "beta": None}
+        return defaults | own
 
     def check(self, problem: Problem, **defaults: Any) -> None:
         """Refuse wrong settings before any work is done."""
@@ -112,7 +120,7 @@ class PredictsAndCorrects(Method):
     beta: Positive | None = None
     solver: str | None = None
 
-    def steps(self, reference: Reference) -> dict[str, Any]:
-        """P, C, and the step sizes that the diagram will have."""
-        alpha, beta = reference.step_sizes(self.alpha, self.beta)
-        return {"P": self.P, "C": self.C, "alpha": alpha, "beta": beta}
+    def steps(self, reference: Reference) -> Steps:
+        """The steps that the diagram will take."""
+        given = self.completed(reference.defaults)
+        return reference.steps(self.P, self.C, *(given.get(key) for key in ("alpha", "beta", "solver")))

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from tvsim.analysis.calibration import Calibration
+from tvsim.analysis.calibration import Calibration, Steps
 from tvsim.analysis.gain_design import design_from
 from tvsim.blocks import ChangeRate, Diagram
-from tvsim.blocks.descent import as_step_size
 from tvsim.design import Design
 from tvsim.engine import Stepper
 from tvsim.problems import Problem
@@ -17,7 +16,7 @@ from tvsim.problems import Problem
 
 class Reference(ABC):
     problem: Problem
-    #: `alpha`, `beta`, `x0` and `dt`, for the methods that take them and give none.
+    #: `alpha`, `beta`, `solver`, `x0` and `dt`, for the methods that take them and give none.
     defaults: dict[str, Any]
 
     @property
@@ -39,16 +38,12 @@ class Reference(ABC):
     def tuned(self) -> tuple[Diagram, int]:
         """The filter that `tune` chooses, and the number of samples that it learnt from."""
 
-    def step_sizes(self, alpha: float | None, beta: float | None) -> tuple[float, float]:
-        terms = getattr(self.predictor, "terms", 1)
-        return (
-            as_step_size(alpha or self.defaults["alpha"], "alpha", self.problem, terms),
-            as_step_size(beta or self.defaults["beta"], "beta", self.problem),
-        )
+    def steps(self, P: int, C: int, alpha: float | None, beta: float | None, solver: str | None) -> Steps:
+        return Steps.of(self.problem, self.predictor, P, C, alpha, beta, solver)
 
-    def design(self, **settings: Any) -> Design:
+    def design(self, steps: Steps, **how: Any) -> Design:
         """A gain for the errors along the reference path, with the settings of `design_from`."""
-        return design_from(self.problem, self.calibration, predictor=self.predictor, **settings)
+        return design_from(self.problem, self.calibration, steps, **how)
 
     @cached_property
     def change_rate(self) -> ChangeRate:

@@ -14,6 +14,7 @@ from tvsim.engine import Stepper
 from tvsim.errors import DivergenceError
 from tvsim.methods import Built, Method
 from tvsim.studies.trial import Trial
+from tvsim.studies.violations import Violations
 
 LARGEST_STORED_GAIN = 20
 LARGEST_CERTIFIED = 200  # a certificate takes O(n³) time and O(n²) text
@@ -42,20 +43,23 @@ def _measure(built: Built, trial: Trial) -> dict[str, Any]:
     of_gain = ["gain", "K"] if problem.n <= LARGEST_STORED_GAIN else ["gain"]
     varying = {key: f"{gain.name}.{key}" for key in of_gain} if gain is not None and gain.varies else {}
     certifiable = table.certify and gain is not None and not gain.uncertified
-    stepper = Stepper(system, record=[*varying.values(), *(["w", "u"] if certifiable else [])])
+    violations = Violations(system, trial)
+    stepper = Stepper(
+        system, record=[*varying.values(), *violations.signals, *(["w", "u"] if certifiable else [])]
+    )
 
-    cell: dict[str, Any] = {"error": np.empty(length), "violation": 0.0}
+    cell: dict[str, Any] = {"error": np.empty(length)}
     means: dict[str, Any] = dict.fromkeys(varying, 0.0)
     if table.keep == "all":
         cell |= {"x": np.empty((length, problem.n))} | ({"gain": np.empty(length)} if varying else {})
-    for rows, y, forecast, target in trial.stretches():
+    for stretch in trial.stretches():
+        rows, y, forecast, target = stretch
         uses_forecast = forecast is not None and "forecast[0]" in system.input_index
         others: dict[str, Any] = {"forecast": forecast} if uses_forecast else {}
         outputs = stepper.run(y, **others)
         x = outputs["x"]
         cell["error"][rows] = row_norms(x - target.path)
-        if problem.is_regularized:
-            cell["violation"] = max(cell["violation"], abs(x - problem.regularizer.project(x)).max())
+        violations.add(stretch, outputs)
         for key, name in varying.items():
             means[key] += outputs[name][max(table.burn_in - rows.start, 0) :].sum(0) / (
                 length - table.burn_in
@@ -63,6 +67,7 @@ def _measure(built: Built, trial: Trial) -> dict[str, Any]:
         for key in cell.keys() & {"x", "gain"}:
             cell[key][rows] = outputs[varying.get(key, key)]
 
+    cell |= violations.variables(stepper)
     scored = cell["error"][table.burn_in :]
     cell["mean_error"], (cell["error_q25"], cell["error_q75"]) = (
         scored.mean(),

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from tvsim.analysis.target import Target, gaussian_average
+from tvsim.blocks.prediction import as_start
 from tvsim.errors import InputError
 from tvsim.problems import Problem
 from tvsim.studies import synthetic
@@ -36,6 +37,7 @@ class Truth:
     ) -> None:
         self.problem, self.data, self.dt, self.seed = problem, table.data, table.dt, seed
         self.source = "file" if values is not None else self.data.source
+        self.x0 = None if table.x0 is None else as_start(table.x0, problem.n)
         self.stretches = stretches(problem, length)
         if values is not None and values.shape[1] == problem.d:
             self.y = values
@@ -46,9 +48,10 @@ class Truth:
 
     @cached_property
     def reference(self) -> np.ndarray:
-        path = np.empty((len(self.y), self.problem.n))
+        path, last = np.empty((len(self.y), self.problem.n)), self.x0
         for rows in self.stretches:
-            path[rows] = self.problem.solve(*self._expected(rows))
+            path[rows] = self.problem.solve(*self._expected(rows), x_last=last)
+            last = path[rows.stop - 1]
         return path
 
     def targets(self) -> Iterator[tuple[slice, Target]]:
