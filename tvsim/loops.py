@@ -32,19 +32,32 @@ def loop(
 
 
 def for_range(
-    first: Array, stop: Array, step: Callable[[Array, Carry], Carry], start: Carry, xp: Any
+    first: Array, stop: Array, most: int, step: Callable[[Array, Carry], Carry], start: Carry, xp: Any
 ) -> Carry:
-    """Apply `step(index, carry)` for each index from `first` up to `stop`."""
+    """Apply `step(index, carry)` for each index from `first` up to `stop`, which is at most `most`."""
     if xp is jnp:
-        return jax.lax.fori_loop(first, stop, step, start)
+        return jax.lax.fori_loop(jnp.maximum(first, 0), jnp.minimum(stop, most), step, start)
     for index in range(first, stop):
         start = step(index, start)
     return start
 
 
+def either(
+    condition: Array,
+    then: Callable[[Carry], Carry],
+    otherwise: Callable[[Carry], Carry],
+    value: Carry,
+    xp: Any,
+) -> Carry:
+    """`then(value)` if the condition holds, and else `otherwise(value)`. Only one is computed."""
+    if xp is jnp:
+        return jax.lax.cond(condition, then, otherwise, value)
+    return then(value) if condition else otherwise(value)
+
+
 def when(condition: Array, change: Callable[[Carry], Carry], value: Carry, xp: Any) -> Carry:
-    """`change(value)` if the condition holds. It is a loop of one pass, since XLA does not fuse a branch."""
-    return loop(1, lambda _: condition, change, value, xp)
+    """`change(value)` if the condition holds, and else the value."""
+    return either(condition, change, lambda value: value, value, xp)
 
 
 def entry(table: Array, index: Array) -> Array:

@@ -15,9 +15,9 @@ import jax
 from tvsim.engine import hooks
 from tvsim.resources import one_blas_thread
 
-# Operations that are plain loops in native code. Others (LAPACK, sorts, branches, callbacks) cannot be fused.
+# Operations that are plain loops in native code. Others (LAPACK, sorts, callbacks) cannot be fused.
 FUSIBLE = frozenset(
-    """abs add add_any and argmax argmin asinh atan atan2 broadcast_in_dim ceil clamp closed_call concatenate
+    """abs add add_any and argmax argmin asinh atan atan2 broadcast_in_dim ceil clamp closed_call concatenate cond
     convert_element_type copy cos cosh custom_jvp_call div dot_general dynamic_slice dynamic_update_slice eq
     erf exp expm1 floor ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or
     pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan
@@ -27,6 +27,8 @@ FUSIBLE = frozenset(
 LAPACK = frozenset(["cholesky", "eig", "eigh", "geqrf", "lu", "qr", "svd", "triangular_solve"])
 # A larger matrix product is faster in the threaded library routine.
 LARGEST_FUSED_PRODUCT = 32**2
+# A program that branches is many small steps, whose dispatch would cost more than any product loses.
+BRANCHING = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}  # which would make two loops of each sum
 # Past so many operations, full optimization takes a third longer to compile and runs no faster.
 LONG_PROGRAM = 350
 WITHOUT_LIBRARY_CALLS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
@@ -55,8 +57,11 @@ def compile_fused(function: Callable[..., Any], *arguments: Any) -> Executable:
 
     traced = inner.trace(*arguments)
     equations = list(_equations(traced.jaxpr.jaxpr))
-    fusible = all(leaf.size for leaf in jax.tree.leaves(arguments)) and all(map(_is_fusible, equations))
-    effort = {"xla_backend_optimization_level": 1} if len(equations) > LONG_PROGRAM else {}
+    branches = any(equation.primitive.name == "cond" for equation in equations)
+    fusible = all(leaf.size for leaf in jax.tree.leaves(arguments))
+    fusible &= all(_is_fusible(equation, branches) for equation in equations)
+    effort: dict[str, Any] = {"xla_backend_optimization_level": 1} if len(equations) > LONG_PROGRAM else {}
+    effort |= BRANCHING if branches else {}
     executable = _fused(inner, arguments, WITHOUT_LIBRARY_CALLS | effort) if fusible else None
     compiled: Callable[..., Any] = executable or traced.lower().compile()
     if any(equation.primitive.name in LAPACK for equation in equations):
@@ -89,9 +94,12 @@ def _fused(inner: Callable[..., Any], arguments: tuple[Any, ...], options: dict[
     return None
 
 
-def _is_fusible(equation: Any) -> bool:
+def _is_fusible(equation: Any, branches: bool) -> bool:
     if equation.primitive.name == "dot_general":
-        return max(math.prod(operand.aval.shape) for operand in equation.invars) <= LARGEST_FUSED_PRODUCT
+        shapes = [operand.aval.shape for operand in equation.invars]
+        return max(map(math.prod, shapes)) <= LARGEST_FUSED_PRODUCT or (
+            branches and min(map(len, shapes)) == 1
+        )
     return equation.primitive.name in FUSIBLE
 
 

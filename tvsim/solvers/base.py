@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
-from tvsim.arrays import Array, namespace
+from tvsim.arrays import Array, namespace, repeat
 from tvsim.checks import as_count
-from tvsim.loops import for_range
 from tvsim.problems import Problem
 from tvsim.problems.instance import Instance
 
@@ -68,4 +67,4 @@ class Solver:
     def run(self, at: Instance, steps: Array, size: Array, constants: Array, iterate: Iterate) -> Iterate:
         """Take so many steps."""
         xp, first = namespace(iterate.x, at.y, steps, size), self.start(at, size, constants, iterate)
-        return for_range(0, steps, lambda _, iterate: self.step(at, size, constants, iterate), first, xp)
+        return repeat(steps, lambda iterate: self.step(at, size, constants, iterate), first, xp)

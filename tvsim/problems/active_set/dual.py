@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tvsim.arrays import Array, matvec, namespace, norm
-from tvsim.loops import entry, for_range, frozen, loop, tangent_only, when, with_entry
+from tvsim.loops import either, entry, for_range, frozen, loop, tangent_only, with_entry
 from tvsim.problems.active_set.basis import Basis
 from tvsim.problems.active_set.line_search import line_search
 from tvsim.problems.active_set.program import Program
@@ -42,7 +42,7 @@ class _State(NamedTuple):
     order: Array  # the working rows, as they entered
     count: Array
     valid: Array  # how many of them the basis still serves
-    basis: Basis
+    basis: Any
     solved: Array
     empty: Array
 
@@ -69,12 +69,13 @@ def nearest(
     if xp is not np:
         # The derivative is that of the solution on its active rows, however few iterations found it.
         z = z + tangent_only(v)
-        point = xp.concatenate([prox.value(z), -_limits(program, end.side, xp)])
+        limits = xp.where(end.side > 0, rows.upper, xp.where(end.side < 0, rows.lower, 0.0))
+        point = xp.concatenate([prox.value(z), np.zeros(1), -limits])
         change = tangent_only(end.basis.response(point, end.valid, xp))
-        z, multipliers = z - step * change[:n], multipliers + change[n:]
+        z, multipliers = z - step * change[:n], multipliers + change[n + 1 :]
     if directions is not None:
-        points = xp.concatenate([prox.slope(z, directions), xp.zeros((len(directions), m))], axis=1)
-        directions = prox.slope(z, directions - step * end.basis.response(points, end.valid, xp)[:, :n])
+        held = end.basis.response(prox.slope(z, directions), end.valid, xp)
+        directions = prox.slope(z, directions - step * held)
     return Nearest(prox.value(z), z, multipliers, end.solved, end.empty, directions)
 
 
@@ -95,39 +96,33 @@ def _start(program: Program, guess: Array, xp: Any) -> _State:
 
     none, no = xp.zeros((), int), xp.asarray(False)
     carry = none - 1, program.v + xp.zeros(()), xp.zeros(len(places)), xp.zeros(rows.capacity, int), none
-    _, z, side, order, count = for_range(0, chosen.sum(), enter, carry, xp)
+    _, z, side, order, count = for_range(0, chosen.sum(), len(places), enter, carry, xp)
     return _State(z, guess, side, order, count, none, Basis.empty(program, xp), no, no)
-
-
-def _limits(program: Program, side: Array, xp: Any) -> Array:
-    """The limit at which each working row is held."""
-    return xp.where(side > 0, program.rows.upper, xp.where(side < 0, program.rows.lower, 0.0))
 
 
 def _iterate(program: Program, state: _State, xp: Any) -> _State:
     rows, x = program.rows, program.prox.value(state.z)
-    basis = state.basis.extended(program, state.z, state.order, state.valid, state.count, xp)
-    limits = _limits(program, state.side, xp)
-    if rows.softness is not None:
-        limits = limits + rows.softness * state.multipliers
+    basis = state.basis.extended(program, state.z, state.side, state.order, state.valid, state.count, xp)
     # v enters so that a solution at the origin is not refined for ever.
-    rounding = TOLERANCE * rows.norms * (norm(x) + 1e-6 * norm(program.v))
-    tolerance = xp.concatenate([xp.zeros(len(x)), rounding + TOLERANCE * abs(limits)])
-    direction, slope = basis.newton(xp.concatenate([x, -limits]), tolerance, state.count, xp)
-    noise = 0.01 * (abs(direction) * tolerance).sum()
-
-    state = state._replace(basis=None, valid=state.count)  # a branch would copy the basis
-    state = when(slope > 0, lambda state: _move(program, state, x, direction, slope, noise, xp), state, xp)
-    state = when(~(slope > 0), lambda state: _add_row(program, state, x, rounding, xp), state, xp)
+    rounding = TOLERANCE * (norm(x) + 1e-6 * norm(program.v))
+    yielded = None if rows.softness is None else rows.softness * state.multipliers
+    direction, slope = basis.newton(x, yielded, rounding, state.count, xp)
+    state = either(
+        slope > 0,
+        lambda state: _move(program, state, x, direction, slope, rounding, xp),
+        lambda state: _add_row(program, state, x, rounding, xp),
+        state._replace(basis=None, valid=state.count),  # a branch would copy the basis
+        xp,
+    )
     return state._replace(basis=basis)
 
 
 def _move(
-    program: Program, state: _State, x: Array, direction: Array, slope: Array, noise: Array, xp: Any
+    program: Program, state: _State, x: Array, direction: Array, slope: Array, rounding: Array, xp: Any
 ) -> _State:
     """Move the multipliers as far as the dual rises, or until one reaches the end of its range."""
     rows, prox, n = program.rows, program.prox, len(x)
-    normal, change = direction[:n], direction[n:]
+    normal, change = direction[:n], direction[n + 1 :]
     shift = program.step * normal
     soft = 0.0 if rows.softness is None else (rows.softness * change**2).sum()
 
@@ -149,7 +144,7 @@ def _move(
 
     nearest_end = room.min()
     safe = slope / ((normal * shift).sum() + soft + 1e-300)
-    t = line_search(evaluate, slope, safe, xp.minimum(nearest_end, far), noise, xp)
+    t = line_search(evaluate, slope, safe, xp.minimum(nearest_end, far), 0.01 * rounding * size, xp)
 
     places, slots = np.arange(len(change)), np.arange(len(state.order))
     row = xp.where((room == nearest_end) & (t >= nearest_end), places, len(places)).min()
@@ -171,7 +166,7 @@ def _add_row(program: Program, state: _State, x: Array, rounding: Array, xp: Any
     rows, values = program.rows, matvec(program.rows.matrix, x)
     above = xp.where(state.multipliers < rows.cap, values - rows.upper, 0.0)
     below = xp.where(state.multipliers > -rows.cap, rows.lower - values, 0.0)
-    excess = xp.where(state.side == 0, xp.maximum(above, below) - 2 * rounding, 0.0) / rows.norms
+    excess = xp.where(state.side == 0, xp.maximum(above, below) / rows.norms - 2 * rounding, 0.0)
     places, worst = np.arange(len(excess)), excess.max()
     adds = (worst > 0) & (state.count < len(state.order))
     row = xp.where(adds, excess.argmax(), len(places))
