@@ -26,7 +26,13 @@ VARIABLES = {
     "mean_error": Variable(CELL, "mean distance to the reference after the burn-in"),
     "error_q25": Variable(CELL, "25th percentile of that distance"),
     "error_q75": Variable(CELL, "75th percentile of that distance"),
-    "violation": Variable(CELL, "largest distance of a decision's entry from the constraints"),
+    "violation": Variable(CELL, "largest violation of a constraint, at the data that a decision met"),
+    "true_violation": Variable(
+        CELL, "mean violation of each sample's worst constraint, at the mean of the data"
+    ),
+    "infeasible": Variable(CELL, "samples at which the constraints could not all be met"),
+    "gave_way": Variable(CELL, "the rows that gave way then, each with its count", text=True),
+    "unconverged": Variable(CELL, "samples at which the solver stopped at its limit of iterations"),
     "mean_violation": Variable(
         CELL, "mean violation of each sample's worst constraint, at the plant's output"
     ),
@@ -104,6 +110,8 @@ class Layout:
         left_out = set() if table.certify else {"bound", "certificate", "uncertified", "envelope"}
         left_out |= {"K"} if problem.n > LARGEST_STORED_GAIN else set()
         left_out |= WITH_A_PLANT if table.plant is None else WITHOUT_A_PLANT
+        left_out |= set() if problem.constraints else {"infeasible", "gave_way", "unconverged"}
+        left_out |= set() if problem.constraints.depends_on_y and not table.plant else {"true_violation"}
         left_out |= set() if study.has_schedule else {"theta"}
         self.variables = {
             name: variable

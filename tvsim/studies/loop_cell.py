@@ -12,6 +12,7 @@ from tvsim.arrays import row_norms
 from tvsim.blocks import Diagram
 from tvsim.design import CertificateError
 from tvsim.engine import Stepper
+from tvsim.engine.tally import attributes
 from tvsim.errors import DivergenceError, InputError
 from tvsim.feedback.loop import at_the_plant
 from tvsim.feedback.margins import gain_margin, phase_margin
@@ -23,6 +24,7 @@ from tvsim.problems import Problem
 from tvsim.studies.plants import LoopTruth, StudyPlant, with_curvature
 from tvsim.studies.schema import Regime, ScenarioTable
 from tvsim.studies.trial import Trial
+from tvsim.studies.violations import worst_violation
 
 
 class LoopTrial(Trial):
@@ -76,7 +78,7 @@ def run_loop_cell(method: Method, trial: LoopTrial) -> dict[str, Any]:
 
 def _steps(method: Method, trial: LoopTrial) -> tuple[dict[str, float], list[str]]:
     """As `feedback_loop` chooses them for the nominal plant, so that a regime tests what was designed."""
-    settings = trial.defaults | method.model_dump(exclude_none=True)
+    settings = method.completed(trial.defaults)
 
     def transfer(changes: dict[str, Any]) -> Any:
         plain = {
@@ -107,7 +109,7 @@ def _margins(loop: Diagram, trial: LoopTrial) -> dict[str, float]:
 
 def _measure(loop: Diagram, trial: LoopTrial) -> dict[str, Any]:
     truth, table, stepper = trial.truth, trial.table, Stepper(loop)
-    problem, length, last = truth.problem, len(truth.y), None
+    problem, length, last = truth.problem, len(truth.y), truth.x0
     series = {name: np.empty(length) for name in ("error", "violation", "cost")}
     if table.keep == "all":
         series |= {"x": np.empty((length, problem.n)), "output": np.empty((length, problem.d))}
@@ -121,7 +123,7 @@ def _measure(loop: Diagram, trial: LoopTrial) -> dict[str, Any]:
         data = y - x @ np.asarray(problem.sensitivity).T  # so that the problem sees the plant's true output
         found = {
             "error": row_norms(x - target.path),
-            "violation": _violation(problem, x, data, last),
+            "violation": worst_violation(problem, x, data, last),
             "cost": problem.cost(x, data) + problem.regularizer.value(x),
             "x": x,
             "output": y,
@@ -133,14 +135,8 @@ def _measure(loop: Diagram, trial: LoopTrial) -> dict[str, Any]:
     error, violation, cost = (series[name][table.burn_in :] for name in ("error", "violation", "cost"))
     cell = dict(zip(("error_q25", "error_q75"), np.percentile(error, [25, 75]), strict=True))
     cell |= {"mean_error": error.mean(), "mean_cost": cost.mean()}
-    cell |= {"violation": violation.max(), "mean_violation": violation.mean()}
+    cell |= {"violation": violation.max(), "mean_violation": violation.mean()} | attributes([stepper.tally])
     return cell | ({name: series[name] for name in ("error", "x", "output")} if table.keep == "all" else {})
-
-
-def _violation(problem: Problem, x: np.ndarray, data: np.ndarray, x_last: np.ndarray | None) -> np.ndarray:
-    """Of each sample's worst constraint, in that constraint's own units."""
-    worst = abs(x - problem.regularizer.project(x)).max(axis=1)
-    return np.maximum(worst, -problem.slack(x, data, x_last=x_last).min(axis=1, initial=0))
 
 
 def _at_period(plant: Plant, dt: float) -> Plant:

@@ -98,7 +98,7 @@ def blame_method(index: int, given: Mapping[str, Any]) -> Iterator[None]:
         yield
     except InputError as error:
         subject = str(error).partition(" ")[0]
-        if subject in ("alpha", "beta", "x0") and subject not in given:
+        if subject in ("alpha", "beta", "solver", "x0") and subject not in given:
             raise  # it was set for the whole scenario
         raise InputError(f"methods[{index}]{'.' if subject in given else ': '}{error}") from None
 
@@ -127,7 +127,7 @@ def _model(table: ScenarioTable, folder: Path, stored: Model | None) -> Model:
     parameters = settings.pop("parameters", {})
     if not isinstance(parameters, dict):
         raise InputError("model.parameters must be a table.")
-    return model.overridden(parameters | settings)
+    return model.overridden(parameters | settings, folder)
 
 
 def _select(wanted: list[str] | str | None, offered: Mapping[str, Any], place: str) -> dict[str, Any]:

@@ -124,7 +124,8 @@ class ScenarioTable(Table):
     ) = 1
     alpha: Positive | None = None
     beta: Positive | None = None
-    x0: float | list[float] = 0.0
+    solver: str | None = None
+    x0: float | list[float] | None = None
     dt: Positive = 1.0
     burn_in: int = Field(default=50, ge=0)
     train: int | None = Field(default=None, ge=2)
@@ -154,4 +155,4 @@ class ScenarioTable(Table):
     @property
     def defaults(self) -> dict[str, Any]:
         """The settings that serve every method that takes them and gives none."""
-        return {"alpha": self.alpha, "beta": self.beta, "x0": self.x0, "dt": self.dt}
+        return {key: getattr(self, key) for key in ("alpha", "beta", "solver", "x0", "dt")}
