@@ -8,11 +8,11 @@ from scipy import sparse
 from tvsim.blocks import Correction, Prediction, ScheduledGain, StaticGain
 from tvsim.blocks.block import Block, labels, port_names, role_of
 from tvsim.design import CertificateError, Contraction, Schedule, contraction_factors
-from tvsim.engine.plan import output_rows
+from tvsim.engine.plan import input_ports, output_rows
 from tvsim.engine.wiring import Wiring
 from tvsim.problems import Problem
 
-_INSTEAD = "Use expected_error for its mean-square error."
+_INSTEAD = "Use tvsim.certify for a bound on its root-mean-square error, or expected_error for an estimate."
 
 
 class ContractLoop(NamedTuple):
@@ -123,14 +123,22 @@ def _check_wires(wiring: Wiring, prediction: int, correction: int, gain: int) ->
     if not comes_from(taps[rows], gain):
         raise _uncovered("its output x is not the gain's own, as happens with an average of the iterates")
 
-    if wiring.systems[prediction].steps:
+    def depends_on_decisions(rows: sparse.csr_array) -> bool:
         upstream: set[int] = set()
-        pending = [wiring.feeds[inputs[prediction] + n : inputs[prediction + 1]]]
+        pending = [rows]
         while pending:
             sources = set((np.searchsorted(outputs, pending.pop().indices, side="right") - 1).tolist())
             pending += [
                 wiring.feeds[inputs[place] : inputs[place + 1]] for place in sources - upstream - {-1}
             ]
             upstream |= sources
-        if upstream & {prediction, correction, gain}:
-            raise _uncovered("its forecast depends on its own decisions, so the prediction may not contract")
+        return bool(upstream & {prediction, correction, gain})
+
+    if depends_on_decisions(feed(correction, "y")):
+        raise _uncovered(f"the data of '{wiring.names[correction]}' depend on its decisions, as a plant's do")
+    guesses = wiring.feeds[inputs[prediction] + n : inputs[prediction + 1]]
+    if wiring.systems[prediction].steps and depends_on_decisions(guesses):
+        raise _uncovered("its forecast depends on its own decisions, so the prediction may not contract")
+    ports, d = input_ports(wiring), wiring.systems[gain].problem.d
+    if len(ports.get("y") or next(iter(ports.values()), ())) != d:
+        raise _uncovered(f"it does not take the problem's d = {d} data as its input")

@@ -99,7 +99,7 @@ class Certifier:
     gains: Any = None
     #: The inputs that the caller estimated.
     estimated: tuple[str, ...] = ()
-    _kept: dict[Any, Any] = field(default_factory=dict)
+    _kept: dict[Any, Any] = field(default_factory=dict, init=False)
 
     def once(self, key: Any, make: Callable[[], Any]) -> Any:
         if key not in self._kept:

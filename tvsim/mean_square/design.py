@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,17 +12,21 @@ from tvsim.blocks import Diagram
 from tvsim.design.display import as_html, as_text, gain_text
 from tvsim.errors import CertificateError, InputError
 from tvsim.feedback import feedback_loop
+from tvsim.feedback.steps import unconstrained
 from tvsim.mean_square.certificate import Certificate
 from tvsim.mean_square.certifier import Certifier
 from tvsim.mean_square.tracing import Loop
 from tvsim.methods import tv_contract
 from tvsim.problems import Problem
 
-#: The first points tried along each axis: log K, and the logit of a step's share of its limit 2/L.
+#: The first points that a search tries along each axis.
 _SCANS = {"K": (-3, -1.5, 0, 1), "alpha": (-7, -4.5, -2, 0, 1.5), "beta": (-7, -4.5, -2, 0, 1.5)}
 _FARTHEST = 16
 _TRIALS_AN_AXIS = 30
 _NO_BOUND = 1e3
+#: Bounds within this factor of the least count as equal.
+_TIE = 1.0099
+_HALVINGS = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -88,7 +93,8 @@ def design_filter(
     """TV-CONTRACT with the scalar gain and the step sizes that minimize `certify`'s bound.
 
     It chooses those of K, alpha and beta that are left out. The best K can exceed 1. The search is local, from
-    the best point of a coarse scan, and the certificate holds whatever it finds.
+    the best point of a coarse scan, and the certificate holds whatever it finds. With a regularizer or
+    constraints, it then moves towards the best settings without them, while the bound stays within 1% of the least.
 
     Parameters
     ----------
@@ -129,66 +135,81 @@ def design_filter(
     )
     given = {"P": P, "C": C, "K": K, "alpha": alpha, "beta": beta, "predictor": predictor}
 
-    def build(**found: Any) -> Diagram:
+    def build(problem: Problem, **found: Any) -> Diagram:
         if plant is None:
             return tv_contract(problem, **settings, **found)
         return feedback_loop(problem, plant, tv_contract, check=False, **settings, **found)
 
-    return least_bound(build, given, certifier)
+    return least_bound(problem, build, given, certifier)
 
 
-def least_bound(build: Callable[..., Diagram], given: dict[str, Any], certifier: Certifier) -> FilterDesign:
-    """Fill in those of K, alpha and beta that are None in `given`, the keywords of `build`."""
-    from scipy.optimize import minimize
+def least_bound(
+    problem: Problem, build: Callable[..., Diagram], given: dict[str, Any], certifier: Certifier
+) -> FilterDesign:
+    """Fill in those of K, alpha and beta that are None in `given`, the keywords of `build(problem)`."""
+    search = _Search(partial(build, problem), given, certifier)
+    best = search.best()
+    if problem.is_smooth or not best.chosen:
+        return best
+    # A prox's worst case hides what blending two noises gains, so the bound is flat where the error is not.
+    aim = _Search(partial(build, unconstrained(problem)), given, replace(certifier)).best().settings
+    start, ceiling, share = best.settings, _TIE * best.certificate.bound, 0.0
+    for stride in (1, *0.5 ** np.arange(1, _HALVINGS)):
+        found = search.design({name: start[name] + (share + stride) * (aim[name] - start[name]) for name in best.chosen})
+        if isinstance(found, FilterDesign) and found.certificate.bound <= ceiling:
+            best, share = found, share + stride
+        if share == 1:
+            break
+    return best
 
-    idle = ["alpha"] * (given["P"] == 0) + ["K", "beta"] * (given["C"] == 0)
-    given = given | {"K": 1.0} if given["K"] is None and "K" in idle else given
-    free = tuple(name for name in _SCANS if given[name] is None and name not in idle)
-    # The diagram's own problem, since a plant may give it its sensitivity.
-    limit = (
-        2 / Loop.of(build(**given | dict.fromkeys({"K"} & {*free}, 1.0))).problem.L if {*free} - {"K"} else 0
-    )
-    designs: dict[tuple[float, ...], FilterDesign | CertificateError] = {}
 
-    def objective(point: Any) -> float:
+class _Search:
+    """Over points whose entries are log K, and the logit of each step's share of its limit 2/L."""
+
+    def __init__(self, build: Callable[..., Diagram], given: dict[str, Any], certifier: Certifier) -> None:
+        idle = ["alpha"] * (given["P"] == 0) + ["K", "beta"] * (given["C"] == 0)
+        self.free = tuple(name for name in _SCANS if given[name] is None and name not in idle)
+        self.build, self.certifier = build, certifier
+        self.given = given | {"K": 1.0} if given["K"] is None else given
+        self.tried: dict[tuple[float, ...], FilterDesign | CertificateError] = {}
+
+    @cached_property
+    def limit(self) -> float:
+        """From the diagram's own problem, to which a plant may have given its sensitivity."""
+        return 2 / Loop.of(self.build(**self.given)).problem.L
+
+    def design(self, values: dict[str, float]) -> FilterDesign | CertificateError:
+        system = self.build(**(settings := self.given | {name: float(value) for name, value in values.items()}))
+        try:
+            return FilterDesign(system, self.certifier.certify(system), settings, self.free)
+        except CertificateError as refusal:
+            return refusal
+
+    def objective(self, point: Any) -> float:
         key = tuple(np.clip(point, -_FARTHEST, _FARTHEST).tolist())
-        if key not in designs:
-            values = (
-                math.exp(at) if name == "K" else limit / (1 + math.exp(-at))
-                for name, at in zip(free, key, strict=True)
+        if key not in self.tried:
+            pairs = zip(self.free, key, strict=True)
+            self.tried[key] = self.design(
+                {name: math.exp(at) if name == "K" else self.limit / (1 + math.exp(-at)) for name, at in pairs}
             )
-            settings = given | dict(zip(free, values, strict=True))
-            system = build(**settings)
-            try:
-                designs[key] = FilterDesign(system, certifier.certify(system), settings, free)
-            except CertificateError as refusal:
-                designs[key] = refusal
-        found = designs[key]
+        found = self.tried[key]
         return math.log(found.certificate.bound + 1e-300) if isinstance(found, FilterDesign) else _NO_BOUND
 
-    # A plant may need every step to be short, so first shorten all until there is a bound.
-    steps = np.array([name != "K" or len(free) == 1 for name in free], float)
-    best = next(
-        (steps * at for at in range(0, -_FARTHEST, -2) if objective(steps * at) < _NO_BOUND), 0 * steps
-    )
-    for axis, name in reversed(list(enumerate(free))):
-        best = min(
-            [best, *(np.where(np.arange(len(free)) == axis, at, best) for at in _SCANS[name])], key=objective
-        )
-    if free and objective(best) < _NO_BOUND:
-        simplex = best - np.vstack([0 * best, 0.6 * np.eye(len(free))])
-        options = {
-            "initial_simplex": simplex,
-            "xatol": 0.05,
-            "fatol": 1e-4,
-            "maxfev": _TRIALS_AN_AXIS * len(free),
-        }
-        minimize(objective, best, method="Nelder-Mead", options=options)
-    found = designs[min(designs, key=objective)]
-    if isinstance(found, CertificateError):
-        raise (
-            CertificateError(f"No {' or '.join(free)} was found that has a certificate. {found}")
-            if free
-            else found
-        )
-    return found
+    def best(self) -> FilterDesign:
+        from scipy.optimize import minimize
+
+        free, objective = self.free, self.objective
+        # A plant may need every step to be short, so first shorten all until there is a bound.
+        shorter = np.array([name != "K" or len(free) == 1 for name in free], float)
+        points = [shorter * at for at in range(0, -_FARTHEST, -2)]
+        best = next((point for point in points if objective(point) < _NO_BOUND), points[0])
+        for axis, name in reversed(list(enumerate(free))):
+            scan = [np.where(np.arange(len(free)) == axis, at, best) for at in _SCANS[name]]
+            best = min([best, *scan], key=objective)
+        if free and objective(best) < _NO_BOUND:
+            simplex = best - np.vstack([0 * best, 0.6 * np.eye(len(free))])
+            limits = {"xatol": 0.05, "fatol": 1e-4, "maxfev": _TRIALS_AN_AXIS * len(free)}
+            minimize(objective, best, method="Nelder-Mead", options={"initial_simplex": simplex, **limits})
+        if isinstance(found := self.tried[min(self.tried, key=objective)], FilterDesign):
+            return found
+        raise CertificateError(f"No {' or '.join(free)} was found that has a certificate. {found}") if free else found
