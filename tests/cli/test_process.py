@@ -103,7 +103,7 @@ def test_a_kept_program_runs_untraced_is_healed_and_serves_no_other_diagram(tmp_
     traced, trace = [], compiled.compile_fused
     monkeypatch.setenv(KEPT_PROGRAMS, str(tmp_path))
     monkeypatch.setattr(compiled, "_program", compiled.Program)  # as in a new process
-    monkeypatch.setattr(compiled, "compile_fused", lambda *given: traced.append(1) or trace(*given))
+    monkeypatch.setattr(compiled, "compile_fused", lambda *a, **k: traced.append(1) or trace(*a, **k))
 
     def check(target, beta, traces):
         problem = tvsim.load_model("tracking", n=1, cost=f"sum((x - {target}*y)**2)/2")

@@ -72,8 +72,7 @@ class Stepping(Block):
         n = len(x)
         if asked is None:
             return run(xp.eye(n) if self.jacobian else None)
-        # XLA would move work out of `when`, and do it at every sample, unless it depends on the value carried.
-        jacobian = when((asked > 0.5).all(), lambda zero: run(zero + xp.eye(n))[1], xp.zeros((n, n)), xp)
+        jacobian = when((asked > 0.5).all(), lambda _: run(xp.eye(n))[1], xp.zeros((n, n)), xp)
         return run(None)[0], jacobian
 
     def _jacobian_from(self, slope: Array) -> Array:

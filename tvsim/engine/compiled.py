@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from functools import lru_cache
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 from tvsim.arrays import Array
 from tvsim.blocks.block import Block, Signals, Structure, join, separate, split
 from tvsim.engine import hooks, kept
-from tvsim.engine.fusion import Executable, compile_fused
+from tvsim.engine.fusion import Executable, compile_fused, touch
 from tvsim.engine.plan import Plan, make_plan
 from tvsim.engine.wiring import Wiring
 
@@ -28,9 +28,9 @@ class Program:
         self.shapes: dict[str, tuple[int, ...]] = {}
         self._leaves = [leaf for leaf in structure.leaves if isinstance(leaf, jax.ShapeDtypeStruct)]
         self._lock = threading.Lock()
-        self._compiled: dict[Hashable, Callable[..., Any]] = {}
+        self._compiled: dict[Hashable, Executable] = {}
 
-    def compiled(self, method: str, key: Hashable, *arguments: Any) -> Callable[..., Any]:
+    def compiled(self, method: str, key: Hashable, *arguments: Any) -> Executable:
         """The method "scan", "live_step" or "watch", which is compiled once for each key."""
         if (method, key) not in self._compiled:
             with self._lock, jax.enable_x64(True):  # threads that need the same code wait for one compilation
@@ -43,7 +43,7 @@ class Program:
         if found := kept.load(place):
             code, self.shapes = found
             return Executable(code)
-        executable = compile_fused(getattr(self, method), *arguments)
+        executable = compile_fused(getattr(self, method), *arguments, reads_all=method == "live_step")
         if executable.fused:  # any other calls libraries, which only its lowering loads
             kept.save(place, executable.code, self.shapes)
         return executable
@@ -75,7 +75,7 @@ class Program:
         return jnp.concatenate([*(value.ravel() for value in outputs.values()), _join_state(blocks, states)])
 
     def live_step(self, bundle: list[Array], packed: Array) -> Array:
-        """As `step`, with each of the numbers' `_groups` as one vector."""
+        """As `step`, with each of the numbers' `_groups` as one vector, and one entry more at the end."""
         leaves = self._leaves
         numbers: list[Array] = [None] * len(leaves)
         for joined, group in zip(bundle, _groups(leaves), strict=False):
@@ -84,7 +84,7 @@ class Program:
                 numbers[index] = joined[start : (start := start + leaves[index].size)].reshape(
                     leaves[index].shape
                 )
-        return self.step(numbers, packed)
+        return jnp.append(self.step(numbers, packed), touch((bundle, packed)))
 
     def watch(self, numbers: list[Array], state: Array, inputs: Signals, limit: Array) -> Array:
         """For each sample, whether each block's outputs, and then each block's next state, are sound."""
@@ -134,8 +134,11 @@ class CompiledRunner:
         packed = np.concatenate([*inputs, state])
         function, numbers, places, end = self._live or self._prepare_live(packed)
         with jax.enable_x64(True):
-            packed = np.array(function(numbers, packed))
-        return packed[end:], {name: packed[place].reshape(shape) for name, place, shape in places}
+            packed = np.array(function(numbers, packed)[0])
+        outputs = {}
+        for name, place, shape in places:
+            outputs[name] = packed[place] if len(shape) == 1 else packed[place].reshape(shape)
+        return packed[end:-1], outputs
 
     def _prepare_live(self, packed: np.ndarray) -> tuple[Any, ...]:
         """All that is the same at every step, since a step's own arithmetic takes a microsecond."""
@@ -143,7 +146,7 @@ class CompiledRunner:
         bundle = [np.concatenate([settings[i].ravel() for i in group]) for group in _groups(settings)]
         with jax.enable_x64(True):
             numbers = jax.device_put(bundle or [anchor], anchor.device)
-        function, places, end = self.program.compiled("live_step", None, numbers, packed), [], 0
+        function, places, end = self.program.compiled("live_step", None, numbers, packed).code, [], 0
         for name, shape in self.program.shapes.items():
             places.append((name, slice(end, end := end + math.prod(shape)), shape))
         self._live = function, numbers, places, end

@@ -44,16 +44,16 @@ class Executable(NamedTuple):
         return self.code(*arguments)[0]
 
 
-def compile_fused(function: Callable[..., Any], *arguments: Any) -> Executable:
-    """Compile the function for arguments like these, fused if all its operations allow it."""
+def compile_fused(function: Callable[..., Any], *arguments: Any, reads_all: bool = False) -> Executable:
+    """Compile the function for arguments like these, fused if all its operations allow it.
+
+    XLA aborts the process if a fused call ignores an argument. So a second output reads them all, unless the
+    function's own result holds their `touch`.
+    """
 
     @jax.jit
     def inner(*arguments: Any) -> Any:
-        # XLA aborts the process if a fused call ignores an argument, so a second output reads them all.
-        touched = sum(
-            leaf[(0,) * leaf.ndim].astype(float) for leaf in jax.tree.leaves(arguments) if leaf.size
-        )
-        return function(*arguments), touched
+        return (function(*arguments),) if reads_all else (function(*arguments), touch(arguments))
 
     traced = inner.trace(*arguments)
     equations = list(_equations(traced.jaxpr.jaxpr))
@@ -67,6 +67,11 @@ def compile_fused(function: Callable[..., Any], *arguments: Any) -> Executable:
     if any(equation.primitive.name in LAPACK for equation in equations):
         compiled = partial(_on_one_blas_thread, compiled)
     return Executable(compiled, fused=executable is not None)
+
+
+def touch(arguments: Any) -> Any:
+    """A number that depends on each array."""
+    return sum(leaf[(0,) * leaf.ndim].astype(float) for leaf in jax.tree.leaves(arguments) if leaf.size)
 
 
 @one_blas_thread

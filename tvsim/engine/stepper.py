@@ -80,7 +80,7 @@ class Stepper(Copyable):
         blocks = [block for block in self._wiring.systems if isinstance(block, Block)]
         self._optional = {name for block in blocks for name in optional_ports(block)} - {self._data}
         self._required = self._sizes.keys() - self._optional
-        self._zeros = {name: np.zeros(size) for name, size in self._sizes.items() if name in self._optional}
+        self._zeros = {name: np.zeros(size) for name, size in self._sizes.items()}
         self._horizon = min(
             (getattr(block, "horizon", None) or math.inf for block in blocks), default=math.inf
         )
@@ -136,7 +136,7 @@ class Stepper(Copyable):
         if not self._is_ordinary(given):
             rows = self._flag_gaps(self._tables({name: np.atleast_1d(v)[None] for name, v in given.items()}))
             given = {name: table[0] for name, table in rows.items()}
-        vectors = [given[name] if name in given else self._zeros[name] for name in self._sizes]
+        vectors = [*(self._zeros | given).values()]
         state, signals = self._attempt("step", self._state, vectors, self.samples)
         decision = _decision(signals)
         if (
@@ -192,11 +192,12 @@ class Stepper(Copyable):
         return result
 
     def _is_ordinary(self, given: Signals) -> bool:
-        return (
-            given.keys() == self._required
-            and self.samples < self._horizon
-            and all(v.shape == (self._sizes[k],) and math.isfinite(np.vdot(v, v)) for k, v in given.items())
-        )
+        if given.keys() != self._required or self.samples >= self._horizon:
+            return False
+        for name, value in given.items():  # quicker than a generator, at a step's few microseconds
+            if value.shape != (self._sizes[name],) or not math.isfinite(np.vdot(value, value)):
+                return False
+        return True
 
     def _advance(self, inputs: Signals) -> Signals:
         scale = max(map(_largest, inputs.values()), key=lambda size: math.inf if math.isnan(size) else size)
