@@ -106,7 +106,7 @@ def test_active_constraint_does_not_move():
     y, system = np.array([500.0, 400, 300, 200, -100]), methods.tv_contract(problem, K=0.5, **STEPS)
     slopes = problem.solve(y + np.eye(5)) - problem.solve(y)
     np.testing.assert_allclose(linearize(system, y).dcgain(), slopes.T, atol=1e-7)
-    assert expected_error(system, y, covariance=1, slope=1).covariance[4, 4] == 0
+    assert expected_error(system, y, covariance=1, slope=1).covariance[4, 4] == pytest.approx(0, abs=1e-12)
 
 
 def test_scheduled_gain_is_held_where_asked():

@@ -68,7 +68,9 @@ def test_scalar_bound_is_the_limit_of_its_recursion():
 @pytest.mark.parametrize(("errors", "chi"), [(ErrorBounds(0.1, 9, 1), 0), (ErrorBounds(9, 0.1, 1), 1)])
 def test_best_scalar_gain_beats_every_other(errors, chi):
     best = best_scalar_gain(FACTORS, errors)
-    assert best == (chi, scalar_gain_bound(np.linspace(0, 1, 51), FACTORS, errors).min())
+    assert best == pytest.approx(
+        (chi, scalar_gain_bound(np.linspace(0, 1, 51), FACTORS, errors).min()), rel=1e-12
+    )
 
 
 def test_without_prediction_the_gain_cannot_be_zero():

@@ -52,7 +52,10 @@ def test_every_built_in_scenario_runs_on_synthetic_data(name):
         {"data.samples": 900, "train": 600, "burn_in": 600} if name == "forecast" else {"data.samples": 300}
     )
     study = tvsim.run_study(name, overrides=shorter)
-    assert (study.status == "ok").all() and study.violation.max() < 1e-12
+    assert (study.status == "ok").all()
+    assert (
+        study.violation.max() < 1e-9
+    )  # projecting decisions of up to 1,000 again moves them by their rounding
     assert study.synthetic == 1 and "synthetic" in study.origin
     assert not (study.mean_error > study.bound).any()
     # The best method must beat standing still at the optimizer's average.

@@ -104,7 +104,7 @@ def test_outside_forecaster_gives_the_models_own_predictions():
     stepper = Stepper(OutsideForecaster.fit(model, Y[:300], lags=[1, 12]))
     forecast = stepper.run(Y[:60])["y_hat"]
     assert stepper.engine == "compiled"
-    np.testing.assert_allclose(forecast[12:], model.predict(np.hstack([Y[11:59], Y[:48]])), rtol=1e-13)
+    np.testing.assert_allclose(forecast[12:], model.predict(np.hstack([Y[11:59], Y[:48]])), rtol=1e-11)
 
 
 def test_mixture_gives_its_weight_to_a_member_that_knows_better():

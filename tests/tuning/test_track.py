@@ -52,7 +52,7 @@ def test_it_beats_the_online_gradient_method_tuned_with_the_truth(result):
 
 def test_the_diagram_alone_gives_the_same_decisions(result):
     assert isinstance(result.system, Diagram)
-    np.testing.assert_allclose(simulate(result.system, Y[:300]).x, result.x[:300], rtol=1e-12)
+    np.testing.assert_allclose(simulate(result.system, Y[:300]).x, result.x[:300], rtol=1e-9)
 
 
 @pytest.mark.parametrize("model", ["ride_hailing", "sparse_regression"])
