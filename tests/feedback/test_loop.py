@@ -137,18 +137,28 @@ def test_loop_transfer_says_which_constraints_are_active():
     assert (
         L.active == ("x[0] = 0.6 (Box)", "x[1] = 0.6 (Box)") and not L.nstates and "L is zero" in L.notes[-1]
     )
+
+
+@pytest.mark.exhaustive
+def test_limit_on_the_output_is_named_and_closes_a_loop_of_its_own():
     capped = PROBLEM.with_constraints({"cap": "y <= 0.4"})
     loop = tvsim.feedback_loop(capped, 1.0, beta=0.02, check=False)
     free, held = (tvsim.loop_transfer(loop, d) for d in (-5.0, 0.0))
     assert (free.active, held.active) == ((), ("cap",))
     assert held(2.0) == pytest.approx(1.0)  # the limit acts as a deadbeat integrator, 1/(z − 1)
+    assert "While the limit cap is active" in tvsim.feedback_loop(capped, PLANT, beta=0.02).notes[-1]
+    with pytest.raises(tvsim.DivergenceError):
+        tvsim.simulate(
+            tvsim.feedback_loop(capped.with_constraints("y == 0.4"), PLANT, beta=0.02), np.zeros(900)
+        )
+    assert not tvsim.feedback_loop(capped, PLANT, beta=0.02, model=True).notes
 
 
 @pytest.mark.parametrize(
     ("method", "settings"),
     [
         ("online_gradient", {}),
-        (tvsim.prediction_correction, {}),
+        pytest.param(tvsim.prediction_correction, {}, marks=pytest.mark.exhaustive),
         pytest.param("tv_ekf", {"Q": 1e-4, "R": 1}, marks=pytest.mark.exhaustive),
         pytest.param("online_gradient", {"solver": "accelerated", "C": 3}, marks=pytest.mark.exhaustive),
     ],

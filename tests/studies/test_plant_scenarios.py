@@ -49,6 +49,7 @@ def test_regimes_vary_the_plant_its_delay_the_sensitivity_and_the_noise(tmp_path
     assert (cell.gain_margin, cell.phase_margin) == pytest.approx(control.margin(L)[:2], rel=1e-3)
 
 
+@pytest.mark.exhaustive
 def test_feeder_from_files_is_stored_whole_and_shown(tmp_path, command):
     lines = pd.DataFrame([[2, 1, 4, 3, 0.3, 0.1], [3, 2, 4, 3, 0.3, 0.1]])
     lines.to_csv(

@@ -10,7 +10,6 @@ from scipy import sparse
 from tvsim.analysis.tangent import Model, Tangent, reached
 from tvsim.engine import Stepper
 from tvsim.engine.plan import input_ports
-from tvsim.engine.slow import SlowRunner
 from tvsim.engine.wiring import Wiring
 from tvsim.errors import DivergenceError, InputError
 
@@ -33,7 +32,7 @@ class Equilibrium:
 
     Parameters
     ----------
-    system, wiring
+    wiring : Wiring
     values : dict
         The constant inputs by name, the data first.
     taps : sparse matrix
@@ -41,9 +40,7 @@ class Equilibrium:
     theta : float or None
     """
 
-    def __init__(
-        self, system: Any, wiring: Wiring, values: dict[str, np.ndarray], taps: Any, theta: float | None
-    ) -> None:
+    def __init__(self, wiring: Wiring, values: dict[str, np.ndarray], taps: Any, theta: float | None) -> None:
         (_, self.y), *others = values.items()
         self.wiring, self.others, self.taps, self.theta = wiring, dict(others), taps, theta
         ports, self.inputs = input_ports(wiring), np.zeros(len(wiring.input_labels))
@@ -51,7 +48,6 @@ class Equilibrium:
             self.inputs[ports[name]] = value
         self.varied = sorted(position for name in values for position in ports[name])
         upstream, systems = wiring.upstream(taps.indices), wiring.systems
-        self.signals = SlowRunner(wiring).signals
         self.states = np.repeat(upstream, [part.nstates for part in systems])
         self.wires = np.r_[
             np.ones(len(self.inputs), bool),
@@ -62,7 +58,8 @@ class Equilibrium:
         starts = [part for part in systems if getattr(part, "remembers_decision", False)]
         problem = next((part.problem for part in starts if hasattr(part, "problem")), None)
         fits = problem is not None and problem.d == len(self.y)
-        self.stepper = Stepper(system, x0=problem.solve(self.y) if problem is not None and fits else None)
+        x0 = problem.solve(self.y) if problem is not None and fits else None
+        self.stepper = Stepper(wiring.showing_all(), x0=x0)
 
     def find(self) -> tuple[Tangent, Model]:
         """The slopes at the equilibrium, and the model from the inputs to the taps."""
@@ -70,9 +67,9 @@ class Equilibrium:
         while self.stepper.samples < _MOST_SAMPLES[self.stepper.engine] + 2 * self.memory:
             starts = [self._run_at_rest(length, found)] if found else self._run_freely(length)
             found, failures = None, failures + 1
-            for tangent in self._rests(starts):
+            for tangent, steady in self._rests(starts):
                 failures = 0
-                if self._is_steady(tangent):
+                if steady:
                     found = tangent
                     break
             if failures == _MOST_FAILURES:
@@ -93,13 +90,15 @@ class Equilibrium:
             "Check for an integrator that they keep filling, or choose another operating point."
         )
 
-    def _rests(self, starts: list[np.ndarray]) -> Iterator[Tangent]:
+    def _rests(self, starts: list[np.ndarray]) -> Iterator[tuple[Tangent, bool]]:
+        """Where Newton's method ends from each start, and whether that is an equilibrium."""
         for start in starts:
-            tangent = None
+            tangent, steady = None, False
             with contextlib.suppress(DivergenceError):
                 tangent = self._newton(start)
+                steady = tangent is not None and self._is_steady(tangent)
             if tangent:
-                yield tangent
+                yield tangent, steady
 
     def _run_freely(self, length: int) -> list[np.ndarray]:
         """Where to look from: the run's end, and then its mean, which is the middle of any limit cycle."""
@@ -172,10 +171,10 @@ class Equilibrium:
     def _is_steady(self, tangent: Tangent) -> bool:
         """Whether the wires keep their values: at the next sample, and once any running totals have grown."""
         motion, totals = self._motion(tangent.state), self._driven(tangent)[1]
-        now, time = tangent.signals[self.wires], (self.stepper.samples + 1) * self.wiring.dt
+        now = tangent.signals[self.wires]
         tolerance = _STEADY * abs(now) + _STEADY / 1e3 * abs(now).max() + np.finfo(float).tiny
         return all(
-            (abs(self.signals(state, self.inputs, time)[self.wires] - now) <= tolerance).all()
+            (abs(self._sample(state, later=1)[1][self.wires] - now) <= tolerance).all()
             for state in (tangent.state + motion, tangent.state + _FAR_AHEAD * motion * totals)
         )
 
@@ -187,17 +186,21 @@ class Equilibrium:
 
     def _tangent(self, state: np.ndarray) -> Tangent:
         time = self.stepper.samples * self.wiring.dt
-        return Tangent(self.wiring, state, self.signals(state, self.inputs, time), time, self.theta)
+        return Tangent(self.wiring, state, self._sample(state)[1], time, self.theta)
 
     def _scale(self, state: np.ndarray) -> float:
         return float(np.linalg.norm(np.r_[state, self.y]) or 1)
 
     def _motion(self, state: np.ndarray) -> np.ndarray:
         """How far one sample moves the diagram from this state."""
+        return self._sample(state)[0] - state
+
+    def _sample(self, state: np.ndarray, later: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """The next state, and the value of every wire."""
         ahead = self.stepper.fork()
-        ahead.state = state
-        self._run(ahead, 1)
-        return ahead.state - state
+        ahead.state, ahead.samples = state, ahead.samples + later
+        signals = ahead.step(self.y, **self.others)
+        return ahead.state, signals
 
     def _run(self, stepper: Stepper, samples: int) -> None:
         if samples == 1:

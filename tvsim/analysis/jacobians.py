@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import control
@@ -9,12 +10,18 @@ import jax
 import numpy as np
 
 from tvsim.arrays import Array
-from tvsim.blocks.block import compile_failure, jacobian, labels, port_names, separate
+from tvsim.blocks.block import Structure, compile_failure, jacobian, labels, port_names, separate
 from tvsim.engine.adapters import Untraceable, as_block
 from tvsim.errors import InputError
 
 _MOST_ENTRIES = 20_000_000
 _ROUNDING = 1e-12
+# A small Jacobian is evaluated a few times, so nearly all its cost is in compiling. These cut that to a quarter.
+_SMALL = 100_000
+_QUICKLY: tuple[dict[str, Any], ...] = (
+    {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
+    {"xla_backend_optimization_level": 0},
+)
 
 
 class Slopes(NamedTuple):
@@ -43,13 +50,16 @@ def differentiate(
             "Linearize a smaller problem, or one with a static gain."
         )
 
-    block = None
+    block = function = None
     with contextlib.suppress(Untraceable):
         block = as_block(system, params, 1)
-    if block is not None and not compile_failure((parts := separate(block))[0]):
+    if block is not None:
+        structure, numbers = separate(block)
         timed = np.append(point, [time] * (block.ninputs - system.ninputs))
+        function = _compiled(structure, len(timed), len(columns))
+    if function:
         with jax.enable_x64(True):
-            matrix = np.array(jacobian(*parts, timed, columns))
+            matrix = np.array(function(numbers, timed, columns))
         # A coupling that vanishes at the equilibrium, such as that of a covariance, is left with rounding.
         matrix[np.abs(matrix) < _ROUNDING * np.abs(matrix).max(axis=1, keepdims=True, initial=0)] = 0
         return Slopes(matrix, columns, True)
@@ -62,6 +72,23 @@ def differentiate(
     with jax.enable_x64(True):
         slopes = [_central_difference(step, point, column) for column in columns]
     return Slopes(np.reshape(slopes, (len(columns), system.nstates + system.noutputs)).T, columns, False)
+
+
+@lru_cache(maxsize=256)
+def _compiled(structure: Structure, size: int, columns: int) -> Callable[..., Array] | None:
+    """A block's `jacobian`, or None if JAX cannot trace the block."""
+    numbers = [leaf for leaf in structure.leaves if isinstance(leaf, jax.ShapeDtypeStruct)]
+    with jax.enable_x64(True):
+        try:
+            lowered = jacobian.lower(structure, numbers, np.zeros(size), np.arange(columns))
+        except Exception:
+            if compile_failure(structure):
+                return None
+            raise
+        for options in _QUICKLY if size * columns < _SMALL else ():
+            with contextlib.suppress(jax.errors.JaxRuntimeError):  # this version of JAX lacks an option
+                return lowered.compile(options)
+        return lowered.compile()
 
 
 @np.errstate(all="ignore")

@@ -106,7 +106,7 @@ class OperatingPoint:
             )
         if theta is not None and not 0 <= as_number(theta, "theta") <= 1:
             raise InputError(f"theta = {theta:g} must lie in [0, 1].")
-        search = Equilibrium(system, wiring, _constant_inputs(wiring, y, inputs), taps, theta)
+        search = Equilibrium(wiring, _constant_inputs(wiring, y, inputs), taps, theta)
         self.wiring, self.theta, self.varied = wiring, theta, search.varied
         self.tangent, self.model = search.find()
 

@@ -1,7 +1,7 @@
 """Any interconnection, however nested, as a flat list of systems and the matrices that link them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, Self
@@ -10,7 +10,7 @@ import control
 import numpy as np
 from scipy import sparse
 
-from tvsim.blocks.block import port_names
+from tvsim.blocks.block import labels, port_names
 from tvsim.blocks.diagram import initial_state, unique_names
 from tvsim.blocks.sampling import as_state_space
 from tvsim.copying import Copyable
@@ -47,6 +47,8 @@ class Wiring(Copyable):
 
     @classmethod
     def of(cls, system: Any, params: dict[str, Any] | None = None) -> Self:
+        if isinstance(system, cls):
+            return system
         system = as_state_space(system)
         if not isinstance(system, control.NonlinearIOSystem):
             raise InputError(
@@ -99,6 +101,13 @@ class Wiring(Copyable):
     def initial_state(self) -> np.ndarray:
         return np.concatenate([initial_state(system) for system in self.systems])
 
+    def showing_all(self) -> Self:
+        """The same diagram with one output, `signals`, that holds the value of every wire."""
+        size = self.feeds.shape[1]
+        return replace(
+            self, taps=sparse.eye_array(size, format="csr"), output_labels=labels((("signals", (size,)),))
+        )
+
     def readers(self, signals: list[int]) -> set[int]:
         """The positions of the systems that any of these signals feeds."""
         rows = self.feeds[:, signals].nonzero()[0]
@@ -122,11 +131,11 @@ class Wiring(Copyable):
     def find(self, name: str, failure: str) -> list[int]:
         """The signals of a wire: "x", one entry "x[0]", or either after its block's name and a dot."""
         owner, _, wire = name.rpartition(".")
-        labels = self.wires
-        span = self.spans("noutputs")[self.names.index(owner)] if owner in self.names else slice(len(labels))
-        found = [i for i in range(len(labels))[span] if wire in (labels[i], labels[i].partition("[")[0])]
+        wires = self.wires
+        span = self.spans("noutputs")[self.names.index(owner)] if owner in self.names else slice(len(wires))
+        found = [i for i in range(len(wires))[span] if wire in (wires[i], wires[i].partition("[")[0])]
         if not found or (owner and owner not in self.names):
-            raise InputError(f"{failure}: it is not a wire. {suggest(name, port_names(labels))}")
+            raise InputError(f"{failure}: it is not a wire. {suggest(name, port_names(wires))}")
         return [i for i in found if i >= len(self.input_labels)] or found
 
     def spans(self, count: str) -> list[slice]:

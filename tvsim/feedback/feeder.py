@@ -1,7 +1,6 @@
 """A radial distribution feeder as a plant: its AC power flow."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import jax
@@ -9,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tvsim.arrays import Array, matmul
-from tvsim.blocks.block import Block, Signals, Structure, separate
+from tvsim.arrays import Array, matmul, namespace
+from tvsim.blocks.block import Block, Signals
 from tvsim.checks import as_floats, as_number
 from tvsim.errors import InputError
 from tvsim.feedback.lines import Lines
+from tvsim.loops import loop
 
 _TOLERANCE = 1e-10  # on the last change of a voltage, in p.u.
 _MOST_SWEEPS = 500
@@ -98,51 +98,45 @@ class RadialFeeder(Block):
             raise InputError(
                 f"x needs {len(self.controlled)} entries a row, and the disturbance 2: load and solar."
             )
-        leading = np.broadcast_shapes(x.shape[:-1], disturbance.shape[:-1])
-        rows = [
-            np.broadcast_to(each, (*leading, each.shape[-1])).reshape(-1, each.shape[-1])
-            for each in (x, disturbance)
-        ]
-        with jax.enable_x64(True):
-            return np.asarray(
-                _each_row(*separate(self), self.initial_state.reshape(2, 2, -1), *rows)
-            ).reshape(*leading, -1)
+        P, Q = np.broadcast_arrays(*self._drawn(x, disturbance))
+        with np.errstate(all="ignore"):
+            return np.hypot(*self._solve(P, Q, np.stack([self.source + 0 * P, 0 * P])))
 
     def emit(self, last: Array, trend: Array, x: Array, disturbance: Array) -> Signals:
-        P = disturbance[0] * self.loads[0] - disturbance[1] * self.peaks
-        Q = disturbance[0] * self.loads[1] - matmul(x, self.controlled)
-
-        def sweep(V: Array) -> Array:
-            scale, R, X = 1 / (V[0] ** 2 + V[1] ** 2), self.resistance, self.reactance
-            real, imaginary = (P * V[0] + Q * V[1]) * scale, (P * V[1] - Q * V[0]) * scale
-            return jnp.stack([self.source - real @ R + imaginary @ X, -imaginary @ R - real @ X])
-
-        def solve(_: Any, start: Array) -> Array:
-            def again(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-                V = sweep(carry[0])
-                return V, abs(V - carry[0]).max(), carry[2] + 1
-
-            V, change, _ = jax.lax.while_loop(
-                lambda carry: (carry[1] > _TOLERANCE) & (carry[2] < _MOST_SWEEPS), again, (start, np.inf, 0)
-            )
-            return jnp.where(change <= _TOLERANCE, V, np.nan)
-
+        P, Q = self._drawn(x, disturbance)
         # The slopes come from the equations, since sweeps that start at the solution end at once.
-        V = jax.lax.custom_root(lambda V: sweep(V) - V, jnp.asarray(last + trend), solve, _solve_linear)
+        V = jax.lax.custom_root(
+            lambda V: self._sweep(P, Q, V) - V,
+            jnp.asarray(last + trend),
+            lambda _, start: self._solve(P, Q, start),
+            _solve_linear,
+        )
         return {"y": jnp.sqrt(V[0] ** 2 + V[1] ** 2), "phasors": V}
 
     def advance(self, phasors: Array, last: Array) -> Signals:
         return {"last": phasors, "trend": phasors - last}
 
+    def _drawn(self, x: Array, disturbance: Array) -> tuple[Array, Array]:
+        """The active and the reactive power that each bus draws."""
+        load, solar = disturbance[..., :1], disturbance[..., 1:]
+        return load * self.loads[0] - solar * self.peaks, load * self.loads[1] - matmul(x, self.controlled)
+
+    def _sweep(self, P: Array, Q: Array, V: Array) -> Array:
+        """V₀ − Z·conj(S/V), on the voltages' real and imaginary parts."""
+        scale, R, X = 1 / (V[0] ** 2 + V[1] ** 2), self.resistance, self.reactance
+        real, imaginary = (P * V[0] + Q * V[1]) * scale, (P * V[1] - Q * V[0]) * scale
+        return namespace(V).stack([self.source - real @ R + imaginary @ X, -imaginary @ R - real @ X])
+
+    def _solve(self, P: Array, Q: Array, V: Array) -> Array:
+        def again(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            V = self._sweep(P, Q, carry[0])
+            return V, abs(V - carry[0]).max(axis=(0, -1))
+
+        xp, start = namespace(V), (V, np.full(P.shape[:-1], np.inf))
+        V, change = loop(_MOST_SWEEPS, lambda carry: (carry[1] > _TOLERANCE).any(), again, start, xp)
+        return xp.where(change[..., None] <= _TOLERANCE, V, np.nan)
+
 
 def _solve_linear(function: Any, right: Array) -> Array:
     matrix = jax.jacfwd(function)(right).reshape(right.size, right.size)
     return jnp.linalg.solve(matrix, right.ravel()).reshape(right.shape)
-
-
-@partial(jax.jit, static_argnums=0)
-def _each_row(
-    structure: Structure, numbers: list[Array], start: Array, x: Array, disturbance: Array
-) -> Array:
-    feeder = structure.filled(numbers)
-    return jax.lax.map(lambda row: feeder.emit(*start, *row)["y"], (x, disturbance), batch_size=256)

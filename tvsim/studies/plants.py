@@ -23,7 +23,7 @@ from tvsim.studies.schema import Regime, ScenarioTable
 from tvsim.studies.truth import Truth, generator
 
 PROFILES = ("load", "solar")
-_AT_REST, _MOST_ROUNDS = 1e-7, 40
+_AT_REST, _MOST_ROUNDS, _ROWS_AT_ONCE = 1e-7, 40, 1024
 
 
 class StudyPlant:
@@ -170,7 +170,8 @@ def _at_rest(feeder: RadialFeeder, problem: Problem, profiles: np.ndarray) -> tu
     x, data = np.zeros((len(profiles), problem.n)), np.empty((len(profiles), problem.d))
     rows = np.arange(len(x))
     for _ in range(_MOST_ROUNDS):
-        data[rows] = feeder.voltages(x[rows], profiles[rows]) - x[rows] @ feeder.sensitivity.T
+        for some in np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE):
+            data[some] = feeder.voltages(x[some], profiles[some]) - x[some] @ feeder.sensitivity.T
         for row in rows[np.isnan(data[rows]).any(axis=1)][:1]:
             raise InputError(
                 f"the feeder cannot carry sample {row}, with the loads at {profiles[row, 0]:g} times those of its "
