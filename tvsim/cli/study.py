@@ -31,6 +31,9 @@ def run(
     table: Annotated[
         Path | None, typer.Option(help="Write the table here, as .csv, .md or .tex.", metavar="FILE")
     ] = None,
+    rms_bounds: Annotated[
+        bool, typer.Option("--rms-bounds", help="Also certify each root-mean-square error.")
+    ] = False,
     workers: Annotated[
         int | None, typer.Option(help="Run on a local Dask cluster of N processes.", metavar="N")
     ] = None,
@@ -49,7 +52,7 @@ def run(
         from tvsim.studies import run_study
         from tvsim.studies.scenario import Scenario
 
-    overrides = _overrides(settings, reader)
+    overrides = _overrides(settings, reader) | ({"rms_bounds": True} if rms_bounds else {})
     if table is not None and table.exists():
         check_not_read(table, [Scenario.read(scenario, overrides).data_file])
     if out is None and report is None:
@@ -100,8 +103,10 @@ def design(
         study = design_study(scenario, data, _overrides(settings, reader), progress)
     print(design_sheet(study))
     if save is not None:
+        designs, bounds = save_certificates(study, save)
         typer.echo(
-            f"Wrote {save_certificates(study, save)} designs to {save}; other files there are untouched",
+            f"Wrote {designs} designs to {save}, and {bounds} mean-square certificates to {save / 'rms'}; "
+            "other files there are untouched",
             err=True,
         )
 

@@ -155,7 +155,9 @@ def least_bound(
     aim = _Search(partial(build, unconstrained(problem)), given, replace(certifier)).best().settings
     start, ceiling, share = best.settings, _TIE * best.certificate.bound, 0.0
     for stride in (1, *0.5 ** np.arange(1, _HALVINGS)):
-        found = search.design({name: start[name] + (share + stride) * (aim[name] - start[name]) for name in best.chosen})
+        found = search.design(
+            {name: start[name] + (share + stride) * (aim[name] - start[name]) for name in best.chosen}
+        )
         if isinstance(found, FilterDesign) and found.certificate.bound <= ceiling:
             best, share = found, share + stride
         if share == 1:
@@ -179,7 +181,9 @@ class _Search:
         return 2 / Loop.of(self.build(**self.given)).problem.L
 
     def design(self, values: dict[str, float]) -> FilterDesign | CertificateError:
-        system = self.build(**(settings := self.given | {name: float(value) for name, value in values.items()}))
+        system = self.build(
+            **(settings := self.given | {name: float(value) for name, value in values.items()})
+        )
         try:
             return FilterDesign(system, self.certifier.certify(system), settings, self.free)
         except CertificateError as refusal:
@@ -190,7 +194,10 @@ class _Search:
         if key not in self.tried:
             pairs = zip(self.free, key, strict=True)
             self.tried[key] = self.design(
-                {name: math.exp(at) if name == "K" else self.limit / (1 + math.exp(-at)) for name, at in pairs}
+                {
+                    name: math.exp(at) if name == "K" else self.limit / (1 + math.exp(-at))
+                    for name, at in pairs
+                }
             )
         found = self.tried[key]
         return math.log(found.certificate.bound + 1e-300) if isinstance(found, FilterDesign) else _NO_BOUND
@@ -212,4 +219,8 @@ class _Search:
             minimize(objective, best, method="Nelder-Mead", options={"initial_simplex": simplex, **limits})
         if isinstance(found := self.tried[min(self.tried, key=objective)], FilterDesign):
             return found
-        raise CertificateError(f"No {' or '.join(free)} was found that has a certificate. {found}") if free else found
+        raise (
+            CertificateError(f"No {' or '.join(free)} was found that has a certificate. {found}")
+            if free
+            else found
+        )

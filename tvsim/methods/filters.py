@@ -118,6 +118,27 @@ class TvContractPointwise(_DesignedGain):
         return self._designed(reference, recipe="data", constant_share=self.constant_share, **schedule)
 
 
+class Designed(_DesignedGain):
+    algorithm = "designed"
+    description = "the constant gain and steps with the least bound on the root-mean-square error"
+    chooses_steps = True
+
+    K: Gain | None = None
+    #: Whether to choose the step sizes even though the scenario has defaults for them.
+    free_steps: bool = False
+
+    def from_reference(self, reference: Reference) -> Built:
+        defaults = reference.defaults | dict.fromkeys(("alpha", "beta") * self.free_steps)
+        given = dict.fromkeys(("K", "alpha", "beta")) | self.completed(defaults)
+
+        def build(problem: Problem, **settings: Any) -> Diagram:
+            return self.diagram(problem, predictor=reference.predictor, **settings)
+
+        found = reference.least_bound(build, given)
+        listed = ", ".join(f"{name} = {value:.4g}" for name, value in found.items())
+        return self._built(reference, f"{listed} designed from the reference path" * bool(found), **found)
+
+
 class Tuned(Method):
     algorithm = "tuned"
     description = "the filter that `tvsim track` chooses from the data alone"

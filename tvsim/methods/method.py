@@ -43,6 +43,8 @@ class Method(Table):
     scheduled: ClassVar[bool] = False
     #: Whether its correction takes a filtered sample in place of the raw one.
     filters_first: ClassVar[bool] = False
+    #: Whether `from_reference` chooses the step sizes that are left out, so that a plant's margins need not.
+    chooses_steps: ClassVar[bool] = False
     #: Values for the settings that `from_reference` finds, so that the others can be checked beforehand.
     stand_ins: ClassVar[dict[str, Any]] = {}
 

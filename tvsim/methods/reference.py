@@ -1,6 +1,7 @@
 """What a method may take its settings from, in a run whose reference path is known."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -37,6 +38,10 @@ class Reference(ABC):
     @abstractmethod
     def tuned(self) -> tuple[Diagram, int]:
         """The filter that `tune` chooses, and the number of samples that it learnt from."""
+
+    @abstractmethod
+    def least_bound(self, build: Callable[..., Diagram], given: dict[str, Any]) -> dict[str, Any]:
+        """Those of K, alpha and beta that are None in `given`, as `design_filter` chooses them for `build`."""
 
     def steps(self, P: int, C: int, alpha: float | None, beta: float | None, solver: str | None) -> Steps:
         return Steps.of(self.problem, self.predictor, P, C, alpha, beta, solver)

@@ -14,6 +14,7 @@ METHODS: dict[str, type[Method]] = {
         filters.TvContract,
         filters.TvContractLpv,
         filters.TvContractPointwise,
+        filters.Designed,
         filters.Tuned,
         baselines.PredictionCorrection,
         baselines.OnlineGradient,

@@ -13,6 +13,7 @@ from tvsim.design import CertificateError
 from tvsim.engine import Stepper
 from tvsim.errors import DivergenceError
 from tvsim.methods import Built, Method
+from tvsim.studies.rms import rms_variables
 from tvsim.studies.trial import Trial
 from tvsim.studies.violations import Violations
 
@@ -73,6 +74,7 @@ def _measure(built: Built, trial: Trial) -> dict[str, Any]:
         scored.mean(),
         np.percentile(scored, [25, 75]),
     )
+    cell |= rms_variables(system, trial, scored)
     if gain is not None and not gain.varies:
         means = {"gain": (np.diag(gain.K) if gain.K.ndim == 2 else gain.K).mean(), "K": gain.K}
     if means:

@@ -14,6 +14,7 @@ from tvsim.studies.cell import LARGEST_CERTIFIED, LARGEST_STORED_GAIN
 from tvsim.studies.study import Piece, Study, Unit
 
 CELL = ("regime", "method", "seed")
+RMS_CERTIFICATE_BYTES = 100_000  # about that of a matrix gain at n = 5
 
 
 class Variable(NamedTuple):
@@ -43,6 +44,12 @@ VARIABLES = {
     "mean_gain": Variable(CELL, "mean diagonal of the gain after the burn-in"),
     "K": Variable((*CELL, "state", "state_2"), "the gain, averaged after the burn-in if it varies"),
     "bound": Variable(CELL, "certified bound on the mean error"),
+    "rms_error": Variable(CELL, "root-mean-square distance to the reference after the burn-in"),
+    "rms_bound": Variable(CELL, "certified bound on the root-mean-square error"),
+    "rms_certificate": Variable(
+        CELL, "that bound's certificate, as JSON for Certificate.from_dict", text=True
+    ),
+    "rms_uncertified": Variable(CELL, "why there is no bound on the root-mean-square error", text=True),
     "status": Variable(CELL, "ok, or why the cell has no result", text=True),
     "hindsight": Variable(CELL, "what the method took from the reference path or later data", text=True),
     "design": Variable(CELL, "the design of the gain, as JSON for Design.from_dict", text=True),
@@ -108,6 +115,7 @@ class Layout:
         }
         self.sizes |= {"time": study.length, "state": problem.n, "state_2": problem.n, "signal": problem.d}
         left_out = set() if table.certify else {"bound", "certificate", "uncertified", "envelope"}
+        left_out |= set() if table.rms_bounds else {"rms_bound", "rms_certificate", "rms_uncertified"}
         left_out |= {"K"} if problem.n > LARGEST_STORED_GAIN else set()
         left_out |= WITH_A_PLANT if table.plant is None else WITHOUT_A_PLANT
         left_out |= set() if problem.constraints else {"infeasible", "gave_way", "unconverged"}
@@ -126,6 +134,7 @@ class Layout:
     def bytes(self) -> int:
         n, cells = self.sizes["state"], math.prod(self.shape("status"))
         proof = 1000 + 60 * n**2 if "certificate" in self.variables and n <= LARGEST_CERTIFIED else 0
+        proof += RMS_CERTIFICATE_BYTES if "rms_certificate" in self.variables else 0
         return cells * proof + sum(8 * math.prod(self.shape(name)) for name in self.variables)
 
     def in_memory(self, pieces: Iterable[tuple[Unit, Piece]]) -> xr.Dataset:

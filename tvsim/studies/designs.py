@@ -28,7 +28,8 @@ def design_study(
         raise InputError(
             f"{read.origin}: no method has a gain to design or certify. Add one such as {example}."
         )
-    changes = {"only.algorithms": chosen, "seeds": read.seeds[:1], "certify": True, "keep": "summaries"}
+    changes = {"only.algorithms": chosen, "seeds": read.seeds[:1], "keep": "summaries"}
+    changes |= {"certify": True, "rms_bounds": True}
     return run_study(scenario, data=data, overrides={**overrides, **changes}, progress=progress)
 
 
@@ -45,16 +46,23 @@ def stored_design(cell: xr.Dataset, name: str) -> Design | None:
     return Design.from_dict(json.loads(text)) if text else None
 
 
-def save_certificates(study: xr.Dataset, folder: Path) -> int:
+def save_certificates(study: xr.Dataset, folder: Path) -> tuple[int, int]:
+    """Write the designs, and in `rms/` the mean-square certificates. Return how many there are of each."""
+    from tvsim.mean_square import Certificate
+
     folder.mkdir(parents=True, exist_ok=True)
     names: set[str] = set()
+    designs = bounds = 0
     for cell in cells(study):
+        name = re.sub(r"[^\w.=-]+", "_", f"{cell.regime.item()}-{cell.method.item()}").replace("=", "")[:200]
+        while name in names:
+            name += "_"
+        names.add(name)
         if certificate := stored_design(cell, "certificate"):
-            name = re.sub(r"[^\w.=-]+", "_", f"{cell.regime.item()}-{cell.method.item()}").replace("=", "")[
-                :200
-            ]
-            while name in names:
-                name += "_"
-            names.add(name)
             certificate.save(folder / f"{name}.json")
-    return len(names)
+            designs += 1
+        if text := cell.rms_certificate.item():
+            (folder / "rms").mkdir(exist_ok=True)
+            Certificate.from_dict(json.loads(text)).save(folder / "rms" / f"{name}.json")
+            bounds += 1
+    return designs, bounds

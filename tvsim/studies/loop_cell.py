@@ -4,7 +4,7 @@ import contextlib
 import copy
 import dataclasses
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -22,9 +22,13 @@ from tvsim.feedback.wiring import as_controller, close_loop
 from tvsim.methods import Method
 from tvsim.problems import Problem
 from tvsim.studies.plants import LoopTruth, StudyPlant, with_curvature
+from tvsim.studies.rms import rms_variables
 from tvsim.studies.schema import Regime, ScenarioTable
 from tvsim.studies.trial import Trial
 from tvsim.studies.violations import worst_violation
+
+if TYPE_CHECKING:
+    from tvsim.mean_square.certifier import Certifier
 
 
 class LoopTrial(Trial):
@@ -53,6 +57,24 @@ class LoopTrial(Trial):
         twin = copy.copy(self)
         twin.problem = unconstrained(self.problem)
         return twin
+
+    @cached_property
+    def certifier(self) -> "Certifier":
+        self._require_linear_plant()
+        if self.regime.sensitivity_error or self.regime.plant:
+            raise CertificateError(
+                "A certificate measures the error from the loop's equilibrium, which this regime can move away "
+                "from the optimizer. Use tvsim.certify on the loop."
+            )
+        return super().certifier
+
+    def _as_designed_for(self, method: Diagram) -> Diagram:
+        self._require_linear_plant()
+        return self.closed(method, self.nominal)
+
+    def _require_linear_plant(self) -> None:
+        if not self.nominal.is_linear:
+            raise CertificateError("No certificate covers block 'plant': it is not linear.")
 
     def closed(self, method: Diagram, plant: Plant) -> Diagram:
         static = Plant.of(self.problem.sensitivity, self.problem.n, self.problem.d, self.table.dt)
@@ -87,7 +109,7 @@ def _steps(method: Method, trial: LoopTrial) -> tuple[dict[str, float], list[str
         system = method.model_copy(update=plain).from_reference(trial.unconstrained).system
         return at_the_plant(trial.closed(system, trial.nominal), 0.0)
 
-    if not trial.nominal.is_linear or not set(STEP_SIZES) & {*method.keys()}:
+    if not trial.nominal.is_linear or method.chooses_steps or not set(STEP_SIZES) & {*method.keys()}:
         return {}, []
     return choose_steps(method.from_reference(trial).system, method.keys(), settings, transfer)
 
@@ -134,7 +156,7 @@ def _measure(loop: Diagram, trial: LoopTrial) -> dict[str, Any]:
 
     error, violation, cost = (series[name][table.burn_in :] for name in ("error", "violation", "cost"))
     cell = dict(zip(("error_q25", "error_q75"), np.percentile(error, [25, 75]), strict=True))
-    cell |= {"mean_error": error.mean(), "mean_cost": cost.mean()}
+    cell |= {"mean_error": error.mean(), "mean_cost": cost.mean()} | rms_variables(loop, trial, error)
     cell |= {"violation": violation.max(), "mean_violation": violation.mean()} | attributes([stepper.tally])
     return cell | ({name: series[name] for name in ("error", "x", "output")} if table.keep == "all" else {})
 

@@ -130,6 +130,7 @@ class ScenarioTable(Table):
     burn_in: int = Field(default=50, ge=0)
     train: int | None = Field(default=None, ge=2)
     certify: bool = True
+    rms_bounds: bool = False
     keep: Literal["all", "summaries"] = "all"
     only: Selection = Field(default_factory=Selection)
 

@@ -1,18 +1,22 @@
 """One seed in one regime: what every method there sees, and what its tuning is taken from."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from tvsim.analysis.calibration import Calibration
+from tvsim.analysis.calibration import Calibration, second_moment
 from tvsim.analysis.target import Target
 from tvsim.blocks import Diagram, Extrapolation, as_predictor
 from tvsim.engine import Stepper
+from tvsim.errors import CertificateError
 from tvsim.methods.reference import Reference
 from tvsim.studies.schema import Regime, ScenarioTable
 from tvsim.studies.truth import Truth, generator
+
+if TYPE_CHECKING:
+    from tvsim.mean_square.certifier import Certifier
 
 
 class Stretch(NamedTuple):
@@ -61,6 +65,38 @@ class Trial(Reference):
         from tvsim.tuning import tune
 
         return tune(self.problem, self.training_rows).system, len(self.training_rows)
+
+    @cached_property
+    def certifier(self) -> "Certifier":
+        """For this run's own noise. What is left of real data after smoothing is not white, so none is presumed."""
+        from tvsim.mean_square.certifier import Certifier
+
+        _, y, forecast, target = self.first
+        if len(self.truth.stretches) > 1:
+            raise CertificateError(
+                f"A certificate is made for runs of up to {len(y):,} samples of this model."
+            )
+        if np.isnan(y).any():
+            raise CertificateError("No certificate covers a run with missing samples.")
+        estimated = ("the mean path",) if self.truth.source in ("file", "demand") else ()
+        return Certifier(
+            {"mean": target.mean, "samples": y}, {"forecast_samples": forecast}, estimated=estimated
+        )
+
+    def least_bound(self, build: Callable[..., Diagram], given: dict[str, Any]) -> dict[str, Any]:
+        from tvsim.mean_square.certifier import Certifier
+        from tvsim.mean_square.design import least_bound
+
+        _, y, forecast, target = self.first
+        others = {} if forecast is None else {"forecast_covariance": second_moment(forecast - target.mean)}
+        white = Certifier({"mean": target.mean, "covariance": second_moment(y - target.mean)}, others)
+        design = least_bound(
+            self.problem, lambda *a, **k: self._as_designed_for(build(*a, **k)), given, white
+        )
+        return {name: design.settings[name] for name in design.chosen}
+
+    def _as_designed_for(self, method: Diagram) -> Diagram:
+        return method
 
     def _stretches(self) -> Iterator[Stretch]:
         regime = self.regime
