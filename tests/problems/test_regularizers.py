@@ -1,3 +1,6 @@
+import copy
+import pickle
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -121,3 +124,45 @@ def test_simplex_of_many_entries():
 def test_mistakes_are_named(build, message):
     with pytest.raises(tvsim.InputError, match=message):
         tvsim.load_model("ride_hailing").with_regularizer(build())
+
+
+def simplex_by_bisection(v, step):
+    def halve(_, ends):
+        middle = (ends[0] + ends[1]) / 2
+        too_much = jnp.clip(v - middle, 0, 1).sum() > 1
+        return jnp.where(too_much, middle, ends[0]), jnp.where(too_much, ends[1], middle)
+
+    return jnp.clip(v - sum(jax.lax.fori_loop(0, 60, halve, (v.min() - 1, v.max()))) / 2, 0, 1)
+
+
+def test_a_prox_that_bisects_gets_its_true_slope():
+    own, v = tvsim.CustomRegularizer(simplex_by_bisection), np.array([0.5, 0.4, -0.3, 0.3])
+    with jax.enable_x64(True):
+        slope = jax.jacfwd(own.prox)(jnp.array(v))
+    np.testing.assert_allclose(slope, tvsim.Simplex().prox_jacobian(v), atol=1e-6)
+
+
+@pytest.mark.exhaustive
+def test_a_prox_that_bisects_gets_its_true_steady_gain():
+    plain, y = tvsim.load_model("portfolio"), [0.1, 0.11, 0.12, 0.13, 0.14]
+    own = plain.with_regularizer(None).with_regularizer(tvsim.CustomRegularizer(simplex_by_bisection))
+    expected = (plain.solve(y + 1e-4 * np.eye(5)) - plain.solve(y)).T / 1e-4
+    gain = tvsim.linearize(tvsim.online_gradient(own, beta=1.0), y).dcgain()
+    np.testing.assert_allclose(gain, expected, atol=1e-4)
+
+
+def test_a_second_regularizer_is_not_taken_in_silence(caplog):
+    boxed = tvsim.load_model("tracking", n=2).with_regularizer(tvsim.Box(0, 1))
+    assert not caplog.text
+    assert isinstance(boxed.with_regularizer(tvsim.L1(1)).regularizer, tvsim.L1)
+    assert "replaces Box" in caplog.text
+
+
+@pytest.mark.parametrize("copied", [copy.deepcopy, lambda value: pickle.loads(pickle.dumps(value))])
+def test_problems_and_regularizers_can_be_copied(copied):
+    own = tvsim.CustomRegularizer(lambda v, step: jnp.maximum(v, 0))
+    for g in (own, tvsim.L1Box(0.5, 0, 9)):
+        problem = tvsim.load_model("ride_hailing", n=2, constraints=["x[0] <= y[1]"]).with_regularizer(g)
+        x = problem.solve([7.0, 3.0])
+        np.testing.assert_allclose(copied(problem).solve([7.0, 3.0]), x)
+        np.testing.assert_allclose(copied(g).prox(np.array([-1.0, 2.0])), g.prox(np.array([-1.0, 2.0])))

@@ -89,6 +89,15 @@ class Correction(Stepping):
             dt=dt,
         )
 
+    @property
+    def ends_in_set(self) -> bool:
+        """Whether u always meets the constraints, or else, with no sample, is off only in bounds on its entries."""
+        whole_steps = (
+            not self.guarded and self.solver.max_iterations is None and self.solver.ends_in_set(self.problem)
+        )
+        without_y = self.gaps is None or self.problem.polyhedron.is_a_box_without_y
+        return bool(self.problem.constraints and self.steps and whole_steps and without_y)
+
     def emit(
         self,
         w: Array,

@@ -39,13 +39,16 @@ def as_set(holds_u: Array, has_y: Array, y: Array, last: Array) -> Array:
     return xp.concatenate([xp.array([holds_u, has_y], float), y, *([] if last is None else [last])])
 
 
+def instance(problem: Problem, set: Array) -> Instance:
+    y, last = set[2 : 2 + problem.d], set[2 + problem.d :]
+    return Instance(problem, y, has_y=set[1] > 0.5, **from_last(last if len(last) else None))
+
+
 def project(problem: Problem, x: Array, set: Array, is_u: Array = False) -> Array:
     """The nearest point in g's domain, and in the `set` if there is one."""
     if set is None:
         return Instance(problem).project(x)
-    y, last = set[2 : 2 + problem.d], set[2 + problem.d :]
-    at = Instance(problem, y, has_y=set[1] > 0.5, **from_last(last if len(last) else None))
-    return at.project(x, is_u & (set[0] > 0.5))
+    return instance(problem, set).project(x, is_u & (set[0] > 0.5))
 
 
 def status_size(rows: int) -> int:

@@ -1,13 +1,14 @@
 """Gains K that are fixed or scheduled: x = w + K(u − w), projected onto the domain of g and the correction's set."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tvsim.arrays import Array, matvec, mean_diagonal, namespace, solve_definite
 from tvsim.blocks.block import Block, Signals
-from tvsim.blocks.feasible_set import HINTS, project, set_port
+from tvsim.blocks.correction import Correction
+from tvsim.blocks.feasible_set import HINTS, instance, project, set_port
 from tvsim.checks import as_floats, as_number
 from tvsim.errors import InputError
 from tvsim.problems import Problem
@@ -33,6 +34,7 @@ class StaticGain(Block):
 
     role, varies = "gain", False
     input_hints: ClassVar = HINTS
+    only_clips = False
 
     def __init__(self, problem: Problem, K: Any, *, name: str | None = None, dt: float = 1) -> None:
         if is_scheduled(K):
@@ -43,7 +45,17 @@ class StaticGain(Block):
             raise InputError(f"K has shape {gain.shape}, but it must be a number, {n} numbers or {n} by {n}.")
         super().__init__(inputs={"w": n, "u": n} | set_port(problem), outputs={"x": n}, name=name, dt=dt)
 
+    @classmethod
+    def after(cls, correction: Correction) -> Self:
+        """K = I. Where the correction leaves nothing to project, no search is compiled a second time."""
+        gain = cls(correction.problem, 1, dt=correction.dt)
+        if correction.ends_in_set:
+            gain.only_clips = True
+        return gain
+
     def emit(self, w: Array, u: Array, set: Array = None) -> Signals:
+        if self.only_clips and set is not None:
+            return {"x": instance(self.problem, set).clip(u, set[0] > 0.5), "K": self.K}
         change = matvec(self.K, u - w) if self.K.ndim == 2 else self.K * (u - w)
         is_u = set is not None and ((np.eye(len(w)) if self.K.ndim == 2 else 1) == self.K).all()
         x = w + change if set is None else namespace(w, u).where(is_u, u, w + change)

@@ -9,7 +9,6 @@ from typing import Any, Literal, TypeVar, cast
 from numpy.typing import ArrayLike
 
 from tvsim.blocks.averaging import Average
-from tvsim.blocks.block import Block
 from tvsim.blocks.correction import Correction
 from tvsim.blocks.descent import MAX_STEPS, Jacobian
 from tvsim.blocks.diagram import Diagram, interconnect
@@ -138,7 +137,7 @@ def prediction_correction(
     array([0., 1., 4., 6.])
     """
     steps = _predict_and_correct(problem, predictor, P, C, alpha, beta, solver, x0, dt)
-    return interconnect([*steps, StaticGain(problem, 1, dt=dt)], name="prediction_correction")
+    return interconnect([*steps, StaticGain.after(steps[-1])], name="prediction_correction")
 
 
 @_named_method
@@ -186,7 +185,7 @@ def online_gradient(
         Correction(problem, C, beta, solver=steps, gaps="hold", dt=dt),
     )
     _note_if_slow(solver, correction)
-    gain = StaticGain(problem, 1, dt=dt)
+    gain = StaticGain.after(correction)
     if not average:
         return interconnect([delay, correction, gain], name="online_gradient")
     weight = min(1.0, problem.mu * correction.step_size / (2 - problem.mu * correction.step_size))
@@ -266,7 +265,7 @@ def smooth_then_solve(problem: Problem, *, weight: float, dt: float = 1) -> Diag
     mean = Average(problem.d, weight, gaps=True, dt=dt).renamed(value="y", average="smoothed")
     solve = _solve(problem, None, dt).renamed(y="smoothed")
     return interconnect(
-        [mean, Prediction(problem, 0, dt=dt), solve, StaticGain(problem, 1, dt=dt)], name="smooth_then_solve"
+        [mean, Prediction(problem, 0, dt=dt), solve, StaticGain.after(solve)], name="smooth_then_solve"
     )
 
 
@@ -279,7 +278,8 @@ def solve_each_sample(problem: Problem, *, dt: float = 1) -> Diagram:
     >>> simulate(solve_each_sample(load_model("tracking", n=1)), [8.0, 2.0]).x.values.ravel()
     array([8., 2.])
     """
-    blocks = [Prediction(problem, 0, dt=dt), _solve(problem, "hold", dt), StaticGain(problem, 1, dt=dt)]
+    solve = _solve(problem, "hold", dt)
+    blocks = [Prediction(problem, 0, dt=dt), solve, StaticGain.after(solve)]
     return interconnect(blocks, name="solve_each_sample")
 
 
@@ -294,7 +294,7 @@ def _predict_and_correct(
     x0: ArrayLike | None,
     dt: float,
     jacobian: Jacobian = False,
-) -> list[Block]:
+) -> list[Any]:
     source = as_predictor(predictor, problem, gaps=True, dt=dt)
     terms = getattr(source, "terms", 1)
     # Extrapolation amplifies noise, so the last value seen fills a gap better.

@@ -107,6 +107,15 @@ class Instance:
         xp = namespace(x, is_allowed)
         return when(xp.logical_not(is_allowed), nearest, x, xp)
 
+    def clip(self, x: Array, is_allowed: Array) -> Array:
+        """`project`, for a set that is a box."""
+        shape, xp = self.problem.polyhedron, namespace(x, is_allowed)
+
+        def clipped(x: Array) -> Array:
+            return xp.clip(xp.clip(x, *shape.box(self.search().limits)), *shape.constant_box)
+
+        return when(xp.logical_not(is_allowed), clipped, x, xp)
+
     def multipliers(self, search: Search) -> Array:
         """Each row's multiplier, as the rise in cost."""
         shape = self.problem.polyhedron

@@ -52,6 +52,10 @@ class Solver:
         """Whether a step searches for active rows."""
         return bool(problem.constraints)
 
+    def ends_in_set(self, problem: Problem) -> bool:
+        """Whether every step ends in the set."""
+        return True
+
     def memory_size(self, problem: Problem, jacobian: bool) -> int:
         """How many numbers of its own carry over to the next sample."""
         return 0

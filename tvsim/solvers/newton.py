@@ -27,6 +27,9 @@ class Newton(Solver):
     def searches(self, problem: Problem) -> bool:
         return not problem.is_smooth
 
+    def ends_in_set(self, problem: Problem) -> bool:
+        return problem.is_quadratic  # a damped step stops short of it
+
     def run(self, at: Instance, steps: Array, size: Array, constants: Array, iterate: Iterate) -> Iterate:
         x, search, left, _ = newton_steps(at, iterate.x, iterate.search, steps)
         return Iterate(x, None if iterate.directions is None else left * iterate.directions, search)

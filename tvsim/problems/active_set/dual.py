@@ -81,8 +81,11 @@ def nearest(
 
 def _start(program: Program, guess: Array, xp: Any) -> _State:
     rows, places = program.rows, np.arange(len(guess))
-    usable = abs(xp.where(guess > 0, rows.upper, rows.lower)) < np.inf
-    guess = xp.where(usable, xp.clip(guess, -rows.cap, rows.cap), 0.0)
+    distances = abs(xp.where(guess > 0, rows.upper, rows.lower)) / rows.norms
+    guess = xp.where(distances < np.inf, xp.clip(guess, -rows.cap, rows.cap), 0.0)
+    if rows.softness is None:  # huge multipliers, as a nearly empty set leaves, would cost z its digits
+        shifts = abs(guess) * rows.norms * xp.max(program.step)
+        guess = xp.where((shifts > 1e5 * (norm(program.v) + distances)).any(), 0.0, guess)
     chosen = (guess != 0) | (rows.equalities & (rows.lower == rows.upper))
 
     def enter(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -103,9 +106,12 @@ def _start(program: Program, guess: Array, xp: Any) -> _State:
 def _iterate(program: Program, state: _State, xp: Any) -> _State:
     rows, x = program.rows, program.prox.value(state.z)
     basis = state.basis.extended(program, state.z, state.side, state.order, state.valid, state.count, xp)
-    # v enters so that a solution at the origin is not refined for ever.
-    rounding = TOLERANCE * (norm(x) + 1e-6 * norm(program.v))
     yielded = None if rows.softness is None else rows.softness * state.multipliers
+    # x is no finer than the z that it follows. v enters so that a solution at the origin is not refined for ever.
+    scales = x**2 + (0.01 * program.prox.slope(state.z, state.z)) ** 2 + (1e-6 * program.v) ** 2
+    rounding = TOLERANCE * xp.sqrt(
+        scales.sum() + (0.0 if yielded is None else ((yielded / rows.norms) ** 2).sum())
+    )
     direction, slope = basis.newton(x, yielded, rounding, state.count, xp)
     state = either(
         slope > 0,

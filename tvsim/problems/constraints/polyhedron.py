@@ -60,6 +60,13 @@ class Polyhedron:
                 f"{self.constant_box[1][column]:g}, whatever the data. Check {', '.join(names)}."
             )
 
+    @property
+    def is_a_box_without_y(self) -> bool:
+        """Whether only bounds are left when the limits that depend on y are void."""
+        rows, ones = self.constraints, np.ones(self.n)
+        limits = np.array(self.general_limits(rows.limits(None, ones)))
+        return self.curved is None and bool(np.isinf(limits).all())
+
     def general_limits(self, limits: Limits) -> Limits:
         xp, general = namespace(*limits), self.constraints.general
         lower, upper = (

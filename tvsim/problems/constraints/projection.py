@@ -165,7 +165,9 @@ def _give_way(shape: Polyhedron, guess: Array, limits: Limits, xp: Any) -> tuple
     start = prox.value(guess), xp.zeros(len(rows.matrix)), xp.asarray(True)
     x = loop(MOST_PASSES, lambda carry: carry[2], approach, start, xp)[0]
     values = constraints.values(x)
-    return x, (xp.where(values < lower, values, lower), xp.where(values > upper, values, upper))
+    # A set that only touches a curved one has no multipliers, so it gets a little room.
+    room = 0.0 if shape.curved is None else 0.1 * constraints.accuracy(x)
+    return x, (xp.where(values < lower, values - room, lower), xp.where(values > upper, values + room, upper))
 
 
 def _with_entries(rows: Rows, limits: Limits, cap: np.ndarray | float, xp: Any) -> Rows:

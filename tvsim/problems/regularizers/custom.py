@@ -1,13 +1,15 @@
 """A regularizer from the user's own functions."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from tvsim.arrays import Array, namespace
+from tvsim.copying import Copyable
 from tvsim.errors import InputError
 from tvsim.problems.regularizers.base import Regularizer
 
@@ -26,7 +28,14 @@ class CustomRegularizer(Regularizer):
     project : callable, optional
         `project(x)`, the nearest point of g's domain. The default is the prox with a vanishing step.
     jacobian : callable, optional
-        `jacobian(v, step)`, a generalized Jacobian of the prox. The default differentiates `prox`.
+        `jacobian(v, step)`, a generalized Jacobian of the prox. The default differentiates `prox`, and takes
+        differences wherever they contradict the result, as they do for a prox that bisects.
+
+    Examples
+    --------
+    >>> positive = CustomRegularizer(lambda v, step: v * (v > 0))
+    >>> load_model("tracking", n=2).with_regularizer(positive).solve([-1.0, 2.0]).round(6) + 0
+    array([0., 2.])
     """
 
     def __init__(
@@ -37,10 +46,11 @@ class CustomRegularizer(Regularizer):
         project: Callable[[Array], Array] | None = None,
         jacobian: Callable[[Array, Array], Array] | None = None,
     ) -> None:
-        self._prox = _Batched(prox, "(n),()->(n)")
+        jacobian = jacobian or _slope_of(prox)
+        self._prox = _Batched(prox, "(n),()->(n)", jacobian)
         self._value = value and _Batched(value, "(n)->()")
-        self._project = project and _Batched(project, "(n)->(n)")
-        self._jacobian = _Batched(jacobian or partial(_differentiate, prox), "(n),()->(n,n)")
+        self._project = project and _Batched(project, "(n)->(n)", _slope_of(project))
+        self._jacobian = _Batched(jacobian, "(n),()->(n,n)")
 
     def check_size(self, n: int) -> None:
         try:
@@ -63,13 +73,21 @@ class CustomRegularizer(Regularizer):
         return self._value(x) if self._value else super().value(x)
 
 
-class _Batched:
+class _Batched(Copyable):
     """A function of one vector, extended to leading axes and to both array libraries."""
 
-    def __init__(self, function: Callable[..., Array], signature: str) -> None:
-        self.compiled = jax.jit(jnp.vectorize(function, signature=signature))
-        self.plain = np.vectorize(function, signature=signature, otypes=[float])
-        self.traceable = True
+    def __init__(
+        self, function: Callable[..., Array], signature: str, jacobian: Callable[..., Array] | None = None
+    ) -> None:
+        self.function, self.signature, self.jacobian, self.traceable = function, signature, jacobian, True
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "compiled"}
+
+    @cached_property
+    def compiled(self) -> Callable[..., Array]:
+        function = self.function if self.jacobian is None else _with_slope(self.function, self.jacobian)
+        return jax.jit(jnp.vectorize(function, signature=self.signature))
 
     def __call__(self, *arguments: Array) -> Array:
         if namespace(*arguments) is jnp:
@@ -81,20 +99,40 @@ class _Batched:
                     return np.array(self.compiled(*arguments))
             except (TypeError, IndexError):  # what JAX raises when NumPy code meets a traced array
                 self.traceable = False
-            return self.plain(*arguments)
+            return np.vectorize(self.function, signature=self.signature, otypes=[float])(*arguments)
 
 
 def _for_each_vector(step: Array) -> Array:
     return step[..., 0] if np.ndim(step) else step
 
 
-def _differentiate(prox: Callable[[Array, Array], Array], v: Array, step: Array) -> Array:
-    nudge = 1e-6 * (1 + abs(v).max())
+def _with_slope(function: Callable[..., Array], jacobian: Callable[..., Array]) -> Callable[..., Array]:
+    """The function, with this Jacobian in its first argument wherever JAX differentiates it. The step is held."""
+    wrapped = jax.custom_jvp(lambda *arguments: function(*arguments))
+    wrapped.defjvp(lambda arguments, tangents: (function(*arguments), jacobian(*arguments) @ tangents[0]))
+    return wrapped
 
-    def slope(direction: Array) -> Array:
-        return (prox(v + nudge * direction, step) - prox(v - nudge * direction, step)) / (2 * nudge)
 
-    if not isinstance(v, jax.Array):
-        return np.array([slope(direction) for direction in np.eye(len(v))]).T
-    exact = jax.jacfwd(prox)(v, step)  # NaN where a formula has a kink, as a norm has at zero
-    return jnp.where(jnp.isfinite(exact).all(), exact, jax.vmap(slope, out_axes=1)(jnp.eye(len(v))))
+def _slope_of(function: Callable[..., Array]) -> Callable[..., Array]:
+    return lambda *arguments: _differentiate(function, *arguments)
+
+
+def _differentiate(function: Callable[..., Array], v: Array, *others: Array) -> Array:
+    xp, largest = namespace(v), abs(v).max()
+    nudges, here = 1e-5 * abs(v) + 1e-7 * xp.where(largest > 0, largest, 1.0), function(v, *others)
+
+    def slopes(sign: float) -> Array:
+        points = v + sign * nudges * np.eye(len(v))
+        if xp is np:
+            return ((np.array([function(point, *others) for point in points]) - here).T) / (sign * nudges)
+        return (jax.vmap(lambda point: function(point, *others))(points) - here).T / (sign * nudges)
+
+    ahead, behind = slopes(1.0), slopes(-1.0)
+    if xp is np:
+        return (ahead + behind) / 2
+    # At a kink any slope between the two sides will do. A formula's is NaN at one such as a norm's at zero.
+    derived, margin = jax.jacfwd(function)(v, *others), 1e-4
+    between = (jnp.minimum(ahead, behind) - margin <= derived) & (
+        derived <= jnp.maximum(ahead, behind) + margin
+    )
+    return jnp.where(between.all(0), derived, (ahead + behind) / 2)
