@@ -37,8 +37,10 @@ DIALECTS = {
     "spaces": lambda t: t.to_csv(sep=" ", date_format="%Y-%m-%dT%H:%M").replace(" ", "   "),
     "padded and quoted": lambda t: t.to_csv(quoting=1).replace(",", ", "),
     "declared separator": lambda t: "sep=;\n" + t.to_csv(sep=";"),
-    "trailing separators": lambda t: t.to_csv(lineterminator=",,\n"),
-    "trailing separators below the header": lambda t: t.to_csv(lineterminator=",\n").replace(",\n", "\n", 1),
+    "trailing separators": lambda t: t.to_csv(lineterminator="\n").replace("\n", ",,\n"),
+    "trailing separators below the header": lambda t: (
+        t.to_csv(lineterminator="\n").replace("\n", ",\n").replace(",\n", "\n", 1)
+    ),
     "decimal commas": lambda t: t.to_csv(sep=";", decimal=","),
     "quoted decimal commas": lambda t: t.to_csv(decimal=","),
     "thousands dots": lambda t: spelt(t, lambda v: f"{v:,}".translate(SWAP), sep=";"),

@@ -174,7 +174,10 @@ def test_time_across_the_columns(read, names):
     values = np.random.default_rng(0).normal(size=(3, len(names))).round(4)
     table = pd.DataFrame(values, pd.Index(["Chad", "Peru", "Laos"], name="Country"), names)
     table.insert(0, "Unit", "%")
-    series = read('"Source","Made up",\n\n"Updated","2024-01-01",\n\n' + table.to_csv(lineterminator=",\n"))
+    series = read(
+        '"Source","Made up",\n\n"Updated","2024-01-01",\n\n'
+        + table.to_csv(lineterminator="\n").replace("\n", ",\n")
+    )
     np.testing.assert_array_equal(series, values.T)
     np.testing.assert_array_equal(series.time, names if names[0] == 1990 else MONTHS)
     assert series.signal.values.tolist() == ["Chad", "Peru", "Laos"]

@@ -40,7 +40,6 @@ def make(tmp_path):
         ("f4", WILD, {"valid_range": np.float32([0, 100])}),
         ("i4", -WILD, {"valid_min": np.int32(-100)}),
         ("i2", WILD, {"scale_factor": 0.01, "valid_max": np.int16(10_000)}),
-        ("i1", WILD + 100, {"_Unsigned": "true", "valid_max": np.int8(-56)}),
         ("f8", WILD, {"missing_value": [120.0, 121.0]}),
     ],
 )
@@ -50,6 +49,11 @@ def test_fills_and_invalid_values_are_missing(make, kind, values, attrs):
         expected = file["load"][:].astype(float).filled(np.nan)
     assert np.flatnonzero(np.isnan(expected)).tolist() == [2]
     np.testing.assert_allclose(read_series(path)[:, 0], expected)
+
+
+def test_unsigned_bytes_have_an_unsigned_range(make):
+    path = make("i1", WILD + 115, _Unsigned="true", valid_max=np.uint8(200).view("i1"))
+    np.testing.assert_array_equal(read_series(path)[:, 0], UNWRITTEN.filled(np.nan) + 115)
 
 
 @pytest.mark.parametrize("form", ["NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF3_64BIT_DATA", "NETCDF4"])

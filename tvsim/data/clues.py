@@ -66,7 +66,7 @@ class Head:
 
     def is_years(self) -> bool:
         steps = np.abs(np.diff(self.numbers))
-        return (
+        return bool(
             self.is_whole(1700, 2100)
             and np.count_nonzero(steps > 1) <= len(steps) / 10
             and (not len(steps) or _is_ordered(self.numbers))
