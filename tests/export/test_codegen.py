@@ -325,10 +325,13 @@ def flat(function):
 
 
 def routine(function, size=SIZE):
-    with jax.enable_x64(True):
-        shapes = {"x": (size,), "y": jax.eval_shape(flat(function), np.zeros(size)).shape}
-    step = lambda _, values: ({"y": flat(function)(values["x"])}, [])  # noqa: E731
-    return translate(step, [], shapes, failures=[], overrun="9", work="work."), shapes["y"][0]
+    results = {}
+
+    def step(_, values):
+        results["y"] = flat(function)(values["x"])
+        return results, []
+
+    return translate(step, [], {"x": (size,)}, failures=[], overrun="9", work="work."), results["y"].size
 
 
 def source(functions):

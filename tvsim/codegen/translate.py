@@ -43,14 +43,15 @@ def translate(
     work: str,
     origins: Sequence[str] = (),
 ) -> Routine:
-    """Translate `function(constants, values)`, which returns the arguments' new values and a flag for each failure.
+    """Translate `function(constants, values)`, which returns a dict of values to assign, and a flag for each failure.
 
     Parameters
     ----------
     constants : pytree of arrays
         They are traced as data, as the engine traces them, and then written into the code.
     arguments : dict
-        The shape of each double, or array of doubles, by the C expression that names it.
+        The shape of each double, or array of doubles, by the C expression that names it. The results go by such
+        names too, which may be the same.
     failures : list of str
         The C expressions to return as soon as a flag is set. No argument is changed then.
     overrun : str
@@ -70,6 +71,7 @@ def translate(
     for flag, status in zip(flags, failures, strict=True):
         if not flag.entry.is_number(0):
             code.body.insert(_ready(flag.entry, code.body), Leave(flag.entry, status))
+    arrays |= {name: Array(x.shape, DOUBLE, argument=name) for name, x in values.items() if name not in arrays}
     code.fill_together([arrays[name] for name in values], list(values.values()))
 
     body = code.body

@@ -1,11 +1,10 @@
 """A live step with all of `Stepper`'s checks as one pure function, which becomes C."""
 
+import itertools
 import math
 from collections.abc import Callable, Mapping
-from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -15,7 +14,10 @@ from tvsim.blocks.block import Block, Shape, Signals, compile_failure, join, sep
 from tvsim.engine.adapters import Untraceable
 from tvsim.engine.compiled import CompiledRunner
 from tvsim.engine.runners import Runner
+from tvsim.engine.tally import Tally, verdicts
 from tvsim.errors import InputError
+
+Ports = tuple[tuple[str, Shape], ...]
 
 #: Why a step can fail, in the order of the status codes, which start at 1.
 FAILURES = {
@@ -37,53 +39,53 @@ class Rules(NamedTuple):
 class GuardedStep:
     """From `inputs`, `memory`, `samples` and `scale` to the last three anew, `outputs`, and the number of `gaps`.
 
-    `scale` is the largest input so far. The inputs lack the flags `missing` if NaN takes their place.
+    `scale` is the largest input so far. The inputs lack the flags `missing` if NaN takes their place. With
+    constraints it also gives the solvers' `reports`, and adds to the counts `infeasible` and `unconverged`.
+
+    Attributes
+    ----------
+    inputs, outputs, reports : tuple of (name, shape)
+        The last two are known once it is translated.
     """
 
     def __init__(self, runner: Runner, states: int, rules: Rules) -> None:
         if not isinstance(runner, CompiledRunner):
             raise InputError(f"only a diagram that compiles can be exported to C, and {runner.note}")
-        for block, name in zip(runner.wiring.systems, runner.wiring.names, strict=True):
-            if failure := compile_failure(separate(block)[0]):
-                raise InputError(
-                    f"only a diagram that compiles can be exported to C. {Untraceable(name, failure)}."
-                )
         self._runner, self._program, self.states, self.rules = runner, runner.program, states, rules
-        self.inputs = tuple(
-            port for port in runner.program.plan.inputs if port[0] != "missing" or not rules.gaps
-        )
-
-    @cached_property
-    def outputs(self) -> tuple[tuple[str, Shape], ...]:
-        """The diagram's outputs, and then the recorded signals."""
-        with jax.enable_x64(True):
-            packed = np.zeros(size(self._program.plan.inputs) + len(self._runner.wiring.initial_state))
-            jax.eval_shape(self._program.step, self._runner.numbers, packed)
-        return tuple(self._program.shapes.items())
+        self.inputs = tuple(port for port in runner.program.plan.inputs if port[0] != "missing" or not rules.gaps)
+        self.outputs: Ports = ()
+        self.reports: Ports = ()
 
     def translate(
         self, given: Mapping[str, str], returned: Mapping[str, str], prefix: str, work: str
     ) -> codegen.Routine:
         """In C, with these expressions for the arguments and the wanted results, and this before each status."""
-        shapes = {"inputs": (size(self.inputs),), "outputs": (size(self.outputs),), "memory": (self.states,)}
+        shapes, wiring = {"inputs": (size(self.inputs),), "memory": (self.states,)}, self._runner.wiring
 
         def function(numbers: list[Array], values: Signals) -> tuple[Signals, list[Array]]:
             results, flags = self._step(numbers, **{name: values[place] for name, place in given.items()})
             return {place: results[name] for name, place in returned.items()}, flags
 
         *failures, overrun = (prefix + name for name in FAILURES)
-        return codegen.translate(
-            function,
-            self._runner.numbers[:-1],
-            {place: shapes.get(name, ()) for name, place in (*given.items(), *returned.items())},
-            failures=failures,
-            overrun=overrun,
-            work=work,
-            origins=self._runner.wiring.names,
-        )
+        arguments = {place: shapes.get(name, ()) for name, place in given.items()}
+        try:
+            return codegen.translate(
+                function,
+                self._runner.numbers[:-1],
+                arguments,
+                failures=failures,
+                overrun=overrun,
+                work=work,
+                origins=wiring.names,
+            )
+        except Exception:
+            for block, name in zip(wiring.systems, wiring.names, strict=True):
+                if failure := compile_failure(separate(block)[0]):
+                    raise InputError(f"{Untraceable(name, failure)}. Until then it cannot be exported to C.") from None
+            raise
 
     def _step(
-        self, numbers: list[Array], inputs: Array, memory: Array, samples: Array, scale: Array
+        self, numbers: list[Array], inputs: Array, memory: Array, samples: Array, scale: Array, **counts: Array
     ) -> tuple[Signals, list[Array]]:
         plan, signals, bad = self._program.plan, split(inputs, self.inputs), jnp.zeros((), bool)
         gaps = jnp.isnan(signals[self.rules.gaps]) if self.rules.gaps else np.zeros(0, bool)
@@ -103,17 +105,22 @@ class GuardedStep:
             states.append(split(memory[start:] if start < self.states else samples[None], block.ports.state))
             start += size(block.ports.state)
         states, values = plan.step(blocks, states, signals)
-        outputs = jnp.concatenate(
-            [value.ravel() for value in plan.read(values, self._program.record).values()]
-        )
+        shown = plan.read(values, self._program.record)
+        reports = {wire: shown.pop(wire) for wire in Tally.of(self._runner.wiring).wires}
+        self.outputs, self.reports = (tuple((k, v.shape) for k, v in each.items()) for each in (shown, reports))
+        outputs = join(shown, self.outputs)
         parts = [join(state, block.ports.state) for block, state in zip(blocks, states, strict=True)]
         memory = jnp.concatenate(parts)[: self.states]
 
         decisions = outputs[: len(self._runner.wiring.output_labels)]
         sound = jnp.isfinite(memory).all() & (abs(decisions) / self.rules.growth <= scale).all()
         results = {"outputs": outputs, "memory": memory, "samples": samples + 1, "scale": scale}
+        results |= {"gaps": gaps.sum(dtype=float), "reports": join(reports, self.reports)}
+        if counts:
+            stopped, empty = verdicts([*reports.values()])
+            results |= {"unconverged": counts["unconverged"] + stopped, "infeasible": counts["infeasible"] + empty}
         ended = self.rules.horizon < math.inf and samples >= self.rules.horizon
-        return results | {"gaps": gaps.sum(dtype=float)}, [bad, ~sound, jnp.asarray(ended)]
+        return results, [bad, ~sound, jnp.asarray(ended)]
 
 
 class _Marked:
@@ -128,5 +135,11 @@ class _Marked:
         return getattr(self._block, name)
 
 
-def size(ports: tuple[tuple[str, Shape], ...]) -> int:
+def size(ports: Ports) -> int:
     return sum(math.prod(shape) for _, shape in ports)
+
+
+def spans(ports: Ports, start: int = 0) -> list[slice]:
+    """Where each signal lies in their joined vector."""
+    ends = itertools.accumulate((math.prod(shape) for _, shape in ports), initial=start)
+    return [slice(*pair) for pair in itertools.pairwise(ends)]

@@ -2,9 +2,7 @@
 
 import contextlib
 import ctypes
-import itertools
 import logging
-import math
 import os
 import shlex
 import subprocess
@@ -17,11 +15,11 @@ from typing import Any
 import numpy as np
 
 from tvsim.blocks.block import Signals
-from tvsim.engine.guarded import FAILURES, GuardedStep, size
+from tvsim.engine.guarded import FAILURES, GuardedStep, size, spans
 from tvsim.errors import InputError
 
 _GIVEN = {name: name for name in ("inputs", "memory", "samples", "scale")}
-_RETURNED = {"scale": "result[0]", "gaps": "result[1]", "outputs": "outputs", "memory": "next"}
+_RETURNED = {"scale": "result[0]", "gaps": "result[1]", "outputs": "outputs", "reports": "reports", "memory": "next"}
 
 
 class NativeStep:
@@ -29,12 +27,12 @@ class NativeStep:
 
     def __init__(self, step: GuardedStep) -> None:
         routine = step.translate(_GIVEN, _RETURNED, "", "work.")
-        self._inputs, self._memory = step.inputs, 2 + size(step.outputs)
+        ports = step.outputs + step.reports
+        self._inputs, self._memory = step.inputs, 2 + size(ports)
         self._length = self._memory + step.states
-        starts = itertools.accumulate((math.prod(shape) for _, shape in step.outputs), initial=2)
         self._outputs = [
-            (name, slice(start, start + math.prod(shape)), None if len(shape) == 1 else shape)
-            for (name, shape), start in zip(step.outputs, starts, strict=False)
+            (name, span, None if len(shape) == 1 else shape)
+            for (name, shape), span in zip(ports, spans(ports, 2), strict=True)
         ]
         lines = [
             "#include <math.h>\n#include <stdint.h>",
@@ -44,6 +42,7 @@ class NativeStep:
             "int step(const double *restrict inputs, const double *restrict memory, double samples, double scale,",
             "double *restrict result) {",
             f"double *outputs = result + 2, *next = result + {self._memory};",
+            f"double *reports = outputs + {size(step.outputs)};",
             *routine.body,
             "return OK; }\n",
         ]

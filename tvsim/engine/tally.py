@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tvsim.arrays import Array, namespace
 from tvsim.blocks.block import Signals, port_names
 from tvsim.blocks.feasible_set import rows_in
 from tvsim.engine.wiring import Wiring
@@ -36,8 +37,7 @@ class Tally(NamedTuple):
         statuses = [np.atleast_2d(signals.pop(wire)) for wire in self.wires]
         if not any(status.any() for status in statuses):
             return self
-        stopped = np.any([status[:, 0] for status in statuses], axis=0)
-        empty = np.any([status[:, 1:].any(1) for status in statuses], axis=0)
+        stopped, empty = verdicts(statuses)
         gave_way = self.gave_way.copy()
         for status, labels in zip(statuses, self.wires.values(), strict=True):
             counts = rows_in(status[empty]).sum(0)
@@ -51,6 +51,13 @@ class Tally(NamedTuple):
         return Tally(
             self.wires, self.infeasible + int(empty.sum()), self.unconverged + int(stopped.sum()), gave_way
         )
+
+
+def verdicts(statuses: list[Array]) -> tuple[Array, Array]:
+    """For one sample or for each: whether any search stopped at its limit, and whether any set was empty."""
+    xp = namespace(*statuses)
+    stopped = xp.stack([status[..., 0] != 0 for status in statuses]).any(0)
+    return stopped, xp.concatenate([status[..., 1:] for status in statuses], axis=-1).any(-1)
 
 
 def attributes(tallies: list[Tally]) -> dict[str, Any]:

@@ -1,7 +1,5 @@
 """The two files of an export. The templates hold the interface, and none of the algorithm."""
 
-import itertools
-import math
 import textwrap
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,7 +13,7 @@ import tvsim
 from tvsim import codegen
 from tvsim.blocks.block import Shape
 from tvsim.engine import Stepper
-from tvsim.engine.guarded import FAILURES, size
+from tvsim.engine.guarded import FAILURES, Ports, size, spans
 from tvsim.errors import InputError
 from tvsim.export.names import as_name, identifier, macro_names
 from tvsim.export.self_test import TOLERANCE, self_test
@@ -23,7 +21,10 @@ from tvsim.files import PathLike, atomic_path
 from tvsim.problems import Problem
 from tvsim.tuning import TunedFilter
 
-_KEPT = {name: f"state->{name}" for name in ("memory", "samples", "scale")}
+_COUNTS = {
+    "infeasible": "at which no point met all constraints, so that some gave way",
+    "unconverged": "at which the solver stopped at its limit of iterations",
+}
 
 
 def export_c(
@@ -101,9 +102,9 @@ def _stepper(system: Any, record: Sequence[str]) -> Stepper:
 
 def _texts(stepper: Stepper, name: str, columns: Sequence[str], test_inputs: ArrayLike | None) -> list[str]:
     step, prefix = stepper._guarded(), f"{name.upper()}_"
-    routine = step.translate(
-        _KEPT | {"inputs": "inputs"}, _KEPT | {"outputs": "outputs"}, prefix, "state->work."
-    )
+    counts = _COUNTS if stepper.tally.wires else {}
+    kept = {member: f"state->{member}" for member in ("memory", "samples", "scale", *counts)}
+    routine = step.translate(kept | {"inputs": "inputs"}, kept | {"outputs": "outputs"}, prefix, "state->work.")
     start, scale, samples = stepper.state, stepper._scale, stepper.samples
     filled = np.flatnonzero(start)
     problems = [
@@ -124,6 +125,7 @@ def _texts(stepper: Stepper, name: str, columns: Sequence[str], test_inputs: Arr
         "outputs": _signals(step.outputs),
         "sizes": {"inputs": size(step.inputs), "outputs": size(step.outputs)},
         "failures": FAILURES,
+        "counts": counts,
         "routine": routine,
         "samples": samples,
         "scale": scale,
@@ -144,20 +146,10 @@ def _texts(stepper: Stepper, name: str, columns: Sequence[str], test_inputs: Arr
     return [templates.get_template(f"export.{kind}.jinja").render(facts) for kind in "hc"]
 
 
-def _signals(ports: tuple[tuple[str, Shape], ...]) -> list[dict[str, Any]]:
-    starts = itertools.accumulate((math.prod(shape) for _, shape in ports), initial=0)
-    return [
-        {
-            "name": name,
-            "macro": macro,
-            "start": start,
-            "shape": " by ".join(map(str, shape or (1,))),
-            "rank": len(shape),
-        }
-        for (name, shape), macro, start in zip(
-            ports, macro_names(name for name, _ in ports), starts, strict=False
-        )
-    ]
+def _signals(ports: Ports) -> list[tuple[str, Shape, str, int]]:
+    """Each signal's name, shape, macro and start."""
+    macros = macro_names(name for name, _ in ports)
+    return [(*port, macro, span.start) for port, macro, span in zip(ports, macros, spans(ports), strict=True)]
 
 
 def _paragraph(text: str) -> str:
