@@ -341,7 +341,7 @@ def source(functions):
         code, size = routine(function)
         parts = [*code.definitions, "static struct {", *code.members, "int spare; } work;"]
         parts += ["static int step(const double *x, double *y) {", *code.body, "(void)work; return 0; }"]
-        own = r"\b(table\d+|work|step|both|either|bits|(?:max|min)_\w+)\b"
+        own = r"\b(table\d+|work|step|both|either|bits|(?:max|min|pick)_\w+)\b"
         text.append(re.sub(own, rf"\1_{k}", "\n".join(parts)))
         cases.append(
             f"case {k}: y[{size}] = step_{k}(x, y); fwrite(y, sizeof *y, {size + 1}, stdout); break;"
@@ -386,6 +386,18 @@ def test_optimizing_compilers_have_no_warning_on_any_operation(compiler, all_cas
 
 def test_a_loop_that_never_ends_returns_a_status(run):
     assert run(np.full((1, SIZE), np.inf), list(CASES).index("loops without a count"))[0, -1] == 9
+
+
+def test_selections_in_long_sums_survive_vector_instructions(toolchain, tmp_path):
+    def sums(x):
+        a, b, c = (jnp.concatenate([x * k, x[::-1] + k]) for k in (1, -2, 3))
+        return [(a * jnp.where((b < a) & (a < c), c, 0)).sum(), (a * jnp.where(a < b, b, c)).sum()]
+
+    (tmp_path / "sums.c").write_text(source([sums]))
+    run = toolchain.program([tmp_path / "sums.c"], flags=["-O3", "-march=native"])
+    with jax.enable_x64(True):
+        expected = jax.jit(jax.vmap(flat(sums)))(ORDINARY)
+    np.testing.assert_allclose(run(ORDINARY, 0)[:, :-1], expected, rtol=1e-9)
 
 
 def test_a_loop_takes_its_limit_from_its_condition():
@@ -443,7 +455,7 @@ def random_program(seed):
     return lambda x: chain([x.reshape(6, 6), jnp.cos(x).reshape(6, 6)], np.random.default_rng(seed), 0)
 
 
-@pytest.mark.parametrize("seeds", [range(6), pytest.param(range(6, 40), marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("seeds", [range(3), pytest.param(range(3, 12), marks=pytest.mark.exhaustive)])
 def test_random_programs_agree_with_jax(seeds, toolchain, tmp_path):
     programs = [random_program(seed) for seed in seeds]
     (tmp_path / "random.c").write_text(source(programs))

@@ -26,6 +26,7 @@ from tvsim.codegen.statements import Assign, Branch, Leave, Loop, Statement
 WIDTH, INDENT = 110, "    "
 _ATOM, _PRODUCT, _SUM, _LOOSE = range(4)
 _PRECEDENCE = {"*": _PRODUCT, "/": _PRODUCT, "%": _PRODUCT, "+": _SUM, "-": _SUM}
+_WIDE = "double", "int32_t", "int64_t", "uint64_t"
 _HELPERS = {
     # Unlike fmax and fmin, these hand on a NaN, so that a divergence shows.
     "max_double": "double max_double(double a, double b) { double c = a > b ? a : b; return a != a ? a : c; }",
@@ -33,11 +34,24 @@ _HELPERS = {
     **{
         f"{op}_{kind}": f"{kind} {op}_{kind}({kind} a, {kind} b) {{ return a {sign} b ? a : b; }}"
         for op, sign in (("max", ">"), ("min", "<"))
-        for kind in ("int32_t", "int64_t", "uint64_t")
+        for kind in _WIDE[1:]
     },
     # Unlike && and ||, these do not branch, so that loops can use vector instructions.
     "both": "int32_t both(int32_t a, int32_t b) { return a & b; }",
     "either": "int32_t either(int32_t a, int32_t b) { return a | b; }",
+    # Unlike ?:, these always read both values. gcc 12 miscompiles conditional reads in unrolled loops, with AVX2.
+    **{
+        f"pick_{kind}": f"{kind} pick_{kind}(int32_t first, {kind} a, {kind} b) "
+        f"{{ return b ^ ((a ^ b) & -({kind})first); }}"
+        for kind in _WIDE[1:]
+    },
+    "pick_double": """double pick_double(int32_t first, double a, double b) {
+    union { double real; int64_t whole; } x, y;
+    x.real = a;
+    y.real = b;
+    y.whole ^= (x.whole ^ y.whole) & -(int64_t)first;
+    return y.real;
+}""",
     "bits": "int64_t bits(double a) { union { double real; int64_t whole; } b; b.real = a; return b.whole; }",
 }
 
@@ -173,9 +187,9 @@ class Printer:
         if op in LIBM or op == "bits":
             return self._call(op, args)
         if op in ("max", "min"):
-            small = all(_fits(arg.bounds) for arg in args)
-            kind = {"f": "double", "u": "uint64_t", "i": "int32_t" if small else "int64_t"}[dtype.kind]
-            return self._call(f"{op}_{kind}", args)
+            return self._call(f"{op}_{_wide(args)}", args)
+        if op == "select" and any(arg.loads and arg.axes for arg in args[1:]) and not _is_partial(value):
+            return self._call(f"pick_{_wide(args[1:])}", args)
         if dtype == BOOL and op in "&|":
             return self._call("both" if op == "&" else "either", args)
         if op == "select":
@@ -200,6 +214,21 @@ class Printer:
         operands = [f"({wide}){self._text(arg, _ATOM)}" for arg in args]
         text = f" {op} ".join(operands) if len(args) == 2 else {"neg": "-", "not": "~"}[op] + operands[0]
         return f"({c_type(dtype)})({text})", _ATOM
+
+
+def _wide(values: tuple[Expr, ...]) -> str:
+    """The helpers' type that holds these values."""
+    signed = "int32_t" if all(_fits(value.bounds) for value in values) else "int64_t"
+    return {"f": "double", "u": "uint64_t", "i": signed}[values[0].dtype.kind]
+
+
+def _is_partial(value: Expr) -> bool:
+    """Whether the selection may guard an integer division or a conversion that C leaves undefined."""
+    return value.dtype.kind != "f" and any(
+        part.dtype.kind in "iu"
+        and (part.op in ("/", "%") or (part.op == "cast" and part.args[0].dtype.kind == "f"))
+        for part in value.walk()
+    )
 
 
 def _fits(bounds: tuple[float, float]) -> bool:

@@ -71,7 +71,9 @@ def translate(
     for flag, status in zip(flags, failures, strict=True):
         if not flag.entry.is_number(0):
             code.body.insert(_ready(flag.entry, code.body), Leave(flag.entry, status))
-    arrays |= {name: Array(x.shape, DOUBLE, argument=name) for name, x in values.items() if name not in arrays}
+    arrays |= {
+        name: Array(x.shape, DOUBLE, argument=name) for name, x in values.items() if name not in arrays
+    }
     code.fill_together([arrays[name] for name in values], list(values.values()))
 
     body = code.body

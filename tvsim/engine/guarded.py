@@ -52,7 +52,9 @@ class GuardedStep:
         if not isinstance(runner, CompiledRunner):
             raise InputError(f"only a diagram that compiles can be exported to C, and {runner.note}")
         self._runner, self._program, self.states, self.rules = runner, runner.program, states, rules
-        self.inputs = tuple(port for port in runner.program.plan.inputs if port[0] != "missing" or not rules.gaps)
+        self.inputs = tuple(
+            port for port in runner.program.plan.inputs if port[0] != "missing" or not rules.gaps
+        )
         self.outputs: Ports = ()
         self.reports: Ports = ()
 
@@ -81,11 +83,19 @@ class GuardedStep:
         except Exception:
             for block, name in zip(wiring.systems, wiring.names, strict=True):
                 if failure := compile_failure(separate(block)[0]):
-                    raise InputError(f"{Untraceable(name, failure)}. Until then it cannot be exported to C.") from None
+                    raise InputError(
+                        f"{Untraceable(name, failure)}. Until then it cannot be exported to C."
+                    ) from None
             raise
 
     def _step(
-        self, numbers: list[Array], inputs: Array, memory: Array, samples: Array, scale: Array, **counts: Array
+        self,
+        numbers: list[Array],
+        inputs: Array,
+        memory: Array,
+        samples: Array,
+        scale: Array,
+        **counts: Array,
     ) -> tuple[Signals, list[Array]]:
         plan, signals, bad = self._program.plan, split(inputs, self.inputs), jnp.zeros((), bool)
         gaps = jnp.isnan(signals[self.rules.gaps]) if self.rules.gaps else np.zeros(0, bool)
@@ -107,7 +117,9 @@ class GuardedStep:
         states, values = plan.step(blocks, states, signals)
         shown = plan.read(values, self._program.record)
         reports = {wire: shown.pop(wire) for wire in Tally.of(self._runner.wiring).wires}
-        self.outputs, self.reports = (tuple((k, v.shape) for k, v in each.items()) for each in (shown, reports))
+        self.outputs, self.reports = (
+            tuple((k, v.shape) for k, v in each.items()) for each in (shown, reports)
+        )
         outputs = join(shown, self.outputs)
         parts = [join(state, block.ports.state) for block, state in zip(blocks, states, strict=True)]
         memory = jnp.concatenate(parts)[: self.states]
@@ -118,7 +130,10 @@ class GuardedStep:
         results |= {"gaps": gaps.sum(dtype=float), "reports": join(reports, self.reports)}
         if counts:
             stopped, empty = verdicts([*reports.values()])
-            results |= {"unconverged": counts["unconverged"] + stopped, "infeasible": counts["infeasible"] + empty}
+            results |= {
+                "unconverged": counts["unconverged"] + stopped,
+                "infeasible": counts["infeasible"] + empty,
+            }
         ended = self.rules.horizon < math.inf and samples >= self.rules.horizon
         return results, [bad, ~sound, jnp.asarray(ended)]
 

@@ -19,7 +19,13 @@ from tvsim.engine.guarded import FAILURES, GuardedStep, size, spans
 from tvsim.errors import InputError
 
 _GIVEN = {name: name for name in ("inputs", "memory", "samples", "scale")}
-_RETURNED = {"scale": "result[0]", "gaps": "result[1]", "outputs": "outputs", "reports": "reports", "memory": "next"}
+_RETURNED = {
+    "scale": "result[0]",
+    "gaps": "result[1]",
+    "outputs": "outputs",
+    "reports": "reports",
+    "memory": "next",
+}
 
 
 class NativeStep:

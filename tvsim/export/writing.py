@@ -104,7 +104,9 @@ def _texts(stepper: Stepper, name: str, columns: Sequence[str], test_inputs: Arr
     step, prefix = stepper._guarded(), f"{name.upper()}_"
     counts = _COUNTS if stepper.tally.wires else {}
     kept = {member: f"state->{member}" for member in ("memory", "samples", "scale", *counts)}
-    routine = step.translate(kept | {"inputs": "inputs"}, kept | {"outputs": "outputs"}, prefix, "state->work.")
+    routine = step.translate(
+        kept | {"inputs": "inputs"}, kept | {"outputs": "outputs"}, prefix, "state->work."
+    )
     start, scale, samples = stepper.state, stepper._scale, stepper.samples
     filled = np.flatnonzero(start)
     problems = [
