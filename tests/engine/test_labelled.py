@@ -63,3 +63,18 @@ def test_a_stepper_bridges_the_gap_between_two_tables(with_held_forecast):
     np.testing.assert_allclose(
         stepper.run(Y[7:][["b", "a"]], forecast=FORECAST[7:])["x"], with_held_forecast[7:]
     )
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        Y.set_axis(np.sort(np.random.default_rng(0).random(12))),
+        Y.set_axis(TIMES[:6].repeat(2)),
+        pd.DataFrame({"time": np.arange(12.0), "a": Y["a"].to_numpy()}),
+    ],
+    ids=["uneven", "repeated", "a signal named time"],
+)
+def test_a_table_that_no_file_could_be_still_runs_by_position(table, caplog):
+    plain = tvsim.simulate(LOOP, table.to_numpy(), forecast=FORECAST.to_numpy())
+    assert np.array_equal(tvsim.simulate(LOOP, table, forecast=FORECAST.to_numpy()).x, plain.x)
+    assert ("taken in their order" in caplog.text) == ("time" not in table)

@@ -1,5 +1,6 @@
 """A diagram's inputs where they come with times and names. Plain arrays never load the reader."""
 
+import logging
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
@@ -12,9 +13,19 @@ from tvsim.errors import InputError
 LABELLED = (pd.Series, pd.DataFrame, xr.DataArray, Mapping)
 
 
-def read_inputs(y: Any, inputs: dict[str, Any]) -> tuple[Any, dict[str, np.ndarray]]:
-    """The data, sorted and filled as a file would be, and the other inputs as arrays on the same rows."""
-    series = _read(y)
+def read_inputs(y: Any, inputs: dict[str, Any], size: int = 0) -> tuple[Any, dict[str, np.ndarray]]:
+    """The data, sorted and filled as a file would be, and the other inputs as arrays on the same rows.
+
+    A table of `size` numeric columns holds only signals, whatever their names suggest.
+    """
+    try:
+        series = _read(y, size)
+    except InputError as reason:
+        as_array(y, "y")
+        logging.getLogger("tvsim").warning(
+            "The rows of y are taken in their order, one period apart: %s", reason
+        )
+        series = None
     if series is None:
         return y, {name: _aligned(values, name, y) for name, values in inputs.items()}
     from tvsim.data.labelled import laid_like
@@ -44,7 +55,7 @@ def on_rows_of(y: Any, **others: Any) -> tuple[Any, ...]:
     return y, *(others | laid).values()
 
 
-def _read(y: Any) -> xr.DataArray | None:
+def _read(y: Any, size: int) -> xr.DataArray | None:
     """A table as the reader lays it out, unless that would change nothing."""
     if isinstance(y, pd.DataFrame | pd.Series):
         if pd.DataFrame(y).select_dtypes(["number", "bool"]).empty:
@@ -60,6 +71,9 @@ def _read(y: Any) -> xr.DataArray | None:
         laid = y.isel(time=one["row"].values).assign_coords(time=one["time"].values, row=one["row"].variable)
         return laid.where(laid["row"] >= 0)
     series = read_labelled(y)
+    if isinstance(y, pd.DataFrame) and series.shape[1] < size == y.select_dtypes(["number", "bool"]).shape[1]:
+        signals = y.select_dtypes(["number", "bool"])
+        series = read_labelled(signals.set_axis(range(size), axis=1)).assign_coords(signal=signals.columns)
     is_same = "row" not in series.coords and series.size == y.size and series["time"].dtype.kind != "M"
     return None if is_same else series
 

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from tvsim.blocks.block import port_names
 from tvsim.engine import tally
 from tvsim.engine.labelled import as_array, read_inputs
 from tvsim.engine.stepper import Stepper
@@ -65,7 +66,8 @@ def simulate(
         With the block and the sample.
     """
     given = {"forecast": forecast} | inputs
-    y, others = read_inputs(y, {name: values for name, values in given.items() if values is not None})
+    size = len(next(iter(port_names(getattr(system, "input_labels", [])).values()), []))
+    y, others = read_inputs(y, {name: values for name, values in given.items() if values is not None}, size)
     data = as_array(y, "y")
     batched = data.ndim == 3
     for name, values in others.items():
