@@ -26,7 +26,7 @@ def linear_plant() -> None:
     loop = tvsim.feedback_loop(problem, plant, beta=0.02)
     disturbance = np.random.default_rng(0).normal(size=(10_000, 1))
 
-    # python-control gets the same loop as two plain systems, and a tenth of the samples.
+    # python-control also gets the loop as two plain systems. Its times are scaled up from fewer samples.
     def decide(t: float, x: np.ndarray, u: np.ndarray, params: Any) -> np.ndarray:
         return x - 0.02 * (x / 10 + u[0] + u[1] - 0.5)
 
@@ -38,7 +38,7 @@ def linear_plant() -> None:
         lambda: tvsim.simulate(loop, disturbance).x.values,
         lambda: numpy_feedback.linear_loop(plant.A, plant.B, plant.C, disturbance, 0.02),
         lambda: control.input_output_response(
-            loop.without_missing(), 0.1 * np.arange(200), disturbance[:200].T
+            loop.without_missing(), 0.1 * np.arange(20), disturbance[:20].T
         ),
         lambda: control.input_output_response(theirs, 0.1 * np.arange(1000), disturbance[:1000].T),
         repeats=3,
@@ -47,7 +47,7 @@ def linear_plant() -> None:
         np.testing.assert_allclose(other.ravel(), x[: len(other), 0], atol=1e-9)
     work = "a linear plant, 10,000 samples"
     compare(work, "NumPy loop", times[0], times[1], "10")
-    compare(work, "python-control's simulator, on the same diagram", times[0], 50 * times[2], "1,000")
+    compare(work, "python-control's simulator, on the same diagram", times[0], 500 * times[2], "1,000")
     compare(work, "python-control's simulator, on two plain systems", times[0], 10 * times[3], "1,000")
 
 

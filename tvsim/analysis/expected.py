@@ -119,7 +119,7 @@ def expected_error(
     rate = np.linalg.solve(np.eye(len(A)) - A, B @ ramp)
     sample = linear.operating_inputs[fed[data]]
     optimizer = problem.solve(sample)
-    speed = _sensitivity(problem, optimizer, sample) @ ramp[fed[data]]
+    speed = _optimizer_speed(problem, optimizer, sample, ramp[fed[data]])
     missed = np.linalg.norm(C @ rate + D @ ramp - speed)
     if missed > _FOLLOWS * (np.linalg.norm(speed) + np.linalg.norm(ramp)):
         raise InputError(
@@ -140,11 +140,14 @@ def _problem_of(system: Any) -> Problem:
     return problems.pop()
 
 
-def _sensitivity(problem: Problem, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """∂x*/∂y, from x* = prox(x* − s·∇f(x*; y))."""
+def _optimizer_speed(problem: Problem, x: np.ndarray, y: np.ndarray, ramp: np.ndarray) -> np.ndarray:
+    """∂x*/∂y times the ramp, from x* = prox(x* − s·∇f(x*; y)); with constraints, from exact solutions nearby."""
+    if problem.constraints and ramp.any():
+        time = 1e-5 * (np.linalg.norm(y) or 1) / np.linalg.norm(ramp)
+        return (problem.solve(y + time * ramp) - problem.solve(y - time * ramp)) / (2 * time)
     hessian, identity = problem.hessian(x, y), np.eye(problem.n)
     step = 1 / np.linalg.norm(hessian, 2)
     prox = problem.regularizer.prox_jacobian(x - step * problem.gradient(x, y), step)
     return np.linalg.solve(
-        identity - prox @ (identity - step * hessian), -step * prox @ problem.mixed_derivative(x, y)
+        identity - prox @ (identity - step * hessian), -step * prox @ problem.mixed_derivative(x, y) @ ramp
     )

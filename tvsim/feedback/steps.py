@@ -9,7 +9,7 @@ import numpy as np
 
 from tvsim.blocks import Diagram
 from tvsim.engine.wiring import Wiring
-from tvsim.errors import InputError
+from tvsim.errors import DivergenceError, InputError
 from tvsim.feedback.margins import gain_margin, largest_pole
 from tvsim.feedback.plants import Plant
 from tvsim.problems import Problem
@@ -46,7 +46,11 @@ def choose_steps(
     given = {name: settings[name] for name in names if settings.get(name) is not None}
     free = [name for name in names if name not in given]
     longest = max(float(block.step_size) for block in stepping) if free else 0.0
-    steps, notes = _search(lambda steps: transfer(fixed | steps), given, free, longest)
+    try:
+        steps, notes = _search(lambda steps: transfer(fixed | steps), given, free, longest)
+    except (InputError, DivergenceError) as error:
+        remedy = "Give the step, or an operating_point at which the loop can rest."
+        return {}, [f"The loop's stability could not be checked: {str(error).partition('. ')[0]}. {remedy}"]
     return {name: steps[name] for name in free if name in steps}, notes
 
 
