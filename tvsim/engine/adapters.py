@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import hashlib
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 
@@ -22,6 +23,7 @@ from tvsim.engine.plan import vector_ports
 from tvsim.engine.wiring import Wiring
 
 REMEDY = "write it without side effects, in jax.numpy for numpy and math, and with jnp.where for an if"
+_MOST_REMEMBERED = 10_000  # entries
 _EVALUATION = ("_rhs", "_out", "dynamics", "output")
 
 
@@ -158,7 +160,11 @@ def as_block(system: Any, params: dict[str, Any], dt: float) -> Block:
     if isinstance(system, Block):
         return system
     if isinstance(system, control.StateSpace):
-        return LinearBlock(system, dt)
+        return (
+            _linear_block(_ByValue(system), dt)
+            if system.A.size + system.D.size <= _MOST_REMEMBERED
+            else LinearBlock(system, dt)
+        )
     if any(
         getattr(type(system), name) is not getattr(control.NonlinearIOSystem, name) for name in _EVALUATION
     ):
@@ -166,6 +172,26 @@ def as_block(system: Any, params: dict[str, Any], dt: float) -> Block:
             system.name, "its class computes in its own way", "make it a control.nlsys or a Block"
         )
     return TracedBlock(system, params, dt)
+
+
+class _ByValue:
+    """A linear system, equal to any that gives the same block. Building that takes as long as a run."""
+
+    def __init__(self, system: control.StateSpace) -> None:
+        numbers = (system.A, system.B, system.C, system.D, initial_state(system))
+        names = system.name, tuple(system.input_labels), tuple(system.output_labels)
+        self.system, self.key = system, (*(np.asarray(each, float).tobytes() for each in numbers), *names)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByValue) and self.key == other.key
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+
+@lru_cache(maxsize=64)
+def _linear_block(linear: _ByValue, dt: float) -> LinearBlock:
+    return LinearBlock(linear.system, dt)
 
 
 class _Trace(Copyable):

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import Any, Self
 
@@ -15,6 +15,8 @@ from tvsim.blocks.diagram import initial_state, unique_names
 from tvsim.blocks.sampling import as_state_space
 from tvsim.copying import Copyable
 from tvsim.errors import InputError, suggest
+
+_MOST_REMEMBERED = 50_000  # links
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,25 +58,14 @@ class Wiring(Copyable):
             )
         if system.dt == 0:
             raise InputError(f"'{system.name}' has dt = 0, continuous time. Give it a sampling period dt.")
+        outermost = system.syslist if _is_nested(system) else [system]
         params = system.params | (params or {})
+        leaves = [(place, *leaf) for place, part in enumerate(outermost) for leaf in _leaves(part, params)]
+        parts, systems, settings = map(list, zip(*leaves, strict=True))
         ends = system.input_labels, system.output_labels, 1 if system.dt in (None, True) else system.dt
-        if not _is_nested(system):
-            identity = sparse.eye_array(system.ninputs + system.noutputs, format="csr")
-            links = identity[: system.ninputs], identity[system.ninputs :]
-            return cls([system], [system.name], np.zeros(1, int), [params], *links, *ends)
-
-        connect, enter, leave = (_link(system, name) for name in ("connect_map", "input_map", "output_map"))
-        if any(map(_is_nested, system.syslist)) or (leave.indices >= connect.shape[1]).any():
-            parts = [cls.of(part, params) for part in system.syslist]
-            systems, settings = [s for p in parts for s in p.systems], [s for p in parts for s in p.params]
-            feeds, taps = _flatten(parts, enter, connect, leave)
-            owners = np.repeat(np.arange(len(parts)), [len(part.systems) for part in parts])
-            return cls(systems, unique_names(systems), owners, settings, feeds, taps, *ends)
-        signals = system.ninputs + connect.shape[1]
-        feeds = _shifted(enter, 0, signals) + _shifted(connect, system.ninputs, signals)
-        taps = _shifted(leave, system.ninputs, signals)
-        systems, settings = list(system.syslist), [part.params | params for part in system.syslist]
-        return cls(systems, unique_names(systems), np.arange(len(systems)), settings, feeds, taps, *ends)
+        links = _Links(system)
+        flat = _remembered(links) if links.size <= _MOST_REMEMBERED else links.flat()
+        return cls(systems, unique_names(systems), np.array(parts), settings, *flat, *ends)
 
     @cached_property
     def _layout(self) -> tuple[Any, ...]:
@@ -152,30 +143,84 @@ def _is_nested(system: Any) -> bool:
     return isinstance(system, control.InterconnectedSystem) and not isinstance(system, control.StateSpace)
 
 
-def _link(system: Any, name: str) -> sparse.csr_array:
-    """A diagram keeps sparse links until python-control, or its user, asks for the dense ones."""
-    return sparse.csr_array(vars(system)[name]) if name in vars(system) else system.links[name]
+def _leaves(system: Any, params: dict[str, Any]) -> list[tuple[Any, dict[str, Any]]]:
+    """The innermost systems, each with the parameters that reach it."""
+    params = system.params | params
+    return (
+        [leaf for part in system.syslist for leaf in _leaves(part, params)]
+        if _is_nested(system)
+        else [(system, params)]
+    )
+
+
+class _Links:
+    """How a system is wired, level by level. Flattening takes longer than a run, so equal ones share the work."""
+
+    def __init__(self, system: Any) -> None:
+        self.inputs, self.outputs, nested = system.ninputs, system.noutputs, _is_nested(system)
+        self.parts = [_Links(part) for part in system.syslist] if nested else []
+        # A diagram keeps sparse links until python-control, or its user, asks for the dense ones.
+        self.maps = [
+            sparse.csr_array(vars(system)[name]) if name in vars(system) else system.links[name]
+            for name in (("input_map", "connect_map", "output_map") if nested else ())
+        ]
+        self.size: int = sum(matrix.nnz for matrix in self.maps) + sum(part.size for part in self.parts)
+
+    @cached_property
+    def _key(self) -> tuple[Any, ...]:
+        maps = [part.tobytes() for m in self.maps for part in (m.indptr, m.indices, m.data)]
+        return self.inputs, self.outputs, *maps, *(part._key for part in self.parts)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Links) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def flat(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """`feeds` and `taps`."""
+        if not self.maps:
+            identity = sparse.eye_array(self.inputs + self.outputs, format="csr")
+            return identity[: self.inputs], identity[self.inputs :]
+        enter, connect, leave = self.maps
+        if any(part.maps for part in self.parts) or (leave.indices >= connect.shape[1]).any():
+            feeds, taps = self._flatten()
+        else:
+            signals = self.inputs + connect.shape[1]
+            feeds = _shifted(enter, 0, signals) + _shifted(connect, self.inputs, signals)
+            taps = _shifted(leave, self.inputs, signals)
+        (
+            feeds.sum_duplicates(),
+            taps.sum_duplicates(),
+        )  # now, since SciPy would do it in place while threads read
+        return feeds, taps
+
+    def _flatten(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        (enter, connect, leave), flat = self.maps, [part.flat() for part in self.parts]
+
+        def stacked(matrices: Sequence[Any]) -> tuple[Any, Any]:
+            """A matrix of all parts, split into its columns for their inputs and for their inner signals."""
+            pairs = list(zip(matrices, (part.inputs for part in self.parts), strict=True))
+            outer = sparse.block_diag([m[:, :inputs] for m, inputs in pairs], format="csr")
+            inner = sparse.block_diag([m[:, inputs:] for m, inputs in pairs], format="csr")
+            return outer, sparse.hstack(
+                [sparse.csr_array((inner.shape[0], self.inputs)), inner], format="csr"
+            )
+
+        (fed_outer, fed_inner), (passed_on, produced) = map(stacked, zip(*flat, strict=True))
+        inputs = term = enter @ sparse.eye_array(self.inputs, produced.shape[1]) + connect @ produced
+        for _ in range(len(self.parts) + 1):  # a part may pass its inputs straight on to its outputs
+            term = connect @ passed_on @ term
+            inputs = inputs + term
+        if term.nnz:
+            raise InputError("the diagram has an algebraic loop of bare connections.")
+        taps = leave @ sparse.vstack([passed_on @ inputs + produced, inputs])
+        return sparse.csr_array(fed_outer @ inputs + fed_inner), sparse.csr_array(taps)
+
+
+_remembered = lru_cache(maxsize=64)(_Links.flat)
 
 
 def _shifted(link: sparse.csr_array, offset: int, width: int) -> sparse.csr_array:
-    """The link with its columns moved right. `sparse.hstack` would cost a short run a tenth of its time."""
+    """The link with its columns moved right. `sparse.hstack` takes several times as long."""
     return sparse.csr_array((link.data, link.indices + offset, link.indptr), shape=(link.shape[0], width))
-
-
-def _flatten(parts: Sequence[Wiring], enter: Any, connect: Any, leave: Any) -> tuple[Any, Any]:
-    def stacked(matrix: str) -> tuple[Any, Any]:
-        """A matrix of all parts, split into its columns for their inputs and for their inner signals."""
-        pairs = [(getattr(part, matrix), len(part.input_labels)) for part in parts]
-        outer = sparse.block_diag([m[:, :inputs] for m, inputs in pairs], format="csr")
-        inner = sparse.block_diag([m[:, inputs:] for m, inputs in pairs], format="csr")
-        return outer, sparse.hstack([sparse.csr_array((inner.shape[0], enter.shape[1])), inner], format="csr")
-
-    (passed_on, produced), (fed_outer, fed_inner) = stacked("taps"), stacked("feeds")
-    inputs = term = enter @ sparse.eye_array(enter.shape[1], produced.shape[1]) + connect @ produced
-    for _ in range(len(parts) + 1):  # a part may pass its inputs straight on to its outputs
-        term = connect @ passed_on @ term
-        inputs = inputs + term
-    if term.nnz:
-        raise InputError("the diagram has an algebraic loop of bare connections.")
-    taps = leave @ sparse.vstack([passed_on @ inputs + produced, inputs])
-    return sparse.csr_array(fed_outer @ inputs + fed_inner), sparse.csr_array(taps)
