@@ -25,15 +25,16 @@ def on_a_box(H: np.ndarray, y: np.ndarray, method: str, steps: int) -> np.ndarra
     mu, L = np.linalg.eigvalsh(H)[[0, -1]]
     penalty, path = 1 / np.sqrt(mu * L), np.empty(y.shape)
     cost, x = Quadratic(H, penalty), np.zeros((len(H), 1))
+    z = x
     problem = {"f": cost, "g": costs.Indicator(sets.Box(-1, 1, len(H)))}
     for k, sample in enumerate(y):
         cost.y = sample[:, None]
         if method == "prs":
-            x = solvers.prs(problem, penalty, x_0=x, num_iter=steps)
+            x, z = solvers.prs(problem, penalty, x_0=z, num_iter=steps)
         else:
             x = solvers.fbs(problem, 2 / (mu + L), x_0=x, num_iter=steps)
         path[k] = x[:, 0]
-    return path
+    return np.clip(path, -1, 1)
 
 
 def box_optimizers(H: np.ndarray, y: np.ndarray) -> np.ndarray:

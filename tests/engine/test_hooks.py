@@ -5,7 +5,8 @@ import pytest
 from jaxlib import xla_client
 
 import tvsim
-from tvsim.engine import compiled, fusion, hooks
+from tvsim.compiler import fusion, hooks
+from tvsim.engine import compiled
 
 pytestmark = pytest.mark.quick
 

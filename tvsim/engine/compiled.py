@@ -12,8 +12,9 @@ import numpy as np
 
 from tvsim.arrays import Array
 from tvsim.blocks.block import Block, Signals, Structure, join, separate, split
-from tvsim.engine import hooks, kept
-from tvsim.engine.fusion import Executable, compile_fused, touch
+from tvsim.compiler import hooks
+from tvsim.compiler.fusion import Executable, compile_fused, touch
+from tvsim.engine import kept
 from tvsim.engine.plan import Plan, make_plan
 from tvsim.engine.wiring import Wiring
 

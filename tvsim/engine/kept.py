@@ -19,7 +19,7 @@ import jaxlib
 import numpy as np
 import sympy
 
-from tvsim.engine import hooks
+from tvsim.compiler import hooks
 from tvsim.files import KEPT_PROGRAMS, atomic_path
 from tvsim.problems import Problem
 

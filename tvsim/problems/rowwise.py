@@ -8,12 +8,13 @@ import jax
 import numpy as np
 
 from tvsim.arrays import Array, namespace
+from tvsim.compiler.fusion import compile_fused
 from tvsim.problems.constraints.projection import dual_size
 from tvsim.problems.instance import Instance, Terms
 from tvsim.problems.newton import newton_steps
 
 # More rows than this repay the time to compile. Compiled code takes them so many at a time.
-MOST_IN_NUMPY, CHUNK = 500, 256
+MOST_IN_NUMPY, CHUNK = 1000, 1024
 NEWTON_STEPS = 200
 
 Row = dict[str, Array]
@@ -38,10 +39,11 @@ def _compiled(work: Work, context: Hashable, carry: Row, table: Row) -> list[Any
     with jax.enable_x64(True):
         for start in range(0, count, CHUNK):
             rows = np.minimum(np.arange(start, start + CHUNK), count - 1)
+            arguments = carry, {name: column[rows] for name, column in table.items()}
+            leaves, tree = jax.tree.flatten(arguments)
+            shapes = tuple(jax.ShapeDtypeStruct(np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
             try:
-                carry, result = _scan(work, context)(
-                    carry, {name: column[rows] for name, column in table.items()}
-                )
+                carry, result = _scan(work, context, tree, shapes)(*arguments)
             except (
                 TypeError,
                 IndexError,
@@ -52,12 +54,14 @@ def _compiled(work: Work, context: Hashable, carry: Row, table: Row) -> list[Any
 
 
 @lru_cache(maxsize=32)
-def _scan(work: Work, context: Hashable) -> Callable[[Row, Row], Any]:
-    return jax.jit(partial(jax.lax.scan, partial(work, context)))
+def _scan(work: Work, context: Hashable, tree: Any, shapes: tuple[Any, ...]) -> Callable[[Row, Row], Any]:
+    arguments = tree.unflatten(np.zeros(leaf.shape, leaf.dtype) for leaf in shapes)
+    return compile_fused(partial(jax.lax.scan, partial(work, context)), *arguments)
 
 
 def no_duals(problem: Terms) -> Row:
-    return {"duals": np.zeros(dual_size(problem.polyhedron))}
+    size = dual_size(problem.polyhedron)
+    return {"duals": np.zeros(size) if size else None}
 
 
 def instance(problem: Terms, row: Row) -> Instance:

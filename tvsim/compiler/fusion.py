@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from tvsim.engine import hooks
+from tvsim.compiler import hooks
 from tvsim.resources import one_blas_thread
 
 # Operations that are plain loops in native code. Others (LAPACK, sorts, callbacks) cannot be fused.

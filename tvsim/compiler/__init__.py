@@ -1,0 +1,1 @@
+"""How JAX is asked for fast native code."""
