@@ -7,7 +7,6 @@ from tvsim.design import (
     certify_gain,
     design_lpv_gain,
     design_static_gain,
-    gains,
     sdp,
 )
 from tvsim.design.check import peak_load
@@ -151,7 +150,7 @@ def test_solver_that_overstates_is_repaired(monkeypatch):
         honest = solve(loop)
         return honest._replace(proof=honest.proof._replace(gamma2=honest.proof.gamma2 / 2), bound=40.0)
 
-    monkeypatch.setattr(gains.sdp, "solve_static", overstate)
+    monkeypatch.setattr(sdp, "solve_static", overstate)
     assert design_static_gain(67, 50, method="sdp", **STEPS).bound == pytest.approx(72.709, abs=1e-3)
 
 
