@@ -77,6 +77,21 @@ def test_other_inputs_recorded_signals_and_the_horizon(built):
     assert code.steps(Y[:2], forecast[[1, 0]])[1] == [0, 1]
 
 
+def test_any_input_with_flags_takes_nan_as_a_gap(built):
+    class Priced(tvsim.Block):
+        optional_inputs = ("price_missing", "tax")
+
+        def __init__(self):
+            super().__init__(inputs={"y": 1, "price": 1, "price_missing": 1, "tax": 1}, outputs={"x": 1})
+
+        def emit(self, y, price, price_missing, tax):
+            return {"x": y * jnp.where(price_missing > 0.5, 10, price) + tax}
+
+    built(Priced()).check([[7], [20]], [[2, 3, 1], [2, np.nan, 0]])
+    for engine in ("compiled", "c"):
+        assert tvsim.Stepper(Priced(), engine=engine).step(2, price=np.nan) == 20
+
+
 def test_a_stepper_that_reads_the_time_goes_on_from_its_sample(built):
     clock = control.nlsys(
         lambda t, x, u, p: x + t * u, lambda t, x, u, p: x, inputs=1, outputs=1, states=1, dt=0.5

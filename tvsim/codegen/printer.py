@@ -188,7 +188,7 @@ class Printer:
             return self._call(op, args)
         if op in ("max", "min"):
             return self._call(f"{op}_{_wide(args)}", args)
-        if op == "select" and any(arg.loads and arg.axes for arg in args[1:]) and not _is_partial(value):
+        if op == "select" and _reads_by_entry(value) and not _is_partial(value):
             return self._call(f"pick_{_wide(args[1:])}", args)
         if dtype == BOOL and op in "&|":
             return self._call("both" if op == "&" else "either", args)
@@ -220,6 +220,12 @@ def _wide(values: tuple[Expr, ...]) -> str:
     """The helpers' type that holds these values."""
     signed = "int32_t" if all(_fits(value.bounds) for value in values) else "int64_t"
     return {"f": "double", "u": "uint64_t", "i": signed}[values[0].dtype.kind]
+
+
+def _reads_by_entry(value: Expr) -> bool:
+    """Whether a selection chooses between reads anew at each pass of the innermost loop."""
+    condition, *choices = value.args
+    return max(value.axes, default=None) in condition.axes and any(x.loads and x.axes for x in choices)
 
 
 def _is_partial(value: Expr) -> bool:

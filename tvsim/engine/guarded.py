@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 
 from tvsim import codegen
 from tvsim.arrays import Array
@@ -31,7 +30,9 @@ FAILURES = {
 class Rules(NamedTuple):
     """What a stepper allows."""
 
-    gaps: str | None  # the input in which NaN is a gap
+    data: str  # the input that takes the samples
+    gaps: dict[str, str]  # the inputs in which NaN is a gap, each with the input for its flags
+    optional: set[str]  # the inputs that may stay zero
     horizon: float
     growth: float  # the largest output, as a multiple of the largest input
 
@@ -39,8 +40,8 @@ class Rules(NamedTuple):
 class GuardedStep:
     """From `inputs`, `memory`, `samples` and `scale` to the last three anew, `outputs`, and the number of `gaps`.
 
-    `scale` is the largest input so far. The inputs lack the flags `missing` if NaN takes their place. With
-    constraints it also gives the solvers' `reports`, and adds to the counts `infeasible` and `unconverged`.
+    `scale` is the largest input so far. The inputs lack the flags, such as `missing`: NaN takes their place.
+    With constraints it also gives the solvers' `reports`, and adds to the counts `infeasible` and `unconverged`.
 
     Attributes
     ----------
@@ -52,9 +53,8 @@ class GuardedStep:
         if not isinstance(runner, CompiledRunner):
             raise InputError(f"only a diagram that compiles can be exported to C, and {runner.note}")
         self._runner, self._program, self.states, self.rules = runner, runner.program, states, rules
-        self.inputs = tuple(
-            port for port in runner.program.plan.inputs if port[0] != "missing" or not rules.gaps
-        )
+        flags = {*rules.gaps.values(), "missing"} - {rules.data}
+        self.inputs = tuple(port for port in runner.program.plan.inputs if port[0] not in flags)
         self.outputs: Ports = ()
         self.reports: Ports = ()
 
@@ -98,14 +98,12 @@ class GuardedStep:
         **counts: Array,
     ) -> tuple[Signals, list[Array]]:
         plan, signals, bad = self._program.plan, split(inputs, self.inputs), jnp.zeros((), bool)
-        gaps = jnp.isnan(signals[self.rules.gaps]) if self.rules.gaps else np.zeros(0, bool)
+        flags = {flag: 1.0 * jnp.isnan(signals[name]) for name, flag in self.rules.gaps.items()}
         for name, value in signals.items():
-            if name in (self.rules.gaps, "forecast"):  # sample 0 has no prediction
-                value = jnp.where(jnp.isnan(value) & (name == self.rules.gaps or samples == 0), 0.0, value)
+            if name in self.rules.gaps or name == "forecast":  # sample 0 has no prediction
+                value = jnp.where(jnp.isnan(value) & (name in self.rules.gaps or samples == 0), 0.0, value)
             signals[name], largest = value, abs(value).max()
             bad, scale = bad | ~jnp.isfinite(largest), jnp.maximum(scale, largest)
-        if self.rules.gaps:
-            signals["missing"] = gaps.astype(float)
 
         blocks: list[Any] = [
             _Marked(k, block) for k, block in enumerate(self._program.structure.filled(numbers))
@@ -114,7 +112,7 @@ class GuardedStep:
         for block in blocks:  # past the diagram's own state there can only be the engine's clock
             states.append(split(memory[start:] if start < self.states else samples[None], block.ports.state))
             start += size(block.ports.state)
-        states, values = plan.step(blocks, states, signals)
+        states, values = plan.step(blocks, states, signals | flags)
         shown = plan.read(values, self._program.record)
         reports = {wire: shown.pop(wire) for wire in Tally.of(self._runner.wiring).wires}
         self.outputs, self.reports = (
@@ -127,7 +125,7 @@ class GuardedStep:
         decisions = outputs[: len(self._runner.wiring.output_labels)]
         sound = jnp.isfinite(memory).all() & (abs(decisions) / self.rules.growth <= scale).all()
         results = {"outputs": outputs, "memory": memory, "samples": samples + 1, "scale": scale}
-        results |= {"gaps": gaps.sum(dtype=float), "reports": join(reports, self.reports)}
+        results |= {"gaps": jnp.sum(flags.get("missing", 0.0)), "reports": join(reports, self.reports)}
         if counts:
             stopped, empty = verdicts([*reports.values()])
             results |= {

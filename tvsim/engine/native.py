@@ -35,6 +35,8 @@ class NativeStep:
         routine = step.translate(_GIVEN, _RETURNED, "", "work.")
         ports = step.outputs + step.reports
         self._inputs, self._memory = step.inputs, 2 + size(ports)
+        self._names = {name for name, _ in step.inputs}
+        self._zeros = {name: np.zeros(shape) for name, shape in step.inputs if name in step.rules.optional}
         self._length = self._memory + step.states
         self._outputs = [
             (name, span, None if len(shape) == 1 else shape)
@@ -70,11 +72,11 @@ class NativeStep:
         self, inputs: dict[str, Any], state: np.ndarray, samples: int, scale: float
     ) -> tuple[np.ndarray, float, int, Signals] | None:
         """The next state and scale, the number of gaps, and the signals; or None, if anything is amiss."""
-        if len(inputs) != len(self._inputs) or self._function is None:
+        if not inputs.keys() <= self._names or self._function is None:
             return None
         packed = b""
         for name, shape in self._inputs:
-            value = inputs.get(name)
+            value = inputs.get(name, self._zeros.get(name))
             if value is None or (value.shape or (1,)) != shape:
                 return None
             packed += value.tobytes()

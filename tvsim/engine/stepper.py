@@ -179,7 +179,7 @@ class Stepper(Copyable):
     def _guarded(self) -> "GuardedStep":
         from tvsim.engine.guarded import GuardedStep, Rules
 
-        rules = Rules(self._data if self._takes_gaps else None, self._horizon, DIVERGED)
+        rules = Rules(self._data, self._flags, self._optional, self._horizon, DIVERGED)
         return GuardedStep(self._runner, len(self._state), rules)
 
     def _labelled(self, method: str, y: Any, inputs: dict[str, Any]) -> Any:
@@ -253,9 +253,13 @@ class Stepper(Copyable):
         data, flags = (self._wiring.readers(ports.get(name, [])) for name in (self._data, "missing"))
         return [self._wiring.names[index] for index in sorted(data - flags)]
 
-    @property
-    def _takes_gaps(self) -> bool:
-        return self._sizes.get("missing") == self._sizes[self._data] and not self._blind
+    @cached_property
+    def _flags(self) -> dict[str, str]:
+        """For each input in which NaN is a gap, the input that flags it."""
+        flags = {name: f"{name}_missing" for name in self._sizes} | (
+            {} if self._blind else {self._data: "missing"}
+        )
+        return {name: flag for name, flag in flags.items() if self._sizes.get(flag) == self._sizes[name]}
 
     def _flag_gaps(self, inputs: Signals) -> Signals:
         """Carry each missing entry as a zero and a flag, since one NaN would spoil the state for good."""
@@ -263,8 +267,8 @@ class Stepper(Copyable):
         for name, values in inputs.items():
             gaps = np.isnan(values)
             allowed = np.zeros_like(gaps)
-            if name == self._data and self._takes_gaps:
-                allowed, result["missing"] = gaps, np.maximum(gaps, inputs.get("missing", 0.0))
+            if flag := self._flags.get(name):
+                allowed, result[flag] = gaps, np.maximum(gaps, inputs.get(flag, 0.0))
             elif name == "forecast" and self.samples == 0:
                 allowed[0] = gaps[0]  # sample 0 has no prediction
             for row, column in np.argwhere(~np.isfinite(values) & ~allowed)[:1]:

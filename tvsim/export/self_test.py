@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from tvsim.blocks.block import split
 from tvsim.engine import Stepper
-from tvsim.engine.guarded import FAILURES, GuardedStep, size
+from tvsim.engine.guarded import FAILURES, GuardedStep, size, spans
 from tvsim.errors import DivergenceError, InputError
 
 #: An output may differ by this share of the sample's largest, plus 1. Another libm rounds otherwise.
@@ -32,7 +32,7 @@ def self_test(stepper: Stepper, step: GuardedStep, given: ArrayLike | None) -> S
     for k, row in enumerate(rows):
         inputs = split(row, step.inputs)
         try:
-            stepper.step(inputs.pop(stepper._data), **inputs)
+            stepper.step(inputs.pop(step.rules.data), **inputs)
             outputs[k] = np.concatenate([stepper.signals[name].ravel() for name, _ in step.outputs])
         except DivergenceError:
             statuses[k] = 1 + list(FAILURES).index("DIVERGED")
@@ -51,8 +51,11 @@ def self_test(stepper: Stepper, step: GuardedStep, given: ArrayLike | None) -> S
 def _synthetic(step: GuardedStep) -> np.ndarray:
     count = np.clip(_NUMBERS // (size(step.inputs) + size(step.outputs)), 3, 12)
     rows = np.random.default_rng(0).uniform(0.5, 1.5, (count, size(step.inputs))).round(2)
-    if step.rules.gaps:
-        rows[-2, split(np.arange(rows.shape[1]), step.inputs)[step.rules.gaps][0]] = np.nan
+    for (name, _), span in zip(step.inputs, spans(step.inputs), strict=True):
+        if name in step.rules.optional:
+            rows[:, span] = 0.0
+        if name in step.rules.gaps:
+            rows[-2, span.start] = np.nan
     return rows
 
 

@@ -78,7 +78,7 @@ def export_c(
     target = Path(folder)
     if target.exists() and not target.is_dir():
         raise InputError(f"{target}: this is a file. Name a folder for {name}.h and {name}.c.")
-    texts = _texts(stepper, name, getattr(system, "names", None) or (), test_inputs)
+    texts = _texts(stepper, name, _columns(system), test_inputs)
     try:
         target.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -100,7 +100,14 @@ def _stepper(system: Any, record: Sequence[str]) -> Stepper:
     return stepper
 
 
-def _texts(stepper: Stepper, name: str, columns: Sequence[str], test_inputs: ArrayLike | None) -> list[str]:
+def _columns(system: Any) -> dict[str, Any]:
+    """The names of each input's entries, where the data gave them."""
+    if not isinstance(system, TunedFilter):
+        return {}
+    return {"y": system.names, "regressors": getattr(system._findings, "regressors", None)}
+
+
+def _texts(stepper: Stepper, name: str, columns: dict[str, Any], test_inputs: ArrayLike | None) -> list[str]:
     step, prefix = stepper._guarded(), f"{name.upper()}_"
     counts = _COUNTS if stepper.tally.wires else {}
     kept = {member: f"state->{member}" for member in ("memory", "samples", "scale", *counts)}
@@ -121,7 +128,6 @@ def _texts(stepper: Stepper, name: str, columns: Sequence[str], test_inputs: Arr
         "dt": stepper._wiring.dt,
         "problem": problems[0] if problems else None,
         "columns": columns,
-        "data": stepper._data,
         "step": step,
         "inputs": _signals(step.inputs),
         "outputs": _signals(step.outputs),
