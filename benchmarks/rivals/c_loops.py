@@ -16,12 +16,15 @@ class Settings(ctypes.Structure):
     )
 
 
+def build(folder: Path, *sources: Path) -> ctypes.CDLL:
+    flags, library = ["-O3", "-march=native", "-shared", "-fPIC", f"-I{folder}"], folder / "loops.so"
+    subprocess.run([os.environ.get("CC", "cc"), *flags, *sources, "-o", library, "-lm"], check=True)
+    return ctypes.CDLL(str(library))
+
+
 class CLoops:
     def __init__(self, folder: Path, settings: Settings) -> None:
-        source, library = Path(__file__).with_name("loops.c"), folder / "loops.so"
-        flags = ["-O3", "-march=native", "-shared", "-fPIC"]
-        subprocess.run([os.environ.get("CC", "cc"), *flags, source, "-o", library, "-lm"], check=True)
-        self.library, self.settings = ctypes.CDLL(str(library)), settings
+        self.library, self.settings = build(folder, Path(__file__).with_name("loops.c")), settings
 
     def run(self, name: str, y: np.ndarray, *covariances: np.ndarray) -> np.ndarray:
         y, path = np.ascontiguousarray(y), np.empty(y.shape)
