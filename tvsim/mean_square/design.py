@@ -215,7 +215,7 @@ class _Search:
             best = min([best, *scan], key=objective)
         if free and objective(best) < _NO_BOUND:
             simplex = best - np.vstack([0 * best, 0.6 * np.eye(len(free))])
-            limits = {"xatol": 0.05, "fatol": 1e-4, "maxfev": _TRIALS_AN_AXIS * len(free)}
+            limits = {"xatol": 0.02, "fatol": 1e-4, "maxfev": _TRIALS_AN_AXIS * len(free)}
             minimize(objective, best, method="Nelder-Mead", options={"initial_simplex": simplex, **limits})
         if isinstance(found := self.tried[min(self.tried, key=objective)], FilterDesign):
             return found
