@@ -1,5 +1,6 @@
 """`tvsim track`."""
 
+import os
 import shlex
 import sys
 from pathlib import Path
@@ -35,6 +36,20 @@ def track(
     ahead: Annotated[
         bool, typer.Option("--ahead", help="In each row, write the decision for the next row's sample.")
     ] = False,
+    interval: Annotated[
+        float | None, _option("Add ends that hold this share of the next optimizers, such as 0.9.", "LEVEL")
+    ] = None,
+    noise: Annotated[
+        str | None,
+        _option(
+            "The noise's variance: a number, one for each column, a file like the data, or poisson.",
+            "VARIANCE",
+        ),
+    ] = None,
+    regressors: Annotated[
+        list[str] | None,
+        _option("Outside signals, such as the weather: columns of the data, or a file.", "NAMES|FILE"),
+    ] = None,
     report: Annotated[Path | None, _option("Write a report here.", "FILE.html")] = None,
     save: Annotated[
         Path | None, _option("Save the filter, with its state after the last row.", "FILE")
@@ -50,11 +65,20 @@ def track(
     criterion: Annotated[
         str | None, _option("Choose the forecaster by cost or by likelihood.", "NAME")
     ] = None,
+    solver: Annotated[
+        str | None, _option("The solver, in place of the one that suits the model.", "NAME")
+    ] = None,
     period: Annotated[list[float] | None, _option("A period of the data, if it is known.", "ROWS")] = None,
     reader: dict[str, Any],
 ) -> None:
     """Tune a filter on the first rows of your data, and make a decision for every row."""
-    given = {"train": train, "algorithm": algorithm, "criterion": criterion, "periods": period or None}
+    given = {
+        "train": train,
+        "algorithm": algorithm,
+        "criterion": criterion,
+        "solver": solver,
+        "periods": period or None,
+    }
     tuning = {name: value for name, value in given.items() if value is not None}
     if resume is None and model is None:
         raise InputError("name a model, as in `tvsim track ride_hailing --data FILE`, or give --resume FILE.")
@@ -66,22 +90,52 @@ def track(
         )
     if data == STREAM and report is not None:
         raise InputError("--report compares methods on a whole file. Name the file with --data.")
-    _check_destinations(data, model, None if out == STREAM else out, report, save, resume)
+    known = _noise_and_regressors(noise, regressors)
+    files = [each for each in known.values() if isinstance(each, Path)]
+    if data == STREAM and files:
+        raise InputError(
+            f"{files[0]} cannot be matched with a stream. Give numbers, or names of its columns."
+        )
+    _check_destinations([data, *files], model, None if out == STREAM else out, report, save, resume)
 
     source = _model_or_filter(model, settings or [], resume)
+    from tvsim.tuning.intervals import as_level
+
+    level, names = interval if interval is None else as_level(interval), known.get("regressors")
+    if resume is not None and names is None:
+        names = source.regressor_names
+    if isinstance(names, list) and "columns" in reader:
+        reader["columns"] = list(dict.fromkeys([*reader["columns"], *names]))
     if data == STREAM:
         from tvsim.cli.track_stream import track_stream
 
-        track_stream(source, tuning, reader, None if out == STREAM else out, ahead, save)
+        track_stream(source, tuning | known, reader, None if out == STREAM else out, ahead, level, save)
     else:
-        _track_file(source, tuning, reader, data, out, ahead, report, save)
+        _track_file(source, tuning | known, reader, data, out, ahead, level, report, save)
     for path in (out, report, save):
         if path not in (None, STREAM):
             note(f"Wrote {path}")
 
 
+def _noise_and_regressors(noise: str | None, regressors: list[str] | None) -> dict[str, Any]:
+    known: dict[str, Any] = {}
+    if noise is not None:
+        try:
+            known["noise"] = [float(each) for each in noise.split(",")]
+        except ValueError:
+            known["noise"] = Path(noise) if os.path.isfile(noise) else noise
+    if regressors:
+        is_file = len(regressors) == 1 and os.path.isfile(regressors[0])
+        known["regressors"] = (
+            Path(regressors[0])
+            if is_file
+            else [name.strip() for each in regressors for name in each.split(",")]
+        )
+    return known
+
+
 def _check_destinations(
-    data: Path,
+    data: list[Path],
     model: str | None,
     out: Path | None,
     report: Path | None,
@@ -90,10 +144,10 @@ def _check_destinations(
 ) -> None:
     for path, suffixes in ((out, TABLES), (report, [".html", ".htm"])):
         if path is not None:
-            check_output(path, suffixes, inputs=[data, resume])
+            check_output(path, suffixes, inputs=[*data, resume])
     if save is not None:
         check_writable(save)
-        if any(path and Path(path).resolve() == save.resolve() for path in (data, model, out, report)):
+        if any(path and Path(path).resolve() == save.resolve() for path in (*data, model, out, report)):
             raise InputError(
                 f"{save}: --save would overwrite another of this command's files. Choose another name."
             )
@@ -130,30 +184,41 @@ def _track_file(
     data: Path,
     out: Path | None,
     ahead: bool,
+    level: float | None,
     report: Path | None,
     save: Path | None,
 ) -> None:
+    import xarray as xr
+
     from tvsim import tuning as library
     from tvsim.data import format_header, format_row, read_series, write_series
     from tvsim.documents import blame
+    from tvsim.tuning.intervals import interval_names, interval_note
 
     series = read_series(data, **reader)
+    clock = {key: value for key, value in reader.items() if key in ("timezone", "day_first")}
+    tuning |= {key: read_series(path, **clock) for key, path in tuning.items() if isinstance(path, Path)}
     with blame(data):
         result = library.track(source, series, **tuning)
-    dataset = result.to_dataset().assign_attrs(history=shlex.join(["tvsim", *sys.argv[1:]]))
-    x = result.ahead if ahead else result.x
+    x, is_netcdf, notes = result.ahead if ahead else result.x, out and out.suffix.lower() == ".nc", []
+    if level is not None:
+        ends, names = result.interval(level), interval_names(x["state"].values)
+        x = xr.concat([x, *ends], "state", combine_attrs="override").assign_coords(state=names)
+        notes.append(interval_note(level, ends[0].coverage))
+    if is_netcdf or report is not None:
+        dataset = result.to_dataset(level).assign_attrs(history=shlex.join(["tvsim", *sys.argv[1:]]))
     if out == STREAM:
         print(format_header(x["state"].values))
         for moment, decision in zip(x.indexes["time"], x.values, strict=True):
             print(format_row(moment, decision, timezone=x.attrs.get("timezone")))
-    elif out is not None and out.suffix.lower() == ".nc":
+    elif out is not None and is_netcdf:
         with atomic_path(out) as scratch:
             dataset.to_netcdf(scratch)
     elif out is not None:
         write_series(x, out)
     if save is not None:
         result.filter.save(save)
-    print(result, file=sys.stderr if out == STREAM else sys.stdout)
+    print(result, *notes, sep="\n", file=sys.stderr if out == STREAM else sys.stdout)
     if report is not None:
         from tvsim.reports import write_report
 

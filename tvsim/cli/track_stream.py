@@ -15,8 +15,12 @@ from tvsim.data import format_header, format_row, stream_rows, write_series
 from tvsim.data.options import parse_options
 from tvsim.errors import InputError
 from tvsim.tuning import LiveTracker, TunedFilter
+from tvsim.tuning.intervals import interval_names, interval_note
+from tvsim.tuning.noise import noise_note
+from tvsim.tuning.result import counted_since, missing_note, tally_notes
 from tvsim.tuning.samples import as_problem, as_series
-from tvsim.tuning.tracking import decision_names, missing_note
+from tvsim.tuning.side_inputs import split_columns
+from tvsim.tuning.tracking import decision_names
 
 
 def track_stream(
@@ -25,19 +29,27 @@ def track_stream(
     reader: dict[str, Any],
     out: Path | None,
     ahead: bool,
+    level: float | None,
     save: Path | None,
 ) -> None:
     rows = stream_rows(sys.stdin.buffer, parse_options(reader))
-    names, resumed = rows.columns, isinstance(source, TunedFilter)
-    order = source.column_order(names, len(names)) if resumed else slice(None)
-    problem = source.problem if resumed else as_problem(source, len(names))
-    tracker = source if resumed else LiveTracker(problem, names=names, **tuning)
+    resumed, outside = isinstance(source, TunedFilter), tuning.pop("regressors", None)
+    own, others = split_columns(rows.columns, outside or (resumed and source.regressor_names) or [])
+    names, outside = ([rows.columns[column] for column in each] for each in (own, others))
+    if resumed:
+        own, noise = [own[column] for column in source.column_order(names, len(names))], tuning.get("noise")
+        names, problem, tracker = source.names or names, source.problem, source
+    else:
+        noise, problem = None, as_problem(source, len(names))
+        tracker = LiveTracker(problem, names=names, **tuning)
     if resumed and source.clock.step:
         rows.step = pd.Timedelta(source.clock.step, "us")
     header = decision_names(problem.n, source.names if resumed else names)
+    header = header if level is None else interval_names(header)
     print(format_header(header), flush=True)
 
     saver, tuned, kept = _Saver(save), source if resumed else None, []
+    watch = _Watch(names)
     position = entries = samples = 0
     with StopRequests() as stopping, ExitStack() as at_the_end:
         at_the_end.callback(_write_rows, kept, header, out)
@@ -48,12 +60,15 @@ def track_stream(
                     note(f"Left out the row at {moment}, which the filter has already seen.")
                     continue
                 absent = source.clock.absent_before(moment) if resumed and not position else rows.gap
-                gaps = np.isnan(values)
+                gaps = np.isnan(values[own])
                 entries, samples = entries + absent * problem.d + gaps.sum(), samples + absent + gaps.all()
                 with stopping.allowed(False):  # the filter and the rows kept move on together
                     tracker.skip(absent)
-                    decision = tracker.step(values[order], moment)
+                    regressors = dict(zip(outside, values[others], strict=True)) or None
+                    decision = tracker.step(values[own], moment, regressors=regressors, noise=noise)
                     decision = tracker.predict() if ahead else decision
+                    if level is not None:
+                        decision = np.concatenate([decision, *tracker.interval(level)])
                     moment, position = position if moment is None else moment, position + absent + 1
                     if out is not None:
                         kept.append((moment, decision))
@@ -61,8 +76,13 @@ def track_stream(
                 print(format_row(moment, decision), flush=True)
                 if newly_tuned:
                     note(f"{newly_tuned}\n{newly_tuned.innovations}")
+                    watch.after_training(newly_tuned)
+                elif tuned is not None:
+                    watch.after_row(tuned, moment)
                 saver.save_if_due(tuned)
     note(missing_note(entries, samples))
+    for text in watch.summary(tuned) + ([] if level is None else [interval_note(level)]):
+        note(text)
     if tuned is None:
         note(f"The input ended after {position:,} rows, within the training rows, so no filter was tuned.")
         if save is not None:
@@ -77,6 +97,35 @@ def _write_rows(rows: list[tuple[Any, Any]], names: list[str], out: Path | None)
     zoned = getattr(index, "tz", None) is not None
     series = as_series(decisions).assign_coords(time=index.tz_convert(None) if zoned else index, signal=names)
     write_series(series.assign_attrs({"timezone": "UTC"} if zoned else {}), out)
+
+
+class _Watch:
+    """Says when a run of outliers or of empty sets begins, and counts them."""
+
+    def __init__(self, names: list[str]) -> None:
+        self.names, self.outliers = names, 0
+        self.wild, self.was_empty = np.zeros(1, bool), False
+
+    def after_training(self, tuned: TunedFilter) -> None:
+        self.outliers = int(tuned.training_signals["outlier"].any(axis=1).sum())
+        if self.outliers:
+            note(f"Outliers: {self.outliers:,} in the training rows, which the filter has not learnt.")
+        if "noise" not in tuned.choices:
+            note(noise_note(tuned.training_signals))
+
+    def after_row(self, tuned: TunedFilter, moment: Any) -> None:
+        if (tuned.outlier & ~self.wild).any():
+            flagged = np.flatnonzero(tuned.outlier) if len(tuned.outlier) == len(self.names) else []
+            columns = "".join(f", in '{self.names[column]}'" for column in flagged)
+            note(f"Outlier at {moment}{columns}. It is learnt only if later rows confirm it.")
+        if tuned.gave_way and not self.was_empty:
+            note(f"The set is empty at {moment}. These gave way: {', '.join(tuned.gave_way[:5])}.")
+        self.wild, self.was_empty = tuned.outlier, bool(tuned.gave_way)
+        self.outliers += int(tuned.outlier.any())
+
+    def summary(self, tuned: TunedFilter | None) -> list[str]:
+        notes = [f"Outliers: {self.outliers:,} rows."] if self.outliers else []
+        return notes + ([] if tuned is None else tally_notes(counted_since(None, tuned.tally)))
 
 
 class _Saver:

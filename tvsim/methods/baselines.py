@@ -36,7 +36,9 @@ class OnlineGradient(Corrects):
                 lambda size: cls.recipe_for(training, 0, C, size, x0=x0), 1e-3 * most / C, most
             )
 
-        return min(map(best_step, (1, 5)), key=lambda pair: pair[1])[0]
+        return min(
+            map(best_step, (1,) if training.problem.constraints else (1, 5)), key=lambda pair: pair[1]
+        )[0]
 
 
 class Agt(Corrects):

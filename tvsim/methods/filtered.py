@@ -28,10 +28,14 @@ class _FiltersFirst(Method):
         if recipe.sampler is not None:
             problem = recipe.sampler.model()
             front = [recipe.sampler, recipe.forecaster.renamed(y="pull", missing="pull_missing")]
-        guarded = problem.curvature.L_source != "derived"
+        if recipe.known_noise is not None:
+            front.append(recipe.known_noise)
+        sample = "y_filtered" if recipe.known_noise is None else "y_denoised"
+        how: dict[str, Any] = {"solver": recipe.solver}
+        how["guarded"] = size is not None and problem.curvature.L_source != "derived"
         loop = [
-            Prediction(problem, recipe.P, size, guarded=guarded, x0=recipe.x0),
-            Correction(problem, recipe.C, size, guarded=guarded).renamed(y="y_filtered"),
+            Prediction(problem, recipe.P, size, x0=recipe.x0, **how),
+            Correction(problem, recipe.C, size, **how).renamed(y=sample),
             StaticGain(problem, recipe.K),
         ]
         return interconnect([*front, *loop], name=cls.algorithm)
@@ -43,15 +47,21 @@ class FilteredData(_FiltersFirst):
 
     @classmethod
     def from_data(cls, training: Training) -> Recipe:
-        from tvsim.methods.recipe import converging_steps
+        from tvsim.methods.recipe import EXACT, converging_steps
 
-        if not training.mean_suffices:
+        steps = converging_steps(training.problem, training.solver)
+        if training.known_noise is not None:
+            # The data stay near the samples, so any model may be solved for them; exactly, since they may be exact.
+            steps = converging_steps(training.problem, training.solver, EXACT) | {
+                "known_noise": training.known_noise
+            }
+            steps["P"] *= not training.problem.hessian_depends_on_y
+        elif not training.mean_suffices:
             raise InputError(
                 f"filtering the data of '{training.problem.name}' would be biased or unsafe, since its gradient is "
                 f"not affine in y or its Hessian depends on y. Use algorithm='{FilteredGradient.algorithm}'."
             )
-        steps, size = converging_steps(training.problem)
-        return training.with_forecaster(cls.recipe_for(training, steps, steps, size), training.y)
+        return training.with_forecaster(cls.recipe_for(training, **steps), training.y)
 
 
 class FilteredGradient(_FiltersFirst):
@@ -63,8 +73,12 @@ class FilteredGradient(_FiltersFirst):
         """The pilot's path supplies the mean Hessian, and linear terms like those that the filter will meet."""
         from tvsim.methods.recipe import converging_steps
 
+        if training.problem.constraints:
+            raise InputError(
+                f"'{cls.algorithm}' does not take a problem with constraints. Leave out the algorithm."
+            )
         pilot = pilot or OnlineGradient.from_data(training)
         sampler, terms = training.gradient_sampler(pilot)
-        steps, size = converging_steps(sampler.model())
-        recipe = cls.recipe_for(training, steps, steps, size, x0=pilot.x0, sampler=sampler)
+        steps = converging_steps(sampler.model(), training.solver)
+        recipe = cls.recipe_for(training, **steps, x0=pilot.x0, sampler=sampler)
         return training.with_forecaster(recipe, terms, fastest=1.3 / sampler.caution, alike=True)

@@ -47,7 +47,7 @@ class TvEkf(PredictsAndCorrects):
         """With the covariances that the filtered data reveal; or else with Q as the best share of R."""
         if training.mean_suffices:
             found = training.covariances(filtered := FilteredData.from_data(training))
-            return filtered.but(method=cls, Q=found.Q, R=found.R)
+            return filtered.but(method=cls, known_noise=None, Q=found.Q, R=found.R)
         R = training.residual_variance(contract := TvContract.from_data(training))
         return training.best(lambda share: contract.but(method=cls, K=1.0, Q=share * R, R=R), 1e-7, 1e3)[0]
 
@@ -84,7 +84,7 @@ class TvContract(_DesignedGain):
         """With the gain that the filtered data reveal; or else one correction step, which leaves K to choose."""
         if training.mean_suffices:
             filtered = FilteredData.from_data(training)
-            return filtered.but(method=cls, K=training.covariances(filtered).gain)
+            return filtered.but(method=cls, known_noise=None, K=training.covariances(filtered).gain)
         start = cls.recipe_for(training, 0, 1, 1 / training.problem.L, x0=training.start())
         return training.best(lambda K: start.but(K=K), 1e-4, 1.0)[0]
 
@@ -153,10 +153,12 @@ class Tuned(Method):
 
     @classmethod
     def from_data(cls, training: Training) -> Recipe:
-        if training.mean_suffices:
+        if training.mean_suffices or training.known_noise is not None:
             return FilteredData.from_data(training)
         plain = OnlineGradient.from_data(training)
+        if training.problem.constraints:
+            return plain
         filtered = FilteredGradient.from_data(training, plain)
         # A fixed step cannot adapt later, so it replaces the filter only if even a hasty one clearly wins.
-        hasty = plain.but(step_size=min(10 * plain.step_size, 1 / training.problem.L))
+        hasty = plain.but(step_size=min(10 * (plain.step_size or 0.0), 1 / training.problem.L))
         return plain if training.loses(filtered, hasty) else filtered

@@ -85,7 +85,7 @@ class Method(Table):
         raise NotImplementedError
 
     @classmethod
-    def recipe_for(cls, training: Training, P: int, C: int, step_size: float, **others: Any) -> Recipe:
+    def recipe_for(cls, training: Training, P: int, C: int, step_size: float | None, **others: Any) -> Recipe:
         from tvsim.methods.recipe import Recipe
 
         return Recipe(training.problem, cls, P, C, step_size, **others)
@@ -93,7 +93,7 @@ class Method(Table):
     @classmethod
     def wired(cls, recipe: Recipe) -> Diagram:
         """The diagram of a recipe from `from_data`."""
-        given = {key: getattr(recipe, key) for key in ("P", "C", "K", "Q", "R", "x0")}
+        given = {key: getattr(recipe, key) for key in ("P", "C", "K", "Q", "R", "x0", "solver")}
         given |= {"alpha": recipe.step_size, "beta": recipe.step_size, "predictor": recipe.forecaster or 1}
         return cls.function()(
             recipe.problem, **{key: value for key, value in given.items() if cls.takes(key)}

@@ -8,12 +8,16 @@ from typing import Any, Self
 import numpy as np
 
 from tvsim.blocks import Diagram
+from tvsim.blocks.block import port_names
 from tvsim.blocks.forecasters import GradientSample, Mixture
+from tvsim.blocks.forecasters.cascade import Cascade
+from tvsim.blocks.forecasters.known_noise import KnownNoise
 from tvsim.engine import Stepper
 from tvsim.problems import Problem
+from tvsim.solvers import Gradient, Newton
 
-TOLERANCE = 1e-4
-MOST_STEPS, _FEWEST_GUARDED = 1000, 50
+TOLERANCE, EXACT = 1e-4, 1e-14
+MOST_STEPS, _FEWEST_GUARDED, _NEWTON_STEPS = 1000, 50, 50
 _FROM_FORECASTER = ("y_hat", "y_filtered", "variance", "log_likelihood", "shares", "gain", "outlier")
 
 
@@ -25,13 +29,15 @@ class Recipe:
     method: Any
     P: int
     C: int
-    step_size: float
+    step_size: float | None
+    solver: str = Gradient.name
     x0: Any = None
     K: Any = 1.0
     Q: Any = None
     R: Any = None
-    forecaster: Mixture | None = None
+    forecaster: Cascade | Mixture | None = None
     sampler: GradientSample | None = None
+    known_noise: KnownNoise | None = None
 
     def but(self, **changes: Any) -> Self:
         return replace(self, **changes)
@@ -40,6 +46,10 @@ class Recipe:
     def system(self) -> Diagram:
         return self.method.wired(self)
 
+    @cached_property
+    def inputs(self) -> dict[str, int]:
+        return _input_sizes(self.system)
+
     def stepper(self) -> Stepper:
         """A run from the start that records what scores and reports need."""
         record = ["w", "u"]
@@ -47,30 +57,54 @@ class Recipe:
             record += [f"{self.forecaster.name}.{signal}" for signal in _FROM_FORECASTER]
         if self.sampler is not None:
             record += ["pull", "pull_missing"]
+        if self.known_noise is not None:
+            record += ["y_denoised"]
         return Stepper(self.system, record=record)
 
 
-def advance(stepper: Stepper, y: np.ndarray) -> dict[str, np.ndarray]:
-    """Run with the flags always fed. A later gap then compiles no other code, and changes no earlier digit."""
-    return stepper.run(y, missing=np.isnan(y))
+def run(stepper: Stepper, y: np.ndarray, given: dict[str, np.ndarray] | None = None) -> dict[str, np.ndarray]:
+    """Advance a recipe's stepper. `measured` is what the filter saw, and `expected` what it had forecast.
 
-
-def run(stepper: Stepper, y: np.ndarray) -> dict[str, np.ndarray]:
-    """Advance a recipe's stepper. `measured` is what the filter saw, and `expected` what it had forecast."""
-    signals = {name.rpartition(".")[2]: values for name, values in advance(stepper, y).items()}
+    Every input is always fed. A later gap then compiles no other code, and changes no earlier digit.
+    """
+    sizes, given = _input_sizes(stepper.system), (given or {}) | {"y": y, "missing": np.isnan(y)}
+    if "regressors" in sizes:
+        regressors = given.get("regressors", np.full((len(y), sizes["regressors"]), np.nan))
+        given |= {"regressors": np.nan_to_num(regressors), "regressors_missing": np.isnan(regressors)}
+    inputs = {
+        name: given[name] if name in given else np.zeros((len(y), size)) for name, size in sizes.items()
+    }
+    signals = {name.rpartition(".")[2]: values for name, values in stepper.run(**inputs).items()}
     if "pull" in signals:
         measured = np.where(signals["pull_missing"] > 0.5, np.nan, signals["pull"])
     elif "y_hat" in signals:
         measured = y
     else:
         measured = np.where(np.isnan(y).all(axis=1, keepdims=True), np.nan, signals["u"])
+    if "y_denoised" in signals:
+        signals["y_filtered"] = signals.pop("y_denoised")
+    signals["outlier"] = signals["outlier"] > 0.5 if "outlier" in signals else np.zeros(y.shape, bool)
     return signals | {"measured": measured, "expected": signals.get("y_hat", signals["w"])}
 
 
-def converging_steps(problem: Problem) -> tuple[int, float]:
-    """The number and size of steps that shrink the distance to an optimizer by `TOLERANCE`."""
+def _input_sizes(system: Diagram) -> dict[str, int]:
+    return {name: len(positions) for name, positions in port_names(system.input_labels).items()}
+
+
+def converging_steps(problem: Problem, solver: str | None, tolerance: float = TOLERANCE) -> dict[str, Any]:
+    """The settings P, C, step_size and solver that shrink the distance to an optimizer by the tolerance.
+
+    Unless a solver is given, they are gradient steps if those get there within `MOST_STEPS`, and else Newton's.
+    """
     mu, L, derived = problem.mu, problem.L, problem.curvature.L_source == "derived"
     size = 2 / (mu + L) if derived else 1 / L  # an estimate needs a margin, and steps to spare for its guard
-    factor = max(1 - size * mu, TOLERANCE)
-    steps = MOST_STEPS if factor**MOST_STEPS > TOLERANCE else math.ceil(math.log(TOLERANCE, factor))
-    return steps if derived else max(steps, _FEWEST_GUARDED), size
+    factor = 1 - (size * mu if solver in (None, Gradient.name) else math.sqrt(mu / L) / 2)
+    steps = math.ceil(math.log(tolerance, max(factor, tolerance))) if factor < 1 else math.inf
+    if solver is None:
+        solver = Newton.name if problem.constraints or steps > MOST_STEPS else Gradient.name
+    steps = (
+        _NEWTON_STEPS
+        if solver == Newton.name
+        else min(steps if derived else max(steps, _FEWEST_GUARDED), MOST_STEPS)
+    )
+    return {"P": steps, "C": steps, "step_size": size if solver == Gradient.name else None, "solver": solver}

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tvsim.blocks.forecasters import GradientSample
+from tvsim.blocks.forecasters.known_noise import KnownNoise
 from tvsim.methods.recipe import Recipe
 from tvsim.problems import Problem
 
@@ -14,6 +15,10 @@ from tvsim.problems import Problem
 class Training(ABC):
     problem: Problem
     y: np.ndarray
+    #: The solver that the user has chosen.
+    solver: str | None
+    #: The noise that the user has stated.
+    known_noise: KnownNoise | None
 
     @property
     def mean_suffices(self) -> bool:

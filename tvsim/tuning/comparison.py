@@ -33,34 +33,32 @@ def compare(problem: Problem, y: np.ndarray, train: int, x: np.ndarray, w: np.nd
     `x` holds the filter's decisions on all rows, and `w` its predictions of the later ones. A method's score is
     its mean cost on the next sample, less the least cost that knowing the sample would allow.
     """
-    decisions, settings = {"tuned": x, "tuned_held": x}, {"tuned": "", "tuned_held": ""}
+    decisions, settings = np.empty((len(LABELS), *x.shape)), {"tuned": "", "tuned_held": ""}
+    decisions[:2] = x
     for name, rival in _RIVALS.items():
         try:
-            decisions[name], settings[name] = rival(problem, y, train)
+            decisions[len(settings)], settings[name] = rival(problem, y, train)
         except (DivergenceError, InputError) as error:
             log.warning(f"'{LABELS[name]}' is left out of the comparison: {error}")
-    scorer = Scorer(problem, y[train:], before=y[:train])
+    paths = dict(zip(settings, decisions, strict=False))
+    optimizers = paths[SolveEachSample.algorithm][train:] if SolveEachSample.algorithm in paths else None
+    scorer = Scorer(problem, y[train:], y[:train], optimizers)
     costs = {
-        name: scorer.costs(w if name == "tuned" else path[train - 1 : -1]) for name, path in decisions.items()
+        name: scorer.costs(w if name == "tuned" else path[train - 1 : -1]) for name, path in paths.items()
     }
     # If the samples cannot be solved, the least cost that any method reached stands in for their least.
-    solved = (
-        [scorer.costs(decisions[SolveEachSample.algorithm][train:])]
-        if SolveEachSample.algorithm in decisions
-        else []
-    )
-    hindsight = np.min(solved or list(costs.values()), axis=0)
+    hindsight = np.min(list(costs.values()), axis=0) if optimizers is None else scorer.costs(optimizers)
     hindsight[np.isinf(hindsight)] = np.nan  # a sample outside the cost's domain judges nobody
     excess = {name: each - hindsight for name, each in costs.items()}
     # The dimension is not called method, since that is a keyword of xarray's sel.
     before = np.full(train, np.nan)
     variables = {
-        "decisions": (("approach", "time", "state"), np.stack(list(decisions.values()))),
+        "decisions": (("approach", "time", "state"), decisions[: len(paths)]),
         "excess_cost": (("approach", "time"), [np.concatenate([before, each]) for each in excess.values()]),
         "score": ("approach", [mean_of(each) for each in excess.values()]),
         "score_error": ("approach", [standard_error(each - excess["tuned"]) for each in excess.values()]),
     }
-    texts = {"approach": decisions, "label": map(LABELS.get, decisions), "setting": settings.values()}
+    texts = {"approach": paths, "label": map(LABELS.get, paths), "setting": settings.values()}
     result = xr.Dataset(
         variables, {name: ("approach", np.array(list(text), object)) for name, text in texts.items()}
     )

@@ -13,8 +13,8 @@ from tvsim.blocks.forecasters.trend import trend_bank
 from tvsim.checks import as_floats
 from tvsim.engine import Stepper
 from tvsim.errors import InputError, suggest
-from tvsim.tuning.periods import find_periods
-from tvsim.tuning.preprocessing import interpolated, noise_scale, principal_axes, without_outliers
+from tvsim.tuning.periods import find_periods, with_calendar
+from tvsim.tuning.preprocessing import factor_axes, interpolated, noise_scale, without_outliers
 from tvsim.tuning.profiles import fit_profiles
 from tvsim.tuning.samples import as_series, samples_in_day
 from tvsim.tuning.scoring import best_between, best_of, clear_winner, mean_of, settled
@@ -59,13 +59,15 @@ def fit_forecaster(
     if kind == "damped_trend":
         grid = itertools.product(np.geomspace(1, 0.01, 12), (0, 0.1, 0.3, 0.6), (0.8, 0.95))
         return best_of(error, (DampedTrend(signals, g, share * g * g, damping) for g, share, damping in grid))
-    periods = chosen_periods(y, periods, samples_in_day(series))
+    periods = chosen_periods(clean := without_outliers(y), periods, samples_in_day(series))
     if kind == "mixture":
         return best_mixture(
-            y,
+            clean,
             periods,
             members,
-            lambda mixture: -Stepper(mixture, record="log_likelihood").run(y)["log_likelihood"],
+            lambda mixture: (
+                -Stepper(mixture, record="log_likelihood").run(y)["log_likelihood"][settled(len(y))]
+            ),
         )
     if not periods:
         raise InputError(
@@ -85,7 +87,7 @@ def fit_level(y: np.ndarray) -> Level:
 
 
 def chosen_periods(y: np.ndarray, given: Sequence[float] | None, day: float | None) -> list[float]:
-    return find_periods(without_outliers(y), day) if given is None else as_periods(given)
+    return with_calendar(find_periods(y, day), day, len(y)) if given is None else as_periods(given)
 
 
 def as_periods(given: Sequence[float]) -> list[float]:
@@ -101,18 +103,18 @@ def best_mixture(
     members: Sequence[Block],
     losses: Callable[[Mixture], np.ndarray],
     *,
+    local_day: float | None = None,
     fastest: float = 1.0,
     alike: bool = False,
 ) -> Mixture:
-    """The mixture for these rows whose `losses`, one a row, are least. All its trials share compiled code.
+    """The mixture for these rows, free of outliers, whose `losses` are least. All its trials share compiled code.
 
     No trend's gain exceeds `fastest`. Unless the factors are expected to move `alike`, the first is expected to
     carry the common movement, and the others to be like one another.
     """
-    y = without_outliers(y)
     signals, scale = y.shape[1], noise_scale(y)
-    profiles, residual = fit_profiles(interpolated(y), periods, scale)
-    fixed: dict[str, Any] = {"scale": scale, "axes": principal_axes(residual), "trends": trend_bank(fastest)}
+    profiles, residual = fit_profiles(interpolated(y), periods, scale, local_day)
+    fixed: dict[str, Any] = {"scale": scale, "axes": factor_axes(residual), "trends": trend_bank(fastest)}
 
     @cache
     def trial(switching: float, first_sharer: int) -> Mixture:
@@ -121,8 +123,8 @@ def best_mixture(
             signals, [*profiles, *members], switching=switching, sharing=sharing, name="forecaster", **fixed
         )
 
-    known_losses = cache(lambda *settings: losses(trial(*settings))[settled(len(y))])
-    sharers = (0, 1, signals) if alike else (1, signals, 0)
+    known_losses = cache(lambda *settings: losses(trial(*settings)))
+    sharers = (0, 1, signals) if alike else (1, signals, 0) if signals > 1 else (1,)
     sharer = clear_winner(lambda first: known_losses(_SWITCHING_RATES[0], first), sharers)
     return trial(clear_winner(lambda rate: known_losses(rate, sharer), _SWITCHING_RATES), sharer)
 

@@ -7,14 +7,17 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from tvsim.blocks import Diagram
 from tvsim.data.notes import Notes
 from tvsim.data.spacing import Spacing
 from tvsim.data.zones import zone_name
 from tvsim.engine import Stepper
 from tvsim.errors import InputError
-from tvsim.methods import online_gradient
+from tvsim.methods import online_gradient, solve_each_sample
 from tvsim.problems import Problem
+from tvsim.tuning.intervals import as_level
 from tvsim.tuning.samples import as_problem, as_row, as_sample, as_series
+from tvsim.tuning.side_inputs import Rows, row_inputs
 from tvsim.tuning.tracking import as_training_rows
 from tvsim.tuning.tuned import TunedFilter
 from tvsim.tuning.tuner import check_options, tune
@@ -41,6 +44,12 @@ class LiveTracker:
         self._model, self._train, self._names, self._options = model, as_training_rows(train), names, options
         self._rows: list[np.ndarray] = []
         self._times: list[Any] = []
+        self._inputs: list[dict[str, np.ndarray]] = []
+        self._regressor_names: list[str] | None = None
+        if options.get("regressors") is not None or np.ndim(options.get("noise")) > 1:
+            raise InputError(
+                "a live tracker takes regressors, and noise that varies, with each row. Pass them to step."
+            )
         self._spacing = Spacing()
         self._has_values = False
         self._decision: np.ndarray | None = None
@@ -52,30 +61,47 @@ class LiveTracker:
     def filter(self) -> TunedFilter | None:
         """The tuned filter; None during the training rows. The last of them is answered before tuning starts."""
         if self._filter is None and len(self._rows) >= self._train and self._has_values:
-            self._filter = tune(self._model, self._training_rows(), **self._options)
-            self._rows, self._times = [], []
+            self._filter = tune(self._model, self._training_rows(), **self._options | self._training_inputs())
+            self._rows, self._times, self._inputs = [], [], []
         return self._filter
 
-    def step(self, y: ArrayLike, time: Any = None) -> np.ndarray:
+    def step(
+        self, y: ArrayLike, time: Any = None, *, regressors: Any = None, noise: Any = None
+    ) -> np.ndarray:
         """The decision for the next sample. NaN marks a missing entry.
 
         A row with labels, such as a Series or a dict, is matched by name. If it has a time, by its own label
         or by `time`, the rows that are absent before it count as missing, once their spacing has shown.
+        `regressors` are this row's, and so is `noise` if it varies from row to row.
         """
         if tuned := self.filter:
-            return tuned.step(y, time)
+            return tuned.step(y, time, regressors=regressors, noise=noise)
         y, names, time = as_sample(y, time, self._names)
         if self._problem is None:
             self._model = self._problem = as_problem(self._model, len(as_row(y)))
         row, self._names = as_row(y, self._problem.d), self._names or names
+        if not self._rows:  # a mistake must not wait for the last training row
+            Rows.read(row[None], noise=self._options.get("noise"))
+        regressor_names = (
+            self._regressor_names or as_sample(regressors, None, None)[1] if regressors is not None else None
+        )
+        inputs = row_inputs(row, regressors, noise, regressor_names, self._names)
+        for name, values in inputs.items():
+            if (
+                self._inputs
+                and values.shape != next((each[name] for each in self._inputs if name in each), values).shape
+            ):
+                raise InputError(f"this row has {values.size} {name}, unlike the rows before it.")
         spacing = self._spacing.after(time, f"the row at {time}", Notes("LiveTracker"))
         self.skip(spacing.absent)
         if tuned := self.filter:
-            return tuned.step(row, time)
+            return tuned.step(row, time, regressors=regressors, noise=noise)
         self._spacing = spacing
         decision = self._decision = self._untuned(self._problem, row)
         self._rows.append(row)
         self._times.append(time)
+        self._inputs.append(inputs)
+        self._regressor_names = self._regressor_names or regressor_names
         self._has_values |= not np.isnan(row).all()
         return decision
 
@@ -86,6 +112,13 @@ class LiveTracker:
         if self._decision is None:
             raise InputError("there is nothing to predict from yet. Call step first.")
         return self._decision
+
+    def interval(self, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
+        """As `TunedFilter.interval`. Until a filter is tuned, both ends are NaN."""
+        if self._filter is not None:
+            return self._filter.interval(level)
+        as_level(level)
+        return self.predict() * np.nan, self.predict() * np.nan
 
     def skip(self, rows: int) -> None:
         """Pass over so many wholly missing samples."""
@@ -111,6 +144,15 @@ class LiveTracker:
             time=times[-1] + pd.TimedeltaIndex(step * (series["time"].values - rows[-1]))
         ).assign_attrs(zone)
 
+    def _training_inputs(self) -> dict[str, Any]:
+        """What came with the rows, as tables with NaN for a row that had none."""
+        tables: dict[str, Any] = {}
+        for name, values in {name: values for each in self._inputs for name, values in each.items()}.items():
+            tables[name] = np.vstack([each.get(name, values * np.nan) for each in self._inputs])
+        if self._regressor_names:
+            tables["regressors"] = pd.DataFrame(tables["regressors"], columns=self._regressor_names)
+        return tables
+
     def _untuned(self, problem: Problem, row: np.ndarray) -> np.ndarray:
         """One online gradient step, which shortens whenever a row shows more curvature than was known."""
         before = problem.curvature.L
@@ -119,10 +161,14 @@ class LiveTracker:
         if problem.curvature.L is None:
             return problem.regularizer.project(np.zeros(problem.n))
         if self._stepper is None or before != problem.L:
-            previous, self._stepper = self._stepper, Stepper(online_gradient(problem))
-            if previous is not None:
+            previous, self._stepper = self._stepper, Stepper(self._first_method(problem))
+            if previous is not None and previous.state.shape == self._stepper.state.shape:
                 self._stepper.state = previous.state
         return self._stepper.step(row)
+
+    def _first_method(self, problem: Problem) -> Diagram:
+        """With stated noise, no decision may be further from the truth than the sample's own optimizer."""
+        return online_gradient(problem) if self._options.get("noise") is None else solve_each_sample(problem)
 
     def _is_within_curvature(self, problem: Problem, row: np.ndarray) -> bool:
         """A quick check that the step 1/(2L) contracts on this row; the 1-norm bounds the eigenvalues."""

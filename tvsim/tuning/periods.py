@@ -10,7 +10,7 @@ from scipy import fft
 from tvsim.tuning.preprocessing import interpolated, noise_scale, principal_axes
 
 DAYS_IN_WEEK = 7
-_SECONDS_IN_DAY = 86_400
+_SECONDS_IN_DAY, _DAYS_IN_YEAR = 86_400, 365.25
 _FACTORS = 6
 _MOST_PERIODS = 3
 _MOST_ROWS = 30_000
@@ -59,6 +59,26 @@ def find_periods(y: Any, day: float | None = None) -> list[float]:
         periods.append(float(day) if day and is_day else _day_of(signals, _rounded(signals, frequency)))
         signals = _Harmonics(signals, 1 / periods[-1], count=3 * _HARMONICS).residual
     return [p for p in periods if not any(longer / p in (2, 3, 4) for longer in periods)]
+
+
+def with_calendar(periods: list[float], day: float | None, rows: int) -> list[float]:
+    """Put first the period that the rows' dates suggest, however weak, if it occurs twice."""
+    if day is None:
+        return periods
+    year = _DAYS_IN_YEAR * day
+    # Months and quarters differ in length, but a year has a whole number of them.
+    usual = day if day >= 2 else DAYS_IN_WEEK * day if day > 0.5 else year if year > 30 else round(year)
+    if not 2 <= usual <= rows / 2:
+        return periods
+    covered = usual * np.concatenate([1 / np.arange(1, _HARMONICS + 1), [DAYS_IN_WEEK]])
+    others = [period for period in periods if not np.isclose(period, covered, rtol=0.01).any()]
+    return [float(usual), *others][:_MOST_PERIODS]
+
+
+def follows_clock(periods: np.ndarray, day: float | None) -> np.ndarray:
+    """Which periods fit a whole number of times into a week of such days."""
+    times = DAYS_IN_WEEK * (day or np.nan) / periods
+    return abs(times - np.round(times)) < 1e-6
 
 
 def background(signals: np.ndarray, frequencies: np.ndarray) -> np.ndarray:

@@ -5,7 +5,8 @@ from scipy.ndimage import median_filter
 
 from tvsim.blocks.forecasters.outliers import OUTLIER
 
-_FEWEST_TO_JUDGE = 20
+_FEWEST_TO_JUDGE, _FEWEST_FOR_RANGE = 20, 5
+_CLEARLY = 0.05  # in log-likelihood an entry
 
 
 def interpolated(y: np.ndarray) -> np.ndarray:
@@ -19,10 +20,22 @@ def interpolated(y: np.ndarray) -> np.ndarray:
 
 
 def without_outliers(y: np.ndarray) -> np.ndarray:
-    """Blank the few values that lie far further from their neighbours than the others do."""
+    """Blank the bursts far outside a column's usual range, and the few values far from their neighbours."""
+    y = within_range(y)
     filled = interpolated(y)
     distances = abs(filled - median_filter(filled, (5, 1), mode="mirror"))
     return np.where(np.apply_along_axis(_are_far, 0, distances), np.nan, y)
+
+
+def within_range(y: np.ndarray) -> np.ndarray:
+    """Blank what lies far outside the range of a column's middle values, if those vary."""
+    y = y.copy()
+    for column in y.T:
+        if np.isfinite(column).sum() >= _FEWEST_FOR_RANGE:
+            low, high = np.nanquantile(column, [0.2, 0.8], method="nearest")
+            if high > low:
+                column[abs(column - (low + high) / 2) > OUTLIER * (high - low)] = np.nan
+    return y
 
 
 def _are_far(sizes: np.ndarray) -> np.ndarray:
@@ -44,6 +57,16 @@ def noise_scale(y: np.ndarray) -> np.ndarray:
             scale[column] = max(wiggle, 1e-6 * values.std())
     # A column that has shown no noise yet is taken to be like the others.
     return np.where(scale > 0, scale, np.median(scale[scale > 0]) if scale.any() else 1.0)
+
+
+def factor_axes(y: np.ndarray) -> np.ndarray:
+    """The principal axes, unless the columns jump one at a time, which would show in every factor.
+
+    The changes are then clearly more likely, under Laplace's distribution, in the columns themselves.
+    """
+    axes, changes = principal_axes(y), np.diff(y, axis=0, prepend=y[:1])
+    apart, together = (np.log(abs(each).mean(axis=0) + 1e-6).mean() for each in (changes, changes @ axes))
+    return np.eye(len(axes)) if apart + _CLEARLY < together else axes
 
 
 def principal_axes(y: np.ndarray) -> np.ndarray:

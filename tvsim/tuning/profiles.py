@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from tvsim.blocks.forecasters import SeasonalProfile
-from tvsim.tuning.periods import DAYS_IN_WEEK
+from tvsim.tuning.periods import DAYS_IN_WEEK, follows_clock
 from tvsim.tuning.preprocessing import principal_axes
 
 _HARMONICS = 20
@@ -22,11 +22,12 @@ class _Waves(NamedTuple):
 
 
 def fit_profiles(
-    y: np.ndarray, periods: Sequence[float], scale: np.ndarray
+    y: np.ndarray, periods: Sequence[float], scale: np.ndarray, local_day: float | None = None
 ) -> tuple[list[SeasonalProfile], np.ndarray]:
     """Build a profile of all the periods, and one of the first period's week if the data hold two weeks.
 
     Returns them, and what the longer one leaves over of the complete data `y`, divided by `scale`.
+    With a `local_day`, the waves of the day and the week follow the local clock.
     """
     if not periods:
         return [], y / scale
@@ -41,15 +42,17 @@ def fit_profiles(
         for other in periods[1:]:
             parts.append(_waves(parts[-1].residual, other, 1))
         memory = [np.full(len(part.periods), remembered * p) for part, p in zip(parts, periods, strict=True)]
+        waves = np.concatenate([part.periods for part in parts])
         profiles.append(
             SeasonalProfile(
                 y.shape[1],
-                np.concatenate([part.periods for part in parts]),
+                waves,
                 inertia=np.concatenate([part.inertia for part in parts]),
                 memory=np.concatenate(memory),
                 level_gain=1 / max(4 * day, 200),
                 scale=scale,
                 axes=axes,
+                local=follows_clock(waves, local_day) if local_day else None,
                 name=name,
             )
         )

@@ -74,6 +74,15 @@ def signal_names(series: xr.DataArray) -> list[str] | None:
     return list(series["signal"].values) if "signal" in series.coords else None
 
 
+def matched(known: list[str] | None, given: list[str] | None, columns: int) -> list[int]:
+    """Where each known name is among those given. Without names, the order is kept."""
+    if not (known and given):
+        return list(range(columns))
+    from tvsim.data.memory import column_order
+
+    return column_order(known, given)
+
+
 def samples_in_day(series: xr.DataArray) -> float | None:
     """The rows in 24 hours, if the rows are dated."""
     time = series["time"].values

@@ -26,18 +26,28 @@ class Scorer:
     w was made before y was seen, so the mean is the expected cost, whatever the model. A row with gaps judges
     only what its other entries determine: each gap holds its last value, and w may move freely in the
     directions that the gaps govern. Where the gradient is not affine in y, only complete rows judge.
+
+    Where the set moves, a prediction may lie outside it and cost too little. Its cost is then that of the
+    Lagrangian at the sample's optimizer and multipliers: f, less its tangent there.
     """
 
-    def __init__(self, problem: Problem, y: np.ndarray, before: np.ndarray | None = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        y: np.ndarray,
+        before: np.ndarray | None = None,
+        optimizers: np.ndarray | None = None,
+    ) -> None:
         self.problem, gaps = problem, np.isnan(y)
         self.usable = ~(gaps.all(axis=1) if problem.affine_in_y else gaps.any(axis=1))
         self.samples = held(y if before is None else np.vstack([before, y]))[-len(y) :]
-        self._partial = np.flatnonzero(self.usable & gaps.any(axis=1))
+        self._partial = np.flatnonzero(self.usable & gaps.any(axis=1) & (not problem.constraints))
+        self._optimizers = optimizers
         self._free_steps = self._newton_steps(gaps[self._partial]) if len(self._partial) else []
 
     def costs(self, w: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            costs = self._cost(w, self.samples)
+            costs = self._above_tangent(w) if self.problem.constraints.moves else self._cost(w, self.samples)
             if self._free_steps:
                 moved, samples = w[self._partial], self.samples[self._partial]
                 gradients = self.problem.gradient(moved, samples)
@@ -49,6 +59,12 @@ class Scorer:
 
     def _cost(self, w: np.ndarray, y: np.ndarray) -> np.ndarray:
         return self.problem.cost(w, y) + self.problem.regularizer.value(w)
+
+    def _above_tangent(self, w: np.ndarray) -> np.ndarray:
+        if self._optimizers is None:
+            self._optimizers = self.problem.solve(self.samples)
+        f, x, y = self.problem, self._optimizers, self.samples
+        return f.cost(w, y) - f.cost(x, y) - (f.gradient(x, y) * (w - x)).sum(axis=1)
 
     def _newton_steps(self, gaps: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each pattern of gaps: its rows, and the directions that it frees, orthonormal under the Hessian."""

@@ -14,6 +14,8 @@ from tvsim.blocks.forecasters import (
     PeriodicKernel,
     SeasonalProfile,
 )
+from tvsim.blocks.forecasters.cascade import Cascade
+from tvsim.blocks.forecasters.known_noise import KnownNoise
 from tvsim.documents import Table
 from tvsim.errors import InputError
 from tvsim.methods.recipe import Recipe
@@ -22,9 +24,24 @@ from tvsim.problems import Problem
 from tvsim.stored import Format
 from tvsim.tuning.innovations import InnovationReport
 
-FILTER = Format("saved filter", "tvsim filter", "`tvsim track --save` or `TunedFilter.save`")
-_FORECASTERS = {
-    kind.__name__: kind for kind in (Level, DampedTrend, SeasonalProfile, PeriodicKernel, Mixture)
+
+def _to_version_2(content: dict[str, Any]) -> dict[str, Any]:
+    """Version 2 adds the solver and its tally, stated noise, regressors, the zone, and the errors behind intervals."""
+    return content | {
+        "recipe": content["recipe"] | {"solver": "gradient", "known_noise": None},
+        "findings": content["findings"] | {"regressors": None},
+        "clock": [*content["clock"], None],
+        "history": None,
+        "tally": [0, 0, {}],
+    }
+
+
+FILTER = Format(
+    "saved filter", "tvsim filter", "`tvsim track --save` or `TunedFilter.save`", (_to_version_2,)
+)
+_BLOCKS = {
+    kind.__name__: kind
+    for kind in (Level, DampedTrend, SeasonalProfile, PeriodicKernel, Mixture, Cascade, KnownNoise)
 }
 
 Count = Annotated[int, Field(ge=0)]
@@ -40,20 +57,23 @@ class _Recipe(_Entry):
     algorithm: str
     P: Count
     C: Count
-    step_size: float
+    step_size: float | None
+    solver: str
     x0: Numbers | None
     K: float | Numbers
     Q: float | Numbers | None
     R: float | Numbers | None
     forecaster: dict[str, Any] | None
     sampler: dict[str, Any] | None
+    known_noise: dict[str, Any] | None
 
     def built(self) -> Recipe:
         problem, fields = Problem.from_dict(self.problem), dict(vars(self))
         fields |= {
             "problem": problem,
             "method": tunable_named(fields.pop("algorithm")),
-            "forecaster": self.forecaster and _forecaster(self.forecaster),
+            "forecaster": self.forecaster and _block(self.forecaster),
+            "known_noise": self.known_noise and _block(self.known_noise),
             "sampler": self.sampler and GradientSample(problem, **self.sampler),
         }
         return Recipe(**fields)
@@ -74,6 +94,18 @@ class _Findings(_Entry):
     periods: list[float]
     noise: tuple[Numbers, Numbers, float] | None
     innovations: _Innovations
+    regressors: list[str] | None
+
+
+class _History(_Entry):
+    season: float = Field(ge=1, le=10**6)
+    rows: Count
+    sizes: Numbers
+    phases: Numbers
+    seen: Numbers
+    optimizer: Numbers
+    sample: Numbers
+    scores: list[list[float]]
 
 
 class SavedFilter(_Entry):
@@ -85,7 +117,9 @@ class SavedFilter(_Entry):
     state: list[float]
     samples: Count
     missing: Count
-    clock: tuple[int | None, int | None]
+    clock: tuple[int | None, int | None, str | None]
+    history: _History | None
+    tally: tuple[Count, Count, dict[str, Count]]
 
 
 def plain(value: Any) -> Any:
@@ -95,7 +129,7 @@ def plain(value: Any) -> Any:
     if isinstance(value, Recipe):
         return {
             key: value.method.algorithm if key == "algorithm" else getattr(value, key)
-            for key in _Recipe.keys()
+            for key in _Recipe.model_fields
         }
     if isinstance(value, InnovationReport):
         return vars(value)
@@ -103,7 +137,7 @@ def plain(value: Any) -> Any:
         return value.to_dict()
     if isinstance(value, GradientSample):
         return {key: getattr(value, key) for key in ("curvature", "needs", "caution", "x0")}
-    if _FORECASTERS.get(type(value).__name__) is type(value):
+    if _BLOCKS.get(type(value).__name__) is type(value):
         return {"kind": type(value).__name__, "name": value.name, **value.settings()}
     raise InputError(
         f"the forecaster '{value.name}' is written in Python, so it cannot be stored in a file. "
@@ -111,8 +145,10 @@ def plain(value: Any) -> Any:
     )
 
 
-def _forecaster(stored: dict[str, Any]) -> Block:
+def _block(stored: dict[str, Any]) -> Block:
     settings = {key: value for key, value in stored.items() if key != "kind"}
+    if "mixture" in settings:
+        settings["mixture"] = _block(settings["mixture"])
     if "members" in settings:
-        settings["members"] = [_forecaster(member) for member in settings["members"]]
-    return _FORECASTERS[stored["kind"]](**settings)
+        settings["members"] = [_block(member) for member in settings["members"]]
+    return _BLOCKS[stored["kind"]](**settings)

@@ -2,24 +2,30 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from tvsim.blocks import Block
 from tvsim.blocks.forecasters import GradientSample, Mixture
+from tvsim.blocks.forecasters.cascade import rooted
+from tvsim.blocks.forecasters.known_noise import KnownNoise
 from tvsim.methods.recipe import Recipe, run
 from tvsim.methods.training import Training
 from tvsim.problems import Problem
+from tvsim.tuning.cascade import cascade_for, count_columns
 from tvsim.tuning.forecasting import best_mixture, chosen_periods
 from tvsim.tuning.noise import Noise, estimate_noise, hessian_moments
-from tvsim.tuning.preprocessing import interpolated
-from tvsim.tuning.scoring import Scorer, best_between, mean_of, scored, standard_error
+from tvsim.tuning.preprocessing import interpolated, without_outliers
+from tvsim.tuning.scoring import Scorer, best_between, mean_of, scored, settled, standard_error
 
 _ROWS_TO_START = 20
 
 
 class TrainingRows(Training):
+    """`inputs` are the diagram's other inputs, and `day` the rows in a day."""
+
     def __init__(
         self,
         problem: Problem,
@@ -28,9 +34,13 @@ class TrainingRows(Training):
         periods: Sequence[float] | None = None,
         members: Sequence[Block] = (),
         day: float | None = None,
+        inputs: dict[str, np.ndarray] | None = None,
+        known_noise: KnownNoise | None = None,
+        solver: str | None = None,
     ) -> None:
         self.problem, self.y, self.scorer = problem, y, Scorer(problem, y)
         self.criterion, self.given_periods, self.members, self.day = criterion, periods, members, day
+        self.inputs, self.known_noise, self.solver = inputs or {}, known_noise, solver
         self.periods: list[float] = []
         self.noise: Noise | None = None
 
@@ -40,7 +50,7 @@ class TrainingRows(Training):
         return self.problem.solve(first, np.full(len(first), 1 / len(first))).reshape(self.problem.n)
 
     def run(self, recipe: Recipe) -> dict[str, np.ndarray]:
-        return run(recipe.stepper(), self.y)
+        return run(recipe.stepper(), self.y, self.inputs)
 
     def best(self, candidate: Callable[[float], Recipe], low: float, high: float) -> tuple[Recipe, float]:
         number, cost = best_between(lambda number: self._cost(candidate(number)), low, high)
@@ -53,13 +63,31 @@ class TrainingRows(Training):
         return mean_of(loss[len(loss) // 2 :]) > 3 * standard_error(loss[len(loss) // 2 :])
 
     def with_forecaster(self, recipe: Recipe, measured: np.ndarray, **expectations: Any) -> Recipe:
-        def losses(mixture: Mixture) -> np.ndarray:
-            signals = self.run(recipe.but(forecaster=mixture))
-            return self.scorer.costs(signals["w"]) if self.criterion == "cost" else -signals["log_likelihood"]
+        clean, regressors = without_outliers(measured), self.inputs.get("regressors")
+        # Members forecast the data as they are, and linear terms are no counts.
+        counts = count_columns(clean) & (not self.members and recipe.sampler is None)
+        self.periods = chosen_periods(inner := rooted(clean, counts), self.given_periods, self.day)
+        local_day = self.day if "clock_change" in self.inputs and self.day in self.periods else None
+        cascade = cascade_for(clean, counts, self.periods, local_day, regressors)
 
-        self.periods = chosen_periods(measured, self.given_periods, self.day)
-        return recipe.but(
-            forecaster=best_mixture(measured, self.periods, self.members, losses, **expectations)
+        @cache
+        def around(mixture: Mixture) -> Recipe:
+            # Linear terms depend on the decisions, and that loop is stable only with the mixture's slow gains.
+            return recipe.but(
+                forecaster=mixture if recipe.sampler and regressors is None else cascade(mixture)
+            )
+
+        # An outlier, and the forecast after it, would outweigh all other rows.
+        wild = (np.isnan(clean) & ~np.isnan(measured)).any(axis=1)
+        unfit = wild | np.roll(wild, 1)
+
+        def losses(mixture: Mixture) -> np.ndarray:
+            signals = self.run(around(mixture))
+            each = self.scorer.costs(signals["w"]) if self.criterion == "cost" else -signals["log_likelihood"]
+            return np.where(unfit, np.nan, each)[settled(len(each))]
+
+        return around(
+            best_mixture(inner, self.periods, self.members, losses, local_day=local_day, **expectations)
         )
 
     def gradient_sampler(self, pilot: Recipe) -> tuple[GradientSample, np.ndarray]:

@@ -1,21 +1,29 @@
 """A tuned filter: its diagram, what was found on the way, and its running state."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+import numbers
+from collections import Counter
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tvsim.blocks import Diagram
+from tvsim.data.notes import Notes
+from tvsim.data.spacing import Spacing
 from tvsim.documents import blame
 from tvsim.engine import Stepper
+from tvsim.engine.tally import Tally
 from tvsim.errors import InputError
 from tvsim.files import PathLike
-from tvsim.methods.recipe import MOST_STEPS, Recipe, advance, run
+from tvsim.methods.recipe import MOST_STEPS, Recipe, run
 from tvsim.problems import Problem
 from tvsim.tuning.clock import Clock
+from tvsim.tuning.findings import Findings, estimated_certificate
 from tvsim.tuning.innovations import InnovationReport
+from tvsim.tuning.intervals import ErrorHistory, season_of
 from tvsim.tuning.noise import Noise
-from tvsim.tuning.samples import as_row, as_sample, as_series, signal_names
+from tvsim.tuning.samples import as_row, as_sample, as_series, matched, signal_names
+from tvsim.tuning.side_inputs import Rows, row_inputs, steady_as_table
 from tvsim.tuning.storage import FILTER, SavedFilter, plain
 
 if TYPE_CHECKING:
@@ -23,16 +31,6 @@ if TYPE_CHECKING:
 
 _SKIPPED_AT_ONCE = 512
 _SHORT_RUN = 20_000
-
-
-class Findings(NamedTuple):
-    """What the training rows showed."""
-
-    rows: int
-    criterion: str
-    periods: list[float]
-    noise: Noise | None
-    innovations: InnovationReport
 
 
 class TunedFilter:
@@ -45,12 +43,30 @@ class TunedFilter:
     training_signals : dict
         Its decisions `x` and inner signals on the training rows, with settings chosen from all of those rows.
         They are not saved.
+    outlier : ndarray
+        For each signal, whether its last value was too wild to be believed.
+    gave_way : list of str
+        The constraints that gave way in the last `step` or `run`, because a set was empty.
+
+    Parameters
+    ----------
+    recipe, findings, stepper
+        The parts that `tune` and `load_filter` put together.
+
+    Examples
+    --------
+    >>> tuned = tune("tracking", 20 + np.random.default_rng(0).standard_normal(100))  # synthetic
+    >>> tuned.step(9999.0).round(), tuned.outlier
+    (array([20.]), array([ True]))
     """
 
     def __init__(self, recipe: Recipe, findings: Findings, stepper: Stepper, names: list[str] | None) -> None:
         self._recipe, self._findings, self._stepper, self.names = recipe, findings, stepper, names
         self.training_signals: dict[str, np.ndarray] = {}
         self.clock, self._last_run = Clock(), stepper.samples or 1
+        self._spacing = Spacing()
+        self.history = ErrorHistory(recipe.problem, season_of(findings.periods))
+        self.outlier, self.gave_way = np.zeros(recipe.problem.d, bool), list[str]()
 
     @property
     def problem(self) -> Problem:
@@ -78,6 +94,16 @@ class TunedFilter:
         return self._stepper.missing
 
     @property
+    def regressor_names(self) -> list[str] | None:
+        """The names of the regressors, if there are any and they had names."""
+        return self._findings.regressors
+
+    @property
+    def tally(self) -> Tally:
+        """Of those rows: how many were `infeasible` or `unconverged`, and how often each constraint `gave_way`."""
+        return self._stepper.tally
+
+    @property
     def innovations(self) -> InnovationReport:
         """The check of the innovations on the training rows."""
         return self._findings.innovations
@@ -92,7 +118,11 @@ class TunedFilter:
             "C": recipe.C,
             "step_size": recipe.step_size,
         }
-        chosen |= {"criterion": findings.criterion, "periods": list(findings.periods)}
+        chosen |= {
+            "solver": recipe.solver,
+            "criterion": findings.criterion,
+            "periods": list(findings.periods),
+        }
         chosen |= {"Q": recipe.Q, "R": recipe.R} if recipe.Q is not None else {"K": recipe.K}
         if mixture := recipe.forecaster:
             chosen |= {
@@ -100,50 +130,106 @@ class TunedFilter:
                 "switching": mixture.switching,
                 "sharing": mixture.sharing,
             }
+        if count := recipe.inputs.get("regressors"):
+            chosen["regressors"] = findings.regressors or [f"regressor {i}" for i in range(count)]
+        if recipe.known_noise is not None:
+            chosen["noise"] = recipe.known_noise.variance
+        if "clock_change" in recipe.inputs:
+            chosen["timezone"] = self.clock.zone
         return chosen
 
-    def step(self, y: ArrayLike, time: Any = None) -> np.ndarray:
+    def step(
+        self, y: ArrayLike, time: Any = None, *, regressors: Any = None, noise: Any = None
+    ) -> np.ndarray:
         """The decision for the next sample. NaN marks a missing entry.
 
         A row with labels, such as a Series or a dict, is matched by name. If it is dated, by its own label or
-        by `time`, the rows that are absent before it count as missing, as in `run`.
+        by `time`, the rows that are absent before it count as missing, as in `run`. A filter that was tuned with
+        `regressors`, or with a table of `noise`, takes this row's.
         """
         y, _, time = as_sample(y, time, self.names)
         row = as_row(y, self.problem.d)
+        inputs = row_inputs(row, regressors, noise, self._findings.regressors, self.names)
+        self._check(inputs)
+        if isinstance(time, numbers.Real):
+            spacing = self._spacing.after(time, f"the row at {time}", Notes("TunedFilter"))
+            self.skip(spacing.absent)
+            self._spacing = spacing
         self.skip(self.clock.absent_before(time))
-        decision = advance(self._stepper, row[None])["x"][0]
+        signals = self._run(row[None], inputs, [time])
         self.clock, self._last_run = self.clock.ticked(time), 1
-        return decision
+        return signals["x"][0]
 
     def predict(self) -> np.ndarray:
         """The decision for the next sample before it is seen. The filter stays where it is."""
         # Repeating a short run costs less than compiling one of another length.
         rows = self._last_run if self._last_run <= _SHORT_RUN else 1
-        return advance(self._stepper.fork(), np.full((rows, self.problem.d), np.nan))["w"][0]
+        return run(self._stepper.fork(), np.full((rows, self.problem.d), np.nan))["w"][0]
 
-    def run(self, y: Any) -> np.ndarray:
+    def interval(self, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
+        """Lower and upper ends for the next sample's optimizer, as in `TrackResult.interval`."""
+        lower, upper = self.history.interval(self.predict(), level)
+        return lower, upper
+
+    def run(self, y: Any, *, regressors: Any = None, noise: Any = None) -> np.ndarray:
         """The decisions for the next samples, one a row. If these are dated, absent rows count as missing."""
-        return self.run_recorded(y)["x"]
+        return self.run_recorded(y, regressors=regressors, noise=noise)["x"]
 
-    def run_recorded(self, y: Any) -> dict[str, np.ndarray]:
+    def run_recorded(self, y: Any, *, regressors: Any = None, noise: Any = None) -> dict[str, np.ndarray]:
         """As `run`, but return the inner signals too, such as `w` and `y_hat`."""
-        series = as_series(y)
-        time, values = (
-            series["time"].values,
-            series.values[:, self.column_order(signal_names(series), series.shape[1])],
-        )
+        rows = self.read(y, regressors, noise)
+        time = rows.series["time"].values
         self.clock.check_spacing(time)
         self.skip(self.clock.absent_before(time[0]))
-        signals = run(self._stepper, values)
-        self.clock, self._last_run = self.clock.after(time), len(values)
+        signals = self._run(rows.series.values, rows.inputs(), time)
+        self.clock, self._last_run = self.clock.after(time), len(time)
+        self._spacing = Spacing()
         return signals
 
     def skip(self, rows: int) -> None:
         """Pass over so many wholly missing samples."""
         whole, rest = divmod(rows, _SKIPPED_AT_ONCE)
         for count in [_SKIPPED_AT_ONCE] * whole + [1] * rest:  # each length of run is compiled anew
-            advance(self._stepper, np.full((count, self.problem.d), np.nan))
-        self.clock = self.clock.skipped(rows)
+            self._run(np.full((count, self.problem.d), np.nan), {}, [None] * count)
+            self.clock, self._spacing = self.clock.skipped(count), self._spacing.skipped(count)
+
+    def read(self, y: Any, regressors: Any = None, noise: Any = None) -> Rows:
+        """New data in this filter's order of columns. Regressors that are among them are found by name."""
+        if isinstance(y, Rows):
+            return y
+        series, known = as_series(y), self._findings.regressors
+        if regressors is None and known and {*known} <= {*(signal_names(series) or ())}:
+            regressors = known
+        rows = Rows.read(series, regressors, noise)
+        if rows.noise is not None and not rows.noise_varies:
+            rows = rows._replace(noise=steady_as_table(rows.noise, rows.series.values))
+        self._check(rows.inputs())
+        if rows.regressors is not None:
+            order = matched(known, signal_names(rows.regressors), rows.regressors.shape[1])
+            rows = rows._replace(regressors=rows.regressors[:, order])
+        return rows.with_columns(self.column_order(signal_names(rows.series), rows.series.shape[1]))
+
+    def _check(self, inputs: dict[str, np.ndarray]) -> None:
+        for name, gap in (("regressors", " NaN marks a gap."), ("noise", "")):
+            wanted, given = self._recipe.inputs.get(name, 0), inputs[name].shape[1] if name in inputs else 0
+            if given and not wanted:
+                raise InputError(
+                    f"this filter takes no {name} with new rows. Leave out {name}= (--{name}), or tune again."
+                )
+            if given != wanted:
+                raise InputError(
+                    f"this filter was tuned with {wanted} columns of {name}, but these rows come with {given}. "
+                    f"Give {name}= (--{name}).{gap}"
+                )
+
+    def _run(self, y: np.ndarray, inputs: dict[str, np.ndarray], times: Any) -> dict[str, np.ndarray]:
+        if "clock_change" in self._recipe.inputs:
+            inputs = inputs | {"clock_change": self.clock.changes(times)}
+        before, signals = self.tally.gave_way, run(self._stepper, y, inputs)
+        self.gave_way = list(self.tally.gave_way - before)
+        self.history.note(y, signals["w"], signals["outlier"].any(axis=1))
+        self.outlier = signals["outlier"][-1]
+        return signals
 
     def column_order(self, names: list[str] | None, columns: int) -> list[int]:
         """Where each of the filter's signals is among the columns of new data."""
@@ -152,11 +238,7 @@ class TunedFilter:
                 f"the filter was tuned on {self.problem.d} columns, but these data have {columns}. "
                 "Choose the same columns (--columns)."
             )
-        if not (names and self.names):
-            return list(range(columns))
-        from tvsim.data.memory import column_order
-
-        return column_order(self.names, names)
+        return matched(self.names, names, columns)
 
     def certify(self) -> "Design":
         """Bound the time-averaged tracking error by Theorem 2, with noise and drift estimated from the data.
@@ -164,36 +246,22 @@ class TunedFilter:
         The estimates take all that is white in the training rows for noise, and hold as long as the data stay
         like those rows. The result lists them among its assumptions.
         """
-        from tvsim.design import certify_gain, contraction_factors, residual_shapes
-        from tvsim.design.recipes import MEAN_DRIFT
-
-        recipe, noise, problem = self._recipe, self._findings.noise, self.problem
-        if noise is None or recipe.Q is not None:
-            raise InputError(
-                f"the algorithm '{recipe.method.algorithm}' has no certificate from the data alone. That takes "
-                "a filter with a constant gain, and a model whose optimizer is set by the mean of the data."
-            )
-        size = recipe.step_size
-        factors = contraction_factors(problem.mu, problem.L, P=recipe.P, C=recipe.C, alpha=size, beta=size)
-        after_correction = noise.filtered if recipe.method.filters_first else noise.R
-        return certify_gain(
-            recipe.K,
-            *residual_shapes(_rows_with_moment(noise.Q), _rows_with_moment(after_correction)),
-            zeta_p=factors.zeta_p,
-            zeta_c=factors.zeta_c,
-            drift=noise.drift,
-            estimated=["Q", "R", MEAN_DRIFT, *(["mu", "L"] if "estimated" in problem.curvature else [])],
-        )
+        return estimated_certificate(self._recipe, self._findings.noise)
 
     def save(self, path: PathLike) -> None:
         """Write the filter and its state as JSON. An earlier file is replaced only by a whole new one."""
         content = {"recipe": self._recipe, "findings": self._findings._asdict(), "names": self.names}
         content |= {key: getattr(self, key) for key in ("state", "samples", "missing", "clock")}
+        content["history"] = self.history.saved()
+        content["tally"] = self.tally.infeasible, self.tally.unconverged, self.tally.gave_way
         FILTER.save(path, content, plain)
 
     def __str__(self) -> str:
         chosen, findings = self.choices, self._findings
-        steps = f"P = {chosen['P']}, C = {chosen['C']}, step size {chosen['step_size']:.3g}"
+        steps = f"P = {chosen['P']}, C = {chosen['C']}, "
+        steps += (
+            f"step size {chosen['step_size']:.3g}" if chosen["step_size"] else f"solver {chosen['solver']}"
+        )
         facts = {"algorithm": f"{chosen['algorithm']}: {self._recipe.method.description}", "steps": steps}
         if chosen["C"] == MOST_STEPS:
             facts["steps"] += " (the most allowed: L/mu is large, so decisions may lag)"
@@ -202,6 +270,12 @@ class TunedFilter:
             facts["forecasters"] = (
                 f"{', '.join(chosen['forecasters'])}; switching rate {chosen['switching']:g}"
             )
+        if "timezone" in chosen:
+            facts["periods"] += f", on the clock of {chosen['timezone']}"
+        if "regressors" in chosen:
+            facts["regressors"] = ", ".join(chosen["regressors"])
+        if self._recipe.known_noise is not None:
+            facts["noise"] = self._recipe.known_noise.description
         if {"K", "Q"} & {*self._recipe.method.keys()}:
             gains = {name: np.diag(np.atleast_2d(chosen[name])).mean() for name in "KQR" if name in chosen}
             facts["gain"] = (
@@ -216,7 +290,17 @@ class TunedFilter:
 
 
 def load_filter(path: PathLike) -> TunedFilter:
-    """Read a filter that `TunedFilter.save` wrote. It goes on as if it had never stopped."""
+    """Read a saved filter. It goes on as if it had never stopped.
+
+    Parameters
+    ----------
+    path : path
+        A file that `TunedFilter.save` or `tvsim track --save` wrote, with this release or an earlier one.
+
+    Returns
+    -------
+    TunedFilter
+    """
     with FILTER.loading(path) as content:
         with blame("this saved filter is damaged"):
             saved = SavedFilter.parse(content)
@@ -224,12 +308,13 @@ def load_filter(path: PathLike) -> TunedFilter:
         noise, innovations = found.noise and Noise(*found.noise), InnovationReport(**vars(found.innovations))
         stepper = recipe.stepper()
         stepper.state, stepper.samples, stepper.missing = saved.state, saved.samples, saved.missing
-        findings = Findings(found.rows, found.criterion, found.periods, noise, innovations)
+        infeasible, unconverged, gave_way = saved.tally
+        stepper.tally = stepper.tally._replace(
+            infeasible=infeasible, unconverged=unconverged, gave_way=Counter(gave_way)
+        )
+        findings = Findings(found.rows, found.criterion, found.periods, noise, innovations, found.regressors)
         tuned = TunedFilter(recipe, findings, stepper, saved.names)
         tuned.clock = Clock(*saved.clock)
+        if saved.history is not None:
+            tuned.history = ErrorHistory(recipe.problem, saved.history.season, vars(saved.history))
     return tuned
-
-
-def _rows_with_moment(covariance: np.ndarray) -> np.ndarray:
-    sizes, axes = np.linalg.eigh(covariance)
-    return (axes * np.sqrt(len(sizes) * np.maximum(sizes, 0))).T

@@ -1,8 +1,9 @@
 """What all forecasters share: their signals, and the factors in which related signals are followed."""
 
 from collections.abc import Mapping
-from typing import NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -12,6 +13,7 @@ from tvsim.checks import as_count, as_floats, as_number
 from tvsim.errors import InputError
 
 MAX_SIGNALS = 20_000
+_TAIL = 11  # Student's degrees of freedom in the reported likelihood
 
 
 class Forecaster(Block):
@@ -28,10 +30,19 @@ class Forecaster(Block):
         d, the number of entries in a sample.
     """
 
-    def __init__(self, signals: int, state: Mapping[str, Array], name: str | None, dt: float) -> None:
+    optional_inputs: ClassVar[tuple[str, ...]] = ("missing", "regressors_missing", "clock_change")
+
+    def __init__(
+        self,
+        signals: int,
+        state: Mapping[str, Array],
+        name: str | None,
+        dt: float,
+        inputs: Mapping[str, Any] | None = None,
+    ) -> None:
         self.signals = signals
         super().__init__(
-            inputs={"y": signals, "missing": signals},
+            inputs={"y": signals, "missing": signals, **(inputs or {})},
             outputs={"y_hat": signals, "y_filtered": signals},
             state={**state, "seen": np.zeros(signals)},
             name=name,
@@ -62,6 +73,11 @@ class Factors(NamedTuple):
     def signals(self, factors: Array) -> Array:
         """From factors back to signals."""
         return matvec(self.axes, factors) * self.scale
+
+
+def student_likelihood(error: Array, variance: Array, known: Array) -> Array:
+    """The log-likelihood of the known errors, up to a constant."""
+    return -(known * (jnp.log(variance) + (_TAIL + 1) * jnp.log1p(error**2 / (_TAIL * variance)))).sum() / 2
 
 
 def as_signals(signals: int) -> int:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from tvsim.arrays import Array, matvec
 from tvsim.blocks.block import Block, Signals, join, split
-from tvsim.blocks.forecasters.base import Factors, Forecaster, as_share, as_signals
+from tvsim.blocks.forecasters.base import Factors, Forecaster, as_share, as_signals, student_likelihood
 from tvsim.blocks.forecasters.outliers import blank_memory, screen
 from tvsim.blocks.forecasters.trend import Trend, trend_bank
 from tvsim.checks import as_floats
@@ -20,7 +20,6 @@ from tvsim.errors import InputError
 _WILD = 50
 _MOST_LENDERS = 4
 _NIMBLE = 0.9  # a bank kept below this gain, as for a loop's stability, follows no level shift at once
-_TAIL = 11  # Student's degrees of freedom in the reported likelihood
 _VARIANCE_GAIN = 0.02
 _LEAST_VARIANCE = 1e-8
 # A switch goes to the candidates that have done well lately, in this factor or in the others.
@@ -86,7 +85,10 @@ class Mixture(Forecaster):
         state |= {"first": np.zeros(signals), "spread": np.ones(signals), "watch": blank_memory(signals)}
         if any(member.nstates for member in self.members):
             state["inner"] = np.concatenate([member.initial_state for member in self.members])
-        super().__init__(signals, state, name, dt)
+        clock = {
+            key: size for member in self.members for key, size in member.ports.inputs if key == "clock_change"
+        }
+        super().__init__(signals, state, name, dt, clock)
 
     def settings(self) -> dict[str, Any]:
         return {
@@ -107,17 +109,8 @@ class Mixture(Forecaster):
         missing: Array,
         inner: Array = None,
     ) -> Signals:
-        # Candidates lie along the axes (factor, member, trend), and are measured from the first sample.
         heard = self._ask_members(inner, y, missing)
-        offsets = jnp.stack(
-            [0 * first, *(jnp.where(seen > 0.5, each["y_hat"] - first, 0.0) for each in heard)]
-        )
-        forecasts = self.factors.of(offsets).T[..., None] + base + swing
-        usual = (1 - _BORROWED_HABIT) * habit + _BORROWED_HABIT * habit.mean(0)
-        prior = (1 - self.switching) * belief + self.switching * usual + _UPSET / habit[0].size
-        prior = prior / _total(prior)[:, None, None]
-        forecast = _total(prior * forecasts)
-        y_hat = first + self.factors.signals(forecast)
+        forecasts, prior, forecast, y_hat = self._weigh(heard, base, swing, belief, habit, first, seen)
 
         known = (missing < 0.5) & (seen > 0.5)
         informative = known.any()
@@ -151,12 +144,10 @@ class Mixture(Forecaster):
             "gain": (importance * _total(posterior * gains)).sum(),
             "variance": variance,
             "outlier": sample.outlier,
+            "shift": sample.shift,
+            "smoothed": filtered,
             "cleaned": jnp.where(sample.outlier, y_hat, y),
-            "log_likelihood": -(
-                jnp.log(spread) + (_TAIL + 1) * jnp.log1p(innovation**2 / (_TAIL * spread))
-            ).sum()
-            * informative
-            / 2,
+            "log_likelihood": student_likelihood(innovation, spread, informative),
             "shares": (importance[:, None] * posterior.sum(2)).sum(0),
             "lesson": (
                 sample.memory,
@@ -182,6 +173,7 @@ class Mixture(Forecaster):
         missing: Array,
         lesson: tuple[Any, ...],
         inner: Array = None,
+        clock_change: Array = None,
     ) -> Signals:
         watch, late, errors, trend_gain, posterior, innovation, coverage = lesson
         spread = jnp.maximum(spread, _LEAST_VARIANCE)
@@ -200,11 +192,42 @@ class Mixture(Forecaster):
         }
         heard = self._ask_members(inner, cleaned, missing)
         pairs = [
-            (member, each) for member, each in zip(self.members, heard, strict=True) if member.ports.state
+            (member, each | {"clock_change": clock_change})
+            for member, each in zip(self.members, heard, strict=True)
+            if member.ports.state
         ]
         if pairs:
             state["inner"] = jnp.concatenate([join(m.advanced(each), m.ports.state) for m, each in pairs])
         return state
+
+    def forecast(self, state: Signals) -> Array:
+        """`y_hat` from the state alone, for a block that must know it before it passes the sample on."""
+        heard = self._ask_members(state.get("inner"), state["first"], jnp.ones(self.signals))
+        return self._weigh(
+            heard, *(state[key] for key in ("base", "swing", "belief", "habit", "first", "seen"))
+        )[-1]
+
+    def _weigh(
+        self,
+        heard: list[Signals],
+        base: Array,
+        swing: Array,
+        belief: Array,
+        habit: Array,
+        first: Array,
+        seen: Array,
+    ) -> tuple[Array, ...]:
+        """Each candidate's forecast and prior weight, and their mean as factors and as signals."""
+        # Candidates lie along the axes (factor, member, trend), and are measured from the first sample.
+        offsets = jnp.stack(
+            [0 * first, *(jnp.where(seen > 0.5, each["y_hat"] - first, 0.0) for each in heard)]
+        )
+        forecasts = self.factors.of(offsets).T[..., None] + base + swing
+        usual = (1 - _BORROWED_HABIT) * habit + _BORROWED_HABIT * habit.mean(0)
+        prior = (1 - self.switching) * belief + self.switching * usual + _UPSET / habit[0].size
+        prior = prior / _total(prior)[:, None, None]
+        forecast = _total(prior * forecasts)
+        return forecasts, prior, forecast, first + self.factors.signals(forecast)
 
     def _ask_members(self, inner: Array, y: Array, missing: Array) -> list[Signals]:
         """Each member's state, inputs and emitted values."""
@@ -226,7 +249,7 @@ def _as_member(member: Any, signals: int) -> Block:
     if not isinstance(member, Block):
         raise InputError(f"{member!r:.40} is not a block. Wrap an outside model in OutsideForecaster.")
     inputs, outputs = dict(member.ports.inputs), dict(member.ports.outputs)
-    if inputs.keys() - {"y", "missing"} or outputs.get("y_hat") != (signals,):
+    if inputs.keys() - {"y", "missing", "clock_change"} or outputs.get("y_hat") != (signals,):
         raise InputError(
             f"'{member.name}' cannot be a member: it must turn y and missing into a y_hat of {signals} entries."
         )

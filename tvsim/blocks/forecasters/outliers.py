@@ -11,7 +11,7 @@ from tvsim.arrays import Array
 OUTLIER = 20
 _JUMP = 8
 _ROWS_BEFORE_SHIFTS = 20
-_TRUST_KEPT = 0.9
+TRUST_KEPT = 0.9
 
 
 class Screening(NamedTuple):
@@ -40,6 +40,11 @@ def blank_memory(signals: int) -> np.ndarray:
     return np.zeros((5, signals))
 
 
+def is_credible(trust: Array, jump: Array, level: Array) -> Array:
+    """With no record either way, a shift is credible if it at most triples the level or wipes it out."""
+    return trust + 0.5 * (abs(jump) <= 2 * abs(level)) > 0.25
+
+
 def screen(
     memory: Array, y: Array, y_hat: Array, known: Array, seen: Array, deviation: Array, noise: Array
 ) -> Screening:
@@ -54,10 +59,9 @@ def screen(
 
     # Trust grows when a jump is followed by a sample like it, and falls when the data go back.
     verdicts = (known & (jump != 0)) * jnp.sign(abs(y - last + jump) - abs(y - last))
-    trust = jnp.where(verdicts.any(), _TRUST_KEPT * trust + jnp.sign(verdicts.sum()), trust)
+    trust = jnp.where(verdicts.any(), TRUST_KEPT * trust + jnp.sign(verdicts.sum()), trust)
     jumped = (seen > _ROWS_BEFORE_SHIFTS) & (abs(innovation) > _JUMP * deviation)
-    # With no record either way, a shift is credible if it at most triples the level or wipes it out.
-    shift = jumped & (trust + 0.5 * (abs(innovation) <= 2 * abs(y_hat)) > 0.25)
+    shift = jumped & is_credible(trust, innovation, y_hat)
     # The way back from a glitch is no jump of its own.
     jump = innovation * (jumped & (verdicts >= 0))
     memory = jnp.stack([jnp.where(known, beyond, side), y - believed, jump, y, trust])

@@ -32,6 +32,9 @@ class SeasonalProfile(Forecaster):
     level_gain : float
     scale, axes : array_like, optional
         Each signal's noise, and orthonormal factors as columns, so that related signals share one profile.
+    local : array_like, optional
+        For each wave, 1 if it follows the local clock. The block then has the input `clock_change`: the samples
+        by which the clock is put forward between this sample and the next.
     """
 
     def __init__(
@@ -44,6 +47,7 @@ class SeasonalProfile(Forecaster):
         level_gain: float = 0.01,
         scale: ArrayLike = 1.0,
         axes: ArrayLike | None = None,
+        local: ArrayLike | None = None,
         name: str | None = None,
         dt: float = 1,
     ) -> None:
@@ -59,10 +63,13 @@ class SeasonalProfile(Forecaster):
         )
         self.cosine, self.sine = (wave(2 * np.pi / self.periods)[:, None] for wave in (np.cos, np.sin))
         state = {"wave": np.zeros(shape), "quadrature": np.zeros(shape), "level": np.zeros(signals)}
-        super().__init__(signals, state, name, dt)
+        self.local = None if local is None else as_floats(local, "local")
+        if self.local is not None and self.local.shape != self.periods.shape:
+            raise InputError(f"local must hold a 0 or a 1 for each of the {len(self.periods)} periods.")
+        super().__init__(signals, state, name, dt, None if local is None else {"clock_change": 1})
 
     def settings(self) -> dict[str, Any]:
-        names = ("signals", "periods", "inertia", "memory", "level_gain")
+        names = ("signals", "periods", "inertia", "memory", "level_gain", "local")
         return {key: getattr(self, key) for key in names} | self.factors._asdict()
 
     def emit(self, wave: Array, level: Array, seen: Array, y: Array, missing: Array) -> Signals:
@@ -93,11 +100,15 @@ class SeasonalProfile(Forecaster):
         missing: Array,
         wave_step: Array,
         level_step: Array,
+        clock_change: Array = None,
     ) -> Signals:
-        wave = wave + wave_step
+        wave, cosine, sine = wave + wave_step, self.cosine, self.sine
+        if self.local is not None:
+            angle = (2 * np.pi * (1 + self.local * clock_change) / self.periods)[:, None]
+            cosine, sine = jnp.cos(angle), jnp.sin(angle)
         return {
-            "wave": self.cosine * wave - self.sine * quadrature,
-            "quadrature": self.sine * wave + self.cosine * quadrature,
+            "wave": cosine * wave - sine * quadrature,
+            "quadrature": sine * wave + cosine * quadrature,
             "level": level + level_step,
             "seen": seen + (missing < 0.5),
         }

@@ -1,0 +1,266 @@
+"""The forecaster that tuning builds: a screen, a mixture, a regression on its errors, and their weighted mean."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tvsim.arrays import Array, namespace
+from tvsim.blocks.block import Block, Signals, join, split
+from tvsim.blocks.forecasters.base import Forecaster, student_likelihood
+from tvsim.blocks.forecasters.mixture import Mixture
+from tvsim.blocks.forecasters.regression import Lags, Regressors, blank_fit, predicted, refitted
+from tvsim.blocks.forecasters.screen import Screen
+from tvsim.blocks.forecasters.weighing import weights_from, with_errors
+from tvsim.checks import as_floats
+
+_COUNT_SHIFT = 3 / 8  # Anscombe's
+# The mean squares that are kept: of the final error, fast and slow; and in the mixture's terms,
+# of its error, slow and fast, of that error times what it believed, and of the corrected error.
+_MOMENT_GAINS = np.array([[0.02], [0.001], [0.001], [0.005], [0.005], [0.005]])
+
+
+class Cascade(Forecaster):
+    """A `Mixture` behind a screen, with its errors predicted by a regression.
+
+    1. The screen holds back wild values, each signal by itself, and absorbs the level shifts among them.
+    2. Counts go to the scale √(y + 3/8), on which their noise is even.
+    3. The mixture forecasts and filters.
+    4. A ridge regression predicts the mixture's error from recent and seasonal lags; a second one adds the
+       regressors.
+    5. The plain mean, the mixture and its corrections are weighed by their squared errors over about a thousand
+       samples, so a part that does not help does no harm.
+
+    Inputs `y` and `missing`; `regressors` and `regressors_missing` if it has any; `clock_change` if the mixture
+    takes it. A run can record what it can of a `Mixture`, and `weights`, those of step 5.
+
+    Parameters
+    ----------
+    mixture : Mixture
+        For the data after step 2.
+    start, start_known : array_like
+        For each signal, a value near its first ones, and 1 if there is such a value.
+    scale, step : array_like
+        The size of each signal's noise, and that of a large change from one sample to the next.
+    counts : array_like
+        1 for each signal that step 2 applies to.
+    seasons, local, related : array_like
+        As in `Lags`.
+    centre, spread : array_like
+        As in `Regressors`.
+    """
+
+    outside_inputs = ("regressors",)
+
+    def __init__(
+        self,
+        mixture: Mixture,
+        *,
+        start: ArrayLike,
+        start_known: ArrayLike,
+        scale: ArrayLike,
+        step: ArrayLike,
+        counts: ArrayLike,
+        seasons: ArrayLike,
+        local: ArrayLike,
+        related: ArrayLike,
+        centre: ArrayLike = (),
+        spread: ArrayLike = (),
+        name: str | None = None,
+    ) -> None:
+        d, lengths = mixture.signals, as_floats(seasons, "seasons")
+        self.mixture = mixture
+        self.start, self.start_known, self.scale, self.step, self.counts = (
+            as_floats(each, "a forecaster's setting").reshape(d)
+            for each in (start, start_known, scale, step, counts)
+        )
+        slots = tuple(round(length) for length in lengths.tolist())
+        self.lags = Lags(
+            lengths, slots, as_floats(local, "local"), as_floats(related, "related").reshape(d, -1)
+        )
+        self.regressors = None
+        inputs = {name: shape for name, shape in mixture.ports.inputs if name == "clock_change"}
+        screen = Screen(*np.zeros((len(Screen._fields), d)))._replace(unit=np.ones(d), record=self.step)
+        state = self.lags.blank() | {"mixed": mixture.initial_state, "fit": blank_fit(d, self.lags.count)}
+        if count := np.size(centre):
+            self.regressors = Regressors(as_floats(centre, "centre"), as_floats(spread, "spread"))
+            inputs |= {"regressors": (count,), "regressors_missing": (count,)}
+            state["outside"] = self.regressors.blank()
+            state["wider_fit"] = blank_fit(d, self.lags.count + self.regressors.count)
+        noise = np.stack([self.scale] * 2 + [mixture.factors.scale] * 4)
+        state |= {"screen": np.stack(screen), "moments": noise**2, "mean": np.zeros(d), "signed": np.zeros(d)}
+        state["evidence"] = np.zeros((3 + bool(count), d))
+        super().__init__(d, state, name, mixture.dt, inputs)
+
+    @property
+    def members(self) -> tuple[Block, ...]:
+        return self.mixture.members
+
+    @property
+    def switching(self) -> float:
+        return self.mixture.switching
+
+    @property
+    def sharing(self) -> np.ndarray:
+        return self.mixture.sharing
+
+    def settings(self) -> dict[str, Any]:
+        own = {
+            key: getattr(self, key) for key in ("mixture", "start", "start_known", "scale", "step", "counts")
+        }
+        own |= {key: getattr(self.lags, key) for key in ("seasons", "local", "related")}
+        return own | (self.regressors._asdict() if self.regressors else {})
+
+    def emit(
+        self,
+        screen: Array,
+        mixed: Array,
+        recent: Array,
+        fit: Array,
+        moments: Array,
+        mean: Array,
+        signed: Array,
+        evidence: Array,
+        seen: Array,
+        y: Array,
+        missing: Array,
+        phases: Array = None,
+        position: Array = None,
+        outside: Array = None,
+        wider_fit: Array = None,
+    ) -> Signals:
+        fast, slow, mixture_slow, mixture_fast, believed, corrected = moments
+        started, inner = seen > 0.5, split(mixed, self.mixture.ports.state)
+
+        # Each candidate's forecast, and their weighted mean.
+        forecast = self.mixture.forecast(inner)
+        deviation = jnp.sqrt(mixture_slow + 0.01 * self.mixture.factors.scale**2)
+        rows = self.lags.at_phase(phases, position) if self.lags.slots else []
+        features = [self.lags.features(recent, rows, forecast, deviation)]
+        if self.regressors:
+            height = jnp.tanh((forecast - rooted(mean, self.counts)) / (4 * deviation))
+            features.append(jnp.concatenate([features[0], self.regressors.features(outside, height)], 1))
+        corrections = deviation * jnp.stack([0 * mean, *map(predicted, (fit, wider_fit), features)])
+        variances = jnp.stack([mixture_fast, *[corrected] * len(features)])
+        forecasts = jnp.concatenate([mean[None], self._squared(forecast + corrections, variances)])
+        weights = weights_from(evidence)
+        expected = started * (weights * forecasts).sum(0)
+
+        # A first value that nothing can judge may be wild, so the learners measure from it and keep their digits.
+        home, before = jnp.where(self.start_known > 0.5, 0.0, y), Screen(*screen)
+        before = before._replace(
+            home=jnp.where(started, before.home, home), origin=jnp.where(started, before.origin, home)
+        )
+        usual = jnp.sqrt(jnp.maximum(jnp.maximum(fast, slow), self.scale**2))
+        verdict, after = before.step(
+            y,
+            missing < 0.5,
+            jnp.where(started, expected, self.start_known * self.start),
+            usual,
+            moving=fast > 1e-4 * self.scale**2,
+            skew=self.counts / (4 * jnp.maximum(mean, 1.0)),  # the same limit on the scale of the root
+        )
+        accepted = (missing < 0.5) & ~verdict.wild
+        value = jnp.where(accepted, rooted(verdict.tame, self.counts), forecast)
+
+        # Each candidate's estimate of the sample's mean, and theirs.
+        heard = inner | {"y": value, "missing": 1.0 - accepted}
+        heard |= self.mixture.emitted(heard)
+        gain = accepted * jnp.clip(believed / (mixture_fast + 1e-12 * deviation**2), 0.0, 1.0)
+        shift = heard["shift"] & (before.trust.sum() >= 0)  # the mixture has not seen the glitches
+        estimate = jnp.where(shift | ~started, value, heard["smoothed"])
+        estimates = self._squared(estimate + (1 - gain) * corrections, (1 - gain**2) * variances)
+        mean = mean + accepted * jnp.maximum(1e-4, 1 / (seen + 1)) * (verdict.tame - mean)
+        # The evidence comes a row too late for a level shift, so the plain mean gives way to a new or trusted jump.
+        plain = jnp.where(
+            shift & ((after.record > 2 * before.record) | (before.trust > 0)), verdict.tame, mean
+        )
+        filtered = (weights * jnp.concatenate([plain[None], estimates])).sum(0)
+        filtered = after.outward(jnp.where(started, filtered, verdict.tame))
+
+        known, variance = accepted & started, fast + 1e-12 * self.scale**2
+        error = known * (verdict.tame - expected)
+        # A signal that has never been negative is not estimated to be, which a constraint might not allow.
+        y_hat = started * jnp.maximum(before.forecast(expected), jnp.where(signed > 0.5, -jnp.inf, 0.0))
+        signed = (signed > 0.5) | (accepted | verdict.followed) & (y < 0)
+        filtered = jnp.where(
+            verdict.followed, y, jnp.maximum(filtered, jnp.where(signed | ~started, -jnp.inf, 0.0))
+        )
+        return {
+            "y_hat": y_hat,
+            "y_filtered": jnp.where(missing > 0.5, y_hat, filtered),
+            "variance": before.unit**2 * variance,
+            "log_likelihood": student_likelihood(error, variance, known),
+            "outlier": verdict.outlier,
+            "gain": heard["gain"],
+            "shares": heard["shares"],
+            "weights": weights,
+            "lesson": (
+                heard,
+                rows,
+                features,
+                deviation,
+                corrections,
+                accepted,
+                error,
+                verdict.tame - forecasts,
+            ),
+            "settled": {"screen": jnp.stack(after), "mean": mean, "signed": signed, "seen": seen + accepted},
+        }
+
+    def advance(
+        self,
+        recent: Array,
+        fit: Array,
+        moments: Array,
+        evidence: Array,
+        seen: Array,
+        lesson: tuple[Any, ...],
+        settled: Signals,
+        weights: Array,
+        phases: Array = None,
+        position: Array = None,
+        outside: Array = None,
+        wider_fit: Array = None,
+        regressors: Array = None,
+        regressors_missing: Array = None,
+        clock_change: Array = None,
+    ) -> Signals:
+        heard, rows, features, deviation, corrections, accepted, error, errors = lesson
+        known, value = accepted & (seen > 0.5), heard["y"]
+        missed, believed = known * (value - heard["y_hat"]), heard["y_filtered"] - heard["y_hat"]
+        squares = [
+            error**2,
+            error**2,
+            missed**2,
+            missed**2,
+            missed * believed,
+            (missed - corrections[1]) ** 2,
+        ]
+        lags = {"recent": recent, "phases": phases, "position": position}
+        jump = 0.0 if clock_change is None else clock_change
+        state = settled | self.lags.advance(lags, rows, value, missed, known, seen, jump)
+        state |= {
+            "mixed": join(
+                self.mixture.advanced(heard | {"clock_change": clock_change}), self.mixture.ports.state
+            ),
+            "fit": refitted(fit, features[0], missed / deviation, known),
+            "moments": moments
+            + known * jnp.maximum(_MOMENT_GAINS, 1 / (seen + 2)) * (jnp.stack(squares) - moments),
+            "evidence": with_errors(evidence, weights, known * errors, moments[1] + 1e-12 * self.scale**2),
+        }
+        if self.regressors:
+            state["wider_fit"] = refitted(wider_fit, features[1], missed / deviation, known)
+            state["outside"] = self.regressors.advance(outside, regressors, regressors_missing)
+        return state
+
+    def _squared(self, root: Array, variance: Array) -> Array:
+        """The mean of a count, from the mean and variance of its root."""
+        return jnp.where(self.counts > 0.5, root * abs(root) - _COUNT_SHIFT + variance, root)
+
+
+def rooted(y: Array, counts: Array) -> Array:
+    """√(y + 3/8) for the signals that are counts. It is odd, in case they turn negative."""
+    xp, shifted = namespace(y, counts), y + _COUNT_SHIFT
+    return xp.where(counts > 0.5, shifted / xp.sqrt(abs(shifted) + 1e-12), y)

@@ -1,0 +1,170 @@
+"""What the user knows beside the samples: regressors, and the variance of the noise."""
+
+import os
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from tvsim.blocks.forecasters.known_noise import KnownNoise
+from tvsim.documents import blame
+from tvsim.errors import InputError, suggest
+from tvsim.tuning.samples import as_row, as_sample, as_series, signal_names
+
+MOST_REGRESSORS = 32
+_LABELLED = str | os.PathLike | pd.DataFrame | pd.Series | xr.DataArray | xr.Dataset
+
+
+class Rows(NamedTuple):
+    """Samples, and the other inputs for the same rows.
+
+    `noise` is None, "poisson", a variance for each signal, or a table of them.
+    """
+
+    series: xr.DataArray
+    regressors: xr.DataArray | None = None
+    noise: Any = None
+
+    @classmethod
+    def read(cls, data: Any, regressors: Any = None, noise: Any = None) -> Self:
+        """`regressors` is a table, or the names of columns of the data, which then leave the samples."""
+        if isinstance(data, cls):
+            return data
+        series = data if isinstance(data, xr.DataArray) and "row" in data.coords else as_series(data)
+        if (names := column_names(regressors)) is not None:
+            known = signal_names(series) or []
+            own, outside = split_columns(known, names)
+            series, regressors = series[:, own], series[:, outside]
+        elif regressors is not None:
+            regressors = _on_rows(regressors, series, "regressors")
+        if regressors is not None and regressors.shape[1] > MOST_REGRESSORS:
+            raise InputError(
+                f"there are {regressors.shape[1]} regressors, and the limit is {MOST_REGRESSORS}. Choose fewer."
+            )
+        return cls(series, regressors, _as_noise(noise, series))
+
+    def part(self, rows: slice) -> Self:
+        regressors = None if self.regressors is None else self.regressors[rows]
+        return type(self)(
+            self.series[rows], regressors, self.noise[rows] if self.noise_varies else self.noise
+        )
+
+    def with_columns(self, order: list[int]) -> Self:
+        if order == sorted(order):
+            return self
+        noise = self.noise[:, order] if self.noise_varies else self.noise
+        return self._replace(series=self.series[:, order], noise=noise)
+
+    @property
+    def noise_varies(self) -> bool:
+        return np.ndim(self.noise) == 2
+
+    def noise_block(self) -> KnownNoise | None:
+        if self.noise is None:
+            return None
+        return KnownNoise(self.series.shape[1], "input" if self.noise_varies else self.noise)
+
+    def inputs(self) -> dict[str, np.ndarray]:
+        """Those that a diagram takes row by row."""
+        inputs = {} if self.regressors is None else {"regressors": self.regressors.values}
+        return inputs | ({"noise": self.noise} if self.noise_varies else {})
+
+
+def row_inputs(
+    row: np.ndarray, regressors: Any, noise: Any, regressor_names: list[str] | None, names: list[str] | None
+) -> dict[str, np.ndarray]:
+    """The other inputs that come with one sample, each as a table of one row."""
+    inputs = {}
+    if regressors is not None:
+        with blame("regressors"):
+            inputs["regressors"] = as_row(as_sample(regressors, None, regressor_names)[0])[None]
+    if noise is not None:
+        variances = noise if np.isscalar(noise) else as_sample(noise, None, names)[0]
+        if isinstance(variances, str) or np.size(variances) not in (1, len(row)):
+            raise InputError(f"the noise of one sample is a variance, or {len(row)} of them.")
+        inputs["noise"] = _checked(np.where(np.isnan(row), 0.0, as_row(variances)))[None]
+    return inputs
+
+
+def steady_as_table(noise: Any, y: np.ndarray) -> np.ndarray:
+    """A variance for each signal, or "poisson", as a variance for each entry."""
+    return np.fmax(y, 0.0) if isinstance(noise, str) else noise + np.zeros(y.shape)
+
+
+def column_names(regressors: Any) -> list[str] | None:
+    """The names, if that is what was given. A text is a name unless a file has it."""
+    if isinstance(regressors, str) and not os.path.isfile(regressors):
+        return [regressors]
+    if (
+        isinstance(regressors, list | tuple)
+        and regressors
+        and all(isinstance(each, str) for each in regressors)
+    ):
+        return list(regressors)
+    return None
+
+
+def split_columns(columns: list[str], regressors: list[str]) -> tuple[list[int], list[int]]:
+    """The positions of the samples' columns, and of the regressors'."""
+    for name in regressors:
+        if name not in columns:
+            raise InputError(
+                f"the regressor '{name}' is neither a column of the data nor a file. {suggest(name, columns)}"
+            )
+    own = [position for position, name in enumerate(columns) if name not in regressors]
+    if not own:
+        raise InputError("every column is a regressor, which leaves nothing to track. Name fewer.")
+    return own, [columns.index(name) for name in dict.fromkeys(regressors)]
+
+
+def _on_rows(table: Any, series: xr.DataArray, name: str) -> xr.DataArray:
+    """A table with dates is matched by them, and any other by position."""
+    with blame(name):
+        if isinstance(table, _LABELLED) or "row" in series.coords:
+            from tvsim.data.labelled import laid_like
+
+            table = laid_like(as_series(table) if isinstance(table, str | os.PathLike) else table, series)
+        laid = as_series(table)
+    if len(laid) != len(series):
+        raise InputError(
+            f"{name} has {len(laid):,} rows, but the data have {len(series):,}. Give one for each."
+        )
+    if len(laid) > 1 and np.isnan(laid.values).all() and not np.isnan(series.values).all():
+        raise InputError(f"{name} has no value at any of the data's times. Check its dates and time zone.")
+    return laid
+
+
+def _as_noise(noise: Any, series: xr.DataArray) -> Any:
+    if noise is None or (isinstance(noise, str) and noise.lower() == "poisson"):
+        return noise and "poisson"
+    d, names = series.shape[1], signal_names(series)
+    forms = f"Give a variance, {d} of them, a table shaped like the data, or 'poisson'."
+    if isinstance(noise, dict | pd.Series) and names and {*map(str, noise.keys())} == {*names}:
+        by_name = {str(name): variance for name, variance in noise.items()}
+        noise = [by_name[name] for name in names]
+    is_file = isinstance(noise, str | os.PathLike) and os.path.isfile(noise)
+    try:
+        variances = np.zeros((0, 0)) if is_file else np.array(noise, float)
+    except (TypeError, ValueError):
+        raise InputError(f"noise = {noise!r:.40} is not understood. {forms}") from None
+    if variances.shape in ((), (1,), (d,)):
+        variances = variances + np.zeros(d)
+    elif variances.ndim == 2 or (variances.ndim == d == 1):
+        table = _on_rows(noise, series, "noise")
+        if table.shape[1] != d:
+            raise InputError(f"noise has {table.shape[1]} columns, but the data have {d}. {forms}")
+        if names and {*(signal_names(table) or ())} == {*names}:
+            table = table.sel(signal=names)
+        variances = np.where(np.isnan(series.values), 0.0, table.values)
+    else:
+        raise InputError(f"noise has shape {variances.shape}. {forms}")
+    return _checked(variances)
+
+
+def _checked(variances: np.ndarray) -> np.ndarray:
+    if not (np.isfinite(variances) & (variances >= 0)).all():
+        raise InputError(
+            "noise is a variance: it must be finite and not negative wherever there is a sample."
+        )
+    return variances
