@@ -48,8 +48,9 @@ def track_stream(
     header = header if level is None else interval_names(header)
     print(format_header(header), flush=True)
 
-    saver, tuned, kept = _Saver(save), source if resumed else None, []
     watch = _Watch(names)
+    saver, tuned = _Saver(save), source if resumed else None
+    kept: list[tuple[Any, Any]] = []
     position = entries = samples = 0
     with StopRequests() as stopping, ExitStack() as at_the_end:
         at_the_end.callback(_write_rows, kept, header, out)
