@@ -76,6 +76,7 @@ def test_the_sheet_with_data_is_found_and_a_tie_asks(tmp_path, clean, assert_sam
     assert_same(read_series(path, sheet="plan"), 2 * clean)
 
 
+@pytest.mark.quick
 def test_a_sheets_typed_cells(tmp_path):
     book = openpyxl.Workbook()
     book.active.append(["Date", "Time", "x"])

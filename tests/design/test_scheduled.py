@@ -27,6 +27,7 @@ def sampled_load(loop, schedule, proof, count=2001):
 
 
 @pytest.mark.parametrize("method", PROGRAMS)
+@pytest.mark.quick
 def test_known_example_has_the_static_bound_of_its_worst_theta(method):
     design = design_lpv_gain(13.4, 53.6, 50, nu=0.4, method=method, **STEPS)
     assert design.bound == pytest.approx(72.709, abs=1e-3)

@@ -139,6 +139,7 @@ def test_bound_against_chi_matches_the_theorem():
     np.testing.assert_allclose(bound, ((1 - chi) * 5 + chi * (2.5 + 3)) / (1 - (1 - chi) / 2 - chi / 4))
 
 
+@pytest.mark.quick
 def test_pole_and_response_of_a_gradient_step():
     """x ← x − β(x − y) has the pole 1 − β and the gain β/|z − (1 − β)|."""
     system = tvsim.online_gradient(tvsim.load_model("tracking", n=1), beta=0.25)
