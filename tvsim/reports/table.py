@@ -63,7 +63,17 @@ class Measure(NamedTuple):
 
 #: The sections that follow the errors.
 MEASURES = (
-    Measure("mean_violation", "Mean violation of the limits (largest).", "{mean_violation}", "({violation})"),
+    Measure(
+        "true_violation",
+        "Mean violation of each sample's worst constraint, at the mean of the data and not at the noisy sample.",
+        "{true_violation}",
+    ),
+    Measure(
+        "mean_violation",
+        "Mean violation of each sample's worst constraint, at the plant's output (the largest).",
+        "{mean_violation}",
+        "({violation})",
+    ),
     Measure("mean_cost", "Mean cost.", "{mean_cost}"),
     Measure(
         "gain_margin",

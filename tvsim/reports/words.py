@@ -6,6 +6,16 @@ import xarray as xr
 
 from tvsim.problems.curvature import Curvature
 from tvsim.reports.sources import is_study, is_synthetic
+from tvsim.studies.dataset import CELL
+
+MOST_NOTES = 10
+#: What the notes say of a cell, from each of these variables. `rows` are those that gave way most.
+OF_CELLS = {
+    "status": "{}",
+    "steps": "{}",
+    "infeasible": "at {:,.0f} samples the constraints could not all be met, and rows gave way ({rows})",
+    "unconverged": "at {:,.0f} samples the solver stopped at its limit of iterations",
+}
 
 
 def number(value: float) -> str:
@@ -62,9 +72,28 @@ def _study_notes(study: xr.Dataset) -> list[str]:
             f"{', '.join(study['regime'].values[alike.values])}: nothing is drawn at random, so the seeds are "
             "one and the same run, and their intervals say nothing."
         )
-    status = study["status"].to_series()
-    failed = status[status != "ok"]
-    found += [
-        f"{regime}, {method}, seed {seed}: {why}." for (regime, method, seed), why in failed[:10].items()
-    ]
-    return found + [f"{len(failed) - 10} more cells failed; see the dataset's status."] * (len(failed) > 10)
+    for variable, words in OF_CELLS.items():
+        found += _cell_notes(study, variable, words) if variable in study else []
+    return found
+
+
+def _cell_notes(study: xr.Dataset, variable: str, words: str) -> list[str]:
+    """One note for each cell in which the variable has something to say, or one for all that say the same."""
+    cells = study[[name for name in (variable, "gave_way") if name in study]].to_dataframe(list(CELL))
+    told = cells[~cells[variable].fillna(0).isin([0, "", "ok"])]
+    places: dict[str, list[tuple[str, str, int]]] = {}
+    for place, cell in zip(told.index, told.to_dict("records"), strict=True):
+        rows = ", ".join(cell.get("gave_way", "").splitlines()[:3])
+        places.setdefault(words.format(cell[variable], rows=rows).rstrip("."), []).append(place)
+    notes = [f"{_cells_named(where, study)}: {text}." for text, where in places.items()]
+    more = len(notes) - MOST_NOTES
+    return notes[:MOST_NOTES] + [f"{more:,} more such notes are in the dataset's {variable}."] * (more > 0)
+
+
+def _cells_named(cells: list[tuple[str, str, int]], study: xr.Dataset) -> str:
+    if len(cells) == study["status"].size > 1:
+        return "Every run"
+    regime, method, seed = cells[0]
+    if len(cells) == study.sizes["regime"] * study.sizes["seed"] > 1 == len({cell[1] for cell in cells}):
+        return method
+    return f"{regime}, {method}, seed {seed}" + f", and {len(cells) - 1:,} more" * (len(cells) > 1)

@@ -68,7 +68,10 @@ def _evaluated(function: Callable[..., np.ndarray], run: Run, line: Timeline) ->
     problem = _problem(run)
     start = max(line.span.start, line.span.stop - MOST_ENTRIES // len(problem.constraints))
     samples = slice(max(start - 1, 0), line.span.stop)  # a limit may depend on the decision before
-    x, y = run.methods[0].signals["x"][samples].values, pd.DataFrame(run.shared["y"][samples].values)
+    signals = run.methods[0].signals
+    x, y = signals["x"][samples].values, pd.DataFrame(run.shared["y"][samples].values)
+    if "output" in signals:  # what the plant truly gave, as the problem's data
+        y = pd.DataFrame(signals["output"][samples].values - x @ problem.sensitivity.T)
     values = function(problem, x, y.ffill().bfill().fillna(0).to_numpy())
     return np.where(y.isna().to_numpy().any(1, keepdims=True), np.nan, values)[start - samples.start :]
 
