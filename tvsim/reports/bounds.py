@@ -7,7 +7,7 @@ import xarray as xr
 
 import tvsim
 from tvsim.errors import InputError
-from tvsim.reports.words import number
+from tvsim.reports.words import number, times
 
 #: Of JSON. One proof at n = 200 has a few million, and takes about a second to check.
 MOST_CHARACTERS = 30_000_000
@@ -63,7 +63,7 @@ class Checker:
         measured, proof = cell[kind.measured].item(), self.read(text, kind)
         if proof is None or isinstance(proof, str):
             return Checked(number(measured), fault=proof or "", reason=reason)
-        ratio = number(proof.bound / measured) if measured else ""
+        ratio = times(proof.bound / measured) if measured else ""
         return Checked(number(measured), number(proof.bound), ratio, proof)
 
 
@@ -71,10 +71,12 @@ def text_in(cell: xr.Dataset, name: str) -> str:
     return str(cell[name].item()) if name in cell else ""
 
 
+def kinds_in(study: xr.Dataset) -> list[Kind]:
+    """Those that the study holds or could hold. The paper's bound does not cover a plant."""
+    return [kind for kind in KINDS if kind.measured in study and not (kind is PAPER and "mean_cost" in study)]
+
+
 def requests(study: xr.Dataset) -> list[str]:
-    """How to get each bound that this study did not compute, though it measured the error."""
-    return [
-        f"For bounds on the {kind.error}, run the study with {kind.request}."
-        for kind in KINDS
-        if kind.measured in study and f"{kind.prefix}bound" not in study
-    ]
+    """How to get each bound that this study did not compute."""
+    absent = (kind for kind in kinds_in(study) if f"{kind.prefix}bound" not in study)
+    return [f"For bounds on the {kind.error}, run the study with {kind.request}." for kind in absent]

@@ -9,8 +9,8 @@ import xarray as xr
 
 from tvsim.reports.finding import finding_of
 from tvsim.reports.sources import is_study, track_scores
-from tvsim.reports.words import notes_on, number, steps_label, title_of
-from tvsim.studies.ranking import LEAST_LEAD, STARRED_LEAD, foremost, summarize
+from tvsim.reports.words import notes_on, number, steps_label, times, title_of
+from tvsim.studies.ranking import LEAST_LEAD, RATIOS, STARRED_LEAD, foremost, summarize
 
 COLUMNS_A_PANEL = 4
 BOLD = "Bold is the best in its column"
@@ -57,7 +57,7 @@ class Measure(NamedTuple):
         numbers: dict[str, str] = defaultdict(lambda: "none")
         for column, value in row._asdict().items():
             if isinstance(value, float) and pd.notna(value):
-                numbers[column] = number(value)
+                numbers[column] = times(value) if column in RATIOS else number(value)
         return Entry(self.value.format_map(numbers), self.detail.format_map(numbers))
 
 
@@ -107,11 +107,13 @@ def result_table(dataset: xr.Dataset, *, bounds: bool = False, most_methods: int
     if most_methods and count > most_methods:
         summary = summary[summary["method"].isin(dataset["method"].values[foremost(dataset, most_methods)])]
         legend += f" These are {most_methods} of {count:,} methods; `tvsim report --table` writes them all."
-    sections = [Section(legend, list(_panels(summary, _error)))]
+    sections = [Section(legend, list(_panels(summary, _error, "error")))]
     for measure in MEASURES:
         rows = summary.dropna(subset=measure.column) if measure.column in summary else summary[:0]
         if len(rows) and (bounds or not measure.is_bound):
-            sections.append(Section(measure.legend, list(_panels(rows, measure.entry))))
+            sections.append(
+                Section(measure.legend, list(_panels(rows, measure.entry, measure.column.replace("_", " "))))
+            )
     return Table(title_of(dataset), sections, [f"Data: {dataset.attrs['origin']}.", *notes_on(dataset)])
 
 
@@ -122,7 +124,7 @@ def _error(row: Any) -> Entry:
     return Entry(number(row.mean), f"{interval}({number(row.q25)}, {number(row.q75)})", row.best, row.starred)
 
 
-def _panels(summary: pd.DataFrame, entry: Callable[[Any], Entry]) -> Iterator[Panel]:
+def _panels(summary: pd.DataFrame, entry: Callable[[Any], Entry], heading: str) -> Iterator[Panel]:
     """The paper's layout: for each regime, the methods against a few values of (P, C) at a time."""
     groups = list(dict.fromkeys(zip(summary["P"], summary["C"], strict=True)))
     both = any(map(all, groups))
@@ -135,7 +137,7 @@ def _panels(summary: pd.DataFrame, entry: Callable[[Any], Entry]) -> Iterator[Pa
                 for variant in rows["variant"].unique()
                 if any((variant, group) in entries for group in shown)
             }
-            yield Panel(str(regime), [steps_label(*group, both) for group in shown], lines)
+            yield Panel(str(regime), [steps_label(*group, both) or heading for group in shown], lines)
 
 
 def _costs(track: xr.Dataset) -> Section:

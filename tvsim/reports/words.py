@@ -23,10 +23,15 @@ def number(value: float) -> str:
     return f"{value:.1f}" if 1 <= abs(value) < 1e5 else f"{value:.3g}"
 
 
+def times(ratio: float) -> str:
+    """A bound over an error. A tight one differs from 1 only in its second decimal."""
+    return f"{ratio:.2f}" if ratio < 2 else number(ratio)
+
+
 def steps_label(P: int, C: int, both: bool = False) -> str:
     if both or (P and C):
         return f"(P, C) = ({P}, {C})"
-    return f"P = {P}" if P else f"C = {C}" if C else "error"
+    return f"P = {P}" if P else f"C = {C}" if C else ""
 
 
 def title_of(dataset: xr.Dataset) -> str:

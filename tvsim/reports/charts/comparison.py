@@ -39,8 +39,7 @@ def _by_regime(whole: xr.Dataset) -> Chart:
         keys[variant] = Curve(str(variant), [], [], colour, width=4)
     curves += keys.values()
     if 1 < len(shapes) <= len(MARKERS):
-        names = {"error": "no P or C"}
-        curves += [Curve(names.get(k, k), [], [], GREY, "points", marker=m) for k, m in shapes.items()]
+        curves += [Curve(k or "no P or C", [], [], GREY, "points", marker=m) for k, m in shapes.items()]
 
     seeds, count, failed = study.sizes["seed"], whole.sizes["method"], int(np.isnan(mean).sum())
     remarks = [

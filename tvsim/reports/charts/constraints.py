@@ -8,7 +8,7 @@ import pandas as pd
 
 from tvsim.errors import InputError, suggest
 from tvsim.problems import Problem
-from tvsim.reports.charts.chart import Chart, Curve, style
+from tvsim.reports.charts.chart import DASHES, Chart, Curve, style
 from tvsim.reports.charts.series import chart_over_time
 from tvsim.reports.runs import Names, Run
 from tvsim.reports.timeline import Timeline
@@ -89,7 +89,9 @@ def _chart(
     chosen, curves = _chosen(labels, interest, names), []
     for slot, row in enumerate(chosen):
         series = np.r_[np.full(line.span.stop - len(values), np.nan), values[:, row]]
-        curves.append(Curve(labels[row], line.time, line.thin(series), width=1.1, **style(slot)))
+        # Rows often coincide, and dashes let one show through another.
+        look = style(slot, dash=DASHES[slot % len(DASHES)], width=1.2 if slot else 2)
+        curves.append(Curve(labels[row], line.time, line.thin(series), **look))
     chart = chart_over_time(f"{what} under {run.methods[0].label}", y_label, curves, run, line)
     chart.remarks += [
         f"{len(chosen)} of {len(labels):,} rows" * (len(chosen) < len(labels)),

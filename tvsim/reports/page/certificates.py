@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from tvsim.reports.bounds import KINDS, Checked, Checker, Kind, requests
+from tvsim.reports.bounds import Checked, Checker, Kind, kinds_in, requests
 
 MOST_CERTIFICATES = 100
 
@@ -28,7 +28,7 @@ class Certificates(NamedTuple):
 def certificates_of(study: xr.Dataset, checker: Checker) -> Certificates:
     """Those of the first seed."""
     first = study.drop_dims("time", errors="ignore").isel(seed=0).transpose("regime", "method", ...)
-    kinds = [kind for kind in KINDS if kind.measured in study]
+    kinds = kinds_in(study)
     bounds = [first[name].notnull().values for kind in kinds if (name := f"{kind.prefix}bound") in first]
     places, rows = np.argwhere(np.any(bounds, axis=0)), []
     for regime, method in places[:MOST_CERTIFICATES]:

@@ -92,6 +92,10 @@ def _study_record(study: xr.Dataset) -> dict[str, Any]:
         "On reading": attrs.get("notes"),
         "Model": model_of(study),
         "Cost": problem.get("cost"),
+        "Constraints": "\n".join(
+            text if label == text else f"{label}: {text}"
+            for label, text in problem.get("constraints", {}).items()
+        ),
         "Versions": ", ".join(map(" ".join, json.loads(attrs.get("versions", "{}")).items())),
     }
     scenario = json.dumps(json.loads(attrs["scenario"]), indent=2, ensure_ascii=False)
