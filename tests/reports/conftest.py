@@ -1,3 +1,6 @@
+import html
+import re
+
 import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
@@ -6,6 +9,7 @@ import pytest
 import xarray as xr
 
 from tvsim.problems import load_model
+from tvsim.reports import write_report
 from tvsim.studies import run_study
 from tvsim.tuning import track
 
@@ -70,3 +74,15 @@ def with_interval(tracked):
     return dataset.assign(
         lower=dataset["ahead"] - width, upper=dataset["ahead"] + width, outlier=outlier
     ).assign_attrs(interval_level=0.8, interval_coverage=0.8123)
+
+
+@pytest.fixture
+def text_of(tmp_path):
+    """The words of a dataset's report."""
+
+    def read(dataset):
+        write_report(dataset, tmp_path / "page.html")
+        body = (tmp_path / "page.html").read_text("utf-8").split("<main>")[1].split("</main>")[0]
+        return " ".join(html.unescape(re.sub("<[^>]*>", " ", body)).split())
+
+    return read

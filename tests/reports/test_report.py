@@ -1,6 +1,5 @@
 import html
 import json
-import re
 from pathlib import Path
 
 import numpy as np
@@ -15,18 +14,6 @@ from tvsim.reports.finding import finding_of
 from tvsim.reports.page import explorer
 from tvsim.reports.text import study_table
 from tvsim.studies import summarize
-
-
-@pytest.fixture
-def text_of(tmp_path):
-    """The words of a dataset's report."""
-
-    def read(dataset):
-        write_report(dataset, tmp_path / "page.html")
-        body = (tmp_path / "page.html").read_text("utf-8").split("<main>")[1].split("</main>")[0]
-        return " ".join(html.unescape(re.sub("<[^>]*>", " ", body)).split())
-
-    return read
 
 
 @pytest.fixture

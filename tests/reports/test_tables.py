@@ -53,13 +53,16 @@ def test_the_suffix_chooses_the_format(tracked, tmp_path, suffix, format):
 
 
 def test_a_further_measure_shows_in_every_format_with_the_worst_seed_where_that_counts(study):
-    cells = study.drop_dims("time").isel(regime=[0], method=[0], seed=[0, 0])
+    cells = study.drop_dims("time").isel(regime=[0], method=[0, 1], seed=[0, 0])
     by_seed = {"mean_violation": [1e-6, 3e-6], "violation": [0.004, 0.002], "gain_margin": [7.0, 3.5]}
-    cells = cells.assign({name: (cells["status"].dims, [[values]]) for name, values in by_seed.items()})
-    for text in (study_table(cells), format_table(cells), format_table(cells, "latex")):
-        assert re.search(r"violation.* 2e-06 .*\(0\.004\).*Gain margin.* 3\.5 .*\(none\)", text, re.DOTALL)
+    cells = cells.assign({name: (cells["status"].dims, [[values] * 2]) for name, values in by_seed.items()})
+    for steps, sections in ([1, 1], 1), ([1, 5], 3):  # one (P, C) leaves room beside the errors
+        cells = cells.assign_coords(C=("method", steps))
+        for text in (study_table(cells), format_table(cells), format_table(cells, "latex")):
+            assert re.search(r"violation.* 2e-06 .*\(0\.004\).* 3\.5 .*\(none\)", text, re.DOTALL)
+        assert text.count(r"\begin{table}") == sections
     table = pd.read_csv(io.StringIO(format_table(cells, "csv")))
-    assert table[list(by_seed)].values.tolist() == [[pytest.approx(2e-6), 0.004, 3.5]]
+    assert table[list(by_seed)].values.tolist() == [[pytest.approx(2e-6), 0.004, 3.5]] * 2
 
 
 def test_another_format_is_refused(study, tmp_path):

@@ -7,7 +7,7 @@ import xarray as xr
 
 import tvsim
 from tvsim.errors import InputError
-from tvsim.reports.words import number, times
+from tvsim.reports.words import first_notes, number, times
 
 #: Of JSON. One proof at n = 200 has a few million, and takes about a second to check.
 MOST_CHARACTERS = 30_000_000
@@ -26,7 +26,8 @@ class Kind(NamedTuple):
 
 
 PAPER = Kind("mean error", "", "mean_error", "Design", "--set certify=true")
-KINDS = PAPER, Kind("root-mean-square error", "rms_", "rms_error", "Certificate", "--rms-bounds")
+MEAN_SQUARE = Kind("root-mean-square error", "rms_", "rms_error", "Certificate", "--rms-bounds")
+KINDS = PAPER, MEAN_SQUARE
 
 
 class Checked(NamedTuple):
@@ -80,3 +81,16 @@ def requests(study: xr.Dataset) -> list[str]:
     """How to get each bound that this study did not compute."""
     absent = (kind for kind in kinds_in(study) if f"{kind.prefix}bound" not in study)
     return [f"For bounds on the {kind.error}, run the study with {kind.request}." for kind in absent]
+
+
+def lacking(study: xr.Dataset, kind: Kind) -> list[str]:
+    """Why cells of the first seed have no such bound, with the algorithms that each reason applies to."""
+    if (name := f"{kind.prefix}uncertified") not in study:
+        return []
+    cells = study[name].isel(seed=0).to_dataframe().reset_index()
+    notes = []
+    for reason, rows in cells[cells[name] != ""].groupby(name, sort=False):
+        algorithms = ", ".join(rows["algorithm"].unique())
+        who = f"{rows['method'].item()} in {rows['regime'].item()}" if len(rows) == 1 else algorithms
+        notes.append(f"No bound on the {kind.error} of {who}: {reason}")
+    return first_notes(notes, name)

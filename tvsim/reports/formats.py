@@ -11,7 +11,7 @@ import xarray as xr
 from tvsim.data import safe_cell
 from tvsim.errors import InputError, suggest
 from tvsim.files import PathLike, atomic_path, check_output
-from tvsim.reports.bounds import requests
+from tvsim.reports.bounds import MEAN_SQUARE, lacking, requests
 from tvsim.reports.sources import as_dataset, is_study, is_synthetic, track_scores
 from tvsim.reports.table import BOLD, Entry, result_table
 from tvsim.reports.words import notes_on
@@ -91,7 +91,7 @@ def as_text(study: xr.Dataset) -> str:
         widths = [max(map(len, column)) for column in zip_longest(*lines, fillvalue="")]
         grid = ("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
         parts.append("\n".join([textwrap.fill(legend, WIDTH), *grid]))
-    notes = notes_on(study) + requests(study)
+    notes = notes_on(study) + lacking(study, MEAN_SQUARE) + requests(study)
     parts.append("\n".join(textwrap.fill(f"- {note}", WIDTH, subsequent_indent="  ") for note in notes))
     return "\n\n".join(filter(None, parts))
 

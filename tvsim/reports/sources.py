@@ -21,7 +21,7 @@ PREDICTED, HELD, NOISY = Tuned.algorithm, f"{Tuned.algorithm}_held", SolveEachSa
 REMEDY = "Give what `tvsim run --out FILE.nc` or `tvsim track --out FILE.nc` wrote."
 NEEDED = {
     "study": (
-        *("mean_error", "error_q25", "error_q75", "mean_gain", "status", "hindsight", *CELL),
+        *("mean_error", "error_q25", "error_q75", "status", "hindsight", *CELL),
         *("algorithm", "variant", "P", "C", "title", "origin", "samples", "burn_in", "synthetic"),
         *("scenario", "problem"),
     ),

@@ -41,9 +41,9 @@ class Table(NamedTuple):
 
 
 class Measure(NamedTuple):
-    """A section of a study's table, with an entry for each row of `summarize` that has a value in `column`.
+    """A section of a study's table, shown if `summarize` gives its `column`.
 
-    `value` and `detail` are templates, which name that row's columns.
+    `value` and `detail` are templates, which name that function's columns.
     """
 
     column: str
@@ -52,6 +52,10 @@ class Measure(NamedTuple):
     detail: str = ""
     #: A stored bound is shown only after its proof is checked again, which the report does apart.
     is_bound: bool = False
+
+    @property
+    def heading(self) -> str:
+        return self.column.replace("_", " ")
 
     def entry(self, row: Any) -> Entry:
         numbers: dict[str, str] = defaultdict(lambda: "none")
@@ -74,10 +78,10 @@ MEASURES = (
         "{mean_violation}",
         "({violation})",
     ),
-    Measure("mean_cost", "Mean cost.", "{mean_cost}"),
+    Measure("mean_cost", "Mean cost of the decision and that output.", "{mean_cost}"),
     Measure(
         "gain_margin",
-        "Gain margin of the linearized loop, as a factor (phase margin in degrees).",
+        "Gain margin of the linearized loop, as a factor (phase margin in degrees). An unstable loop has none.",
         "{gain_margin}",
         "({phase_margin})",
     ),
@@ -108,13 +112,25 @@ def result_table(dataset: xr.Dataset, *, bounds: bool = False, most_methods: int
         summary = summary[summary["method"].isin(dataset["method"].values[foremost(dataset, most_methods)])]
         legend += f" These are {most_methods} of {count:,} methods; `tvsim report --table` writes them all."
     sections = [Section(legend, list(_panels(summary, _error, "error")))]
-    for measure in MEASURES:
-        rows = summary.dropna(subset=measure.column) if measure.column in summary else summary[:0]
-        if len(rows) and (bounds or not measure.is_bound):
-            sections.append(
-                Section(measure.legend, list(_panels(rows, measure.entry, measure.column.replace("_", " "))))
-            )
+    for measure in (m for m in MEASURES if m.column in summary and (bounds or not m.is_bound)):
+        rows = summary.dropna(subset=measure.column) if measure.is_bound else summary
+        section = Section(measure.legend, list(_panels(rows, measure.entry, measure.heading)))
+        if not measure.is_bound and len(summary[["P", "C"]].drop_duplicates()) == 1:
+            sections[0] = _beside(sections[0], section, measure.heading)
+        elif section.panels:
+            sections.append(section)
     return Table(title_of(dataset), sections, [f"Data: {dataset.attrs['origin']}.", *notes_on(dataset)])
+
+
+def _beside(first: Section, second: Section, heading: str) -> Section:
+    """With only one (P, C), a further measure fits beside the errors as one more column."""
+    panels = [
+        Panel(title, [*columns, heading], {name: row + other.rows[name] for name, row in rows.items()})
+        for (title, columns, rows), other in zip(first.panels, second.panels, strict=True)
+    ]
+    if len(first.panels[0].columns) == 1 and (steps := first.panels[0].columns[0]) != "error":
+        panels = [panel._replace(columns=[f"error at {steps}", heading]) for panel in panels]
+    return Section(f"{first.legend} {second.legend}", panels)
 
 
 def _error(row: Any) -> Entry:

@@ -90,7 +90,10 @@ def _cell_notes(study: xr.Dataset, variable: str, words: str) -> list[str]:
     for place, cell in zip(told.index, told.to_dict("records"), strict=True):
         rows = ", ".join(cell.get("gave_way", "").splitlines()[:3])
         places.setdefault(words.format(cell[variable], rows=rows).rstrip("."), []).append(place)
-    notes = [f"{_cells_named(where, study)}: {text}." for text, where in places.items()]
+    return first_notes([f"{_cells_named(where, study)}: {text}." for text, where in places.items()], variable)
+
+
+def first_notes(notes: list[str], variable: str) -> list[str]:
     more = len(notes) - MOST_NOTES
     return notes[:MOST_NOTES] + [f"{more:,} more such notes are in the dataset's {variable}."] * (more > 0)
 

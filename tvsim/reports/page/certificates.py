@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from tvsim.reports.bounds import Checked, Checker, Kind, kinds_in, requests
+from tvsim.reports.bounds import Checked, Checker, Kind, kinds_in, lacking, requests
 
 MOST_CERTIFICATES = 100
 
@@ -38,20 +38,10 @@ def certificates_of(study: xr.Dataset, checker: Checker) -> Certificates:
             rows.append(Row(str(cell["regime"].item()), str(cell["method"].item()), checks))
     shared = [_shared([row.checks[place] for row in rows]) for place in range(len(kinds))]
     more = [f"{len(places) - len(rows):,} more are in the dataset."] * (len(places) > len(rows))
-    notes = [note for kind in kinds for note in _lacking(first, kind)][:MOST_CERTIFICATES]
+    notes = [note for kind in kinds for note in lacking(study, kind)]
     return Certificates(kinds, rows, shared, more + notes + requests(study))
 
 
 def _shared(checks: list[Checked]) -> list[str]:
     assumed = [check.proof.assumptions for check in checks if check.proof]
     return [line for line in assumed[0] if all(line in other for other in assumed)] if assumed else []
-
-
-def _lacking(first: xr.Dataset, kind: Kind) -> list[str]:
-    """The algorithms that have no such bound, by the reason."""
-    lacking: dict[str, dict[str, None]] = {}
-    for reasons in first[name].values if (name := f"{kind.prefix}uncertified") in first else ():
-        for algorithm, reason in zip(first["algorithm"].values, reasons, strict=True):
-            if reason:
-                lacking.setdefault(str(reason), {})[str(algorithm)] = None
-    return [f"No bound on the {kind.error} of {', '.join(names)}: {why}" for why, names in lacking.items()]

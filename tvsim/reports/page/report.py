@@ -12,6 +12,7 @@ from plotly.offline import get_plotlyjs
 
 import tvsim
 from tvsim.files import PathLike, atomic_path, check_output
+from tvsim.problems.constraints.rows import labelled
 from tvsim.reports.bounds import Checker
 from tvsim.reports.charts.comparison import comparison_chart
 from tvsim.reports.finding import finding_of
@@ -86,6 +87,7 @@ def _study_record(study: xr.Dataset) -> dict[str, Any]:
         advice = "This study was not stored. Add --out FILE.nc to the run, and that file repeats it."
     if attrs.get("sha256"):
         command += ["--data", _data_file(attrs["origin"])]
+    rows = labelled(problem.get("constraints"))
     facts = {
         "Data": data_of(study),
         "SHA-256": attrs.get("sha256"),
@@ -93,8 +95,7 @@ def _study_record(study: xr.Dataset) -> dict[str, Any]:
         "Model": model_of(study),
         "Cost": problem.get("cost"),
         "Constraints": "\n".join(
-            text if label == text else f"{label}: {text}"
-            for label, text in problem.get("constraints", {}).items()
+            text if label == text else f"{label}: {text}" for label, text in rows.items()
         ),
         "Versions": ", ".join(map(" ".join, json.loads(attrs.get("versions", "{}")).items())),
     }
