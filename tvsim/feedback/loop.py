@@ -50,8 +50,8 @@ def feedback_loop(
     plant : python-control system or matrix
         Stable, from the n decisions to the d outputs. Further inputs become inputs of the loop; one named
         `disturbance` takes the place of the disturbance at the output.
-    method : str, function or Diagram
-        A named method, by its name or its function; or a filter for this problem that is already built.
+    method : str, function, Diagram or TunedFilter
+        A named method, by its name or its function; or a diagram or tuned filter that is already built.
     model : python-control system or True, optional
         A dynamic model Ĝ, for d̂ = y − Ĝx. True takes the plant itself, with its delay. Where the model is right,
         no step size makes the loop unstable.
@@ -88,7 +88,7 @@ def feedback_loop(
     >>> simulate(loop, np.full(2000, -0.6)).x.values[-1].round(3)
     array([1.])
     """
-    problem = _with_sensitivity(problem, plant)
+    problem, method = _with_sensitivity(problem, plant), getattr(method, "system", method)
     own_period = method.dt if isinstance(method, Diagram) else None
     real = Plant.of(plant, problem.n, problem.d, own_period if dt is None else dt, delay)
     known = real if model is True else _as_model(problem, model, real.dt)
@@ -155,6 +155,7 @@ def feedback_controller(
     array([-1.75])
     """
     problem = _with_sensitivity(problem, None if model is True else model)
+    method = getattr(method, "system", method)
     if model is True:
         raise InputError(
             "model = True stands for the plant, and a controller has none. Give the model itself."

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tvsim.blocks import Diagram
+from tvsim.blocks.block import role_of
 from tvsim.engine.wiring import Wiring
 from tvsim.errors import DivergenceError, InputError
 from tvsim.feedback.margins import gain_margin, largest_pole
@@ -34,7 +35,7 @@ def unconstrained(problem: Problem) -> Problem:
 def choose_steps(
     method: Diagram, keywords: Collection[str], settings: dict[str, Any], transfer: Transfer
 ) -> tuple[dict[str, float], list[str]]:
-    """Values for the step sizes that the settings leave out, if the defaults lack a margin; and notes on the loop.
+    """Values for the step sizes that the settings leave out, and notes on the loop.
 
     `method` was built with these settings, and takes these `keywords`.
     """
@@ -44,14 +45,18 @@ def choose_steps(
     fixed = {"solver": solvers[-1]} if solvers and "solver" in keywords else {}
     names = [name for name in STEP_SIZES if name in keywords and not isinstance(fixed.get("solver"), Newton)]
     given = {name: settings[name] for name in names if settings.get(name) is not None}
-    free = [name for name in names if name not in given]
-    longest = max(float(block.step_size) for block in stepping) if free else 0.0
+    defaults = {
+        name: float(block.step_size)
+        for name in names
+        for block in stepping
+        if name not in given and block.step_size and (role_of(block) == "correction") == (name == "beta")
+    }
     try:
-        steps, notes = _search(lambda steps: transfer(fixed | steps), given, free, longest)
+        steps, notes = _search(lambda steps: transfer(fixed | steps), given, defaults)
     except (InputError, DivergenceError) as error:
         remedy = "Give the step, or an operating_point at which the loop can rest."
         return {}, [f"The loop's stability could not be checked: {str(error).partition('. ')[0]}. {remedy}"]
-    return {name: steps[name] for name in free if name in steps}, notes
+    return {name: steps[name] for name in defaults}, notes
 
 
 def limit_notes(problem: Problem, plant: Plant, model: Plant) -> list[str]:
@@ -78,29 +83,30 @@ def limit_notes(problem: Problem, plant: Plant, model: Plant) -> list[str]:
 
 
 def _search(
-    transfer: Transfer, given: dict[str, float], free: list[str], longest: float
+    transfer: Transfer, given: dict[str, float], defaults: dict[str, float]
 ) -> tuple[dict[str, float], list[str]]:
-    steps, notes, L = dict(given), [], transfer(given)
-    if free and not gain_margin(L) >= LEAST_MARGIN:
+    """The defaults if they leave a margin, and else one shorter step for all of them."""
+    L = transfer(steps := given | defaults)
+    if defaults and not gain_margin(L) >= LEAST_MARGIN:
 
         def shortfall(step: float) -> float:
-            margin = gain_margin(transfer(given | dict.fromkeys(free, step)))
+            margin = gain_margin(transfer(given | dict.fromkeys(defaults, step)))
             return 1.0 if math.isnan(margin) else LEAST_MARGIN / margin - 1
 
-        step = _largest(shortfall, longest, 1e-3)
+        step = _largest(shortfall, max(defaults.values()), 1e-3)
         step = _rounded_down(step * (1 - 2e-3), 2) if step else min(given.values(), default=None)
         if step:
-            L = transfer(steps := given | dict.fromkeys(free, step))
+            L = transfer(steps := given | dict.fromkeys(defaults, step))
     if (pole := largest_pole(L)) >= 1:
-        return steps, [_instability(transfer, steps if given else {}, pole)]
-    if free:
-        chosen = _listed({name: steps[name] for name in free}) if steps != given else "the method's default"
-        margin = gain_margin(L)
-        outcome = f"a gain margin of {margin:.3g}" if margin < math.inf else "a gain margin without limit"
-        notes.append(f"No step was given, so the loop takes {chosen}, for {outcome}.")
-        if margin < LEAST_MARGIN:
-            notes.append(f"No step gives it a gain margin of {LEAST_MARGIN:g}. {_REMEDY}")
-    return steps, notes
+        return steps, [_instability(transfer, steps, pole)]
+    if not defaults:
+        return steps, []
+    chosen, margin = _listed({name: steps[name] for name in defaults}), gain_margin(L)
+    outcome = f"a gain margin of {margin:.3g}" if margin < math.inf else "a gain margin without limit"
+    shortage = f"No step gives it a gain margin of {LEAST_MARGIN:g}. {_REMEDY}"
+    return steps, [f"No step was given, so the loop takes {chosen}, for {outcome}."] + [shortage] * (
+        margin < LEAST_MARGIN
+    )
 
 
 def _instability(transfer: Transfer, steps: dict[str, float], pole: float) -> str:
@@ -109,9 +115,9 @@ def _instability(transfer: Transfer, steps: dict[str, float], pole: float) -> st
 
     fact = f"The linearized loop is unstable{f' with {_listed(steps)}' if steps else ''}"
     fact += f": it has a pole of size {pole:.4g}."
-    if not steps or not (
-        share := _largest(lambda share: largest_pole(transfer(scaled(share))) - 1, 1.0, 1e-5)
-    ):
+    if not steps:
+        return f"{fact} Choose a method that moves less in a sample. {_REMEDY}"
+    if not (share := _largest(lambda share: largest_pole(transfer(scaled(share))) - 1, 1.0, 1e-5)):
         return f"{fact} No step size makes it stable. {_REMEDY}"
     limit = {name: _rounded_down(step, 3) for name, step in scaled(share).items()}
     return f"{fact} The largest stable step is {_listed(limit)}. Leave the step out to get one with a margin."
@@ -138,4 +144,4 @@ def _rounded_down(value: float, digits: int) -> float:
 
 
 def _listed(steps: dict[str, float]) -> str:
-    return " and ".join(f"{name} = {step:g}" for name, step in steps.items())
+    return " and ".join(f"{name} = {step:.4g}" for name, step in steps.items())
