@@ -50,6 +50,22 @@ class Block(Copyable, control.NonlinearIOSystem):
     name : str, optional
     dt : float
         The sampling period.
+
+    Examples
+    --------
+    A block that outputs the change since the last sample:
+
+    >>> class Change(Block):
+    ...     def __init__(self):
+    ...         super().__init__(inputs={"y": 1}, outputs={"change": 1}, state={"last": np.zeros(1)})
+    ...
+    ...     def emit(self, y, last):
+    ...         return {"change": y - last}
+    ...
+    ...     def advance(self, y):
+    ...         return {"last": y}
+    >>> simulate(Change(), [1.0, 4.0, 9.0]).change.values.ravel()
+    array([1., 3., 5.])
     """
 
     #: Inputs that may stay zero, which a diagram need not feed.

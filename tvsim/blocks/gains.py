@@ -30,6 +30,11 @@ class StaticGain(Block):
     name : str, optional
     dt : float
         The sampling period.
+
+    Examples
+    --------
+    >>> simulate(StaticGain(load_model("tracking", n=1), K=0.25), [0.0], u=[8.0]).x.values.ravel()
+    array([2.])
     """
 
     role, varies = "gain", False

@@ -160,7 +160,20 @@ class Prediction(FromLastDecision, Stepping):
 class TaylorPrediction(FromLastDecision):
     """AGT's prediction: one Newton step on the change in the gradient between the last two samples.
 
-    Inputs `x`, and `past` and `count` from `History(problem, 2)`; output `w`, and `F` if `jacobian`.
+    Inputs `x`, and `past` and `count` from `History(problem, 2)`; output `w`.
+
+    Parameters
+    ----------
+    problem : Problem
+        With no constraints or regularizer.
+    jacobian : bool
+        Whether it also outputs `F` = ∂w/∂x, for `KalmanGain`.
+    x0 : array_like, optional
+        The initial point. The default is zero.
+    name : str, optional
+        The block's name in a diagram.
+    dt : float
+        The sampling period.
     """
 
     input_hints: ClassVar = {"past": "Add History(problem, 2)."}
@@ -197,10 +210,18 @@ class WindowedPrediction(FromLastDecision):
 
     Parameters
     ----------
+    problem : Problem
+        With no constraints or regularizer.
     m, p : int, optional
         The windows for the level and for the slope (at least 2).
     eta : float, optional
         The step size. With dt ≤ 0.39, the three default to the authors' dt^(−4/5), dt^(−3/4) and dt^(4/5).
+    x0 : array_like, optional
+        The initial point. The default is zero.
+    name : str, optional
+        The block's name in a diagram.
+    dt : float
+        The sampling period.
     """
 
     input_hints: ClassVar = {"past": "Add History(problem, max(m, p))."}

@@ -64,6 +64,13 @@ def simulate(
     ------
     DivergenceError
         With the block and the sample.
+
+    Examples
+    --------
+    >>> loop = online_gradient(load_model("tracking", n=1), beta=0.5)
+    >>> result = simulate(loop, [8.0, np.nan, 8.0], record=["w"])
+    >>> result.x.values.ravel(), result.attrs["missing"]
+    (array([4., 4., 6.]), 1)
     """
     given = {"forecast": forecast} | inputs
     size = len(next(iter(port_names(getattr(system, "input_labels", [])).values()), []))

@@ -58,6 +58,12 @@ class Stepper(Copyable):
         With constraints: how many samples were `infeasible` or `unconverged`, and how often each row `gave_way`.
     signals : dict
         The outputs and recorded signals of the last `step`.
+
+    Examples
+    --------
+    >>> live = Stepper(online_gradient(load_model("tracking", n=1), beta=0.5))
+    >>> live.step([8.0]), live.step([8.0])
+    (array([4.]), array([6.]))
     """
 
     def __init__(

@@ -12,7 +12,18 @@ from tvsim.problems.regularizers.base import Constraint, Regularizer, as_entries
 
 
 class Ball(Constraint):
-    """‖x − center‖ ≤ radius."""
+    """The set ‖x − center‖ ≤ radius.
+
+    Parameters
+    ----------
+    radius : float
+    center : float or array_like
+
+    Examples
+    --------
+    >>> Ball(5).project(np.array([6.0, 8.0]))
+    array([3., 4.])
+    """
 
     kind = "ball"
 
@@ -36,7 +47,20 @@ class Ball(Constraint):
 
 
 class GroupL2(Regularizer):
-    """Σ weight·‖x[group]‖ over disjoint groups of indices. The weight is a number, or one for each group."""
+    """The penalty Σ weight·‖x[group]‖, which makes whole groups zero.
+
+    Parameters
+    ----------
+    groups : lists of int
+        Each group's indices in x. No index may be in two groups.
+    weight : float or array_like
+        One for all groups, or one for each.
+
+    Examples
+    --------
+    >>> GroupL2([[0, 1], [2]], weight=5).prox(np.array([6.0, 8.0, 1.0]))
+    array([3., 4., 0.])
+    """
 
     kind = "group_l2"
 

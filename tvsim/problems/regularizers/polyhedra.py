@@ -10,7 +10,18 @@ from tvsim.problems.regularizers.base import Constraint, Pieces, as_entries
 
 
 class Simplex(Constraint):
-    """x ≥ 0 with Σ xᵢ = total."""
+    """The set x ≥ 0 with Σ xᵢ = total.
+
+    Parameters
+    ----------
+    total : float
+        Above zero.
+
+    Examples
+    --------
+    >>> Simplex().project(np.array([1.0, 0.5, -1.0]))
+    array([0.75, 0.25, 0.  ])
+    """
 
     kind = "simplex"
 
@@ -39,7 +50,19 @@ class Simplex(Constraint):
 
 
 class Halfspace(Constraint):
-    """a·x ≤ b."""
+    """The set a·x ≤ b.
+
+    Parameters
+    ----------
+    a : array_like
+        One coefficient for each entry of x, not all zero.
+    b : float
+
+    Examples
+    --------
+    >>> Halfspace([1, 1], 2).project(np.array([3.0, 1.0]))
+    array([2., 0.])
+    """
 
     kind = "halfspace"
 
@@ -63,7 +86,19 @@ class Halfspace(Constraint):
 
 
 class LinearEqualities(Constraint):
-    """A x = b. Rows may depend on one another, if they agree."""
+    """The set A x = b. Rows may depend on one another, if they agree.
+
+    Parameters
+    ----------
+    A : array_like
+        A row for each equality, and a column for each entry of x.
+    b : array_like
+
+    Examples
+    --------
+    >>> LinearEqualities([[1, 1]], [4]).project(np.array([2.0, 0.0])).round(6)
+    array([3., 1.])
+    """
 
     kind = "linear_equalities"
 

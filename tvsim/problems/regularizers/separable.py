@@ -9,7 +9,18 @@ from tvsim.problems.regularizers.base import Constraint, Pieces, Regularizer, as
 
 
 class Box(Constraint):
-    """lower ≤ x ≤ upper. Each limit is a number or a vector; leave one out for a one-sided box."""
+    """The set lower ≤ x ≤ upper.
+
+    Parameters
+    ----------
+    lower, upper : float or array_like, optional
+        One limit for all entries, or one for each. Leave one out for a one-sided box.
+
+    Examples
+    --------
+    >>> load_model("tracking", n=2).with_regularizer(Box(0, 5)).solve([-1, 9])
+    array([0., 5.])
+    """
 
     kind = "box"
 
@@ -32,7 +43,18 @@ class Box(Constraint):
 
 
 class L1(Regularizer):
-    """Σ weightᵢ·|xᵢ|."""
+    """The penalty Σ weightᵢ·|xᵢ|, which makes small entries exactly zero.
+
+    Parameters
+    ----------
+    weight : float or array_like
+        One for all entries, or one for each. It is at least zero.
+
+    Examples
+    --------
+    >>> L1(2).prox(np.array([1.0, 5.0]))
+    array([0., 3.])
+    """
 
     kind = "l1"
 
@@ -53,7 +75,20 @@ class L1(Regularizer):
 
 
 class L1Box(L1):
-    """Σ weightᵢ·|xᵢ| within lower ≤ x ≤ upper."""
+    """The penalty Σ weightᵢ·|xᵢ|, within lower ≤ x ≤ upper.
+
+    Parameters
+    ----------
+    weight : float or array_like
+        One for all entries, or one for each. It is at least zero.
+    lower, upper : float or array_like, optional
+        One limit for all entries, or one for each. Leave one out for a one-sided box.
+
+    Examples
+    --------
+    >>> L1Box(2, upper=4).prox(np.array([1.0, 5.0, 9.0]))
+    array([0., 3., 4.])
+    """
 
     kind = "l1_box"
 
