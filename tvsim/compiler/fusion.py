@@ -105,7 +105,7 @@ def _is_fusible(equation: Any, branches: bool) -> bool:
         return max(map(math.prod, shapes)) <= LARGEST_FUSED_PRODUCT or (
             branches and min(map(len, shapes)) == 1
         )
-    return equation.primitive.name in FUSIBLE
+    return equation.primitive.name in FUSIBLE or (branches and equation.primitive.name == "gather")
 
 
 def _equations(jaxpr: Any) -> Iterator[Any]:

@@ -39,9 +39,12 @@ def _compiled(work: Work, context: Hashable, carry: Row, table: Row) -> list[Any
     with jax.enable_x64(True):
         for start in range(0, count, CHUNK):
             rows = np.minimum(np.arange(start, start + CHUNK), count - 1)
-            arguments = carry, {name: column[rows] for name, column in table.items()}
+            arguments = (
+                jax.tree.map(np.asarray, carry),
+                {name: column[rows] for name, column in table.items()},
+            )
             leaves, tree = jax.tree.flatten(arguments)
-            shapes = tuple(jax.ShapeDtypeStruct(np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
+            shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
             try:
                 carry, result = _scan(work, context, tree, shapes)(*arguments)
             except (

@@ -181,4 +181,5 @@ def _add_row(program: Program, state: _State, x: Array, rounding: Array, xp: Any
         order=xp.where(np.arange(len(state.order)) == state.count, row, state.order),
         count=state.count + adds,
         solved=~(worst > 0),
+        empty=(worst > 0) & ~adds,  # more rows than can be independent all but meet in one point
     )

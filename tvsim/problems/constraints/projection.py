@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tvsim.arrays import Array, matmul, matvec, namespace
-from tvsim.loops import frozen, loop, take, when
+from tvsim.arrays import Array, matmul, matvec, namespace, norm
+from tvsim.loops import entry, frozen, loop, take, when
 from tvsim.problems.active_set import Program, Prox, Rows, nearest
 from tvsim.problems.constraints.polyhedron import Limits, Polyhedron
 from tvsim.problems.regularizers import L1, Regularizer
@@ -18,7 +18,7 @@ IDENTITY = Prox(lambda z: z, lambda z, directions: directions)
 class Search(NamedTuple):
     """What one projection hands to the next.
 
-    `limits` are widened where the set was empty. `duals` has one row of multipliers for the general rows, the
+    `limits` are widened where the set was empty. `duals` has the multipliers of the general rows, the
     entries' bounds and the ℓ1 term, end to end. `feasible` says that the last point is in the set, and
     `unconverged` that some search stopped at its limit of iterations.
     """
@@ -63,22 +63,32 @@ def constrained_prox(
     xp = namespace(v, metric.step, search.duals, *search.limits)
 
     def attempt(carry: _Attempt) -> _Attempt:
-        limits, first = carry.search.limits, ~carry.widened
+        limits = carry.search.limits
         x, slopes, duals, solved, empty = _prox(
             shape, v, metric, carry.search, directions, penalized, limit, xp
         )
-        if shape.curved is not None:  # beside a curved set, the multipliers may grow too slowly to tell
+        if limit is None:  # so long a search means a set that is empty or nearly so
             empty = ~solved
-        x, duals = xp.where(empty & carry.widened, carry.x, x), xp.where(empty, 0.0, duals)
-        if len(shape.constraints):
-            guess = v if metric.factor is None else matvec(metric.factor.T, v)
-            x, limits = when(empty & first, lambda _: _give_way(shape, guess, limits, xp), (x, limits), xp)
-        unconverged = search.unconverged | ~(solved | (empty & first))
-        return _Attempt(x, slopes, Search(limits, duals, solved, unconverged), empty, ~(empty & first))
 
-    no = xp.asarray(False)
+        def widen(_: tuple[Array, Limits]) -> tuple[Array, Limits]:
+            guess = v if metric.factor is None else matvec(metric.factor.T, v)
+            x, (lower, upper) = when(
+                carry.failures == 0, lambda _: _give_way(shape, guess, limits, xp), (carry.x, limits), xp
+            )
+            room = entry(xp.asarray(rooms), carry.failures) * ~shape.firm * shape.constraints.accuracy(x)
+            return x, (lower - frozen(room[0], xp), upper + frozen(room[1], xp))
+
+        if shape.constraints:
+            x, limits = when(empty, widen, (x, limits), xp)
+        found = Search(limits, xp.where(empty, 0.0, duals), solved, search.unconverged | ~solved)
+        return _Attempt(x, slopes, found, carry.failures + 1, ~empty)
+
+    # A widened set has no interior. Rounding can hide it, and beside a curved set it has no multipliers, so each
+    # further attempt gives the rows a little room, as a share of their accuracy.
+    rooms = np.array([0.0, 0.003, 0.3, 0.0] if shape.curved is None else [0.1, 0.5, 0.0])
     blank = None if directions is None else xp.zeros(directions.shape)
-    end = loop(2, lambda carry: ~carry.done, attempt, _Attempt(xp.zeros(len(v)), blank, search, no, no), xp)
+    start = _Attempt(xp.zeros(len(v)), blank, search, xp.zeros((), int), xp.asarray(False))
+    end = loop(len(rooms) if shape.constraints else 1, lambda carry: ~carry.done, attempt, start, xp)
     return end.x, end.directions, end.search
 
 
@@ -86,7 +96,7 @@ class _Attempt(NamedTuple):
     x: Array
     directions: Array
     search: Search
-    widened: Array
+    failures: Array
     done: Array
 
 
@@ -156,18 +166,13 @@ def _give_way(shape: Polyhedron, guess: Array, limits: Limits, xp: Any) -> tuple
     def approach(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, multipliers, _ = carry
         end = nearest(Program(frozen(x, xp), 1.0, prox, rows), multipliers)
-        change = abs(rows.softness * (end.multipliers - multipliers))
-        return end.x, end.multipliers, end.solved & (change > 1e-3 * _accuracy(end.x)).any()
-
-    def _accuracy(x: Array) -> Array:
-        return 1e-9 * rows.norms * xp.sqrt((x**2).sum())
+        change = abs(rows.softness * (end.multipliers - multipliers))  # in the violations
+        return end.x, end.multipliers, end.solved & (change > 1e-12 * rows.norms * norm(end.x)).any()
 
     start = prox.value(guess), xp.zeros(len(rows.matrix)), xp.asarray(True)
     x = loop(MOST_PASSES, lambda carry: carry[2], approach, start, xp)[0]
     values = constraints.values(x)
-    # A set that only touches a curved one has no multipliers, so it gets a little room.
-    room = 0.0 if shape.curved is None else 0.1 * constraints.accuracy(x)
-    return x, (xp.where(values < lower, values - room, lower), xp.where(values > upper, values + room, upper))
+    return x, (xp.where(values < lower, values, lower), xp.where(values > upper, values, upper))
 
 
 def _with_entries(rows: Rows, limits: Limits, cap: np.ndarray | float, xp: Any) -> Rows:
