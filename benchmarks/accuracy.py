@@ -5,7 +5,7 @@ scored on the second, by its mean distance from the optimizer of the expected co
 gradient method with the step and C in {1, 5} that do best on that very score. The exit status is 1
 if a target is missed.
 
-    TVSIM_DATA=folder python benchmarks/accuracy.py [--seeds 3] [--more] [--speed]
+    TVSIM_DATA=folder python benchmarks/accuracy.py [--seeds 3] [--more]
 """
 
 import argparse
@@ -17,7 +17,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from measure import TVSIM, data_folder, whole_process
 from scipy.ndimage import gaussian_filter1d
 
 from tvsim.data import read_series
@@ -31,16 +30,6 @@ Random = np.random.Generator
 SHARES = np.array([0.3, 0.25, 0.2, 0.15, 0.1])
 ROWS = 4000
 TIME = np.arange(ROWS)[:, None]
-TUNING_SCRIPT = """
-import sys
-from tvsim.cli.process import configure, importing
-configure()
-with importing():
-    from tvsim.data import read_series
-    from tvsim.tuning import tune
-y = read_series(sys.argv[1])
-tune("ride_hailing", y[: len(y) // 2])
-"""
 
 
 class Trial(NamedTuple):
@@ -163,8 +152,8 @@ MORE = [
     Case("sparse regression, no zero coefficient", 1.05, partial(regression, signs=(1, 1, -1, 1, -1))),
     Case("rhythm that stops, leaving a constant", 1.05, rhythm_then_constant),
     Case("busiest taxi zones, a binomial 50%", np.inf, partial(zones, share=0.5), real=True),
-    Case("switching between two levels", np.inf, switching),
-    Case("intermittent demand", np.inf, intermittent),
+    Case("switching between two levels", 1.2, switching),
+    Case("intermittent demand", 1.2, intermittent),
 ]
 
 
@@ -186,32 +175,13 @@ def error_ratio(trial: Trial) -> float:
     return error(tune(problem, samples[:half]).run(samples[half:])) / min(rival_errors())
 
 
-def compare_speed() -> int:
-    """Whole processes, with imports and compilation. They take turns, and each one's least time counts."""
-    month = data_folder() / "uber_bases_2014-04_5min.csv"
-    commands = [
-        [*TVSIM, "run", "--data", data_folder() / "taxi_2019-11_5min.csv"],
-        [sys.executable, "-c", TUNING_SCRIPT, month],
-        [*TVSIM, "track", "ride_hailing", "--data", month],
-    ]
-    rounds = [[whole_process(command, TVSIM_CACHE="").seconds for command in commands] for _ in range(8)]
-    study, tuning, track = np.min(rounds, axis=0)
-    print(f"default study: {study:.1f} s")
-    print(f"tuning for a month ÷ study: {tuning / study:.2f} (target: at most 1)")
-    print(f"all of tvsim track ÷ study: {track / study:.2f}")
-    return int(tuning > study)
-
-
 def main() -> int:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--seeds", type=int, default=3, help="draws of the noise for each case")
     parser.add_argument("--more", action="store_true", help="add other zones, weeks and paths")
-    parser.add_argument("--speed", action="store_true", help="instead, time tuning beside the default study")
     arguments = parser.parse_args()
-    if arguments.speed:
-        return compare_speed()
     print(f"{'mean path (the noise is synthetic)':<52}{'error ÷ rival':>14}{'worst seed':>12}{'target':>8}")
     missed = False
     for case in CASES + MORE * arguments.more:

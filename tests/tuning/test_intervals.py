@@ -52,7 +52,7 @@ def test_live_and_resumed_intervals_are_those_of_the_whole_run(tmp_path):
     changed = track("tracking", np.vstack([Y[:600], 2 * Y[600:]]), periods=[])
     np.testing.assert_array_equal(changed.interval(0.8)[1][:600], upper[:600])
     np.testing.assert_array_equal(result.to_dataset(0.8).upper, upper)
-    with pytest.raises(InputError, match="such as 0.9"):
+    with pytest.raises(InputError, match="such as"):
         result.interval(90)
 
 

@@ -52,6 +52,23 @@ def command(tmp_path, monkeypatch, capsys):
     return run
 
 
+@pytest.mark.exhaustive
+def test_a_stream_and_a_file_agree_on_noise_regressors_intervals_and_outliers(command, tmp_path):
+    rows = TABLE[:200].dropna().reset_index(drop=True).rename_axis("time")
+    rows.loc[150, "a"] = 1e6
+    (tmp_path / "some.csv").write_text(rows.to_csv())
+    options = "tracking --train 99 --columns a,b --regressors c,d --noise 225,200 --interval 0.8 --out -"
+    (status, filed, summary), (_, streamed, notes) = (
+        command(f"{options} --data some.csv"),
+        command(f"{options} --data -", rows.to_csv()),
+    )
+    filed, streamed = (pd.read_csv(io.StringIO(each), index_col=0) for each in (filed, streamed))
+    assert status == 0 and list(filed) == ["a", "b", "a_lower", "b_lower", "a_upper", "b_upper"]
+    np.testing.assert_allclose(streamed[99:], filed[99:], rtol=1e-9)
+    assert "the first at 150" in summary and "Outlier at 150, in 'a'" in notes
+    assert "not a certificate" in summary and "not a certificate" in notes
+
+
 def test_a_file_gets_a_decision_for_every_row_and_a_comparison(command, expected, tmp_path):
     status, said, _ = command("ride_hailing --data all.csv --out caps.csv")
     assert status == 0

@@ -125,7 +125,7 @@ class _Watch:
         self.outliers += int(tuned.outlier.any())
 
     def summary(self, tuned: TunedFilter | None) -> list[str]:
-        notes = [f"Outliers: {self.outliers:,} rows."] if self.outliers else []
+        notes = [f"Outliers: {self.outliers:,} in all."] if self.outliers else []
         return notes + ([] if tuned is None else tally_notes(counted_since(None, tuned.tally)))
 
 

@@ -33,10 +33,11 @@ class _FiltersFirst(Method):
         sample = "y_filtered" if recipe.known_noise is None else "y_denoised"
         how: dict[str, Any] = {"solver": recipe.solver}
         how["guarded"] = size is not None and problem.curvature.L_source != "derived"
+        correction = Correction(problem, recipe.C, size, **how)
         loop = [
             Prediction(problem, recipe.P, size, x0=recipe.x0, **how),
-            Correction(problem, recipe.C, size, **how).renamed(y=sample),
-            StaticGain(problem, recipe.K),
+            correction.renamed(y=sample),
+            StaticGain.after(correction),
         ]
         return interconnect([*front, *loop], name=cls.algorithm)
 

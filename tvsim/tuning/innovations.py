@@ -124,6 +124,8 @@ def report_on(signals: dict[str, np.ndarray], rows: slice, names: Sequence[str] 
     """The report on some rows of a recipe's run. `names` are those of the data's columns."""
     measured = signals["measured"]
     errors = measured - signals["expected"]
+    if "variance" in signals:
+        errors[signals["outlier"]] = np.nan  # they are reported by themselves
     # A first value has no forecast, and a signal that never moves has only rounding errors.
     errors[np.isfinite(measured).argmax(axis=0), np.arange(errors.shape[1])] = np.nan
     errors[:, np.fmax.reduce(measured) == np.fmin.reduce(measured)] = np.nan

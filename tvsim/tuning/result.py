@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 import tvsim
@@ -148,6 +149,8 @@ class TrackResult:
             )
         if len(self.outliers):
             first = self.y.indexes["time"][self.outliers[0]]
+            if isinstance(first, pd.Timestamp) and "timezone" in self.y.attrs:
+                first = first.tz_localize("UTC").tz_convert(self.y.attrs["timezone"])
             notes.append(
                 f"Outliers: {len(self.outliers):,}, the first at {first}. Such a value is over {OUTLIER} "
                 "standard deviations from its forecast, and is learnt only if later rows confirm it."

@@ -11,6 +11,7 @@ from tvsim.blocks import Block
 from tvsim.blocks.forecasters import GradientSample, Mixture
 from tvsim.blocks.forecasters.cascade import rooted
 from tvsim.blocks.forecasters.known_noise import KnownNoise
+from tvsim.engine import Stepper
 from tvsim.methods.recipe import Recipe, run
 from tvsim.methods.training import Training
 from tvsim.problems import Problem
@@ -21,6 +22,8 @@ from tvsim.tuning.preprocessing import interpolated, without_outliers
 from tvsim.tuning.scoring import Scorer, best_between, mean_of, scored, settled, standard_error
 
 _ROWS_TO_START = 20
+# Past the first number of rows, compiling a shorter run for the trials takes less time than it saves.
+_MOST_TRIAL_ROWS, _SHORT_TRIAL = 25_000, 10_000
 
 
 class TrainingRows(Training):
@@ -42,6 +45,7 @@ class TrainingRows(Training):
         self.criterion, self.given_periods, self.members, self.day = criterion, periods, members, day
         self.inputs, self.known_noise, self.solver = inputs or {}, known_noise, solver
         self.periods: list[float] = []
+        self._trials: dict[Recipe, tuple[Stepper, dict[str, np.ndarray]]] = {}
         self.noise: Noise | None = None
 
     def start(self) -> np.ndarray:
@@ -50,7 +54,14 @@ class TrainingRows(Training):
         return self.problem.solve(first, np.full(len(first), 1 / len(first))).reshape(self.problem.n)
 
     def run(self, recipe: Recipe) -> dict[str, np.ndarray]:
-        return run(recipe.stepper(), self.y, self.inputs)
+        return self.finished(recipe)[1]
+
+    def finished(self, recipe: Recipe) -> tuple[Stepper, dict[str, np.ndarray]]:
+        """A run that has seen the training rows, and its signals."""
+        if recipe in self._trials:
+            return self._trials[recipe]
+        stepper = recipe.stepper()
+        return stepper, run(stepper, self.y, self.inputs)
 
     def best(self, candidate: Callable[[float], Recipe], low: float, high: float) -> tuple[Recipe, float]:
         number, cost = best_between(lambda number: self._cost(candidate(number)), low, high)
@@ -79,11 +90,17 @@ class TrainingRows(Training):
 
         # An outlier, and the forecast after it, would outweigh all other rows.
         wild = (np.isnan(clean) & ~np.isnan(measured)).any(axis=1)
-        unfit = wild | np.roll(wild, 1)
+        rows = len(wild) if len(wild) <= _MOST_TRIAL_ROWS else _SHORT_TRIAL
+        unfit, trials = (wild | np.roll(wild, 1))[:rows], self
+        if rows < len(wild):
+            inputs = {name: values[:rows] for name, values in self.inputs.items()}
+            trials = TrainingRows(self.problem, self.y[:rows], inputs=inputs)
 
         def losses(mixture: Mixture) -> np.ndarray:
-            signals = self.run(around(mixture))
-            each = self.scorer.costs(signals["w"]) if self.criterion == "cost" else -signals["log_likelihood"]
+            _, signals = trials._trials[around(mixture)] = trials.finished(around(mixture))
+            each = (
+                trials.scorer.costs(signals["w"]) if self.criterion == "cost" else -signals["log_likelihood"]
+            )
             return np.where(unfit, np.nan, each)[settled(len(each))]
 
         return around(

@@ -8,7 +8,7 @@ import numpy as np
 from tvsim.blocks import Block
 from tvsim.checks import as_choice
 from tvsim.errors import InputError, suggest
-from tvsim.methods.recipe import Recipe, run
+from tvsim.methods.recipe import Recipe
 from tvsim.methods.table import tunable_named
 from tvsim.solvers import SOLVERS
 from tvsim.tuning.clock import Clock
@@ -79,8 +79,7 @@ def tune(
     recipe = tunable_named(algorithm).from_data(training)
     _check_is_used(rows, solver, recipe)
 
-    stepper, names = recipe.stepper(), signal_names(series)
-    signals = run(stepper, y, inputs)
+    (stepper, signals), names = training.finished(recipe), signal_names(series)
     if (
         recipe.method.filters_first
         and not recipe.sampler

@@ -24,10 +24,17 @@ class Forecaster(Block):
     first value arrives. `emit` also returns `gain`, the share of an innovation that the filter believes.
     Those that can be stored have `settings()`, the arguments that build them again.
 
-    Attributes
+    Parameters
     ----------
     signals : int
         d, the number of entries in a sample.
+    state : dict
+        A subclass's initial states, by name. `seen`, each entry's count of values, is added.
+    name : str or None
+    dt : float
+        The sampling period.
+    inputs : dict, optional
+        The sizes of any further inputs.
     """
 
     optional_inputs: ClassVar[tuple[str, ...]] = ("missing", "regressors_missing", "clock_change")

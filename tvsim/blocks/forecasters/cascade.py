@@ -4,6 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import stop_gradient
 from numpy.typing import ArrayLike
 
 from tvsim.arrays import Array, namespace
@@ -52,6 +53,9 @@ class Cascade(Forecaster):
     """
 
     outside_inputs = ("regressors",)
+    linearization_note = (
+        "The forecaster's screen, regression and weights are held where constant data leave them."
+    )
 
     def __init__(
         self,
@@ -240,11 +244,8 @@ class Cascade(Forecaster):
         ]
         lags = {"recent": recent, "phases": phases, "position": position}
         jump = 0.0 if clock_change is None else clock_change
-        state = settled | self.lags.advance(lags, rows, value, missed, known, seen, jump)
+        state = self.lags.advance(lags, rows, value, missed, known, seen, jump)
         state |= {
-            "mixed": join(
-                self.mixture.advanced(heard | {"clock_change": clock_change}), self.mixture.ports.state
-            ),
             "fit": refitted(fit, features[0], missed / deviation, known),
             "moments": moments
             + known * jnp.maximum(_MOMENT_GAINS, 1 / (seen + 2)) * (jnp.stack(squares) - moments),
@@ -253,7 +254,12 @@ class Cascade(Forecaster):
         if self.regressors:
             state["wider_fit"] = refitted(wider_fit, features[1], missed / deviation, known)
             state["outside"] = self.regressors.advance(outside, regressors, regressors_missing)
-        return state
+        mixed = self.mixture.advanced(heard | {"clock_change": clock_change})
+        # What is learnt has no slope, so a linearization is that of the filter as it stands.
+        return stop_gradient(state | settled) | {
+            "mean": settled["mean"],
+            "mixed": join(mixed, self.mixture.ports.state),
+        }
 
     def _squared(self, root: Array, variance: Array) -> Array:
         """The mean of a count, from the mean and variance of its root."""

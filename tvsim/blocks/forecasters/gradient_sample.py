@@ -37,6 +37,9 @@ class GradientSample(Block):
         The scale by which the first gradients are divided, while a forecaster's gains are still high.
     x0 : array_like, optional
         The point at which the first sample is judged. The default is zero.
+    name : str, optional
+    dt : float
+        The sampling period.
     """
 
     def __init__(

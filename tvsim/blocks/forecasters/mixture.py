@@ -55,6 +55,9 @@ class Mixture(Forecaster):
         followed once, from all of them, and the noise across it is smoothed harder.
     trends : array_like, optional
         A bank of one's own. Each row holds persistence, damping, spring and the three gains of a trend.
+    name : str, optional
+    dt : float
+        The sampling period.
     """
 
     def __init__(

@@ -35,6 +35,9 @@ class SeasonalProfile(Forecaster):
     local : array_like, optional
         For each wave, 1 if it follows the local clock. The block then has the input `clock_change`: the samples
         by which the clock is put forward between this sample and the next.
+    name : str, optional
+    dt : float
+        The sampling period.
     """
 
     def __init__(

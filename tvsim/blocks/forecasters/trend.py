@@ -50,6 +50,14 @@ class DampedTrend(Forecaster):
     signals : int
     gain, slope_gain, damping : float
         Each between 0 and 1. Until 1/gain samples have been seen, the level is their mean.
+    name : str, optional
+    dt : float
+        The sampling period.
+
+    Examples
+    --------
+    >>> simulate(DampedTrend(1, gain=1, slope_gain=1, damping=1), [1.0, 2.0, 3.0, 4.0]).y_hat.values
+    array([0., 1., 3., 4.])
     """
 
     def __init__(
@@ -91,7 +99,22 @@ class DampedTrend(Forecaster):
 
 
 class Level(DampedTrend):
-    """Exponential smoothing of each signal, with the weight `gain` on the newest sample."""
+    """Exponential smoothing of each signal, with the weight `gain` on the newest sample.
+
+    Parameters
+    ----------
+    signals : int
+    gain : float
+        Between 0 and 1. Until 1/gain samples have been seen, the level is their mean.
+    name : str, optional
+    dt : float
+        The sampling period.
+
+    Examples
+    --------
+    >>> simulate(Level(1, gain=0.5), [4.0, 8.0, 2.0]).y_filtered.values
+    array([4., 6., 4.])
+    """
 
     def __init__(self, signals: int, gain: float = 0.3, *, name: str | None = None, dt: float = 1) -> None:
         super().__init__(signals, gain, 0.0, 0.0, name=name, dt=dt)

@@ -47,6 +47,9 @@ class PeriodicKernel(_FromWindow):
         The noise's variance, as a share of the signal's.
     window : int, optional
         The number of samples used. The default is just over four periods.
+    name : str, optional
+    dt : float
+        The sampling period.
     """
 
     def __init__(
@@ -107,6 +110,9 @@ class OutsideForecaster(_FromWindow):
     signals : int
     lags : int or iterable of int
         The last so many samples, or those so many samples back.
+    name : str, optional
+    dt : float
+        The sampling period.
     """
 
     def __init__(
