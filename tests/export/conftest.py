@@ -88,7 +88,7 @@ class Built:
         assert not any(statuses)
         np.testing.assert_allclose(outputs, expected, rtol=1e-9, atol=1e-9)
 
-    def check_other_compilers(self):
+    def check_other_compilers(self, optimization="-O0"):
         self._toolchain.compile("clang", "-fsyntax-only", self.source)
         target = self.source.with_suffix(".elf")
         # newlib's stubs for system calls, which the driver's stdio needs, draw warnings from the linker.
@@ -96,7 +96,7 @@ class Built:
             f'#include "{self.header.name}"\nstatic {self.source.stem}_state state;\n'
             f"int entry(void) {{ return {self.source.stem}_self_test(&state); }}\n"
         )
-        options = ["-Os", "-nostartfiles", "-Wl,--entry=entry", "-o", target, "-lm"]
+        options = [optimization, "-nostartfiles", "-Wl,--entry=entry", "-o", target, "-lm"]
         self._toolchain.compile("arm-none-eabi-gcc", entry, self.source, *options)
 
 

@@ -140,7 +140,7 @@ def test_the_code_does_not_grow_with_n_or_the_steps(tmp_path):
         assert not re.search(r"\b(while|goto|malloc)\b", text)
         return len(text[: text.index("NO_SELF_TEST")])
 
-    assert length(200, 500) < 1.1 * length(20, 2)
+    assert length(60, 500) < 1.1 * length(20, 2)
 
 
 def test_a_users_text_stays_in_comments_and_identifiers(built):

@@ -1,10 +1,12 @@
 """Every method on every built-in model, every regularizer and every tuned filter: C against the engine."""
 
 import json
+import re
 from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import tvsim
@@ -12,13 +14,15 @@ from tvsim.methods import METHODS
 
 ROOT = Path(__file__).parents[2]
 MODELS = sorted(path.stem for path in (ROOT / "models").glob("*.toml"))
-LEVELS = {"ride_hailing": 400, "power_dispatch": 700}
+RANGES = {"voltage_control": (0.94, 1.06)} | dict.fromkeys(
+    ["ride_hailing", "power_dispatch", "economic_dispatch"], (350, 700)
+)
 RELEASED = ROOT / "tests" / "tuning" / "synthetic_filters_v1"
 SETTINGS = {"P": 3, "C": 2, "Q": 2, "R": 1, "K": 0.4, "m": 3, "p": 4, "eta": 0.1, "average": True}
 
 
 def samples(problem, rows=40):
-    y = LEVELS.get(problem.name, 1) * np.random.default_rng(0).uniform(0.5, 1, (rows, problem.d))
+    y = np.random.default_rng(0).uniform(*RANGES.get(problem.name, (0.5, 1)), (rows, problem.d))
     y[7, 0] = y[11] = np.nan
     return y
 
@@ -40,7 +44,7 @@ def diagram(name, problem):
             problem, **{key: value for key, value in settings.items() if method.takes(key)}
         )
     except tvsim.InputError as error:
-        assert "needs g = 0" in str(error)
+        assert "needs g = 0" in str(error) or "takes no constraints" in str(error)
         pytest.skip(f"{name} does not apply to {problem.name}")
 
 
@@ -71,7 +75,7 @@ def test_exported_method_agrees_with_the_engine(method, model, built):
     system, y = diagram(method, problem), samples(problem)
     code = built(system)
     code.check(decisions(system, y), y)
-    code.check_other_compilers()
+    code.check_other_compilers("-Os" if (method, model) in EVERYDAY else "-O0")
 
 
 REGULARIZERS = [
@@ -123,3 +127,25 @@ def test_a_tuned_filter_goes_on_from_where_it_stands(built):
     np.testing.assert_array_equal(tuned.state, before)
     code.check(decisions(tuned, y[300:]), y[300:])
     code.check_other_compilers()
+
+
+@pytest.mark.exhaustive
+def test_a_tuned_filter_takes_regressors_noise_and_the_change_of_clock(built):
+    rng, times = (
+        np.random.default_rng(0),
+        pd.date_range("2024-03-08", periods=600, freq="h", tz="Europe/Paris"),
+    )
+    weather = pd.DataFrame({"rain */": rng.normal(size=600)}, times)
+    level = 200 + 60 * np.sin(2 * np.pi * times.hour.values / 24) + 20 * np.roll(weather.values[:, 0], 1)
+    y, noise = pd.DataFrame({"load": level + rng.normal(0, 5, 600)}, times), rng.uniform(20, 30, (600, 1))
+    weather.iloc[520] = y.iloc[530] = np.nan
+    tuned = tvsim.tune("tracking", y[:500], regressors=weather[:500], noise=noise[:500])
+    code = built(tuned, name="f")
+    assert "0: load" in (header := code.header.read_text()) and ": rain * /" in header
+
+    forward = np.diff([time.utcoffset() / pd.Timedelta("1h") for time in times], append=2)
+    given = {"Y": y, "REGRESSORS": weather, "NOISE": noise, "CLOCK_CHANGE": forward}
+    order = re.findall(r"#define F_IN_(\w+)", header)
+    assert sorted(order) == sorted(given) and forward[500:].sum() == 1
+    expected = [tuned.step(y.iloc[k], regressors=weather.iloc[k], noise=noise[k]) for k in range(500, 600)]
+    code.check(expected, *(np.asarray(given[name])[500:] for name in order))

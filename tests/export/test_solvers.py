@@ -57,6 +57,6 @@ def test_a_feedback_controller_makes_the_decisions_of_its_closed_loop(closed, bu
     disturbance = np.random.default_rng(0).normal(size=40)
     result = tvsim.simulate(loop, disturbance)
     if closed:
-        built(loop).check(np.hstack([result.x, result.y]), disturbance, np.zeros(40))
+        built(loop).check(np.column_stack([result.x, result.y]), disturbance, np.zeros(40))
     else:
         built(loop.controller).check(result.x, result.y)

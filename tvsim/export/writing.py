@@ -104,7 +104,7 @@ def _columns(system: Any) -> dict[str, Any]:
     """The names of each input's entries, where the data gave them."""
     if not isinstance(system, TunedFilter):
         return {}
-    return {"y": system.names, "regressors": getattr(system._findings, "regressors", None)}
+    return {"y": system.names, "regressors": system._findings.regressors}
 
 
 def _texts(stepper: Stepper, name: str, columns: dict[str, Any], test_inputs: ArrayLike | None) -> list[str]:
