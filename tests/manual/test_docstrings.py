@@ -11,15 +11,6 @@ import pytest
 import tvsim
 
 PUBLIC = {name: getattr(tvsim, name) for name in tvsim.__all__}
-#: Their docstrings are still to be completed.
-UNFINISHED = """
-Average Ball Box ChangeRate Contraction Correction DampedTrend Diagram DivergenceError ErrorBounds
-Extrapolation Forecast Forecaster GradientSample GroupL2 Halfspace History KalmanGain L1 L1Box Level
-LinearEqualities Linearization Mixture NoiseShapes OutsideForecaster PeriodicKernel Prediction Problem
-ScalarGain Schedule ScheduledGain SeasonalProfile Simplex StaticGain TaylorPrediction TunedFilter
-WindowedPrediction as_predictor best_scalar_gain bound_for_rho data_shapes load_design load_filter
-noiseless_error_bounds open_study residual_shapes scalar_gain_bound worst_case_shapes
-"""
 
 
 def examples_of(name):
@@ -33,10 +24,14 @@ def section(docstring, *titles):
 
 
 def parameters_of(thing):
-    try:
-        return [name for name in inspect.signature(thing).parameters if not name.startswith("_")]
-    except ValueError:  # an exception with no constructor of its own
+    """A class that only inherits another library's constructor has none of its own."""
+    if (
+        inspect.isclass(thing)
+        and not issubclass(thing, tuple)
+        and "tvsim" not in getattr(thing.__init__, "__module__", "")
+    ):
         return []
+    return [name for name in inspect.signature(thing).parameters if not name.startswith("_")]
 
 
 @pytest.mark.parametrize("name", [name for name in PUBLIC if examples_of(name)])
@@ -51,7 +46,7 @@ def test_examples_run(name, tmp_path, monkeypatch):
     assert not report, "".join(report)
 
 
-@pytest.mark.parametrize("name", sorted(PUBLIC.keys() - set(UNFINISHED.split())))
+@pytest.mark.parametrize("name", PUBLIC)
 def test_docstring_lists_each_parameter(name):
     """A result's class may list its fields under Attributes."""
     docstring = inspect.cleandoc(PUBLIC[name].__doc__ or "")

@@ -64,3 +64,9 @@ NAMES = {
 def test_everything_public_is_named(page):
     mentioned = re.findall(r"`\[*(\w+)", text(ROOT / "docs" / f"{page}.md"))
     assert set(NAMES[page]) <= set(mentioned)
+
+
+def test_the_api_page_lists_no_name_that_is_not_public():
+    rows = re.findall(r"^\| \[.*?\) \|(.*)", text(ROOT / "docs" / "api.md"), re.MULTILINE)
+    listed = re.findall(r"`(\w+)`", " ".join(rows))
+    assert len(listed) > 100 and set(listed) <= set(tvsim.__all__)
