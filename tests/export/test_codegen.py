@@ -374,6 +374,7 @@ def test_operations_agree_with_jax(name, run):
     np.testing.assert_allclose(run(rows, list(CASES).index(name)), expected, rtol=1e-9, atol=1e-11)
 
 
+@pytest.mark.quick
 def test_clang_has_no_warning_on_any_operation(all_cases, toolchain):
     toolchain.compile("clang", "-fsyntax-only", all_cases)
 

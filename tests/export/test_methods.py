@@ -141,7 +141,8 @@ def test_a_tuned_filter_takes_regressors_noise_and_the_change_of_clock(built):
     weather.iloc[520] = y.iloc[530] = np.nan
     tuned = tvsim.tune("tracking", y[:500], regressors=weather[:500], noise=noise[:500])
     code = built(tuned, name="f")
-    assert "0: load" in (header := code.header.read_text()) and ": rain * /" in header
+    header = code.header.read_text()
+    assert "0: load" in header and ": rain * /" in header
 
     forward = np.diff([time.utcoffset() / pd.Timedelta("1h") for time in times], append=2)
     given = {"Y": y, "REGRESSORS": weather, "NOISE": noise, "CLOCK_CHANGE": forward}

@@ -1,8 +1,10 @@
 """The walk over a jaxpr, which hands each primitive to its rule."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 from jax.extend.core import Literal
 
@@ -73,6 +75,14 @@ class Lowering(Builder):
         name, outputs = equation.primitive.name, [variable.aval for variable in equation.outvars]
         if name in _CALLS:
             return self.call(equation.params[_CALLS[name]], operands)
+        if (
+            name == "call_hi_primitive"
+        ):  # newer JAX keeps functions such as einsum whole, and expands them last
+            given = [atom.aval for atom in equation.invars]
+            shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in given]
+            return self.call(
+                jax.make_jaxpr(partial(equation.primitive.to_lojax, **equation.params))(*shapes), operands
+            )
         types = [atom.aval.dtype for atom in (*equation.invars, *equation.outvars)]
         try:
             if other := [dtype for dtype in types if dtype not in _TYPES]:
