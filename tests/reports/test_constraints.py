@@ -57,6 +57,14 @@ def test_prices_are_the_marginal_costs_and_a_gap_has_none(problem, markup):
     np.testing.assert_allclose(lines["cap[0]"], (3 * X[:, 1] - CHEAP) * gap, atol=1e-8)
 
 
+def test_an_outlier_in_a_tracking_result_is_no_violation(problem, with_interval):
+    rows = with_interval.isel(time=slice(147, 153), state=[0, 0]).drop_dims("approach")
+    wild = rows["y"].copy(data=np.where(LOAD == 10, 1e9, LOAD)[:, None])
+    rows = rows.assign(x=(rows["x"].dims, X), y=wild).assign_attrs(problem=json.dumps(problem.to_dict()))
+    assert "none is violated at the raw samples" in remarks(plot_slack(rows))
+    assert "1 of 6 decisions violate" in remarks(plot_slack(rows.drop_vars("outlier")))
+
+
 def test_recorded_multipliers_need_no_problem_and_each_constraint_gets_a_turn():
     labels = [*(f"line[{i}]" for i in range(20)), "(x <= y[0])[0]", "(x <= y[0])[1]"]
     prices = np.ones((6, 1)) * np.r_[100 + np.arange(20), 1, 2]

@@ -204,7 +204,7 @@ def test_a_long_run_says_that_it_is_thinned():
         ({"window": ("2019-11-25", "2019-11-30")}, "holds no sample. The run goes from 2024-01-01"),
         ({"window": (0, 100)}, "two dates"),
         ({"window": ("soon", "later")}, "two dates"),
-        ({"reference": np.zeros(3)}, r"one decision a row: \(576, 2\)"),
+        ({"reference": np.zeros(3)}, r"one row for each sample: \(576, 2\)"),
         ({"ax": [1, 2]}, "one Matplotlib Axes"),
     ],
 )

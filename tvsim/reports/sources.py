@@ -74,6 +74,10 @@ def is_synthetic(*sources: Any) -> bool:
     return any(str(mark).lower() not in ("0", "0.0", "false", "") for mark in marks)
 
 
+def has_constraints(dataset: xr.Dataset) -> bool:
+    return bool(json.loads(dataset.attrs.get("problem", "{}")).get("constraints"))
+
+
 def has_scores(track: xr.Dataset) -> bool:
     return "score" in track and bool(track["score"].notnull().any())
 

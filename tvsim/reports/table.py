@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from tvsim.reports.finding import finding_of
-from tvsim.reports.sources import is_study, track_scores
+from tvsim.reports.sources import has_constraints, is_study, track_scores
 from tvsim.reports.words import notes_on, number, steps_label, times, title_of
 from tvsim.studies.ranking import LEAST_LEAD, RATIOS, STARRED_LEAD, foremost, summarize
 
@@ -169,4 +169,6 @@ def _costs(track: xr.Dataset) -> Section:
         "after training; bold is the winner, if its lead is clear. Every score includes the samples' own noise, "
         "which no method can remove. ± is the standard error of the difference from the first row."
     )
+    if has_constraints(track):
+        legend += " Where the limits move, each cost includes the price of what the decision violates."
     return Section(legend, [Panel("method", ["excess cost"], rows)])

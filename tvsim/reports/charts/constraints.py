@@ -22,17 +22,16 @@ ROUNDING = 1e-7
 
 def slack_chart(run: Run, line: Timeline, names: Names = None) -> Chart:
     """By default the rows that are violated, and then those that are most often met and released."""
-    rows = _problem(run).constraints
-    slack, x = _evaluated(Problem.slack, run, line), run.methods[0].signals["x"][line.span].values
+    rows, signals = _problem(run).constraints, run.methods[0].signals
+    slack, x = _evaluated(Problem.slack, run, line), signals["x"][line.span].values
     zero = ROUNDING * rows.norms * abs(x).max()
     violated, tight = slack < -zero, slack <= zero
     switches = (tight[1:] != tight[:-1]).sum(0)
     interest = np.where(rows.is_equality, 0, 1 + switches + tight.any(0)) + len(slack) * violated.sum(0)
     chart = _chart("Slack", "distance to the nearer limit", slack, rows.labels, interest, names, run, line)
-    count = int(violated.any(1).sum())
-    chart.remarks.append(
-        f"{count:,} of {len(slack):,} decisions violate a row" if count else "none is violated"
-    )
+    count, data = int(violated.any(1).sum()), "plant's output" if "output" in signals else "raw samples"
+    told = f"{count:,} of {len(slack):,} decisions violate a row" if count else "none is violated"
+    chart.remarks.append(f"{told} at the {data}" if rows.depends_on_y else told)
     return chart
 
 
@@ -64,7 +63,7 @@ def _problem(run: Run) -> Problem:
 
 
 def _evaluated(function: Callable[..., np.ndarray], run: Run, line: Timeline) -> np.ndarray:
-    """A function of the decisions and the data, for the window's last samples. NaN where the data have a gap."""
+    """A function of the decisions and the data, for the window's last samples. NaN at a gap or an outlier."""
     problem = _problem(run)
     start = max(line.span.start, line.span.stop - MOST_ENTRIES // len(problem.constraints))
     samples = slice(max(start - 1, 0), line.span.stop)  # a limit may depend on the decision before
@@ -74,6 +73,8 @@ def _evaluated(function: Callable[..., np.ndarray], run: Run, line: Timeline) ->
         "output" in signals and problem.sensitivity is not None
     ):  # what the plant truly gave, as the problem's data
         y = pd.DataFrame(signals["output"][samples].values - x @ problem.sensitivity.T)
+    if "outlier" in run.shared:
+        y = y.mask(run.shared["outlier"][samples].values > 0)
     values = function(problem, x, y.ffill().bfill().fillna(0).to_numpy())
     return np.where(y.isna().to_numpy().any(1, keepdims=True), np.nan, values)[start - samples.start :]
 

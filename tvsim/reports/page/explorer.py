@@ -1,6 +1,5 @@
 """The report's plots that follow its switches, within a limit on the page's size."""
 
-import json
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,7 +13,7 @@ from tvsim.reports.charts import constraints, designs, series
 from tvsim.reports.charts.chart import Chart, style
 from tvsim.reports.page.figures import Figures
 from tvsim.reports.runs import MOST_BY_DEFAULT, MethodRun, Run, study_run, track_run
-from tvsim.reports.sources import HELD, PREDICTED, is_study
+from tvsim.reports.sources import HELD, PREDICTED, has_constraints, is_study
 from tvsim.reports.timeline import Timeline
 from tvsim.studies.ranking import foremost, leaders
 
@@ -31,6 +30,7 @@ CAPTIONS = {
     "error": "A pale line is the certified envelope of the method in that colour, if it has one.",
     "cost": "The cost on samples not yet seen, summed over the later rows. Above zero, the tuned filter is ahead.",
     "slack": "Zero is a limit that is met exactly, and below zero it is violated. Each row is in its own units. "
+    "A method that filters the data meets its limits for the filtered sample, and so not always for the raw one. "
     "tvsim.plot_slack draws any row, for any method.",
     "prices": "The rise in least cost for each unit by which a row is tightened. For an equality, it is the rise as "
     "its right side grows: that of a balance is its price.",
@@ -72,7 +72,7 @@ def explore(dataset: xr.Dataset, figures: Figures, checker: Checker) -> Explorer
             if {"error", "excess_cost"} & set(run.methods[0].signals):
                 add("error" if is_study(dataset) else "cost", place, series.error_chart(run, line))
             add("gain", place, series.gain_chart(run, line))
-            for panel, chart_of in OF_CONSTRAINTS.items() if _has_constraints(run) else ():
+            for panel, chart_of in OF_CONSTRAINTS.items() if has_constraints(run.shared) else ():
                 try:
                     add(panel, place, chart_of(run.of_best(), line))
                 except InputError as error:
@@ -148,10 +148,6 @@ def _named(run: Run, variable: str, checker: Checker) -> list[designs.Named]:
     return [one for one in every if isinstance(one.design, Design)]
 
 
-def _has_constraints(run: Run) -> bool:
-    return bool(json.loads(run.shared.attrs.get("problem", "{}")).get("constraints"))
-
-
 def _switch(method: MethodRun, on: bool) -> dict[str, Any]:
     return {"name": method.label, "on": on, **style(method.slot)}
 
@@ -160,7 +156,9 @@ def _timeline(runs: list[Run], explorer: Explorer) -> Timeline:
     """Leave out entries of x before thinning the time, since a thinned series cannot be zoomed into."""
     names, length = runs[0].state_names, len(runs[0].time)
     for_a_state = sum(len(run.methods) + 2 + 2 * ("lower" in run.shared) for run in runs)
-    others = sum(1 + 2 * len(run.methods) + 2 * constraints.MOST_ROWS * _has_constraints(run) for run in runs)
+    others = sum(
+        1 + 2 * len(run.methods) + 2 * constraints.MOST_ROWS * has_constraints(run.shared) for run in runs
+    )
     affordable = (MOST_VALUES // min(length, MOST_POINTS) - others) // for_a_state
     explorer.states = names[: np.clip(affordable, 1, MOST_STATES)]
     most = MOST_VALUES // (others + for_a_state * len(explorer.states))
