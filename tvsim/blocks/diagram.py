@@ -49,7 +49,7 @@ class Diagram(Copyable, Algebra, control.InterconnectedSystem):
     >>> import control
     >>> method = online_gradient(load_model("tracking", n=1), beta=0.5)
     >>> delayed = control.series(method, control.tf(1, [1, 0], dt=1))
-    >>> control.input_output_response(delayed, np.arange(3), 8.0).outputs
+    >>> np.asarray(control.input_output_response(delayed, np.arange(3), 8.0).outputs)
     array([0., 4., 6.])
     """
 
