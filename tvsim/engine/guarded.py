@@ -16,7 +16,7 @@ from tvsim.engine.runners import Runner
 from tvsim.engine.tally import Tally, verdicts
 from tvsim.errors import InputError
 
-Ports = tuple[tuple[str, Shape], ...]
+Layout = tuple[tuple[str, Shape], ...]
 
 #: Why a step can fail, in the order of the status codes, which start at 1.
 FAILURES = {
@@ -55,8 +55,8 @@ class GuardedStep:
         self._runner, self._program, self.states, self.rules = runner, runner.program, states, rules
         flags = {*rules.gaps.values(), "missing"} - {rules.data}
         self.inputs = tuple(port for port in runner.program.plan.inputs if port[0] not in flags)
-        self.outputs: Ports = ()
-        self.reports: Ports = ()
+        self.outputs: Layout = ()
+        self.reports: Layout = ()
 
     def translate(
         self, given: Mapping[str, str], returned: Mapping[str, str], prefix: str, work: str
@@ -148,11 +148,11 @@ class _Marked:
         return getattr(self._block, name)
 
 
-def size(ports: Ports) -> int:
+def size(ports: Layout) -> int:
     return sum(math.prod(shape) for _, shape in ports)
 
 
-def spans(ports: Ports, start: int = 0) -> list[slice]:
+def spans(ports: Layout, start: int = 0) -> list[slice]:
     """Where each signal lies in their joined vector."""
     ends = itertools.accumulate((math.prod(shape) for _, shape in ports), initial=start)
     return [slice(*pair) for pair in itertools.pairwise(ends)]

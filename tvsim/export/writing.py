@@ -13,7 +13,7 @@ import tvsim
 from tvsim import codegen
 from tvsim.blocks.block import Shape
 from tvsim.engine import Stepper
-from tvsim.engine.guarded import FAILURES, Ports, size, spans
+from tvsim.engine.guarded import FAILURES, Layout, size, spans
 from tvsim.errors import InputError
 from tvsim.export.names import as_name, identifier, macro_names
 from tvsim.export.self_test import TOLERANCE, self_test
@@ -154,7 +154,7 @@ def _texts(stepper: Stepper, name: str, columns: dict[str, Any], test_inputs: Ar
     return [templates.get_template(f"export.{kind}.jinja").render(facts) for kind in "hc"]
 
 
-def _signals(ports: Ports) -> list[tuple[str, Shape, str, int]]:
+def _signals(ports: Layout) -> list[tuple[str, Shape, str, int]]:
     """Each signal's name, shape, macro and start."""
     macros = macro_names(name for name, _ in ports)
     return [(*port, macro, span.start) for port, macro, span in zip(ports, macros, spans(ports), strict=True)]
