@@ -16,6 +16,7 @@ def test_csv_keeps_every_digit_and_runs_no_formula(study, markup):
     table = pd.read_csv(io.StringIO(format_table(study, "csv")))
     np.testing.assert_allclose(table["mean"], study["mean_error"].values.ravel(), rtol=1e-14)
     assert set(table["regime"]) == {"good", f"'{markup}"}
+    assert list(table)[15:18] == ["status", "hindsight", "data"]
     assert table["data"].str.startswith("synthetic").all()
     assert "reference path" in table["hindsight"][1]
 

@@ -15,7 +15,7 @@ from tvsim.reports.bounds import MEAN_SQUARE, lacking, requests
 from tvsim.reports.sources import as_dataset, is_study, is_synthetic, track_scores
 from tvsim.reports.table import BOLD, Entry, result_table
 from tvsim.reports.words import notes_on
-from tvsim.studies import summarize
+from tvsim.studies.ranking import COLUMNS, summarize
 
 WIDTH = 110
 _ASCII = str.maketrans({"±": "+-", "†": "*"})
@@ -98,10 +98,12 @@ def as_text(study: xr.Dataset) -> str:
 
 def _csv(dataset: xr.Dataset) -> str:
     table = summarize(dataset) if is_study(dataset) else track_scores(dataset)
+    # Further measures come last, so that no column ever moves.
+    place = len(COLUMNS.split()) if is_study(dataset) else table.shape[1]
+    table.insert(place, "data", "synthetic: " * is_synthetic(dataset) + str(dataset.attrs["origin"]))
     if is_study(dataset):
         used = dataset["hindsight"].isel(seed=0).transpose("regime", "method").to_series()
-        table["hindsight"] = used[pd.MultiIndex.from_frame(table[["regime", "method"]])].values
-    table["data"] = ("synthetic: " if is_synthetic(dataset) else "") + str(dataset.attrs["origin"])
+        table.insert(place, "hindsight", used[pd.MultiIndex.from_frame(table[["regime", "method"]])].values)
     safe = table.map(lambda cell: safe_cell(cell) if isinstance(cell, str) else cell)
     return safe.to_csv(index=False, lineterminator="\n")
 
