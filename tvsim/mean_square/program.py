@@ -1,7 +1,9 @@
 """Finding the multipliers and the X with the least bound. Whatever is found goes through `Proof`'s check."""
 
+import contextlib
 import warnings
 from collections import defaultdict
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,8 +14,10 @@ from tvsim.mean_square.closing import too_large
 from tvsim.mean_square.links import Chain, chains_of
 from tvsim.mean_square.proof import Lure, Part, Proof
 
-#: The solver is asked to hold its inequalities by the first of these margins that survives the check.
-_MARGINS = (1e-7, 1e-5, 1e-3)
+#: The program is scaled already, and Clarabel's own scaling doubles its iterations.
+_FAST = {"equilibrate_enable": False, "iterative_refinement_enable": False, "tol_gap_rel": 1e-6}
+#: The margin by which the inequalities are to hold, and the solver's settings, until a proof survives the check.
+_ATTEMPTS: tuple[tuple[float, dict[str, Any]], ...] = ((1e-7, _FAST), (1e-6, {}), (3e-5, {}), (1e-3, {}))
 _EXACT_MARGINS = (1e-13, 1e-10, 1e-7)
 #: An inequality of side m costs about m⁶. This admits one of side 100, which takes about a minute.
 _MOST_WORK = 1.2e12
@@ -25,23 +29,31 @@ Term = tuple[float, np.ndarray, np.ndarray]
 def prove(system: Lure, stages: list[int]) -> Proof | None:
     """The best proof, or None. The system must be stable with v = 0. `stages` labels each call with its block."""
     system = _balanced(system)
-    needs_solver = len(stages) or system.any_direction
     if system.step.shape[2] > _LARGEST_CHECK:
         raise too_large(f"its matrix inequality has {system.step.shape[2]:,} rows")
-    for margin in _MARGINS if needs_solver else _EXACT_MARGINS:
-        if needs_solver:
-            if (found := _Program(system, stages, margin).solve()) is None:
-                return None
-            proof = Proof(system, *found)
-        else:  # the inequality is then a Lyapunov equation
-            first, second = (_gramian(part, margin) for part in system.parts())
-            proof = Proof(system, np.zeros(0), (first, second))
-        try:
+    for proof in _solved(system, stages) if stages or system.any_direction else _exact(system):
+        with contextlib.suppress(CertificateError):
             proof.mean_squares()
-        except CertificateError:
-            continue
-        return proof
+            return proof
     return None
+
+
+def _solved(system: Lure, stages: list[int]) -> Iterator[Proof]:
+    for margin, settings in _ATTEMPTS:
+        program = _Program(system, stages, margin)
+        status, values = program.solve(settings)
+        if status == "infeasible":
+            return
+        if values is not None:
+            first, second = (values[np.array(places)] for places in program.storages)
+            yield Proof(system, np.maximum(values[program.multipliers], 0), (first, second))
+
+
+def _exact(system: Lure) -> Iterator[Proof]:
+    """With no calls, the inequality is a Lyapunov equation."""
+    for margin in _EXACT_MARGINS:
+        first, second = (_gramian(part, margin) for part in system.parts())
+        yield Proof(system, np.zeros(0), (first, second))
 
 
 def _gramian(part: Part, margin: float = 0.0) -> np.ndarray:
@@ -80,7 +92,8 @@ class _Program:
         energy = np.einsum("mii", driven.mT @ _gramian(whole) @ driven).sum() + np.square(seen).sum() + spread
         columns = np.ones(system.step.shape[2])
         columns[whole.inputs] = 1 / np.sqrt(energy or 1)
-        scaled = Lure(*(rows * columns for rows in whole), *system[3:])
+        step, error, probes = (rows * columns for rows in whole)
+        scaled = system._replace(step=step, error=error, probes=probes)
 
         shared = self._symmetric(1) if system.any_direction else None
         parts, masks = scaled.parts(), scaled.columns()
@@ -133,7 +146,7 @@ class _Program:
                 self.inequalities.append((basis.T @ constant @ basis, reduced))
         return X
 
-    def solve(self) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]] | None:
+    def solve(self, settings: dict[str, Any]) -> tuple[str, np.ndarray | None]:
         by_side = defaultdict(list)
         for inequality in self.inequalities:
             by_side[len(inequality[0])].append(inequality)
@@ -157,13 +170,12 @@ class _Program:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # an inaccurate solution is caught by the check in NumPy
-                problem.solve(solver=cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND, accept_unknown=True)
+                problem.solve(
+                    solver=cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND, accept_unknown=True, **settings
+                )
         except cp.SolverError:
-            return None
-        if unknown.value is None:
-            return None
-        first, second = (unknown.value[np.array(places)] for places in self.storages)
-        return np.maximum(unknown.value[self.multipliers], 0), (first, second)
+            return "failed", None
+        return problem.status, unknown.value
 
     def _coefficients(self, side: int, terms: list[Term]) -> sparse.csr_array:
         """The matrix from the variables to an inequality's entries. A place of −1 is an entry that is zero."""
