@@ -50,6 +50,16 @@ def test_it_beats_the_online_gradient_method_tuned_with_the_truth(result):
     assert error(result.x, optimizers) < 0.5 * best_online_gradient(PROBLEM, Y, optimizers)
 
 
+def test_a_long_run_goes_in_stretches_with_the_same_decisions_and_scores(result, monkeypatch):
+    for module in ("scoring", "tracking", "comparison"):
+        monkeypatch.setattr(f"tvsim.tuning.{module}.MOST_ROWS", 300)
+    y = np.vstack([Y, Y])
+    long = track(PROBLEM, y)
+    np.testing.assert_array_equal(long.x[:600], result.x)
+    expected = np.mean(PROBLEM.cost(long.ahead.values[599:-1], Y) - PROBLEM.cost(PROBLEM.solve(Y), Y))
+    assert long.comparison.score.sel(approach="tuned").item() == pytest.approx(expected)
+
+
 def test_the_diagram_alone_gives_the_same_decisions(result):
     assert isinstance(result.system, Diagram)
     np.testing.assert_allclose(simulate(result.system, Y[:300]).x, result.x[:300], rtol=1e-9)

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,7 +12,7 @@ from tvsim.errors import DivergenceError, InputError
 from tvsim.methods.baselines import OnlineGradient, SmoothThenSolve, SolveEachSample
 from tvsim.problems import Problem
 from tvsim.tuning.forecasting import fit_level
-from tvsim.tuning.scoring import Scorer, held, mean_of, standard_error
+from tvsim.tuning.scoring import MOST_ROWS, Scorer, held, mean_of, standard_error, stretches
 from tvsim.tuning.training import TrainingRows
 
 LABELS = {
@@ -30,35 +31,52 @@ log = logging.getLogger("tvsim")
 def compare(problem: Problem, y: np.ndarray, train: int, x: np.ndarray, w: np.ndarray) -> xr.Dataset:
     """Run the rivals, tuned on the same rows, and score all methods on the rows after them.
 
-    `x` holds the filter's decisions on all rows, and `w` its predictions of the later ones. A method's score is
+    `x` holds the filter's decisions, and `w` its predictions. A method's score is
     its mean cost on the next sample, less the least cost that knowing the sample would allow.
     """
-    decisions, settings = np.empty((len(LABELS), *x.shape)), {"tuned": "", "tuned_held": ""}
+    settings = {"tuned": "", "tuned_held": ""}
+    # Scores come from exact decisions. What is kept of a very long run is for plots, where memory matters more.
+    decisions = np.empty((len(LABELS), *x.shape), np.float32 if len(x) > 2 * MOST_ROWS else float)
     decisions[:2] = x
+    later, filled = stretches(train, len(y)), held(y)
+    optimizers = _attempt(SolveEachSample.algorithm, problem.solve, filled)
+    scorers = [
+        Scorer(problem, y[rows], filled[rows], None if optimizers is None else optimizers[rows])
+        for rows in later
+    ]
+
+    def costs(path: np.ndarray, delay: int) -> np.ndarray:
+        parts = (
+            each.costs(path[rows.start - delay : rows.stop - delay])
+            for each, rows in zip(scorers, later, strict=True)
+        )
+        return np.concatenate(list(parts))
+
+    cost = {"tuned": costs(w, 0), "tuned_held": costs(x, 1)}
     for name, rival in _RIVALS.items():
-        try:
-            decisions[len(settings)], settings[name] = rival(problem, y, train)
-        except (DivergenceError, InputError) as error:
-            log.warning(f"'{LABELS[name]}' is left out of the comparison: {error}")
-    paths = dict(zip(settings, decisions, strict=False))
-    optimizers = paths[SolveEachSample.algorithm][train:] if SolveEachSample.algorithm in paths else None
-    scorer = Scorer(problem, y[train:], y[:train], optimizers)
-    costs = {
-        name: scorer.costs(w if name == "tuned" else path[train - 1 : -1]) for name, path in paths.items()
-    }
+        if found := _attempt(name, rival, problem, y, min(train, MOST_ROWS)):
+            decisions[len(cost)], settings[name] = found
+            cost[name] = costs(found[0], 1)
+        del found
+    if optimizers is not None:
+        decisions[len(cost)], settings[SolveEachSample.algorithm] = optimizers, ""
+        cost[SolveEachSample.algorithm] = costs(optimizers, 1)
     # If the samples cannot be solved, the least cost that any method reached stands in for their least.
-    hindsight = np.min(list(costs.values()), axis=0) if optimizers is None else scorer.costs(optimizers)
+    hindsight = np.min(list(cost.values()), axis=0) if optimizers is None else costs(optimizers, 0)
     hindsight[np.isinf(hindsight)] = np.nan  # a sample outside the cost's domain judges nobody
-    excess = {name: each - hindsight for name, each in costs.items()}
+    del optimizers
+    scorers.clear()
+    excess = np.full((len(cost), len(y)), np.nan)
+    for row, each in zip(excess, cost.values(), strict=True):
+        row[train:] = each - hindsight
     # The dimension is not called method, since that is a keyword of xarray's sel.
-    before = np.full(train, np.nan)
     variables = {
-        "decisions": (("approach", "time", "state"), decisions[: len(paths)]),
-        "excess_cost": (("approach", "time"), [np.concatenate([before, each]) for each in excess.values()]),
-        "score": ("approach", [mean_of(each) for each in excess.values()]),
-        "score_error": ("approach", [standard_error(each - excess["tuned"]) for each in excess.values()]),
+        "decisions": (("approach", "time", "state"), decisions[: len(cost)]),
+        "excess_cost": (("approach", "time"), excess),
+        "score": ("approach", [mean_of(each) for each in excess]),
+        "score_error": ("approach", [standard_error(each - excess[0]) for each in excess]),
     }
-    texts = {"approach": paths, "label": map(LABELS.get, paths), "setting": settings.values()}
+    texts = {"approach": cost, "label": map(LABELS.get, cost), "setting": settings.values()}
     result = xr.Dataset(
         variables, {name: ("approach", np.array(list(text), object)) for name, text in texts.items()}
     )
@@ -89,17 +107,25 @@ def _smooth_then_solve(problem: Problem, y: np.ndarray, train: int) -> tuple[np.
     return problem.solve(_in_two(Stepper(level), y, train, "y_filtered")), f"weight {level.gain:.3g}"
 
 
-def _solve_each_sample(problem: Problem, y: np.ndarray, train: int) -> tuple[np.ndarray, str]:
-    return problem.solve(held(y)), ""
-
-
 def _in_two(stepper: Stepper, y: np.ndarray, train: int, signal: str) -> np.ndarray:
     """Code is compiled for each length of run, and tuning has compiled the first."""
-    return np.concatenate([stepper.run(part)[signal] for part in (y[:train], y[train:])])
+    first = stepper.run(y[:train])[signal]
+    path = np.empty((len(y), first.shape[1]))
+    path[:train] = first
+    for rows in stretches(train, len(y)):
+        path[rows] = stepper.run(y[rows])[signal]
+    return path
+
+
+def _attempt(name: str, work: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return work(*arguments)
+    except (DivergenceError, InputError) as error:
+        log.warning(f"'{LABELS[name]}' is left out of the comparison: {error}")
+        return None
 
 
 _RIVALS: dict[str, Callable[[Problem, np.ndarray, int], tuple[np.ndarray, str]]] = {
     OnlineGradient.algorithm: _online_gradient,
     SmoothThenSolve.algorithm: _smooth_then_solve,
-    SolveEachSample.algorithm: _solve_each_sample,
 }

@@ -1,11 +1,11 @@
-"""What the training rows showed, and the certificate that follows from it."""
+"""What the training rows showed and what was chosen: as a dict, as text, and as a certificate."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from tvsim.errors import CertificateError, InputError
-from tvsim.methods.recipe import Recipe
+from tvsim.methods.recipe import MOST_STEPS, Recipe
 from tvsim.solvers import Newton
 from tvsim.tuning.innovations import InnovationReport
 from tvsim.tuning.noise import Noise
@@ -22,6 +22,60 @@ class Findings(NamedTuple):
     innovations: InnovationReport
     #: Their names, if there are regressors and they had any.
     regressors: list[str] | None = None
+
+
+def choices_of(recipe: Recipe, findings: Findings, zone: str | None) -> dict[str, Any]:
+    chosen = {
+        "algorithm": recipe.method.algorithm,
+        "P": recipe.P,
+        "C": recipe.C,
+        "step_size": recipe.step_size,
+    }
+    chosen |= {
+        "solver": recipe.solver,
+        "criterion": findings.criterion,
+        "periods": list(findings.periods),
+    }
+    chosen |= {"Q": recipe.Q, "R": recipe.R} if recipe.Q is not None else {"K": recipe.K}
+    if mixture := recipe.forecaster:
+        chosen |= {
+            "forecasters": ["trends", *(m.name for m in mixture.members)],
+            "switching": mixture.switching,
+            "sharing": mixture.sharing,
+        }
+    if count := recipe.inputs.get("regressors"):
+        chosen["regressors"] = findings.regressors or [f"regressor {i}" for i in range(count)]
+    if recipe.known_noise is not None:
+        chosen["noise"] = recipe.known_noise.variance
+    if "clock_change" in recipe.inputs:
+        chosen["timezone"] = zone
+    return chosen
+
+
+def described(recipe: Recipe, findings: Findings, chosen: dict[str, Any]) -> str:
+    steps = f"P = {chosen['P']}, C = {chosen['C']}, "
+    steps += f"step size {chosen['step_size']:.3g}" if chosen["step_size"] else f"solver {chosen['solver']}"
+    facts = {"algorithm": f"{chosen['algorithm']}: {recipe.method.description}", "steps": steps}
+    if chosen["C"] == MOST_STEPS:
+        facts["steps"] += " (the most allowed: L/mu is large, so decisions may lag)"
+    if "forecasters" in chosen:
+        facts["periods"] = ", ".join(f"{period:.5g} rows" for period in findings.periods) or "none"
+        facts["forecasters"] = f"{', '.join(chosen['forecasters'])}; switching rate {chosen['switching']:g}"
+    if "timezone" in chosen:
+        facts["periods"] += f", on the clock of {chosen['timezone']}"
+    if "regressors" in chosen:
+        facts["regressors"] = ", ".join(chosen["regressors"])
+    if recipe.known_noise is not None:
+        facts["noise"] = recipe.known_noise.description
+    if {"K", "Q"} & {*recipe.method.keys()}:
+        gains = {name: np.diag(np.atleast_2d(chosen[name])).mean() for name in "KQR" if name in chosen}
+        facts["gain"] = (
+            ", ".join(f"{name} = {value:.3g}" for name, value in gains.items()) + " (mean diagonal)"
+        )
+    if "estimated" in recipe.problem.curvature:
+        facts["curvature"] = str(recipe.problem.curvature)
+    head = f"Filter for '{recipe.problem.name}', tuned on {findings.rows:,} rows by {findings.criterion}"
+    return "\n".join([head, *(f"  {name:<13}{text}" for name, text in facts.items())])
 
 
 def estimated_certificate(recipe: Recipe, noise: Noise | None) -> "Design":

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tvsim.arrays import Array
 from tvsim.checks import as_number
 from tvsim.errors import DivergenceError, InputError
 from tvsim.problems import Problem
@@ -50,7 +51,7 @@ class ErrorHistory:
         keys = ("season", "rows", "sizes", "phases", "seen", "optimizer", "sample", "scores")
         return {key: getattr(self, key) for key in keys}
 
-    def note(self, y: np.ndarray, w: np.ndarray, outliers: np.ndarray) -> None:
+    def note(self, y: np.ndarray, w: np.ndarray, outliers: Array) -> None:
         """Keep samples, their predictions, and whether each row held an outlier."""
         self.rows += max(len(y) - _REMEMBERED, 0)
         self._waiting.append(tuple(each[-_REMEMBERED:].copy() for each in (y, w, outliers)))
@@ -63,11 +64,13 @@ class ErrorHistory:
         """The lower and upper ends around one prediction."""
         tails, fewest = _tails(level)
         self._catch_up()
-        ends = [np.quantile(each, tails) if len(each) >= fewest else [np.nan] * 2 for each in self.scores]
+        ends = [
+            np.quantile(each, tails) if len(each) >= fewest else np.full(2, np.nan) for each in self.scores
+        ]
         return self._around(ahead, np.transpose(ends) * self._expected_size())
 
     def intervals(
-        self, y: np.ndarray, w: np.ndarray, outliers: np.ndarray, level: float, hindsight: int
+        self, y: np.ndarray, w: np.ndarray, outliers: Array, level: float, hindsight: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """Take in these rows, and give the interval after each, and their optimizers. `w` has one row more.
 

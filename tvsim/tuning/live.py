@@ -46,7 +46,7 @@ class LiveTracker:
         self._times: list[Any] = []
         self._inputs: list[dict[str, np.ndarray]] = []
         self._regressor_names: list[str] | None = None
-        if options.get("regressors") is not None or np.ndim(options.get("noise")) > 1:
+        if options.get("regressors") is not None or np.ndim(options.get("noise", 0)) > 1:
             raise InputError(
                 "a live tracker takes regressors, and noise that varies, with each row. Pass them to step."
             )

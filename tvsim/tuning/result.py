@@ -20,7 +20,7 @@ from tvsim.tuning.comparison import stronger_rival
 from tvsim.tuning.innovations import InnovationReport
 from tvsim.tuning.intervals import ErrorHistory
 from tvsim.tuning.samples import signal_names
-from tvsim.tuning.scoring import mean_of
+from tvsim.tuning.scoring import MOST_ROWS, mean_of
 from tvsim.tuning.tuned import TunedFilter
 
 _STORED = {"x": "decision", "ahead": "decision for the next sample, before it is seen", "y": "sample"}
@@ -62,7 +62,7 @@ class TrackResult:
         and their mean, the `score`.
         None without both training rows and later rows.
     innovations : InnovationReport
-        On the later rows, or on the training rows if there are no others.
+        On the later rows (at most the last 100,000), or on the training rows if there are no others.
     weights : dict
         Each forecaster's mean weight on the later rows.
     outliers : ndarray
@@ -158,7 +158,8 @@ class TrackResult:
         notes += self.details.notes + tally_notes(self.details.tally)
         if self.train:
             notes.append(
-                f"The first {self.train:,} decisions use settings chosen from all of those rows. "
+                f"The first {self.train:,} decisions use settings chosen from "
+                f"{'all' if self.train <= MOST_ROWS else f'the first {MOST_ROWS:,}'} of those rows. "
                 "No later decision depends on the values in a row after its own."
             )
         return notes

@@ -13,11 +13,18 @@ from tvsim.problems import Problem
 
 Choice = TypeVar("Choice")
 _BATCHES = 20
+#: `track` tunes on at most so many rows, and works on so many at a time.
+MOST_ROWS = 100_000
 
 
 def settled(rows: int) -> slice:
     """The training rows that count: all but the first fifth, in which a filter finds its feet."""
     return slice(math.ceil(rows / 5), None)
+
+
+def stretches(start: int, end: int) -> list[slice]:
+    """These rows in parts of at most `MOST_ROWS`. Only the first may be short."""
+    return [slice(max(last - MOST_ROWS, start), last) for last in reversed(range(end, start, -MOST_ROWS))]
 
 
 class Scorer:
@@ -29,18 +36,19 @@ class Scorer:
 
     Where the set moves, a prediction may lie outside it and cost too little. Its cost is then that of the
     Lagrangian at the sample's optimizer and multipliers: f, less its tangent there.
+    `filled` is y with its gaps held, and `optimizers` are those of its rows, if they are at hand.
     """
 
     def __init__(
         self,
         problem: Problem,
         y: np.ndarray,
-        before: np.ndarray | None = None,
+        filled: np.ndarray | None = None,
         optimizers: np.ndarray | None = None,
     ) -> None:
         self.problem, gaps = problem, np.isnan(y)
         self.usable = ~(gaps.all(axis=1) if problem.affine_in_y else gaps.any(axis=1))
-        self.samples = held(y if before is None else np.vstack([before, y]))[-len(y) :]
+        self.samples = held(y) if filled is None else filled
         self._partial = np.flatnonzero(self.usable & gaps.any(axis=1) & (not problem.constraints))
         self._optimizers = optimizers
         self._free_steps = self._newton_steps(gaps[self._partial]) if len(self._partial) else []
@@ -83,7 +91,7 @@ class Scorer:
 
 def held(y: np.ndarray) -> np.ndarray:
     """Fill each gap with the last value seen, or with zero before the first."""
-    return pd.DataFrame(y).ffill().fillna(0.0).to_numpy()
+    return pd.DataFrame(y).ffill().fillna(0.0).to_numpy() if np.isnan(y).any() else y
 
 
 def mean_of(values: np.ndarray, empty: float = math.nan) -> float:

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from tvsim.blocks.block import Signals
 from tvsim.errors import InputError
 from tvsim.tuning.comparison import compare
 from tvsim.tuning.innovations import report_on
 from tvsim.tuning.intervals import ErrorHistory
 from tvsim.tuning.noise import noise_note
 from tvsim.tuning.result import Details, TrackResult, counted_since
+from tvsim.tuning.scoring import MOST_ROWS, stretches
 from tvsim.tuning.side_inputs import Rows
 from tvsim.tuning.tuned import TunedFilter
 from tvsim.tuning.tuner import check_options, tune
@@ -36,7 +38,7 @@ def track(
     data : array, DataFrame, DataArray or path
         One sample a row. NaN marks a missing entry.
     train : int, optional
-        The number of training rows. The default is half.
+        The number of training rows. The default is half. Settings are chosen from at most the first 100,000.
     noise : float, array_like or "poisson", optional
         The variance of the samples' noise: one number, one for each column, or a table shaped like the data.
         Zero means exact. Without it, whatever is white in the data is taken for noise.
@@ -70,33 +72,28 @@ def track(
     else:
         rows = Rows.read(data, regressors, noise)
         train = _training_rows(train, len(rows.series))
-        tuned = tune(model, rows.part(slice(train)), **options)
+        tuned = tune(model, rows.part(slice(min(train, MOST_ROWS))), **options)
         history, tally = ErrorHistory(tuned.problem, tuned.history.season), None
+
     series = rows.series
+    x, w, flags, last = _run(tuned, rows, train)
 
-    parts = [tuned.training_signals] if train else []
+    innovations, weights = tuned.innovations, {}
     if train < len(series):
-        if train:
-            tuned.clock = tuned.clock._replace(last=None)  # within one table, the next row is the next sample
-        parts.append(tuned.run_recorded(rows.part(slice(train, None))))
-    innovations = report_on(parts[-1], slice(None), tuned.names) if train < len(series) else tuned.innovations
-    weights = {}
-    if train < len(series) and "shares" in parts[-1]:
-        weights = dict(
-            zip(tuned.choices["forecasters"], parts[-1]["shares"].mean(axis=0).tolist(), strict=True)
-        )
-    notes = [] if "noise" in tuned.choices else [noise_note(parts[-1])]
-    x, flags = (np.concatenate([part[name] for part in parts]) for name in ("x", "outlier"))
-    w = np.concatenate([*(part["w"] for part in parts), tuned.predict()[None]])
-    del parts  # the comparison needs the memory
-
+        innovations = report_on(last, slice(None), tuned.names)
+        if "shares" in last:
+            weights = dict(
+                zip(tuned.choices["forecasters"], last["shares"].mean(axis=0).tolist(), strict=True)
+            )
+    notes = [] if "noise" in tuned.choices else [noise_note(last)]
+    del last  # the comparison needs the memory
     coords = {
         "time": series["time"].values,
         "state": np.array(decision_names(tuned.problem.n, tuned.names), object),
     }
     comparison = None
     if 0 < train < len(series):
-        comparison = compare(tuned.problem, series.values, train, x, w[train:-1]).assign_coords(coords)
+        comparison = compare(tuned.problem, series.values, train, x, w).assign_coords(coords)
     decisions, ahead = (
         xr.DataArray(values, coords, ("time", "state"), name=name, attrs=series.attrs)
         for name, values in (("x", x), ("ahead", w[1:]))
@@ -108,6 +105,23 @@ def track(
     return TrackResult(
         decisions, ahead, series, tuned, train, comparison, innovations, weights, outliers, details
     )
+
+
+def _run(tuned: TunedFilter, rows: Rows, train: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, Signals]:
+    """Every row's decision, prediction and outlier flags, with one more prediction; and the last stretch's signals."""
+    length, signals = len(rows.series), tuned.training_signals
+    done = len(signals["x"]) if train else 0
+    x, w = np.empty((length, tuned.problem.n)), np.empty((length + 1, tuned.problem.n))
+    flags = []
+    for part in [*stretches(0, done), *stretches(done, train), *stretches(train, length)]:
+        if part.start >= done:
+            if part.start:  # within one table, the next row is the next sample
+                tuned.clock = tuned.clock._replace(last=None)
+            signals = tuned.run_recorded(rows.part(part))
+        x[part], w[part] = signals["x"], signals["w"]
+        flags.append(signals["outlier"])
+    w[-1] = tuned.predict()
+    return x, w, np.concatenate(flags), signals
 
 
 def _training_rows(train: Any, rows: int) -> int:

@@ -15,10 +15,10 @@ from tvsim.engine import Stepper
 from tvsim.engine.tally import Tally
 from tvsim.errors import InputError
 from tvsim.files import PathLike
-from tvsim.methods.recipe import MOST_STEPS, Recipe, run
+from tvsim.methods.recipe import Recipe, run
 from tvsim.problems import Problem
 from tvsim.tuning.clock import Clock
-from tvsim.tuning.findings import Findings, estimated_certificate
+from tvsim.tuning.findings import Findings, choices_of, described, estimated_certificate
 from tvsim.tuning.innovations import InnovationReport
 from tvsim.tuning.intervals import ErrorHistory, season_of
 from tvsim.tuning.noise import Noise
@@ -111,32 +111,7 @@ class TunedFilter:
     @property
     def choices(self) -> dict[str, Any]:
         """What was chosen: `algorithm`, `P`, `C`, `step_size`, `criterion`, `periods`, and what else applies."""
-        recipe, findings = self._recipe, self._findings
-        chosen = {
-            "algorithm": recipe.method.algorithm,
-            "P": recipe.P,
-            "C": recipe.C,
-            "step_size": recipe.step_size,
-        }
-        chosen |= {
-            "solver": recipe.solver,
-            "criterion": findings.criterion,
-            "periods": list(findings.periods),
-        }
-        chosen |= {"Q": recipe.Q, "R": recipe.R} if recipe.Q is not None else {"K": recipe.K}
-        if mixture := recipe.forecaster:
-            chosen |= {
-                "forecasters": ["trends", *(m.name for m in mixture.members)],
-                "switching": mixture.switching,
-                "sharing": mixture.sharing,
-            }
-        if count := recipe.inputs.get("regressors"):
-            chosen["regressors"] = findings.regressors or [f"regressor {i}" for i in range(count)]
-        if recipe.known_noise is not None:
-            chosen["noise"] = recipe.known_noise.variance
-        if "clock_change" in recipe.inputs:
-            chosen["timezone"] = self.clock.zone
-        return chosen
+        return choices_of(self._recipe, self._findings, self.clock.zone)
 
     def step(
         self, y: ArrayLike, time: Any = None, *, regressors: Any = None, noise: Any = None
@@ -257,34 +232,7 @@ class TunedFilter:
         FILTER.save(path, content, plain)
 
     def __str__(self) -> str:
-        chosen, findings = self.choices, self._findings
-        steps = f"P = {chosen['P']}, C = {chosen['C']}, "
-        steps += (
-            f"step size {chosen['step_size']:.3g}" if chosen["step_size"] else f"solver {chosen['solver']}"
-        )
-        facts = {"algorithm": f"{chosen['algorithm']}: {self._recipe.method.description}", "steps": steps}
-        if chosen["C"] == MOST_STEPS:
-            facts["steps"] += " (the most allowed: L/mu is large, so decisions may lag)"
-        if "forecasters" in chosen:
-            facts["periods"] = ", ".join(f"{period:.5g} rows" for period in findings.periods) or "none"
-            facts["forecasters"] = (
-                f"{', '.join(chosen['forecasters'])}; switching rate {chosen['switching']:g}"
-            )
-        if "timezone" in chosen:
-            facts["periods"] += f", on the clock of {chosen['timezone']}"
-        if "regressors" in chosen:
-            facts["regressors"] = ", ".join(chosen["regressors"])
-        if self._recipe.known_noise is not None:
-            facts["noise"] = self._recipe.known_noise.description
-        if {"K", "Q"} & {*self._recipe.method.keys()}:
-            gains = {name: np.diag(np.atleast_2d(chosen[name])).mean() for name in "KQR" if name in chosen}
-            facts["gain"] = (
-                ", ".join(f"{name} = {value:.3g}" for name, value in gains.items()) + " (mean diagonal)"
-            )
-        if "estimated" in self.problem.curvature:
-            facts["curvature"] = str(self.problem.curvature)
-        head = f"Filter for '{self.problem.name}', tuned on {findings.rows:,} rows by {findings.criterion}"
-        return "\n".join([head, *(f"  {name:<13}{text}" for name, text in facts.items())])
+        return described(self._recipe, self._findings, self.choices)
 
     __repr__ = __str__
 
@@ -305,7 +253,8 @@ def load_filter(path: PathLike) -> TunedFilter:
         with blame("this saved filter is damaged"):
             saved = SavedFilter.parse(content)
         recipe, found = saved.recipe.built(), saved.findings
-        noise, innovations = found.noise and Noise(*found.noise), InnovationReport(**vars(found.innovations))
+        noise = found.noise and Noise(np.array(found.noise[0]), np.array(found.noise[1]), found.noise[2])
+        innovations = InnovationReport(**vars(found.innovations))
         stepper = recipe.stepper()
         stepper.state, stepper.samples, stepper.missing = saved.state, saved.samples, saved.missing
         infeasible, unconverged, gave_way = saved.tally
