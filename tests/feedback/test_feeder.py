@@ -86,3 +86,23 @@ def test_what_is_no_radial_feeder_is_refused(changes, message):
 def test_33_bus_feeder_has_its_published_least_voltage(real_data):
     feeder = tvsim.RadialFeeder(real_data / "feeder33.csv", kv=12.66, control=[18])
     assert feeder.voltages([0], [1, 0]).min() == pytest.approx(0.9131, abs=5e-5)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("factor", "expected"), [(0.7, 0.8e-6), (1.5, 1.7e-6)])
+def test_exact_step_with_a_wrong_sensitivity_has_a_third_of_the_classical_violation(
+    real_data, factor, expected
+):
+    buses = [14, 18, 25, 33]
+    feeder = tvsim.RadialFeeder(
+        real_data / "feeder33.csv", kv=12.66, control=buses, solar=dict.fromkeys(buses, 1)
+    )
+    rows = tvsim.read_series(real_data / "feeder_profiles_2016-06_15min.csv").values
+    week = np.transpose(
+        [np.interp(np.arange(60_480) / 90, np.arange(len(rows)), column) for column in rows.T]
+    )
+    problem = tvsim.load_model("voltage_control", sensitivity=factor * feeder.sensitivity)
+    result = tvsim.simulate(tvsim.feedback_loop(problem, feeder, solver="newton"), week)
+    violation = (abs(result.y.values - 1) - 0.05).clip(0).max(axis=1).mean()
+    assert violation == pytest.approx(expected, rel=0.06) and violation < 6.4e-6 / 3
+    assert (result.x**2).sum("state").mean() / 2 == pytest.approx(0.00127, abs=5e-6)

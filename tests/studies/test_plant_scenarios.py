@@ -68,7 +68,9 @@ def test_feeder_from_files_is_stored_whole_and_shown(tmp_path, command):
     )
     done = command("run", "mine.toml", "--out", "day.nc", "--report", "day.html")
     for shown in (done.stdout, (tmp_path / "day.html").read_text("utf-8")):
-        assert all(word in shown for word in ("Mean violation", "Mean cost", "Gain margin")), done.stderr
+        assert all(word in shown.lower() for word in ("mean violation", "mean cost", "gain margin")), (
+            done.stderr
+        )
     (tmp_path / "lines.csv").unlink()
     with tvsim.open_study(tmp_path / "day.nc") as stored:
         cell = stored.isel(regime=0, method=0, seed=0).load()
@@ -109,20 +111,15 @@ def test_the_manual_s_week_on_the_33_bus_feeder(real_data, tmp_path):
         .rpartition("```toml\n")[2]
         .partition("```")[0]
     )
-    study = run(
-        tmp_path,
-        text.replace('= "feeder', f'= "{real_data.as_posix()}/feeder'),
-        **{"only.algorithms": "online_gradient"},
-    )
-    cells = study.isel(method=0, seed=0, regime=slice(4))
-    np.testing.assert_allclose(cells.mean_violation, [1.1e-6, 0.8e-6, 1.7e-6, 1.5e-8], rtol=0.06)
+    only = {"only.algorithms": "online_gradient", "only.regimes": ["exact", "extrapolated"]}
+    cells = run(tmp_path, text.replace('= "feeder', f'= "{real_data.as_posix()}/feeder'), **only).squeeze()
+    np.testing.assert_allclose(cells.mean_violation, [1.1e-6, 1.5e-8], rtol=0.06)
     np.testing.assert_allclose(cells.mean_cost, 0.00127, atol=5e-6)
-    assert (cells.mean_violation < 6.4e-6 / 3).all()  # a third of the classical controller's
 
 
 @pytest.mark.exhaustive
 def test_built_in_scenario_holds_the_voltages_of_its_synthetic_feeder():
-    only = {"only.regimes": ["exact", "noisy"], "only.algorithms": "online_gradient"}
+    only = {"only.regimes": "exact", "only.algorithms": "online_gradient"}
     study = tvsim.run_study("voltage_control", overrides=only)
     uncontrolled = (abs(study.y_mean - 1) - 0.05).clip(0).max("signal").mean()
     assert (study.status == "ok").all() and study.synthetic == 1

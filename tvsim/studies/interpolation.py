@@ -1,5 +1,6 @@
 """A data file at a finer step than its own."""
 
+import logging
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ def interpolated(series: xr.DataArray, step: str | float, most: int | None) -> x
     new = np.arange(length)
     columns = [np.interp(new, position[~np.isnan(v)], v[~np.isnan(v)]) for v in series.values.T]
     note = f"Interpolated to steps of {step}. Straight lines between the rows flatter extrapolation."
+    logging.getLogger("tvsim").warning(f"{series.attrs['origin']}: {note}")
     attrs = series.attrs | {"notes": "\n".join(filter(None, [series.attrs["notes"], note]))}
     coords = {"time": times[0] + new * width, "signal": series["signal"].values}
     return xr.DataArray(np.column_stack(columns), coords, series.dims, attrs=attrs)
