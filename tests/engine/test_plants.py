@@ -90,7 +90,7 @@ def test_traceable_nlsys_compiles_reads_the_time_and_sees_a_changed_setting():
     [
         (lambda t, x, u: math.tanh(u[0]), r"cannot compile 'tank' .*To compile it, .*jax.numpy"),
         (lambda t, x, u, rng=np.random.default_rng(0): x / 2 + rng.normal(), "'tank' .*draw any noise"),  # noqa: B008
-        (lambda t, x, u, seen=[]: seen.append(u) or x, "'tank' .*without side effects"),  # noqa: B006
+        (lambda t, x, u, seen=[]: seen.append(u) or x, "'tank' .*without side effects"),
     ],
 )
 def test_any_other_nlsys_keeps_the_slow_path_and_the_note_gives_the_remedy(update, note):

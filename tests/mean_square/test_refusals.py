@@ -139,5 +139,5 @@ def test_a_plant_wired_by_hand_is_certified_and_the_papers_certificate_refuses_i
     loop = tvsim.interconnect(blocks, inputs="r")
     assert tvsim.certify(loop, mean=0.5, covariance=1).bound == pytest.approx(0.10184, rel=1e-4)
     for columns in (1, 2):
-        with pytest.raises(tvsim.CertificateError, match="as a plant's do. Use tvsim.certify"):
+        with pytest.raises(tvsim.CertificateError, match=r"as a plant's do. Use tvsim.certify"):
             tvsim.certify_run(loop, np.ones((200, columns)), mean=np.ones((200, columns)))

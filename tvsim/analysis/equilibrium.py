@@ -156,9 +156,8 @@ class Equilibrium:
         low, high, share = 0.0, 1.0, 1.0
         for _ in range(_BISECTIONS * int(gain > 1e-3 * size)):
             try:
-                missed = np.linalg.norm(
-                    self._motion(state + share * step)[driven] - motion + share * cancelled
-                )
+                moved = self._motion(state + share * step)[driven]
+                missed = float(np.linalg.norm(moved - motion + share * cancelled))
             except DivergenceError:
                 missed = np.inf
             if missed <= 0.5 * share * gain and (share == 1 or missed >= 0.05 * share * gain):

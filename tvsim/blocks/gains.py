@@ -62,7 +62,7 @@ class StaticGain(Block):
         if self.only_clips and set is not None:
             return {"x": instance(self.problem, set).clip(u, set[0] > 0.5), "K": self.K}
         change = matvec(self.K, u - w) if self.K.ndim == 2 else self.K * (u - w)
-        is_u = set is not None and ((np.eye(len(w)) if self.K.ndim == 2 else 1) == self.K).all()
+        is_u = set is not None and np.all((np.eye(len(w)) if self.K.ndim == 2 else 1) == self.K)
         x = w + change if set is None else namespace(w, u).where(is_u, u, w + change)
         return {"x": project(self.problem, x, set, is_u), "K": self.K}
 

@@ -116,7 +116,7 @@ class _Watch:
 
     def after_row(self, tuned: TunedFilter, moment: Any) -> None:
         if (tuned.outlier & ~self.wild).any():
-            flagged = np.flatnonzero(tuned.outlier) if len(tuned.outlier) == len(self.names) else []
+            flagged = list(np.flatnonzero(tuned.outlier)) if len(tuned.outlier) == len(self.names) else []
             columns = "".join(f", in '{self.names[column]}'" for column in flagged)
             note(f"Outlier at {moment}{columns}. It is learnt only if later rows confirm it.")
         if tuned.gave_way and not self.was_empty:

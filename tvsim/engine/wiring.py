@@ -64,8 +64,8 @@ class Wiring(Copyable):
         parts, systems, settings = map(list, zip(*leaves, strict=True))
         ends = system.input_labels, system.output_labels, 1 if system.dt in (None, True) else system.dt
         links = _Links(system)
-        flat = _remembered(links) if links.size <= _MOST_REMEMBERED else links.flat()
-        return cls(systems, unique_names(systems), np.array(parts), settings, *flat, *ends)
+        feeds, taps = _remembered(links) if links.size <= _MOST_REMEMBERED else links.flat()
+        return cls(systems, unique_names(systems), np.array(parts), settings, feeds, taps, *ends)
 
     @cached_property
     def _layout(self) -> tuple[Any, ...]:

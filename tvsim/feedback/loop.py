@@ -97,7 +97,8 @@ def feedback_loop(
     def closed(system: Diagram) -> Diagram:
         return close_loop(as_controller(system, known, extrapolate), real)
 
-    system, notes = build(problem, settings), []
+    system = build(problem, settings)
+    notes: list[str] = []
     if check and (real.is_linear or operating_point is not None):
         judged, rest = (
             (unconstrained(problem), 0.0) if operating_point is None else (problem, operating_point)

@@ -62,7 +62,8 @@ class Interpreter:
         known.update(zip(program.invars, arguments, strict=True))
 
         def read(name: Any) -> Value:
-            return np.asarray(name.val, name.aval.dtype) if isinstance(name, Literal) else known[name]
+            is_literal = isinstance(name, Literal)
+            return np.asarray(name.val, name.aval.dtype) if is_literal else known[name]
 
         for equation in program.eqns:
             place = scope or str(equation.source_info.name_stack).partition("/")[0]

@@ -30,7 +30,8 @@ class Drive(NamedTuple):
 
 def lure(closed: Closed, frame: Frame, inputs: Inputs, drive: Drive) -> tuple[Lure, list[int]]:
     """The system to prove, and the block of each of its calls."""
-    roots = {name: frame.noise(inputs.signals[name].covariance) for name in closed.network.inputs}
+    covariances = {name: inputs.signals[name].covariance for name in closed.network.inputs}
+    roots = {name: frame.noise(np.asarray(each)) for name, each in covariances.items()}
 
     def columns(forms: np.ndarray, driven: np.ndarray) -> np.ndarray:
         noise = [forms[..., closed.inputs[name]] @ root for name, root in roots.items()]
@@ -149,7 +150,7 @@ def at_any_frequency(
         raise CertificateError(
             f"The decision does not depend on '{inputs.main}', so it cannot follow a drift."
         )
-    u = sum(np.eye(columns, at.stop - at.start, -at.start) for at in moving)
+    u = np.sum([np.eye(columns, at.stop - at.start, -at.start) for at in moving], axis=0)
 
     # At an optimizer g* = h* + By*. Every watched signal must rest at zero wherever that holds.
     optimality = (g - h).T - frame.sectors["data"].centre @ (u.T / len(moving) if data is None else data)

@@ -15,6 +15,7 @@ from tvsim.solvers import Gradient
 
 _POINTS_IN_A_CELL = 64
 _LARGEST_KALMAN = 200
+_SOURCES: dict[str, type[Prediction] | type[Correction]] = {"F": Prediction, "H": Correction}
 _OBSERVE = (
     "Or pass gains=, the K recorded in a run, for a bound that holds while the gain stays within their range."
 )
@@ -89,12 +90,12 @@ def _kalman(loop: Loop, call: Call, slopes: Slopes) -> GainRange:
     if loop.problem.n > _LARGEST_KALMAN:
         raise too_large(f"the range of a Kalman gain is found for n up to {_LARGEST_KALMAN}")
     jacobians = []
-    for port, kind, value in zip("FH", (Prediction, Correction), call.details, strict=True):
+    for (port, kind), value in zip(_SOURCES.items(), call.details, strict=True):
         if isinstance(value, np.ndarray):
             jacobians.append(Ball(value, 0.0))
             continue
         taps = next(route.taps for route in loop.plan.feeds[call.block] if route.name == port)
-        source = loop.wiring.systems[taps[0].block]
+        source: Any = loop.wiring.systems[taps[0].block]
         direct = taps == ((taps[0].block, port, None),) and taps[0].block >= 0
         if not (direct and type(source) is kind and type(source.solver) is Gradient):
             raise CertificateError(
@@ -105,7 +106,8 @@ def _kalman(loop: Loop, call: Call, slopes: Slopes) -> GainRange:
         jacobians.append(
             steps if port == "F" else steps._replace(centre=np.eye(loop.problem.n) - steps.centre)
         )
-    if (found := kalman_range(*jacobians, block.Q, block.R, block.floor)) is None:
+    F, H = jacobians
+    if (found := kalman_range(F, H, block.Q, block.R, block.floor)) is None:
         cause = (
             "a constraint that may be active or not" if not loop.problem.is_smooth else "the Hessian's range"
         )

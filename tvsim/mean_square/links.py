@@ -61,7 +61,7 @@ def _links(
 ) -> tuple[list[Link], np.ndarray]:
     """The links of probes `on_a·a + on_v·v`, and the last r as rows on v. `later` is what follows sees of v."""
     links, r, inputs = [], np.zeros((0, len(calls))), on_a.shape[1]
-    length = _CALLS_IN_A_LINK * np.count_nonzero(calls == calls[0])
+    length = _CALLS_IN_A_LINK * int(np.count_nonzero(calls == calls[0]))
     for start in range(0, len(calls), length):
         own = slice(start, min(start + length, len(calls)))
         local = np.vstack([r, np.eye(own.stop - start, len(calls), start)])

@@ -67,7 +67,7 @@ def equilibria(closed: Closed, problem: Problem, inputs: Inputs) -> Path:
 
     def is_at_rest(path: Path) -> bool:
         terms = [offset, *(signal @ part.T for signal, part in zip(path, parts, strict=True))]
-        return bool(abs(sum(terms)).max() <= AT_REST * max(abs(term).max() for term in [*terms, path.x]))
+        return bool(np.abs(sum(terms)).max() <= AT_REST * max(abs(term).max() for term in [*terms, path.x]))
 
     # With the plant's true sensitivity, the loop rests at the optimizer for the disturbance.
     disturbance = inputs.signals[inputs.main].mean

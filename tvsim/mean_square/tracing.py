@@ -1,6 +1,7 @@
 """A diagram as a linear system that marked calls close: read from its blocks, or refused with the reason."""
 
 import graphlib
+import inspect
 import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
@@ -196,13 +197,14 @@ class _Tracer:
 
     def _marked(self, equation: Any, operands: list[Value], record: Callable[..., Value]) -> Value:
         argument, *details = operands or [None]
+        solve_name = inspect.unwrap(traced_solve).__name__
         if equation.primitive is MARK:
             kind, block, size = (
                 equation.params["kind"],
                 equation.params["block"],
                 equation.invars[0].aval.size,
             )
-        elif isinstance(argument, Hessian) and equation.params.get("name") == traced_solve.__name__:
+        elif isinstance(argument, Hessian) and equation.params.get("name") == solve_name:
             if len(equation.invars[1].aval.shape) != 1:
                 return None
             kind, block, size, (argument, *details) = (

@@ -34,7 +34,7 @@ def method_named(algorithm: Any) -> type[Method]:
 
 def tunable_named(algorithm: Any) -> type[Method]:
     """What `tune` takes as its algorithm: "auto", or any method that defines `from_data`."""
-    methods = (filtered.FilteredData, filtered.FilteredGradient, *METHODS.values())
+    methods: list[type[Method]] = [filtered.FilteredData, filtered.FilteredGradient, *METHODS.values()]
     known = {"auto" if m is filters.Tuned else m.algorithm: m for m in methods if "from_data" in vars(m)}
     if not isinstance(algorithm, str) or algorithm not in known:
         raise InputError(f"algorithm = {algorithm!r:.30} is not known. {suggest(str(algorithm), known)}")

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from tvsim.arrays import Array
 from tvsim.errors import InputError
 from tvsim.problems.curvature import Curvature
 from tvsim.problems.regularizers import Regularizer, Unregularized
@@ -35,7 +36,7 @@ def solve(
     return x
 
 
-def require_found(found: np.ndarray) -> None:
+def require_found(found: Array) -> None:
     for row in np.flatnonzero(~found)[:1]:
         raise InputError(
             f"no optimizer was found for sample {row}: the cost is not finite there, or too close to flat. "

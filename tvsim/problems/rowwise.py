@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from tvsim.arrays import Array, namespace
-from tvsim.compiler.fusion import compile_fused
+from tvsim.compiler.fusion import Executable, compile_fused
 from tvsim.problems.constraints.projection import dual_size
 from tvsim.problems.instance import Instance, Terms
 from tvsim.problems.newton import newton_steps
@@ -57,7 +57,7 @@ def _compiled(work: Work, context: Hashable, carry: Row, table: Row) -> list[Any
 
 
 @lru_cache(maxsize=32)
-def _scan(work: Work, context: Hashable, tree: Any, shapes: tuple[Any, ...]) -> Callable[[Row, Row], Any]:
+def _scan(work: Work, context: Hashable, tree: Any, shapes: tuple[Any, ...]) -> Executable:
     arguments = tree.unflatten(np.zeros(leaf.shape, leaf.dtype) for leaf in shapes)
     return compile_fused(partial(jax.lax.scan, partial(work, context)), *arguments)
 

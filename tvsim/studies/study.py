@@ -77,7 +77,7 @@ class Study:
     @cached_property
     def plant(self) -> StudyPlant | None:
         with blame("plant"):
-            return self.table.plant and StudyPlant(self.table.plant, self.table.dt)
+            return StudyPlant(self.table.plant, self.table.dt) if self.table.plant else None
 
     @cached_property
     def _plain_problem(self) -> Problem:
@@ -156,6 +156,7 @@ class Study:
             return Trial(truth, name, settings, self.table)
         if settings.plant:
             truth = self._draw(self.problem, truth.seed, self.plant.in_regime(settings))
+        assert isinstance(truth, LoopTruth)
         return LoopTrial(truth, name, settings, self.table, self.plant, self.problem)
 
     def compute(self, unit: Unit) -> Piece:
@@ -167,7 +168,12 @@ class Study:
             for index in indices[:: -1 if unit.regime % 2 else 1]:
                 entry = self.scenario.methods[index]
                 with blame_method(entry.position, self.table.methods[entry.position]):
-                    cell = (run_loop_cell if self.plant else run_cell)(entry.settings, trial)
+                    method = entry.settings
+                    cell = (
+                        run_loop_cell(method, trial)
+                        if isinstance(trial, LoopTrial)
+                        else run_cell(method, trial)
+                    )
                     piece |= {f"{key}/{index}": value for key, value in cell.items()}
         if self.table.keep == "all" and unit.first == 0:
             piece["y"] = np.concatenate([stretch.y for stretch in trial.stretches()])

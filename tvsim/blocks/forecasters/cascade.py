@@ -86,12 +86,15 @@ class Cascade(Forecaster):
         self.regressors = None
         inputs = {name: shape for name, shape in mixture.ports.inputs if name == "clock_change"}
         screen = Screen(*np.zeros((len(Screen._fields), d)))._replace(unit=np.ones(d), record=self.step)
-        state = self.lags.blank() | {"mixed": mixture.initial_state, "fit": blank_fit(d, self.lags.count)}
+        state = self.lags.blank() | {
+            "mixed": mixture.initial_state,
+            "fit": blank_fit(d, self.lags.feature_count),
+        }
         if count := np.size(centre):
             self.regressors = Regressors(as_floats(centre, "centre"), as_floats(spread, "spread"))
             inputs |= {"regressors": (count,), "regressors_missing": (count,)}
             state["outside"] = self.regressors.blank()
-            state["wider_fit"] = blank_fit(d, self.lags.count + self.regressors.count)
+            state["wider_fit"] = blank_fit(d, self.lags.feature_count + self.regressors.feature_count)
         noise = np.stack([self.scale] * 2 + [mixture.factors.scale] * 4)
         state |= {"screen": np.stack(screen), "moments": noise**2, "mean": np.zeros(d), "signed": np.zeros(d)}
         state["evidence"] = np.zeros((3 + bool(count), d))

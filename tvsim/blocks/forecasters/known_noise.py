@@ -68,7 +68,8 @@ class KnownNoise(Block):
         y_filtered: Array,
         noise: Array = None,
     ) -> Signals:
-        R = jnp.maximum(y + y_filtered, 0.0) / 2 if self.poisson else noise if self.varies else self.variance
+        stated: Array = noise if self.varies else self.variance
+        R = jnp.maximum(y + y_filtered, 0.0) / 2 if self.poisson else stated
         informative = (missing < 0.5) & (R > 1e-100)
         ratio = (y - y_filtered) * (y - y_hat) / jnp.where(informative, R, 1.0)
         gains = (informative & (ratio < _WILD * jnp.maximum(ratios.max(0), 1.0))) * jnp.maximum(

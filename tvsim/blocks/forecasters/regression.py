@@ -64,15 +64,16 @@ class Lags(NamedTuple):
 
     def blank(self) -> Signals:
         signals, count = len(self.related), len(self.slots)
-        state = {"recent": np.zeros((_ERRORS + _CHANGES + len(_LEVEL_GAINS) + 2 * count + 1, signals))}
+        state: Signals = {
+            "recent": np.zeros((_ERRORS + _CHANGES + len(_LEVEL_GAINS) + 2 * count + 1, signals))
+        }
         if count:
             state |= {"phases": np.zeros((sum(self.slots), len(_PHASE_GAINS), signals))}
             state |= {"position": np.zeros(count)}
         return state
 
     @property
-    def count(self) -> int:
-        """The number of features."""
+    def feature_count(self) -> int:
         seasonal = 7 * len(self.slots) + bool(self.slots)
         return _ERRORS + _CHANGES + len(_LEVEL_GAINS) + 3 + self.related.shape[1] + seasonal
 
@@ -149,7 +150,7 @@ class Regressors(NamedTuple):
         return np.zeros((1 + len(_REGRESSOR_GAINS), len(self.centre)))
 
     @property
-    def count(self) -> int:
+    def feature_count(self) -> int:
         return 2 * len(_REGRESSOR_GAINS) * len(self.centre)
 
     def features(self, outside: Array, height: Array) -> Array:

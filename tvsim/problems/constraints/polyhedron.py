@@ -33,7 +33,8 @@ class Polyhedron:
         self.constraints, self.n = constraints, constraints.matrix.shape[1]
         # A user's subclass may have another prox than the pieces that it inherits.
         pieces = regularizer.pieces(self.n) if type(regularizer) in KINDS.values() else None
-        self.curved, self.own = (regularizer, Pieces()) if pieces is None else (None, pieces)
+        self.curved = regularizer if pieces is None else None
+        self.own = Pieces() if pieces is None else pieces
         self.own_matrix = np.reshape(self.own.matrix, (-1, self.n))
         self.matrix = np.vstack([constraints.general_matrix, self.own_matrix])
         self.equalities = np.r_[constraints.is_equality[constraints.general], np.equal(*self.own.limits)]
