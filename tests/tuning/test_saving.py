@@ -108,6 +108,18 @@ def test_a_filter_of_version_1_makes_the_decisions_that_its_release_made(name, t
         np.testing.assert_allclose(tuned.predict(), expected["ahead"], rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.parametrize("name", ["local_clock", pytest.param("constraints", marks=pytest.mark.exhaustive)])
+def test_a_filter_of_version_2_makes_the_decisions_that_its_release_made(name):
+    """The files hold synthetic data, and the later rows cross a change of the clock. Never write them again."""
+    folder = Path(__file__).with_name("synthetic_filters_v2")
+    expected = json.loads((folder / "next_decisions.json").read_text())[name]
+    later = pd.DataFrame(expected["y"])
+    later.index = pd.date_range(expected["start"], periods=len(later), freq="h", tz="Europe/Berlin")
+    tuned = load_filter(folder / f"{name}.json")
+    np.testing.assert_allclose(tuned.run(later), expected["x"], rtol=1e-9, atol=1e-9)
+    np.testing.assert_allclose(tuned.interval(0.9), expected["interval"], rtol=1e-9, atol=1e-9)
+
+
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
