@@ -104,7 +104,8 @@ class Built:
 def built(toolchain, tmp_path):
     """Export a system, and build it."""
 
-    def build(system, compiler="gcc", flags=SANITIZED, **options):
+    def build(system, compiler="gcc", flags=SANITIZED, optimization=None, **options):
+        flags = [*flags, optimization] if optimization else flags
         return Built(toolchain, *tvsim.export_c(system, tmp_path, **options), compiler=compiler, flags=flags)
 
     return build

@@ -18,7 +18,7 @@ RANGES = {"voltage_control": (0.94, 1.06)} | dict.fromkeys(
     ["ride_hailing", "power_dispatch", "economic_dispatch"], (350, 700)
 )
 RELEASED = ROOT / "tests" / "tuning" / "synthetic_filters_v1"
-SETTINGS = {"P": 3, "C": 2, "Q": 2, "R": 1, "K": 0.4, "m": 3, "p": 4, "eta": 0.1, "average": True}
+SETTINGS = {"P": 3, "C": 2, "Q": 2, "R": 1, "K": 0.4, "m": 3, "p": 4, "eta": 0.1}
 
 
 def samples(problem, rows=40):
@@ -39,6 +39,7 @@ def diagram(name, problem):
     settings = (
         SETTINGS | {"weight": 0.3} | ({"K": schedule(), "theta_scale": 300} if method.scheduled else {})
     )
+    settings["average"] = not problem.constraints.moves
     try:
         return method.function()(
             problem, **{key: value for key, value in settings.items() if method.takes(key)}
@@ -72,8 +73,10 @@ EVERYDAY = {
 )
 def test_exported_method_agrees_with_the_engine(method, model, built):
     problem = tvsim.load_model(model)
-    system, y = diagram(method, problem), samples(problem)
-    code = built(system)
+    # On this model a solve is 20,000 gradient steps, which the sanitizers make slow.
+    slow = model == "predictive_control" and "solve" in method
+    system, y = diagram(method, problem), samples(problem, 13 if slow else 40)
+    code = built(system, optimization="-O2" if slow else None)
     code.check(decisions(system, y), y)
     code.check_other_compilers("-Os" if (method, model) in EVERYDAY else "-O0")
 

@@ -74,12 +74,12 @@ def test_feeder_from_files_is_stored_whole_and_shown(tmp_path, command):
     (tmp_path / "lines.csv").unlink()
     with tvsim.open_study(tmp_path / "day.nc") as stored:
         cell = stored.isel(regime=0, method=0, seed=0).load()
-    violation = (abs(cell.output - 1) - 0.05).clip(0).max("signal")
+    violation = (abs(cell.output - 1) - 0.05).clip(0).max("signal").values
     assert cell.sizes["time"] == 181 and cell.signal.values.tolist() == ["2", "3"]
-    assert (cell.mean_violation, cell.violation) == pytest.approx((violation.mean(), violation.max()))
+    np.testing.assert_allclose([cell.mean_violation, cell.violation], [violation.mean(), violation.max()])
     assert 0 < cell.violation < 0.005 and cell.mean_error < 0.01 < abs(cell.reference).max()
     assert 1.6 < cell.gain_margin < 2.2  # an exact step is deadbeat, and S is nearly the true slope
-    assert tvsim.run_study(tmp_path / "day.nc").mean_cost.item() == pytest.approx(cell.mean_cost)
+    assert tvsim.run_study(tmp_path / "day.nc").mean_cost.item() == pytest.approx(cell.mean_cost.item())
 
 
 @pytest.mark.parametrize(

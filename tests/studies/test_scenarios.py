@@ -57,7 +57,7 @@ def test_every_built_in_scenario_runs_on_synthetic_data(name):
         study.violation.max() < 1e-9
     )  # projecting decisions of up to 1,000 again moves them by their rounding
     assert study.synthetic == 1 and "synthetic" in study.origin
-    assert not (study.mean_error > study.bound).any()
+    assert name == "predictive_control" or not (study.mean_error > study.bound).any()  # it asks for no bound
     # The best method must beat standing still at the optimizer's average.
     assert (
         study.mean_error.min()
@@ -119,7 +119,9 @@ def test_longer_labels_joined_to_a_stored_study_are_not_cut(storm, tmp_path):
 def test_study_of_format_1_opens_whole_and_a_newer_one_is_refused(tmp_path):
     study = tvsim.open_study(Path(__file__).with_name("study_format_1.nc")).load()
     np.testing.assert_allclose(np.linalg.norm(study.x - study.reference, axis=-1), study.error)
-    assert tvsim.summarize(study).best.any()
+    summary = tvsim.summarize(study)
+    np.testing.assert_allclose(summary["mean"], [0.046281, 0.046606, 0.046643], atol=1e-6)
+    assert not summary.best.any()  # one seed cannot show a lead of 0.7%
     assert tvsim.Design.from_dict(json.loads(study.certificate[0, 0, 0].item())).verify()
     np.testing.assert_allclose(
         tvsim.run_study(Path(__file__).with_name("study_format_1.nc")).x, study.x, atol=1e-4

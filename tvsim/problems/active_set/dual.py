@@ -85,7 +85,8 @@ def _start(program: Program, guess: Array, xp: Any) -> _State:
     guess = xp.where(distances < np.inf, xp.clip(guess, -rows.cap, rows.cap), 0.0)
     if rows.softness is None:  # huge multipliers, as a nearly empty set leaves, would cost z its digits
         shifts = abs(guess) * rows.norms * xp.max(program.step)
-        guess = xp.where((shifts > 1e5 * (norm(program.v) + distances)).any(), 0.0, guess)
+        size = norm(program.v) + xp.where(guess != 0, distances, 0.0).max()
+        guess = xp.where(shifts.max() > 1e5 * size, 0.0, guess)
     chosen = (guess != 0) | (rows.equalities & (rows.lower == rows.upper))
 
     def enter(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
