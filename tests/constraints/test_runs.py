@@ -78,7 +78,9 @@ def test_the_papers_certificates_refuse_a_moving_set_and_other_solvers():
 def test_a_search_that_stops_at_its_limit_says_so(caplog):
     problem = UNITS.with_constraints(["sum(x) == y[0]", "x[0] - x[1] <= 0"])
     result = tvsim.simulate(tvsim.online_gradient(problem, solver=Newton(max_iterations=3)), Y)
-    assert result.unconverged == 1  # later samples go on from its multipliers, also for a row through the origin
+    assert (
+        result.unconverged == 1
+    )  # later samples go on from its multipliers, also for a row through the origin
     assert "limit of iterations at sample 0" in caplog.text
     assert problem.slack(result.x, Y).min() > -1e-9
 

@@ -67,8 +67,8 @@ EVERYDAY = {
     ("method", "model"),
     [
         pytest.param(method, model, marks=[] if (method, model) in EVERYDAY else pytest.mark.exhaustive)
+        for model in MODELS  # outermost, since methods on one model share compiled code
         for method in METHODS
-        for model in MODELS
     ],
 )
 def test_exported_method_agrees_with_the_engine(method, model, built):

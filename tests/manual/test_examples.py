@@ -53,6 +53,7 @@ def test_paper_study_runs_on_synthetic_data_and_draws_its_figures(output_of, tmp
     assert sorted(path.name for path in tmp_path.glob("*.png")) == ["errors.png", "gain.png", "week.png"]
 
 
+@pytest.mark.exhaustive
 def test_paper_study_prints_the_manuals_tables(real_data, output_of):
     printed = np.array(PAIR.findall(output_of(PAPER, real_data / "taxi_2019-11_5min.csv")), float)
     page = (ROOT / "docs" / "results.md").read_text("utf-8")

@@ -46,7 +46,13 @@ def storm(tmp_path):
     return tmp_path / "storm.toml"
 
 
-@pytest.mark.parametrize("name", sorted(set(built_in("scenario")) - {"lpv", "voltage_control"}))
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=pytest.mark.exhaustive if name == "economic_dispatch" else ())
+        for name in sorted(set(built_in("scenario")) - {"lpv", "voltage_control"})
+    ],
+)
 def test_every_built_in_scenario_runs_on_synthetic_data(name):
     shorter = (
         {"data.samples": 900, "train": 600, "burn_in": 600} if name == "forecast" else {"data.samples": 300}

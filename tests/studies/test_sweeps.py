@@ -79,6 +79,7 @@ def test_local_cluster_gives_the_same_result(on_threads, command, tmp_path):
     xr.testing.assert_identical(tvsim.open_study(tmp_path / "sweep.nc"), on_threads)
 
 
+@pytest.mark.exhaustive
 def test_sweep_on_a_real_scheduler_survives_a_killed_worker(tmp_path, on_threads):
     distributed = pytest.importorskip("distributed")
 
