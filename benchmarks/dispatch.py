@@ -47,13 +47,13 @@ def month(case: str) -> None:
 
 
 def drifting_quadratic() -> None:
-    """Synthetic. tvopt has each of its methods at its best step, and as few steps as reach the error."""
+    """Synthetic. Each splitting method has its best step size, and as few steps as reach the error."""
     n, rng, time = 20, np.random.default_rng(0), np.arange(2000)[:, None]
     axes = np.linalg.qr(rng.normal(size=(n, n)))[0]
     H = axes * np.geomspace(1, 1e4, n) @ axes.T
     y = 1.2 * np.sin(2 * np.pi * time / rng.uniform(200, 600, n) + rng.uniform(0, 7, n)) @ H
     problem = tvsim.build_model("x @ H @ x / 2 - y @ x", parameters={"H": H}, regularizer=tvsim.Box(-1, 1))
-    loop, short = tvsim.online_gradient(problem, solver="newton"), y[:300]
+    exact, short = tvsim.online_gradient(problem, solver="newton"), y[:300]
     optimizers = tvopt_on_a_box.box_optimizers(H, short)
 
     def error(x: np.ndarray) -> float:
@@ -67,11 +67,13 @@ def drifting_quadratic() -> None:
             for name in ("prs", "fbs")
         )
         name, rival = next((name, run) for name, run in runs if error(run()) <= goal)
-        (ours, theirs), (x, found) = side_by_side(partial(decisions, loop, y), rival, repeats=2)
-        work = f"n = 20, L/μ = 10,000 and a box, to an error of {goal:g}"
-        report(
-            work, name, ours / len(y), theirs / len(short), "30", f"errors {error(x):.1g}, {error(found):.2g}"
-        )
+        split = (tvsim.online_gradient(problem, solver="admm", C=steps) for steps in counts)
+        loops = {"newton": exact, "admm": next(loop for loop in split if error(decisions(loop, y)) <= goal)}
+        for solver, loop in loops.items():
+            (ours, theirs), (x, found) = side_by_side(partial(decisions, loop, y), rival, repeats=2)
+            work = f"n = 20, L/μ = 10,000 and a box, to an error of {goal:g}, by {solver}"
+            errors = f"errors {error(x):.2g}, {error(found):.2g}"
+            report(work, name, ours / len(y), theirs / len(short), "30", errors)
 
 
 def fleet(copies: int) -> tuple[tvsim.Diagram, np.ndarray]:
