@@ -18,8 +18,9 @@ from measure import data_folder, duration, print_machine, print_row, whole_proce
 from scipy.ndimage import gaussian_filter1d
 
 import tvsim
-from tvsim.analysis.calibration import Calibration
+from tvsim.analysis.calibration import Calibration, Steps
 from tvsim.analysis.target import Target
+from tvsim.solvers import Gradient
 
 STEPS = {"alpha": 0.28, "beta": 0.23}
 CELLS = [{"P": P, "C": C, **STEPS} for C in (1, 5) for P in (1, 5)]
@@ -131,10 +132,9 @@ class Case:
             return np.inf
 
     def kalman(self, cell: dict[str, Any]) -> float:
-        Q = self.calibration.prediction_covariance(cell["P"], cell["alpha"])
-        return self.ratio(
-            tvsim.tv_ekf, Q=Q, R=self.calibration.correction_covariance(cell["C"], cell["beta"]), **cell
-        )
+        steps, moments = Steps(**cell, solver=Gradient(), terms=1), self.calibration
+        Q, R = moments.prediction_covariance(steps), moments.correction_covariance(steps)
+        return self.ratio(tvsim.tv_ekf, Q=Q, R=R, **cell)
 
     def designed(self, cell: dict[str, Any]) -> float:
         """The designed filter's error over that of the paper's design."""

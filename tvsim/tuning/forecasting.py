@@ -124,9 +124,15 @@ def best_mixture(
         )
 
     known_losses = cache(lambda *settings: losses(trial(*settings)))
+    alike |= not periods and _is_white(residual @ fixed["axes"][:, 0])  # there is no common movement
     sharers = (0, 1, signals) if alike else (1, signals, 0) if signals > 1 else (1,)
     sharer = clear_winner(lambda first: known_losses(_SWITCHING_RATES[0], first), sharers)
     return trial(clear_winner(lambda rate: known_losses(rate, sharer), _SWITCHING_RATES), sharer)
+
+
+def _is_white(series: np.ndarray) -> bool:
+    centred = series - series.mean()
+    return bool(abs(centred[1:] @ centred[:-1]) < 3 * (centred @ centred) / np.sqrt(len(series)))
 
 
 def _forecast_error(y: np.ndarray) -> Callable[[Forecaster], float]:

@@ -17,6 +17,7 @@ from tvsim.blocks.forecasters.weighing import weights_from, with_errors
 from tvsim.checks import as_floats
 
 _COUNT_SHIFT = 3 / 8  # Anscombe's
+_FAR = 4  # standard deviations
 # The mean squares that are kept: of the final error, fast and slow; and in the mixture's terms,
 # of its error, slow and fast, of that error times what it believed, and of the corrected error.
 _MOMENT_GAINS = np.array([[0.02], [0.001], [0.001], [0.005], [0.005], [0.005]])
@@ -180,8 +181,13 @@ class Cascade(Forecaster):
         estimates = self._squared(estimate + (1 - gain) * corrections, (1 - gain**2) * variances)
         mean = mean + accepted * jnp.maximum(1e-4, 1 / (seen + 1)) * (verdict.tame - mean)
         # The evidence comes a row too late for a level shift, so the plain mean gives way to a new or trusted jump.
+        # It does so too while two samples in a row lie far from it.
+        away = abs(verdict.tame - mean)
+        left = accepted & (away > _FAR * jnp.sqrt(slow)) & (abs(y - before.last) < before.unit * away / 2)
         plain = jnp.where(
-            shift & ((after.record > 2 * before.record) | (before.trust > 0)), verdict.tame, mean
+            shift & ((after.record > 2 * before.record) | (before.trust > 0)),
+            verdict.tame,
+            jnp.where(left, estimates[0], mean),
         )
         filtered = (weights * jnp.concatenate([plain[None], estimates])).sum(0)
         filtered = after.outward(jnp.where(started, filtered, verdict.tame))
