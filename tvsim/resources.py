@@ -1,8 +1,9 @@
 """What this machine has to offer."""
 
+import ctypes
 import os
 import threading
-from contextlib import ContextDecorator
+from contextlib import ContextDecorator, suppress
 from pathlib import Path
 from typing import Any
 
@@ -57,3 +58,9 @@ def require_memory(size: float, what: str, remedy: str) -> None:
         raise InputError(
             f"{what} needs {size / 1e9:,.1f} GB of memory, but {free / 1e9:,.1f} GB are free. {remedy}"
         )
+
+
+def return_freed_memory() -> None:
+    """glibc keeps what the compiler has freed, some 100 MB, where no large array can use it."""
+    with suppress(AttributeError, OSError, TypeError):  # other C libraries have no such call
+        ctypes.CDLL(None).malloc_trim(0)

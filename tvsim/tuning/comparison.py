@@ -11,6 +11,7 @@ from tvsim.engine import Stepper
 from tvsim.errors import DivergenceError, InputError
 from tvsim.methods.baselines import OnlineGradient, SmoothThenSolve, SolveEachSample
 from tvsim.problems import Problem
+from tvsim.resources import return_freed_memory
 from tvsim.tuning.forecasting import fit_level
 from tvsim.tuning.scoring import MOST_ROWS, Scorer, held, mean_of, standard_error, stretches
 from tvsim.tuning.training import TrainingRows
@@ -40,8 +41,9 @@ def compare(problem: Problem, y: np.ndarray, train: int, x: np.ndarray, w: np.nd
     decisions[:2] = x
     later, filled = stretches(train, len(y)), held(y)
     optimizers = _attempt(SolveEachSample.algorithm, problem.solve, filled)
+    tangent_at = optimizers if problem.constraints.moves else None
     scorers = [
-        Scorer(problem, y[rows], filled[rows], None if optimizers is None else optimizers[rows])
+        Scorer(problem, y[rows], filled[rows], None if tangent_at is None else tangent_at[rows])
         for rows in later
     ]
 
@@ -53,28 +55,33 @@ def compare(problem: Problem, y: np.ndarray, train: int, x: np.ndarray, w: np.nd
         return np.concatenate(list(parts))
 
     cost = {"tuned": costs(w, 0), "tuned_held": costs(x, 1)}
+    solved = None
+    if optimizers is not None:  # scored first, so that their memory is free for the rivals
+        decisions[-1], solved = optimizers, (costs(optimizers, 1), costs(optimizers, 0))
+    del optimizers
     for name, rival in _RIVALS.items():
         if found := _attempt(name, rival, problem, y, min(train, MOST_ROWS)):
+            return_freed_memory()
             decisions[len(cost)], settings[name] = found
             cost[name] = costs(found[0], 1)
         del found
-    if optimizers is not None:
-        decisions[len(cost)], settings[SolveEachSample.algorithm] = optimizers, ""
-        cost[SolveEachSample.algorithm] = costs(optimizers, 1)
-    # If the samples cannot be solved, the least cost that any method reached stands in for their least.
-    hindsight = np.min(list(cost.values()), axis=0) if optimizers is None else costs(optimizers, 0)
+    if solved:
+        decisions[len(cost)], settings[SolveEachSample.algorithm] = decisions[-1], ""
+        cost[SolveEachSample.algorithm], hindsight = solved
+    else:  # the least cost that any method reached stands in for the samples' least
+        hindsight = np.min(list(cost.values()), axis=0)
     hindsight[np.isinf(hindsight)] = np.nan  # a sample outside the cost's domain judges nobody
-    del optimizers
     scorers.clear()
-    excess = np.full((len(cost), len(y)), np.nan)
+    excess = np.full((len(cost), len(y)), np.nan, decisions.dtype)
     for row, each in zip(excess, cost.values(), strict=True):
-        row[train:] = each - hindsight
+        each -= hindsight
+        row[train:] = each
     # The dimension is not called method, since that is a keyword of xarray's sel.
     variables = {
         "decisions": (("approach", "time", "state"), decisions[: len(cost)]),
         "excess_cost": (("approach", "time"), excess),
-        "score": ("approach", [mean_of(each) for each in excess]),
-        "score_error": ("approach", [standard_error(each - excess[0]) for each in excess]),
+        "score": ("approach", [mean_of(each) for each in cost.values()]),
+        "score_error": ("approach", [standard_error(each - cost["tuned"]) for each in cost.values()]),
     }
     texts = {"approach": cost, "label": map(LABELS.get, cost), "setting": settings.values()}
     result = xr.Dataset(
@@ -104,12 +111,18 @@ def _online_gradient(problem: Problem, y: np.ndarray, train: int) -> tuple[np.nd
 
 def _smooth_then_solve(problem: Problem, y: np.ndarray, train: int) -> tuple[np.ndarray, str]:
     level = fit_level(y[:train])
-    return problem.solve(_in_two(Stepper(level), y, train, "y_filtered")), f"weight {level.gain:.3g}"
+    path = _in_two(Stepper(level), y, train, "y_filtered")
+    if problem.n != problem.d or problem.constraints:
+        return problem.solve(path), f"weight {level.gain:.3g}"
+    for rows in stretches(0, len(y)):  # in place, for a long run's memory
+        path[rows] = problem.solve(path[rows])
+    return path, f"weight {level.gain:.3g}"
 
 
 def _in_two(stepper: Stepper, y: np.ndarray, train: int, signal: str) -> np.ndarray:
     """Code is compiled for each length of run, and tuning has compiled the first."""
     first = stepper.run(y[:train])[signal]
+    return_freed_memory()
     path = np.empty((len(y), first.shape[1]))
     path[:train] = first
     for rows in stretches(train, len(y)):

@@ -9,6 +9,7 @@ import xarray as xr
 
 from tvsim.blocks.block import Signals
 from tvsim.errors import InputError
+from tvsim.resources import return_freed_memory
 from tvsim.tuning.comparison import compare
 from tvsim.tuning.innovations import report_on
 from tvsim.tuning.intervals import ErrorHistory
@@ -87,6 +88,7 @@ def track(
             )
     notes = [] if "noise" in tuned.choices else [noise_note(last)]
     del last  # the comparison needs the memory
+    return_freed_memory()
     coords = {
         "time": series["time"].values,
         "state": np.array(decision_names(tuned.problem.n, tuned.names), object),
@@ -113,6 +115,7 @@ def _run(tuned: TunedFilter, rows: Rows, train: int) -> tuple[np.ndarray, np.nda
     done = len(signals["x"]) if train else 0
     x, w = np.empty((length, tuned.problem.n)), np.empty((length + 1, tuned.problem.n))
     flags = []
+    return_freed_memory()
     for part in [*stretches(0, done), *stretches(done, train), *stretches(train, length)]:
         if part.start >= done:
             if part.start:  # within one table, the next row is the next sample
