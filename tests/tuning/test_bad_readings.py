@@ -70,6 +70,11 @@ def test_a_true_change_of_level_is_followed(moved, late):
     assert rms(errors[900:, 1]) < 0.75 * rms(NOISE[:, 1])  # what the columns shared must be learnt again
 
 
+def test_a_constant_that_drops_by_less_than_a_wild_value_is_followed_in_every_row():
+    mean = np.where(TIME < 900, [200, 150], [130, 90])
+    assert abs(tracked(mean + NOISE).x - mean)[901:].max() < 20
+
+
 def test_frequent_switching_is_followed_about_as_closely_as_by_the_samples():
     mean = 100 + 200 * (np.cumsum(np.random.default_rng(1).random(MEAN.shape) < 0.02, axis=0) % 2)
     assert abs(tracked(mean + NOISE / 5).x - mean)[600:].mean() < 1.2 * abs(NOISE / 5).mean()
