@@ -131,6 +131,10 @@ UNITS = "unit,slope,north,south\na,1,1,0\nb,3.0,0.5,0.5\n"
         (UNITS.replace(",", ";").replace(".", ",").replace("\n", ";\r\n") + ";;;\r\n").encode("utf-8-sig"),
         UNITS.replace(",", "\t").encode("utf-16"),
         UNITS.replace("\na,", '\n"Zürich, a",').replace(",", ", ").encode("cp1252"),
+        (
+            "Units of 2024\n\n" + UNITS.replace("south\n", "south\n,EUR/MW,-,-\n") + "Total,4,1.5,0.5\n"
+        ).encode(),
+        UNITS.upper().encode(),
     ],
 )
 def test_parameters_come_from_a_file_and_stay_without_it(tmp_path, content):
@@ -175,3 +179,29 @@ def test_a_fault_in_a_parameter_file_is_placed(tmp_path, content, message):
 def test_a_mistake_names_its_remedy(mistake, remedy):
     with pytest.raises(tvsim.InputError, match=remedy):
         mistake()
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("a;b\n1.400;0,5\n(2);1\n", [1400, -2]),
+        ('a,b\n"1,400",0.5\n2,1\n', [1400, 2]),
+        ("a,b\n1.400,5\n2,1\n", [1.4, 2]),
+        ("a;b\n1\xa0400;5\n2;1\n", [1400, 2]),
+        ("a;b\n1.400;5\n2;1\n", "may be 1.4 or 1400"),
+        ("a;b\n1.4000;5\n2;1\n", [1.4, 2]),
+        ("a,b\n1 kW,5\n2,1\n", "is not a number"),
+    ],
+)
+def test_a_parameter_s_thousands_are_told_from_its_decimals(tmp_path, text, expected):
+    (tmp_path / "a.csv").write_text(text, "utf-8")
+    model = {
+        "cost": "sum((x - a*y)**2)",
+        "d": 1,
+        "parameters": {"a": {"file": tmp_path / "a.csv", "column": "a"}},
+    }
+    if isinstance(expected, str):
+        with pytest.raises(tvsim.InputError, match=f"line 2, column 'a'.*{expected}"):
+            tvsim.build_model(**model)
+    else:
+        np.testing.assert_allclose(tvsim.build_model(**model).solve([1.0]).ravel(), expected)

@@ -1,6 +1,7 @@
 """A feeder's table of lines, checked to be a tree."""
 
 import os
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -77,8 +78,8 @@ def _require_columns(names: Iterable[str]) -> None:
 
 
 def _label(bus: Any) -> str:
-    """The same for 14, 14.0 and "14"."""
-    return str(int(bus)) if isinstance(bus, float | np.floating) and bus.is_integer() else str(bus).strip()
+    """The same for 14, 14.0, "14" and "14.0"."""
+    return re.sub(r"^(\d+)[.,]0$", r"\1", str(bus).strip())
 
 
 def _paths(buses: tuple[str, ...], parents: tuple[str, ...]) -> np.ndarray:

@@ -2,7 +2,10 @@
 
 import csv
 import io
+import logging
+import re
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +13,10 @@ import numpy as np
 
 from tvsim.documents import MAX_BYTES, Table, blame
 from tvsim.errors import InputError, suggest
+from tvsim.numerals import read_number
 from tvsim.text import decode
+
+_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt):?", re.IGNORECASE)
 
 
 class Columns(Table):
@@ -54,13 +60,16 @@ class Sheet:
                 if line.strip(" \t\n,;") and not line.lower().startswith(("# ", "sep="))
             ]
             # A comma may be a decimal mark, so it separates only if nothing else does.
-            self.delimiter = next((mark for mark in "\t;" if all(mark in line for _, line in lines)), ",")
-            reader = csv.reader((line for _, line in lines), delimiter=self.delimiter, skipinitialspace=True)
+            common = (mark for mark in "\t;" if 2 * sum(mark in line for _, line in lines) > len(lines))
+            delimiter = next(common, ",")
+            reader = csv.reader((line for _, line in lines), delimiter=delimiter, skipinitialspace=True)
             self.rows = [(lines[reader.line_num - 1][0], row) for row in reader]
         except (OSError, csv.Error) as error:
             raise InputError(f"cannot be read as CSV: {getattr(error, 'strerror', error)}.") from None
         if not self.rows:
             raise InputError("it is empty.")
+        self.decimal = _decimal_mark([cell for _, row in self.rows for cell in row], delimiter)
+        self._drop_trimmings(path.name)
         self.first = [cell.strip() for cell in self.rows[0][1]]
         while len(self.first) > 1 and not any(
             "".join(row[len(self.first) - 1 :]).strip() for _, row in self.rows
@@ -69,6 +78,28 @@ class Sheet:
         for line, row in self.rows:
             if len(row) < len(self.first) or "".join(row[len(self.first) :]).strip():
                 raise InputError(f"line {line} has {len(row)} cells, but the first has {len(self.first)}.")
+
+    def _drop_trimmings(self, name: str) -> None:
+        """Titles above the names, units below them, and a total at the foot."""
+        filled = [sum(bool(cell.strip()) for cell in row) for _, row in self.rows]
+        top = next(index for index, count in enumerate(filled) if count > 1 or max(filled) <= 2)
+        dropped = dict.fromkeys(range(top), "a title")
+        if len(self.rows) > top + 2:
+            names, units, values = (row for _, row in self.rows[top : top + 3])
+            has_units = any(
+                cell.strip().strip("-?").lower() not in ("", "n/a", "na", "nan") for cell in units[1:]
+            )
+            if (
+                has_units
+                and not any(map(self._is_number, names + units))
+                and any(map(self._is_number, values))
+            ):
+                dropped[top + 1] = "units"
+            if _TOTAL.fullmatch(self.rows[-1][1][0].strip()):
+                dropped[len(self.rows) - 1] = "a total"
+        for index, what in dropped.items():
+            logging.getLogger("tvsim").warning(f"{name}: skipped line {self.rows[index][0]} as {what}")
+        self.rows = [row for index, row in enumerate(self.rows) if index not in dropped]
 
     def select(self, wanted: Columns) -> np.ndarray:
         if wanted.column is not None and wanted.columns is not None:
@@ -95,8 +126,15 @@ class Sheet:
         table = np.array([[self._number(row[i]) for i in positions] for _, row in rows])
         for row, column in np.argwhere(~np.isfinite(table))[:1]:
             (line, cells), position = rows[row], positions[column]
+            fault = "is not a number"
+            if (
+                not self.decimal
+                and (both := read_number(cells[position].strip()))
+                and abs(both.point - both.comma) > 0
+            ):
+                fault = f"may be {both.point:g} or {both.comma:g}. Write it without a mark for thousands, or add a 0"
             raise InputError(
-                f"line {line}, column '{self.first[position]}': {cells[position]!r:.30} is not a number."
+                f"line {line}, column '{self.first[position]}': {cells[position]!r:.30} {fault}."
             )
         return table if wanted.column is None else table[:, 0]
 
@@ -109,15 +147,37 @@ class Sheet:
             raise InputError(
                 f"several columns are named '{key}'. Choose one by its position, counted from 0."
             )
+        alike = [name for name in self.first if name.lower() == key.lower()]
+        key = alike[0] if len(alike) == 1 else key
         if key not in self.first:
             raise InputError(f"it has no column '{key}'. {suggest(key, self.first)}")
         return self.first.index(key)
 
     def _number(self, cell: str) -> float:
-        try:
-            return float((cell if self.delimiter == "," else cell.replace(",", ".")).replace("−", "-"))
-        except ValueError:
+        if self.decimal == ".":
+            with suppress(ValueError):  # the quick way, for large matrices
+                return float(cell)
+        if not (number := read_number(cell.strip())) or number.unit:
             return np.nan
+        if self.decimal:
+            return number.point if self.decimal == "." else number.comma
+        return np.nan if abs(number.point - number.comma) > 0 else np.fmin(number.point, number.comma)
 
     def _is_number(self, cell: str) -> bool:
-        return not np.isnan(self._number(cell))
+        number = read_number(cell.strip())
+        return bool(number and not number.unit)
+
+
+def _decimal_mark(cells: list[str], delimiter: str) -> str | None:
+    """The mark that the cells demand. With none or both, a cell such as 1.400 is in doubt."""
+    if delimiter != ";" and not any("," in cell for cell in cells):
+        return "."
+    numbers = [number for cell in set(cells) if (number := read_number(cell.strip())) and not number.unit]
+    marks = {"." if np.isnan(each.comma) else "," for each in numbers if np.isnan(each.point + each.comma)}
+    if (
+        not marks
+        and delimiter == ","
+        and not any("," in cell and read_number(cell.strip()) for cell in cells)
+    ):
+        return "."  # the commas are in names
+    return marks.pop() if len(marks) == 1 else None

@@ -2,6 +2,7 @@
 
 import json
 import os
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -32,8 +33,10 @@ NEEDED = {
 def as_dataset(source: Any) -> xr.Dataset:
     """A checked dataset, from itself, its file or a `TrackResult`. A file is not read whole."""
     if isinstance(source, str | os.PathLike):
-        with blame(source):
-            return as_dataset(_open(Path(source)))
+        with blame(source), ExitStack() as on_refusal:
+            dataset = as_dataset(on_refusal.enter_context(_open(Path(source))))
+            on_refusal.pop_all()
+            return dataset
     if is_track_result(source):
         source = source.to_dataset()
     stored = STUDY if STUDY.marks(source) else TRACKING_RESULT

@@ -86,7 +86,11 @@ def matched(known: list[str] | None, given: list[str] | None, columns: int) -> l
 def samples_in_day(series: xr.DataArray) -> float | None:
     """The rows in 24 hours, if the rows are dated."""
     time = series["time"].values
-    if time.dtype.kind != "M" or len(time) < 2 or not (step := np.median(np.diff(time))) > np.timedelta64(0):
+    if (
+        time.dtype.kind != "M"
+        or len(time) < 2
+        or not (step := np.median(np.diff(time))) > np.timedelta64(0, "s")
+    ):
         return None
     return float(np.timedelta64(1, "D") / step)
 
