@@ -79,3 +79,13 @@ def test_empty_sets_and_iteration_limits_are_noted_with_the_rows_that_gave_way(s
     assert text.count("could not all be met") == 1 and "(balance: 1200, line[3]: 7)" in text
     assert "storm, online_gradient C=1, seed 0: at 1,200 samples" in text
     assert "Every run: at 3 samples the solver stopped" in text
+
+
+@pytest.mark.parametrize("amplitude", [0, 1])
+def test_the_plots_open_on_the_end_of_a_run_only_if_the_optimizer_moves_there(amplitude, tmp_path):
+    data = {"source": "waves", "samples": 3000, "amplitude": amplitude}
+    study = tvsim.run_study(
+        "tracking", overrides={"data": data, "methods": [{"algorithm": "online_gradient"}]}
+    )
+    tvsim.write_report(study, tmp_path / "page.html")
+    assert ("The plots open on the end" in (tmp_path / "page.html").read_text("utf-8")) == bool(amplitude)

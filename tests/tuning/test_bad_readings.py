@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tvsim.tuning import track
+from tvsim.tuning import TrackResult, track
 
 TIME = np.arange(1200)[:, None]
 RANDOM = np.random.default_rng(0)
@@ -83,3 +83,10 @@ def test_frequent_switching_is_followed_about_as_closely_as_by_the_samples():
 def test_rare_large_demands_are_averaged_and_not_dropped_or_chased():
     y = 500.0 * (np.random.default_rng(1).random(MEAN.shape) < 0.02)
     assert abs(tracked(y).x - y.cumsum(0) / (TIME + 1))[600:].mean() < 1
+
+
+def test_a_result_can_be_put_together_from_its_first_nine_fields():
+    result = tracked(MEAN + NOISE)
+    again = TrackResult(*list(vars(result).values())[:9])
+    assert again.interval()[0].coverage == pytest.approx(result.interval()[0].coverage, abs=0.01)
+    assert again.to_dataset().x.equals(result.to_dataset().x) and "Excess cost" in str(again)

@@ -67,7 +67,7 @@ class TrackResult:
         Each forecaster's mean weight on the later rows.
     outliers : ndarray
         The rows with a value that was too wild to be believed.
-    details : Details
+    details : Details, optional
         What `interval`, `notes` and `to_dataset` are made from.
     """
 
@@ -80,7 +80,13 @@ class TrackResult:
     innovations: InnovationReport
     weights: dict[str, float]
     outliers: np.ndarray
-    details: Details
+    details: Details = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if self.details is None:  # a result that was put together by hand
+            flags = np.isin(np.arange(len(self.y)), self.outliers)[:, None]
+            history = ErrorHistory(self.filter.problem, self.filter.history.season)
+            object.__setattr__(self, "details", Details(history, self.x.values[0], flags, [], {}))
 
     @property
     def system(self) -> Diagram:

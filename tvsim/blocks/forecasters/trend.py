@@ -89,6 +89,7 @@ class DampedTrend(Forecaster):
             "y_filtered": y_hat + gains * innovation,
             "gain": gains.mean(),
             "innovation": innovation,
+            "surprise": innovation,  # a name by which scripts record it
         }
 
     def advance(

@@ -173,10 +173,20 @@ def _timeline(runs: list[Run], explorer: Explorer) -> Timeline:
             f"The {length:,} samples are {line.note}, so zooming in shows no more; the noisy optimizer shows "
             "single samples. The table uses every sample."
         )
-    if len(line.time) > 2 * FIRST_POINTS:
+    if len(line.time) > 2 * FIRST_POINTS and not _ends_at_rest(
+        runs[0], FIRST_POINTS * length // len(line.time)
+    ):
         ends = line.time[[-FIRST_POINTS, -1]]
         explorer.window = (np.datetime_as_string(ends, "ms") if ends.dtype.kind == "M" else ends).tolist()
     return line
+
+
+def _ends_at_rest(run: Run, samples: int) -> bool:
+    """Whether the optimizer stands still in the last samples, as at night on a feeder, which would show nothing."""
+    if "reference" not in run.shared:
+        return False
+    last = run.shared["reference"].isel(time=slice(-samples, None))
+    return bool((last.max("time") == last.min("time")).all())
 
 
 def _noisy(run: Run, line: Timeline, explorer: Explorer) -> np.ndarray | None:
