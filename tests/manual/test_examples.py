@@ -35,7 +35,14 @@ def output_of(tmp_path, monkeypatch, capsys):
     return run
 
 
-@pytest.mark.parametrize("example", [e for e in EXAMPLES if e != PAPER], ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "example",
+    [
+        pytest.param(path, id=path.stem, marks=pytest.mark.exhaustive if "dask" in path.stem else ())
+        for path in EXAMPLES
+        if path != PAPER
+    ],
+)
 def test_example_computes_what_it_expects(example, output_of):
     comparisons = COMPARISON.findall(output_of(example))
     assert comparisons

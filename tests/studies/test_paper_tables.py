@@ -1,6 +1,7 @@
 """The ride-hailing study on the real month, against a separate NumPy implementation's mean errors."""
 
 import numpy as np
+import pytest
 
 import tvsim
 
@@ -59,6 +60,7 @@ def test_constrained_table(real_data):
     np.testing.assert_allclose(gains, [0.08, 1.0, 0.92, 0.54], atol=0.02)
 
 
+@pytest.mark.exhaustive
 def test_scheduled_gains(real_data):
     study = tvsim.run_study("lpv", data=real_data / "taxi_2019-11_5min.csv")
     assert_feasible_and_within_bounds(study)

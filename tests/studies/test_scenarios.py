@@ -49,7 +49,7 @@ def storm(tmp_path):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=pytest.mark.exhaustive if name == "economic_dispatch" else ())
+        pytest.param(name, marks=pytest.mark.exhaustive if name in ("economic_dispatch", "forecast") else ())
         for name in sorted(set(built_in("scenario")) - {"lpv", "voltage_control"})
     ],
 )

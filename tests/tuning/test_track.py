@@ -251,6 +251,7 @@ def test_mistakes_are_named(arguments, options, message):
         track(*arguments, **options)
 
 
+@pytest.mark.exhaustive
 def test_many_columns_of_real_speeds(real_data):
     result = track("tracking", read_series(real_data / "los_speed.csv")[:600])
     assert result.x.shape == (600, 207)
