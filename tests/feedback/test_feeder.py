@@ -106,3 +106,10 @@ def test_exact_step_with_a_wrong_sensitivity_has_a_third_of_the_classical_violat
     violation = (abs(result.y.values - 1) - 0.05).clip(0).max(axis=1).mean()
     assert violation == pytest.approx(expected, rel=0.06) and violation < 6.4e-6 / 3
     assert (result.x**2).sum("state").mean() / 2 == pytest.approx(0.00127, abs=5e-6)
+
+
+@pytest.mark.parametrize("buses", [[-2.0, 3.0], ["-2.0", "3,0"]])
+def test_a_whole_number_names_a_bus_however_it_is_written(buses):
+    lines = {"bus": buses, "parent": [1, -2], "r_ohm": 1, "x_ohm": [2, 3], "p_mw": 0, "q_mvar": 0}
+    feeder = tvsim.RadialFeeder(lines, kv=10, control=[3])
+    np.testing.assert_allclose(feeder.sensitivity, [[0.02], [0.05]])

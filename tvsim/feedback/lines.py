@@ -79,7 +79,7 @@ def _require_columns(names: Iterable[str]) -> None:
 
 def _label(bus: Any) -> str:
     """The same for 14, 14.0, "14" and "14.0"."""
-    return re.sub(r"^(\d+)[.,]0$", r"\1", str(bus).strip())
+    return re.sub(r"^(-?\d+)[.,]0$", r"\1", str(bus).strip())
 
 
 def _paths(buses: tuple[str, ...], parents: tuple[str, ...]) -> np.ndarray:

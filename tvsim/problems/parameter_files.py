@@ -13,7 +13,7 @@ import numpy as np
 
 from tvsim.documents import MAX_BYTES, Table, blame
 from tvsim.errors import InputError, suggest
-from tvsim.numerals import read_number
+from tvsim.numerals import Number, read_number
 from tvsim.text import decode
 
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt):?", re.IGNORECASE)
@@ -89,11 +89,7 @@ class Sheet:
             has_units = any(
                 cell.strip().strip("-?").lower() not in ("", "n/a", "na", "nan") for cell in units[1:]
             )
-            if (
-                has_units
-                and not any(map(self._is_number, names + units))
-                and any(map(self._is_number, values))
-            ):
+            if has_units and not any(map(_bare_number, names + units)) and any(map(_bare_number, values)):
                 dropped[top + 1] = "units"
             if _TOTAL.fullmatch(self.rows[-1][1][0].strip()):
                 dropped[len(self.rows) - 1] = "a total"
@@ -106,7 +102,7 @@ class Sheet:
             raise InputError("give column for a vector, or columns for a matrix, but not both.")
         keys = wanted.columns if wanted.column is None else [wanted.column]
         by_name = any(isinstance(key, str) for key in keys or [])
-        rows = self.rows[by_name or not all(map(self._is_number, self.first)) :]
+        rows = self.rows[by_name or not all(map(_bare_number, self.first)) :]
         if isinstance(keys, str):
             first, _, last = (
                 (keys, "", keys) if keys in self.first or ":" not in keys else keys.partition(":")
@@ -118,7 +114,7 @@ class Sheet:
             positions = list(range(start, end + 1))
         elif keys is None:
             named = (i for i, name in enumerate(self.first) if name)  # pandas leaves its index unnamed
-            positions = [i for i in named if any(self._is_number(row[i]) for _, row in rows)]
+            positions = [i for i in named if any(_bare_number(row[i]) for _, row in rows)]
         else:
             positions = [self._position(key) for key in keys]
         if not rows or not positions:
@@ -127,11 +123,7 @@ class Sheet:
         for row, column in np.argwhere(~np.isfinite(table))[:1]:
             (line, cells), position = rows[row], positions[column]
             fault = "is not a number"
-            if (
-                not self.decimal
-                and (both := read_number(cells[position].strip()))
-                and abs(both.point - both.comma) > 0
-            ):
+            if not self.decimal and (both := _bare_number(cells[position])) and _is_in_doubt(both):
                 fault = f"may be {both.point:g} or {both.comma:g}. Write it without a mark for thousands, or add a 0"
             raise InputError(
                 f"line {line}, column '{self.first[position]}': {cells[position]!r:.30} {fault}."
@@ -157,22 +149,29 @@ class Sheet:
         if self.decimal == ".":
             with suppress(ValueError):  # the quick way, for large matrices
                 return float(cell)
-        if not (number := read_number(cell.strip())) or number.unit:
+        if not (number := _bare_number(cell)):
             return np.nan
         if self.decimal:
             return number.point if self.decimal == "." else number.comma
-        return np.nan if abs(number.point - number.comma) > 0 else np.fmin(number.point, number.comma)
+        return np.nan if _is_in_doubt(number) else np.fmin(number.point, number.comma)
 
-    def _is_number(self, cell: str) -> bool:
-        number = read_number(cell.strip())
-        return bool(number and not number.unit)
+
+def _bare_number(cell: str) -> Number | None:
+    """A cell's number, unless it has a unit, which a parameter would lose."""
+    number = read_number(cell.strip())
+    return None if number and number.unit else number
+
+
+def _is_in_doubt(number: Number) -> bool:
+    """Whether both decimal marks give it a value, and these differ."""
+    return abs(number.point - number.comma) > 0
 
 
 def _decimal_mark(cells: list[str], delimiter: str) -> str | None:
     """The mark that the cells demand. With none or both, a cell such as 1.400 is in doubt."""
     if delimiter != ";" and not any("," in cell for cell in cells):
         return "."
-    numbers = [number for cell in set(cells) if (number := read_number(cell.strip())) and not number.unit]
+    numbers = filter(None, map(_bare_number, set(cells)))
     marks = {"." if np.isnan(each.comma) else "," for each in numbers if np.isnan(each.point + each.comma)}
     if (
         not marks

@@ -113,9 +113,10 @@ def _smooth_then_solve(problem: Problem, y: np.ndarray, train: int) -> tuple[np.
     level = fit_level(y[:train])
     path = _in_two(Stepper(level), y, train, "y_filtered")
     if problem.n != problem.d or problem.constraints:
-        return problem.solve(path), f"weight {level.gain:.3g}"
-    for rows in stretches(0, len(y)):  # in place, for a long run's memory
-        path[rows] = problem.solve(path[rows])
+        path = problem.solve(path)
+    else:
+        for rows in stretches(0, len(y)):  # in place, for a long run's memory
+            path[rows] = problem.solve(path[rows])
     return path, f"weight {level.gain:.3g}"
 
 
