@@ -2,11 +2,13 @@ import gc
 import io
 import logging
 import os
+import shutil
 import subprocess
 import sys
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from tvsim.cli import main, process
@@ -80,3 +82,42 @@ def run_here(words, folder):
     for stream in streams.values():
         stream.seek(0)
     return subprocess.CompletedProcess(words, status, streams["stdout"].read(), streams["stderr"].read())
+
+
+STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"]
+CORTEX_M4 = ["-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16"]
+
+
+class Toolchain:
+    """Builds C without a warning, and runs programs that read and write raw doubles."""
+
+    SANITIZED = ("-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all")
+
+    def compile(self, compiler, *arguments):
+        if shutil.which(compiler) is None:
+            pytest.skip(f"{compiler} is not installed")
+        target = CORTEX_M4 if compiler.startswith("arm") else []
+        done = subprocess.run(
+            [compiler, *STRICT, *target, *map(str, arguments)], capture_output=True, text=True
+        )
+        assert (done.returncode, done.stderr) == (0, ""), done.stderr[:3000]
+
+    def program(self, sources, compiler="gcc", flags=SANITIZED):
+        executable = sources[0].with_suffix(".out")
+        self.compile(compiler, *flags, *sources, "-o", executable, "-lm")
+
+        def run(rows, *arguments):
+            given = np.asarray(rows, float).tobytes()
+            # The code never allocates, and the search for leaks needs rights that containers lack.
+            options = {"ASAN_OPTIONS": "detect_leaks=0"}
+            line = [executable, *map(str, arguments)]
+            done = subprocess.run(line, input=given, capture_output=True, env=options, timeout=120)
+            assert (done.returncode, done.stderr) == (0, b""), done.stderr.decode()[:3000]
+            return np.frombuffer(done.stdout).reshape(len(rows), -1)
+
+        return run
+
+
+@pytest.fixture(scope="session")
+def toolchain():
+    return Toolchain()

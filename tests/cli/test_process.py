@@ -11,7 +11,7 @@ import pytest
 import tvsim
 from tvsim.cli.stopping import StopRequests
 from tvsim.engine import compiled
-from tvsim.files import KEPT_PROGRAMS
+from tvsim.storage.files import KEPT_PROGRAMS
 from tvsim.tuning import load_filter
 
 posix = pytest.mark.skipif(os.name != "posix", reason="this needs POSIX signals and devices")

@@ -12,7 +12,7 @@ import xarray as xr
 
 from tvsim.data import limits, read_series
 from tvsim.errors import InputError
-from tvsim.text import decode
+from tvsim.storage.text import decode
 
 SAVERS = {
     "t.csv.gz": lambda t, path: t.to_csv(path),

@@ -9,7 +9,7 @@ import scipy.stats
 import xarray as xr
 
 import tvsim
-from tvsim.documents import built_in
+from tvsim.storage.documents import built_in
 from tvsim.studies import truth
 from tvsim.studies.overrides import parse_assignment
 

@@ -10,14 +10,14 @@ import xarray as xr
 
 from tvsim.analysis.certifiable import ContractLoop
 from tvsim.analysis.target import Target, as_rows, estimated_curvature, notes_on_mean
-from tvsim.arrays import row_norms
-from tvsim.checks import as_count
+from tvsim.compiler.arrays import row_norms
 from tvsim.design import CertificateError, Design, certify_gain, residual_shapes
 from tvsim.design.recipes import MEAN_DRIFT
 from tvsim.engine import simulate
 from tvsim.engine.labelled import on_rows_of
 from tvsim.engine.simulation import provenance
 from tvsim.errors import InputError
+from tvsim.errors.checks import as_count
 
 _ROUNDING = 1e-6  # relative to the size of x; the reference is only this exact
 _RANK_TOLERANCE = 1e-10

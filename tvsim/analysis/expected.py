@@ -8,9 +8,9 @@ import numpy as np
 
 from tvsim.analysis.linearization import Linearization, as_sample, linearize
 from tvsim.blocks.block import port_names, role_of
-from tvsim.checks import as_covariance
 from tvsim.engine.wiring import Wiring
 from tvsim.errors import InputError
+from tvsim.errors.checks import as_covariance
 from tvsim.problems import Problem
 
 _FOLLOWS = 1e-6

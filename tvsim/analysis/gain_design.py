@@ -12,7 +12,6 @@ from tvsim.analysis.target import Target, as_rows, estimated_curvature, notes_on
 from tvsim.blocks import as_predictor
 from tvsim.blocks.block import role_of
 from tvsim.blocks.predictors import Predictor
-from tvsim.checks import as_covariance
 from tvsim.design import (
     Design,
     ErrorBounds,
@@ -25,6 +24,7 @@ from tvsim.design import (
 from tvsim.design.recipes import MEAN_DRIFT
 from tvsim.engine.labelled import on_rows_of
 from tvsim.errors import CertificateError, InputError
+from tvsim.errors.checks import as_covariance
 from tvsim.problems import Problem
 from tvsim.solvers import Gradient
 

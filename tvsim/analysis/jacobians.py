@@ -9,8 +9,8 @@ import control
 import jax
 import numpy as np
 
-from tvsim.arrays import Array
 from tvsim.blocks.block import Structure, compile_failure, jacobian, labels, port_names, separate
+from tvsim.compiler.arrays import Array
 from tvsim.engine.adapters import Untraceable, as_block
 from tvsim.errors import InputError
 

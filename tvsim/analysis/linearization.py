@@ -12,10 +12,10 @@ from tvsim.analysis.equilibrium import Equilibrium
 from tvsim.analysis.tangent import Model
 from tvsim.blocks.block import Block, split
 from tvsim.blocks.diagram import optional_ports
-from tvsim.checks import as_floats, as_number
 from tvsim.engine.plan import input_ports
 from tvsim.engine.wiring import Wiring
 from tvsim.errors import InputError, suggest
+from tvsim.errors.checks import as_floats, as_number
 
 log = logging.getLogger("tvsim")
 

@@ -5,10 +5,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from tvsim.arrays import row_norms
 from tvsim.blocks.descent import descend
-from tvsim.checks import as_floats, as_number
+from tvsim.compiler.arrays import row_norms
 from tvsim.errors import InputError
+from tvsim.errors.checks import as_floats, as_number
 from tvsim.problems import Problem
 
 _REFERENCE_TOLERANCE = 1e-6

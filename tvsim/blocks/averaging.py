@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from tvsim.arrays import Array, namespace
 from tvsim.blocks.block import Block, Signals
-from tvsim.checks import as_number
+from tvsim.compiler.arrays import Array, namespace
 from tvsim.errors import InputError
+from tvsim.errors.checks import as_number
 
 
 class Average(Block):

@@ -11,10 +11,10 @@ import control
 import jax
 import numpy as np
 
-from tvsim.arrays import Array, namespace
-from tvsim.checks import as_floats, as_number
-from tvsim.copying import Copyable
+from tvsim.compiler.arrays import Array, namespace
 from tvsim.errors import InputError, suggest
+from tvsim.errors.checks import as_floats, as_number
+from tvsim.storage.copying import Copyable
 
 Shape = tuple[int, ...]
 Signals = dict[str, Array]

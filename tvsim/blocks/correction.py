@@ -4,10 +4,10 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from tvsim.arrays import Array, namespace
 from tvsim.blocks import feasible_set
 from tvsim.blocks.block import Signals
 from tvsim.blocks.descent import Jacobian, Stepping, as_steps, refresh_port
+from tvsim.compiler.arrays import Array, namespace
 from tvsim.errors import InputError
 from tvsim.problems import Problem
 from tvsim.solvers import Solver

@@ -4,11 +4,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from tvsim.arrays import Array, namespace
 from tvsim.blocks.block import Block, Signals
-from tvsim.checks import as_count
+from tvsim.compiler.arrays import Array, namespace
+from tvsim.compiler.loops import when
 from tvsim.errors import InputError
-from tvsim.loops import when
+from tvsim.errors.checks import as_count
 from tvsim.problems import Problem, rowwise
 from tvsim.problems.constraints.projection import dual_size
 from tvsim.problems.instance import Instance

@@ -15,8 +15,8 @@ from tvsim.blocks.algebra import Algebra, optional_ports
 from tvsim.blocks.block import port_names, relabelled
 from tvsim.blocks.miswiring import check_feeds, check_holds
 from tvsim.blocks.sampling import as_state_space, discretized
-from tvsim.copying import Copyable
 from tvsim.errors import InputError, suggest
+from tvsim.storage.copying import Copyable
 
 DATA_INPUTS = ("y", "forecast")
 DENSE_ENTRIES = 1_000_000

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from tvsim.arrays import Array, namespace
+from tvsim.compiler.arrays import Array, namespace
 from tvsim.problems import Problem
 from tvsim.problems.instance import Instance
 

@@ -5,12 +5,12 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tvsim.arrays import Array, matvec, mean_diagonal, namespace, solve_definite
 from tvsim.blocks.block import Block, Signals
 from tvsim.blocks.correction import Correction
 from tvsim.blocks.feasible_set import HINTS, instance, project, set_port
-from tvsim.checks import as_floats, as_number
+from tvsim.compiler.arrays import Array, matvec, mean_diagonal, namespace, solve_definite
 from tvsim.errors import InputError
+from tvsim.errors.checks import as_floats, as_number
 from tvsim.problems import Problem
 
 

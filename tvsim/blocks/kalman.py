@@ -5,11 +5,11 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tvsim.arrays import Array, matmul, matvec, mean_diagonal, namespace, solve_definite
 from tvsim.blocks.block import Block, Signals
 from tvsim.blocks.feasible_set import HINTS, project, set_port
-from tvsim.checks import as_count, as_covariance
-from tvsim.loops import when
+from tvsim.compiler.arrays import Array, matmul, matvec, mean_diagonal, namespace, solve_definite
+from tvsim.compiler.loops import when
+from tvsim.errors.checks import as_count, as_covariance
 from tvsim.problems import Problem
 
 UNDERFLOW = 1e-250  # without noise S shrinks towards zero, and below this counts as zero

@@ -6,13 +6,13 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tvsim.arrays import Array, namespace, solve_definite
 from tvsim.blocks.block import Block, Signals
 from tvsim.blocks.descent import Jacobian, Stepping, as_step_size, as_steps, refresh_port
 from tvsim.blocks.feasible_set import from_last, last_port
 from tvsim.blocks.predictors import MAX_MEMORY, MAX_ORDER
-from tvsim.checks import as_count, as_floats, as_number
+from tvsim.compiler.arrays import Array, namespace, solve_definite
 from tvsim.errors import InputError
+from tvsim.errors.checks import as_count, as_floats, as_number
 from tvsim.problems import Problem
 from tvsim.solvers import Solver
 

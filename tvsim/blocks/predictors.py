@@ -6,10 +6,10 @@ from typing import Any, TypeAlias
 import control
 import numpy as np
 
-from tvsim.arrays import Array, matmul, namespace
 from tvsim.blocks.block import Block, Signals
-from tvsim.checks import as_count
+from tvsim.compiler.arrays import Array, matmul, namespace
 from tvsim.errors import InputError
+from tvsim.errors.checks import as_count
 from tvsim.problems import Problem
 
 MAX_ORDER = 20

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import block_diag
 
-from tvsim.arrays import Array, namespace
-from tvsim.checks import as_number
+from tvsim.compiler.arrays import Array, namespace
 from tvsim.errors import InputError
+from tvsim.errors.checks import as_number
 
 # The Runge-Kutta steps within a period are doubled until the state agrees to this share of its size.
 _TOLERANCE = 1e-10

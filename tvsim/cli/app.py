@@ -10,7 +10,7 @@ import typer
 import tvsim
 from tvsim.cli import catalog, export, process, report, study, track
 from tvsim.errors import DivergenceError, InputError
-from tvsim.files import NO_ROOM
+from tvsim.storage.files import NO_ROOM
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 app.command()(study.run)

@@ -10,7 +10,7 @@ from typing import Any
 
 import platformdirs
 
-from tvsim.files import KEPT_PROGRAMS
+from tvsim.storage.files import KEPT_PROGRAMS
 
 _FAULT = re.compile(r"Error (reading|writing) persistent compilation cache entry for '([\w.-]+)': (.*)")
 

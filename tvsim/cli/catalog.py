@@ -4,9 +4,9 @@ from typing import Annotated, get_args
 
 import typer
 
-from tvsim.documents import Kind, built_in, read_toml
 from tvsim.errors import InputError, suggest
 from tvsim.methods import METHODS
+from tvsim.storage.documents import Kind, built_in, read_toml
 
 
 def list_built_in() -> None:

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from tvsim.cli.process import importing
-from tvsim.files import check_output
+from tvsim.storage.files import check_output
 
 
 def report(
@@ -28,9 +28,9 @@ def report(
         if path is not None:
             check_output(path, suffixes, inputs=[file])
     with importing():
-        from tvsim.documents import blame
         from tvsim.reports import write_report, write_table
         from tvsim.reports.sources import as_dataset
+        from tvsim.storage.documents import blame
 
     with as_dataset(file) as dataset:
         if out is None and table is None:

@@ -9,7 +9,7 @@ from tvsim.cli.process import importing
 from tvsim.cli.progress import progress_bar
 from tvsim.cli.reader_flags import with_reader_flags
 from tvsim.errors import InputError
-from tvsim.files import check_not_read, check_output
+from tvsim.storage.files import check_not_read, check_output
 
 SCENARIO_HELP = "A name from `tvsim list`, a scenario file, or an earlier run's dataset."
 Data = Annotated[

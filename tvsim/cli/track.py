@@ -11,7 +11,7 @@ import typer
 from tvsim.cli.process import importing, note
 from tvsim.cli.reader_flags import with_reader_flags
 from tvsim.errors import InputError
-from tvsim.files import atomic_path, check_output, check_writable
+from tvsim.storage.files import atomic_path, check_output, check_writable
 
 STREAM = Path("-")
 TABLES = [".csv", ".tsv", ".parquet", ".xlsx", ".nc"]
@@ -192,7 +192,7 @@ def _track_file(
 
     from tvsim import tuning as library
     from tvsim.data import format_header, format_row, read_series, write_series
-    from tvsim.documents import blame
+    from tvsim.storage.documents import blame
     from tvsim.tuning.intervals import interval_names, interval_note
 
     series = read_series(data, **reader)

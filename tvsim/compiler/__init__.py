@@ -1,1 +1,1 @@
-"""How JAX is asked for fast native code."""
+"""Code that runs in NumPy and in JAX alike, and how JAX is asked for fast native code."""

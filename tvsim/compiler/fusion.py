@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 
 from tvsim.compiler import hooks
-from tvsim.resources import one_blas_thread
+from tvsim.compiler.threads import one_blas_thread
 
 # Operations that are plain loops in native code. Others (LAPACK, sorts, callbacks) cannot be fused.
 FUSIBLE = frozenset(

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from tvsim.arrays import Array
+from tvsim.compiler.arrays import Array
 
 log = logging.getLogger("tvsim")
 _missing: list[str] = []

@@ -8,7 +8,7 @@ from enum import Enum
 from functools import lru_cache
 
 from tvsim.data.dates import STAMP, compact_format, read_clock_or_stopwatch, read_date
-from tvsim.numerals import read_number
+from tvsim.storage.numerals import read_number
 
 _MARKS = "- -- --- – — − ? . .. ... … : na n/a n.a. nd n.d. n/d n/e nan -nan nat null none <na> \\n missing"
 _SPREADSHEET_ERRORS = "#n/a #nv #div/0! #value! #ref! #num! #name? #null!"

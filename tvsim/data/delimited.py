@@ -20,7 +20,7 @@ from tvsim.data.names import is_given
 from tvsim.data.notes import Notes, counted, quoted
 from tvsim.data.options import ReadOptions, option
 from tvsim.data.table import SAMPLE_ROWS, Block, Row, Table, block_of
-from tvsim.text import WINDOWS, marked_encoding
+from tvsim.storage.text import WINDOWS, marked_encoding
 
 _Chunk = tuple[int, int, str]  # the first line's number, how many lines, and the lines joined
 _CHUNK = 2**21

@@ -15,7 +15,7 @@ from tvsim.data.extent import TableEnd, first_table, settings_beside
 from tvsim.data.notes import Notes, counted, quoted
 from tvsim.data.options import ReadOptions, option
 from tvsim.data.table import Row, check_width
-from tvsim.numerals import read_number
+from tvsim.storage.numerals import read_number
 
 _UNIT = re.compile(
     r"[(\[].*[)\]]|units?|[-%$€]|°.?|deg ?[A-Z]|[kMG]?Wh?|k?[gm]|k?m/[sh]|h?Pa|pp[mb]|UTC|TS|[mµun]?s|m?V|mA"

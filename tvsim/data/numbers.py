@@ -13,7 +13,7 @@ from tvsim.data.cells import MISSING
 from tvsim.data.notes import Notes, counted, listed, quoted
 from tvsim.data.options import ReadOptions, option
 from tvsim.data.table import Column
-from tvsim.numerals import read_number
+from tvsim.storage.numerals import read_number
 
 _USUAL_MARKER = re.compile(r"-?99+(\.9+)?|-?3276[78]|65535|-?\d(\.\d+)?e\+[23]\d")
 # As statistics offices mark a value that is provisional, estimated or revised.

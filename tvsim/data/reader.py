@@ -23,7 +23,7 @@ from tvsim.data.signals import read_records
 from tvsim.data.source import open_table
 from tvsim.data.table import Table
 from tvsim.errors import InputError
-from tvsim.files import PathLike
+from tvsim.storage.files import PathLike
 
 _PROVENANCE = ("origin", "sha256", "synthetic")
 

@@ -17,7 +17,7 @@ from tvsim.data.names import tidy
 from tvsim.data.notes import Notes
 from tvsim.data.zones import zone_name
 from tvsim.errors import InputError
-from tvsim.files import PathLike, atomic_path
+from tvsim.storage.files import PathLike, atomic_path
 
 _PLAIN_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _FORMULA_STARTS = tuple("=+-@＝＋－＠")

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_banded
 
-from tvsim.checks import as_choice, as_nonnegative, as_within
 from tvsim.design import check, display, storage
 from tvsim.design.loop import Loop, Multipliers, error_bound
 from tvsim.design.matrices import Array
 from tvsim.design.recipes import MEAN_DRIFT, RECIPES
 from tvsim.design.schedule import Schedule
-from tvsim.documents import blame
 from tvsim.errors import CertificateError, InputError
-from tvsim.files import PathLike
+from tvsim.errors.checks import as_choice, as_nonnegative, as_within
+from tvsim.storage.documents import blame
+from tvsim.storage.files import PathLike
 
 
 @dataclass(frozen=True, eq=False, repr=False)

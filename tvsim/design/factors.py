@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tvsim.checks import as_count, as_nonnegative, as_positive, as_within
 from tvsim.errors import CertificateError, InputError
+from tvsim.errors.checks import as_count, as_nonnegative, as_positive, as_within
 
 _MOST_STEPS = 10**9
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tvsim.checks import as_nonnegative
 from tvsim.design.matrices import Array, as_matrices
 from tvsim.errors import CertificateError
+from tvsim.errors.checks import as_nonnegative
 
 
 @dataclass(frozen=True, eq=False)

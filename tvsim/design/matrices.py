@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tvsim.checks import as_moderate
 from tvsim.errors import InputError
+from tvsim.errors.checks import as_moderate
 
 Array = NDArray[np.float64]
 

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tvsim.checks import as_moderate
 from tvsim.design.factors import Contraction, ErrorBounds, errors_in_x
 from tvsim.design.matrices import Array
 from tvsim.errors import InputError
+from tvsim.errors.checks import as_moderate
 
 #: Among a design's estimates, this makes its bound one on the time average.
 MEAN_DRIFT = "the mean drift"

@@ -16,12 +16,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tvsim.compiler.threads import one_blas_thread
 from tvsim.design.check import is_curved, peak_load, repair, telling_points
 from tvsim.design.loop import Loop, Multipliers, error_bound
 from tvsim.design.matrices import Array
 from tvsim.design.schedule import Schedule, gain_in_cell
 from tvsim.design.search import least_bound
-from tvsim.resources import one_blas_thread
 
 _SPAN = (-80.0, 80.0)  # of log(ρ²/γ₂²), once the inputs are of order one
 _LARGE = 40  # from this size on, one eigenvector is cheaper than all of them

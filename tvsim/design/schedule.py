@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tvsim.checks import as_moderate, as_within
 from tvsim.design.matrices import Array, as_matrices
 from tvsim.errors import InputError
+from tvsim.errors.checks import as_moderate, as_within
 
 MOST_CELLS = 1024
 

@@ -5,10 +5,10 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from tvsim.checks import as_nonnegative
 from tvsim.design.loop import Multipliers, make_loop
 from tvsim.design.schedule import Schedule, as_schedule
-from tvsim.stored import Format
+from tvsim.errors.checks import as_nonnegative
+from tvsim.storage.formats import Format
 
 FORMAT = Format("tvsim design", "tvsim design", "Design.save or Design.to_dict", keys=("format", "version"))
 _SHAPES = ("Q0", "Q1", "R0", "R1")

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from tvsim.checks import as_choice, as_count, as_moderate, as_nonnegative, as_within
 from tvsim.design import reduction, sdp
 from tvsim.design.certificate import Design
 from tvsim.design.check import repair
@@ -15,6 +14,7 @@ from tvsim.design.matrices import Array, as_matrices
 from tvsim.design.recipes import RECIPES
 from tvsim.design.schedule import MOST_CELLS, Schedule, as_schedule
 from tvsim.errors import CertificateError, InputError
+from tvsim.errors.checks import as_choice, as_count, as_moderate, as_nonnegative, as_within
 
 _SMALL_REPAIR = 1e-4
 _MOST_GRID_POINTS = 200

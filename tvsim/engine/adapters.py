@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from tvsim.arrays import Array, namespace
 from tvsim.blocks.block import Block, Signals, split
 from tvsim.blocks.diagram import initial_state
-from tvsim.copying import Copyable
+from tvsim.compiler.arrays import Array, namespace
 from tvsim.engine.banded import Banded
 from tvsim.engine.dependence import dependence
 from tvsim.engine.plan import vector_ports
 from tvsim.engine.wiring import Wiring
+from tvsim.storage.copying import Copyable
 
 REMEDY = "write it without side effects, in jax.numpy for numpy and math, and with jnp.where for an if"
 _MOST_REMEMBERED = 10_000  # entries

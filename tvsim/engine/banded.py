@@ -7,7 +7,7 @@ from typing import Self
 import jax
 import numpy as np
 
-from tvsim.arrays import Array, matvec, namespace
+from tvsim.compiler.arrays import Array, matvec, namespace
 
 # Past this share of its columns, shifting a vector once for each diagonal costs more than a dense product.
 _SPARSE_SHARE = 0.25

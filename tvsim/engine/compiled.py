@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tvsim.arrays import Array
 from tvsim.blocks.block import Block, Signals, Structure, join, separate, split
 from tvsim.compiler import hooks
+from tvsim.compiler.arrays import Array
 from tvsim.compiler.fusion import Executable, compile_fused, touch
 from tvsim.engine import kept
 from tvsim.engine.plan import Plan, make_plan

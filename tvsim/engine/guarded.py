@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from tvsim import codegen
-from tvsim.arrays import Array
 from tvsim.blocks.block import Block, Shape, Signals, compile_failure, join, separate, split
+from tvsim.compiler.arrays import Array
 from tvsim.engine.adapters import Untraceable
 from tvsim.engine.compiled import CompiledRunner
 from tvsim.engine.runners import Runner

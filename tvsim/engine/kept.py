@@ -20,8 +20,8 @@ import numpy as np
 import sympy
 
 from tvsim.compiler import hooks
-from tvsim.files import KEPT_PROGRAMS, atomic_path
 from tvsim.problems import Problem
+from tvsim.storage.files import KEPT_PROGRAMS, atomic_path
 
 
 def place_of(*description: Any) -> Path | None:

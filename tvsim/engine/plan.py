@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from tvsim.arrays import Array, namespace
 from tvsim.blocks.block import Block, Shape, Signals, port_names
+from tvsim.compiler.arrays import Array, namespace
 from tvsim.engine.banded import Banded
 from tvsim.engine.wiring import Wiring
 from tvsim.errors import InputError, suggest

@@ -10,13 +10,14 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from tvsim.blocks.block import port_names
+from tvsim.compiler.threads import cores
 from tvsim.engine import tally
 from tvsim.engine.labelled import as_array, read_inputs
 from tvsim.engine.stepper import Stepper
 from tvsim.engine.wiring import Wiring
 from tvsim.errors import InputError
+from tvsim.errors.memory import require_memory
 from tvsim.problems import Problem
-from tvsim.resources import cores, require_memory
 
 # The built-in blocks' signals that have an entry for each entry of the decision.
 IN_UNITS_OF_X = {"x", "w", "u", "K", "S", "F", "H"}

@@ -12,14 +12,14 @@ from numpy.typing import ArrayLike
 from tvsim.blocks.block import Block, Signals
 from tvsim.blocks.diagram import optional_ports
 from tvsim.blocks.prediction import as_start
-from tvsim.checks import as_choice, as_floats
-from tvsim.copying import Copyable
 from tvsim.engine.labelled import LABELLED, Feed
 from tvsim.engine.plan import input_ports
 from tvsim.engine.runners import choose_runner, fallback
 from tvsim.engine.tally import Tally
 from tvsim.engine.wiring import Wiring
 from tvsim.errors import DivergenceError, InputError, suggest
+from tvsim.errors.checks import as_choice, as_floats
+from tvsim.storage.copying import Copyable
 
 if TYPE_CHECKING:
     from tvsim.engine.guarded import GuardedStep

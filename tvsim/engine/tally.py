@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tvsim.arrays import Array, namespace
 from tvsim.blocks.block import Signals, port_names
 from tvsim.blocks.feasible_set import rows_in
+from tvsim.compiler.arrays import Array, namespace
 from tvsim.engine.wiring import Wiring
 
 

@@ -13,8 +13,8 @@ from scipy import sparse
 from tvsim.blocks.block import labels, port_names
 from tvsim.blocks.diagram import initial_state, unique_names
 from tvsim.blocks.sampling import as_state_space
-from tvsim.copying import Copyable
 from tvsim.errors import InputError, suggest
+from tvsim.storage.copying import Copyable
 
 _MOST_REMEMBERED = 50_000  # links
 

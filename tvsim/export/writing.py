@@ -17,8 +17,8 @@ from tvsim.engine.guarded import FAILURES, Layout, size, spans
 from tvsim.errors import InputError
 from tvsim.export.names import as_name, identifier, macro_names
 from tvsim.export.self_test import TOLERANCE, self_test
-from tvsim.files import PathLike, atomic_path
 from tvsim.problems import Problem
+from tvsim.storage.files import PathLike, atomic_path
 from tvsim.tuning import TunedFilter
 
 _COUNTS = {

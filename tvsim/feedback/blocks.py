@@ -4,8 +4,8 @@ from math import comb
 
 import numpy as np
 
-from tvsim.arrays import Array, namespace
 from tvsim.blocks.block import Block, Signals
+from tvsim.compiler.arrays import Array, namespace
 
 
 class Delay(Block):

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tvsim.arrays import Array, matmul, namespace
 from tvsim.blocks.block import Block, Signals
-from tvsim.checks import as_floats, as_number
+from tvsim.compiler.arrays import Array, matmul, namespace
+from tvsim.compiler.loops import loop
 from tvsim.errors import InputError
+from tvsim.errors.checks import as_floats, as_number
 from tvsim.feedback.lines import Lines
-from tvsim.loops import loop
 
 _TOLERANCE = 1e-10  # on the last change of a voltage, in p.u.
 _MOST_SWEEPS = 500

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from tvsim.checks import as_floats
-from tvsim.documents import blame
 from tvsim.errors import InputError, suggest
+from tvsim.errors.checks import as_floats
 from tvsim.problems.parameter_files import Columns, Sheet
+from tvsim.storage.documents import blame
 
 COLUMNS = ("bus", "parent", "r_ohm", "x_ohm", "p_mw", "q_mvar")
 MAX_BUSES = 2_000  # the power flow keeps dense matrices

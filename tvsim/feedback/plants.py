@@ -7,12 +7,12 @@ from typing import Any, NamedTuple, Self
 import control
 import numpy as np
 
-from tvsim.arrays import Array, namespace
 from tvsim.blocks.block import Block, labels
 from tvsim.blocks.diagram import initial_state
 from tvsim.blocks.sampling import as_state_space, discretized
-from tvsim.checks import as_count, as_floats
+from tvsim.compiler.arrays import Array, namespace
 from tvsim.errors import InputError
+from tvsim.errors.checks import as_count, as_floats
 from tvsim.feedback.blocks import Delay
 
 MAX_DELAY = 100_000

@@ -8,9 +8,9 @@ from tvsim.blocks.algebra import optional_ports
 from tvsim.blocks.block import port_names
 from tvsim.blocks.diagram import Diagram, interconnect
 from tvsim.blocks.predictors import MAX_ORDER
-from tvsim.checks import as_count
 from tvsim.engine.wiring import Wiring
 from tvsim.errors import InputError
+from tvsim.errors.checks import as_count
 from tvsim.feedback.blocks import DisturbanceEstimate, Lead, OutputDisturbance, Sensor
 from tvsim.feedback.plants import Plant
 

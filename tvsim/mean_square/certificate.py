@@ -11,9 +11,9 @@ import numpy as np
 
 from tvsim.design.display import as_html, as_text
 from tvsim.errors import CertificateError
-from tvsim.files import PathLike
 from tvsim.mean_square.proof import Lure, Proof
-from tvsim.stored import Format
+from tvsim.storage.files import PathLike
+from tvsim.storage.formats import Format
 
 FORMAT = Format("mean-square certificate", "tvsim-certificate", "`Certificate.save`")
 CAUSES = ("noise", "drift", "bias")

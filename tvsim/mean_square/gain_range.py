@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tvsim.blocks import Correction, KalmanGain, Prediction, ScheduledGain
-from tvsim.checks import as_moderate
 from tvsim.errors import CertificateError, InputError
+from tvsim.errors.checks import as_moderate
 from tvsim.mean_square.closing import too_large
 from tvsim.mean_square.kalman_range import Ball, kalman_range
 from tvsim.mean_square.slopes import Slopes

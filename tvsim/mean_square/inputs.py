@@ -7,10 +7,10 @@ import numpy as np
 
 from tvsim.analysis.target import as_rows
 from tvsim.blocks.algebra import optional_ports
-from tvsim.checks import as_covariance, as_moderate, as_nonnegative, as_within
 from tvsim.engine.plan import input_ports
 from tvsim.engine.wiring import Wiring
 from tvsim.errors import InputError, suggest
+from tvsim.errors.checks import as_covariance, as_moderate, as_nonnegative, as_within
 
 FORECAST = "forecast"
 _ASPECTS = ("mean", "covariance", "samples")

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
 
-from tvsim.arrays import Array
 from tvsim.blocks import KalmanGain, ScheduledGain, StaticGain
 from tvsim.blocks.block import Block, Signals, Structure
+from tvsim.compiler.arrays import Array
 from tvsim.engine.plan import Plan
 from tvsim.errors import CertificateError, InputError
 from tvsim.problems import Problem

@@ -13,8 +13,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
-from tvsim.arrays import traced_solve
 from tvsim.blocks.block import separate, split
+from tvsim.compiler.arrays import traced_solve
 from tvsim.engine.adapters import Untraceable, as_blocks
 from tvsim.engine.plan import Plan, make_plan
 from tvsim.engine.wiring import Wiring

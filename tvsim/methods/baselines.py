@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 from pydantic import Field
 
-from tvsim.documents import Positive
 from tvsim.methods.method import Corrects, Gain, Method, PredictsAndCorrects
+from tvsim.storage.documents import Positive
 
 if TYPE_CHECKING:
     from tvsim.methods.recipe import Recipe

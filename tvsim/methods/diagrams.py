@@ -16,9 +16,9 @@ from tvsim.blocks.gains import ChangeRate, ScheduledGain, StaticGain, is_schedul
 from tvsim.blocks.kalman import KalmanGain
 from tvsim.blocks.prediction import Prediction, TaylorPrediction, WindowedPrediction
 from tvsim.blocks.predictors import Extrapolation, History, Predictor, as_predictor
-from tvsim.checks import as_number
 from tvsim.design.factors import step_contraction
 from tvsim.errors import InputError
+from tvsim.errors.checks import as_number
 from tvsim.methods.parameters import with_parameters
 from tvsim.problems import Problem
 from tvsim.problems.rowwise import NEWTON_STEPS

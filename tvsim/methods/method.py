@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, NamedTuple
 
 from pydantic import Field
 
-from tvsim.documents import Positive, Table
+from tvsim.storage.documents import Positive, Table
 
 if TYPE_CHECKING:
     from tvsim.analysis.calibration import Steps

@@ -5,8 +5,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from tvsim.checks import as_number
 from tvsim.errors import InputError
+from tvsim.errors.checks import as_number
 from tvsim.problems.regularizers import Regularizer
 from tvsim.problems.smooth import SmoothCost
 

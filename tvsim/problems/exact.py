@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tvsim.arrays import Array
+from tvsim.compiler.arrays import Array
 from tvsim.errors import InputError
 from tvsim.problems.curvature import Curvature
 from tvsim.problems.regularizers import Regularizer, Unregularized

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from tvsim.arrays import Array, namespace
-from tvsim.loops import when
+from tvsim.compiler.arrays import Array, namespace
+from tvsim.compiler.loops import when
 from tvsim.problems.constraints import Constraints
 from tvsim.problems.constraints.polyhedron import Limits, Polyhedron
 from tvsim.problems.constraints.projection import Metric, Search, constrained_prox, dual_size, split_duals

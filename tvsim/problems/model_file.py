@@ -8,10 +8,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from tvsim.checks import as_count, as_floats, as_number
-from tvsim.documents import Table, blame, locate, read_toml
 from tvsim.errors import InputError, suggest
-from tvsim.files import PathLike
+from tvsim.errors.checks import as_count, as_floats, as_number
 from tvsim.problems import regularizers
 from tvsim.problems.constraints.rows import labelled
 from tvsim.problems.curvature import check_declared
@@ -20,6 +18,8 @@ from tvsim.problems.problem import Problem
 from tvsim.problems.regularizers import Regularizer
 from tvsim.problems.statement import Statement, as_sensitivity
 from tvsim.problems.symbolic.parser import MAX_SIZE, parse_constant
+from tvsim.storage.documents import Table, blame, locate, read_toml
+from tvsim.storage.files import PathLike
 
 KEYS_TO_OVERRIDE = ("n", "d", "mu", "L", "cost", "regularizer")
 # A parameter may have one of these names too, and an override then means the parameter.

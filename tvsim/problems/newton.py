@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tvsim.arrays import Array, inverse_factor, matmul, matvec, namespace, norm, solve_definite
-from tvsim.loops import frozen, loop, tangent_only
+from tvsim.compiler.arrays import Array, inverse_factor, matmul, matvec, namespace, norm, solve_definite
+from tvsim.compiler.loops import frozen, loop, tangent_only
 from tvsim.problems.active_set.line_search import line_search
 from tvsim.problems.constraints.projection import Metric, Search
 from tvsim.problems.instance import Instance

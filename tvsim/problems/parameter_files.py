@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from tvsim.documents import MAX_BYTES, Table, blame
 from tvsim.errors import InputError, suggest
-from tvsim.numerals import Number, read_number
-from tvsim.text import decode
+from tvsim.storage.documents import MAX_BYTES, Table, blame
+from tvsim.storage.numerals import Number, read_number
+from tvsim.storage.text import decode
 
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt):?", re.IGNORECASE)
 

@@ -12,7 +12,6 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
-from tvsim.documents import blame
 from tvsim.errors import InputError
 from tvsim.problems import curvature, regularizers
 from tvsim.problems.constraints.polyhedron import Polyhedron
@@ -25,6 +24,7 @@ from tvsim.problems.statement import Statement, as_sensitivity
 from tvsim.problems.symbolic.cost import SymbolicCost
 from tvsim.problems.symbolic.printer import cost_text
 from tvsim.problems.symbolic.vectorize import vectorize
+from tvsim.storage.documents import blame
 
 
 class Problem(Solvable):

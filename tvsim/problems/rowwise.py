@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from tvsim.arrays import Array, namespace
+from tvsim.compiler.arrays import Array, namespace
 from tvsim.compiler.fusion import Executable, compile_fused
 from tvsim.problems.constraints.projection import dual_size
 from tvsim.problems.instance import Instance, Terms

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import sympy
 
-from tvsim.arrays import Array, compact, namespace
+from tvsim.compiler.arrays import Array, compact, namespace
 from tvsim.errors import InputError
 from tvsim.problems.symbolic.cost import SymbolicCost
 

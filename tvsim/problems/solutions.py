@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tvsim.checks import as_floats
 from tvsim.errors import InputError
+from tvsim.errors.checks import as_floats
 from tvsim.problems import exact, rowwise
 from tvsim.problems.curvature import Curvature
 from tvsim.problems.instance import Terms

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tvsim.checks import as_count, as_floats
-from tvsim.documents import blame
 from tvsim.errors import InputError
+from tvsim.errors.checks import as_count, as_floats
 from tvsim.problems.constraints.rows import Constraints, labelled
 from tvsim.problems.symbolic.cost import SymbolicCost
 from tvsim.problems.symbolic.graph import Graph
 from tvsim.problems.symbolic.parser import MAX_SIZE, Vector, parse_cost
+from tvsim.storage.documents import blame
 
 
 class Statement(NamedTuple):

@@ -10,11 +10,11 @@ import xarray as xr
 
 from tvsim.data import safe_cell
 from tvsim.errors import InputError, suggest
-from tvsim.files import PathLike, atomic_path, check_output
 from tvsim.reports.bounds import MEAN_SQUARE, lacking, requests
 from tvsim.reports.sources import as_dataset, is_study, is_synthetic, track_scores
 from tvsim.reports.table import BOLD, Entry, result_table
 from tvsim.reports.words import notes_on
+from tvsim.storage.files import PathLike, atomic_path, check_output
 from tvsim.studies.ranking import COLUMNS, summarize
 
 WIDTH = 110

@@ -9,11 +9,11 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from tvsim.documents import blame
 from tvsim.errors import InputError
 from tvsim.methods.baselines import SolveEachSample
 from tvsim.methods.filters import Tuned
-from tvsim.stored import STUDY, TRACKING_RESULT
+from tvsim.storage.documents import blame
+from tvsim.storage.formats import STUDY, TRACKING_RESULT
 from tvsim.studies.dataset import CELL
 from tvsim.studies.ranking import with_all_dimensions
 

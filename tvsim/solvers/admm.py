@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from tvsim.arrays import Array, inverse_factor, matvec
-from tvsim.checks import as_number
+from tvsim.compiler.arrays import Array, inverse_factor, matvec
+from tvsim.errors.checks import as_number
 from tvsim.problems import Problem
 from tvsim.problems.instance import Instance
 from tvsim.solvers.base import Iterate, Solver

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
-from tvsim.arrays import Array, namespace, repeat
-from tvsim.checks import as_count
+from tvsim.compiler.arrays import Array, namespace, repeat
+from tvsim.errors.checks import as_count
 from tvsim.problems import Problem
 from tvsim.problems.instance import Instance
 

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from tvsim.arrays import Array, namespace
-from tvsim.checks import as_number
+from tvsim.compiler.arrays import Array, namespace
 from tvsim.errors import InputError
+from tvsim.errors.checks import as_number
 from tvsim.problems import Problem
 from tvsim.problems.instance import Instance
 from tvsim.solvers.base import Iterate, Solver

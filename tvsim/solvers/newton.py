@@ -2,7 +2,7 @@
 
 import logging
 
-from tvsim.arrays import Array
+from tvsim.compiler.arrays import Array
 from tvsim.problems import Problem
 from tvsim.problems.instance import Instance
 from tvsim.problems.newton import newton_steps

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from tvsim.analysis.certified_run import certify_run
-from tvsim.arrays import row_norms
 from tvsim.blocks.block import role_of
+from tvsim.compiler.arrays import row_norms
 from tvsim.design import CertificateError
 from tvsim.engine import Stepper
 from tvsim.errors import DivergenceError

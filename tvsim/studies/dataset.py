@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from tvsim.files import PathLike, atomic_path
-from tvsim.stored import STUDY
+from tvsim.storage.files import PathLike, atomic_path
+from tvsim.storage.formats import STUDY
 from tvsim.studies.cell import LARGEST_CERTIFIED, LARGEST_STORED_GAIN
 from tvsim.studies.study import Piece, Study, Unit
 

@@ -10,8 +10,8 @@ import xarray as xr
 
 from tvsim.design import Design
 from tvsim.errors import InputError
-from tvsim.files import PathLike
 from tvsim.methods import METHODS
+from tvsim.storage.files import PathLike
 from tvsim.studies.scenario import Scenario
 from tvsim.studies.sweep import run_study
 

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from tvsim.errors import InputError
-from tvsim.resources import require_memory
+from tvsim.errors.memory import require_memory
 
 
 def interpolated(series: xr.DataArray, step: str | float, most: int | None) -> xr.DataArray:

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tvsim.arrays import row_norms
 from tvsim.blocks import Diagram
+from tvsim.compiler.arrays import row_norms
 from tvsim.design import CertificateError
 from tvsim.engine import Stepper
 from tvsim.engine.tally import attributes

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from tvsim.errors import InputError
-from tvsim.files import atomic_path
+from tvsim.storage.files import atomic_path
 from tvsim.studies.study import Piece, Unit
 
 log = logging.getLogger("tvsim")

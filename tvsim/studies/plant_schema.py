@@ -4,7 +4,7 @@ from typing import Any, Self
 
 from pydantic import Field, model_validator
 
-from tvsim.documents import Positive, Table
+from tvsim.storage.documents import Positive, Table
 
 Matrix = float | list[float] | list[list[float]]
 #: Coefficients from the highest power down; for several channels, one list for each output and input.

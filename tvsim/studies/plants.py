@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tvsim.checks import as_floats
-from tvsim.documents import blame
 from tvsim.errors import InputError
+from tvsim.errors.checks import as_floats
 from tvsim.feedback.feeder import RadialFeeder
 from tvsim.feedback.lines import COLUMNS, read_lines
 from tvsim.feedback.plants import Plant, as_system, steady_gain
 from tvsim.problems import Problem
 from tvsim.problems.model_file import Model
+from tvsim.storage.documents import blame
 from tvsim.studies import synthetic
 from tvsim.studies.plant_schema import PlantTable
 from tvsim.studies.schema import Regime, ScenarioTable

@@ -14,12 +14,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from tvsim.documents import blame, locate, read_toml
 from tvsim.errors import InputError, suggest
-from tvsim.files import PathLike
 from tvsim.methods import Method, parse_method
 from tvsim.problems.model_file import Model, ModelTable
-from tvsim.stored import STUDY
+from tvsim.storage.documents import blame, locate, read_toml
+from tvsim.storage.files import PathLike
+from tvsim.storage.formats import STUDY
 from tvsim.studies.overrides import assign
 from tvsim.studies.plants import with_lines_read
 from tvsim.studies.schema import Regime, ScenarioTable

@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from tvsim.data.options import ReadOptions
-from tvsim.documents import Positive, Table
 from tvsim.errors import InputError
+from tvsim.storage.documents import Positive, Table
 from tvsim.studies.plant_schema import PlantTable
 
 MAX_SAMPLES = 10**9

@@ -18,12 +18,12 @@ import pandas as pd
 import xarray as xr
 
 from tvsim.data import read_series
-from tvsim.documents import blame
 from tvsim.engine import Stepper
 from tvsim.errors import InputError
-from tvsim.files import PathLike
+from tvsim.errors.memory import require_memory
 from tvsim.problems import Problem
-from tvsim.resources import require_memory
+from tvsim.storage.documents import blame
+from tvsim.storage.files import PathLike
 from tvsim.studies import synthetic
 from tvsim.studies.cell import run_cell
 from tvsim.studies.interpolation import interpolated

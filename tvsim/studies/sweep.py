@@ -9,10 +9,10 @@ from typing import Any
 
 import xarray as xr
 
-from tvsim.checks import as_count
 from tvsim.errors import InputError
-from tvsim.files import PathLike, check_not_read, check_writable
-from tvsim.resources import require_memory
+from tvsim.errors.checks import as_count
+from tvsim.errors.memory import require_memory
+from tvsim.storage.files import PathLike, check_not_read, check_writable
 from tvsim.studies.dataset import Layout, open_study
 from tvsim.studies.pieces import PieceStore
 from tvsim.studies.scenario import Scenario

@@ -12,8 +12,9 @@ from itertools import islice
 from queue import Empty, SimpleQueue
 from typing import Any
 
+from tvsim.compiler.threads import cores, one_blas_thread
 from tvsim.errors import InputError
-from tvsim.resources import cores, free_memory, one_blas_thread
+from tvsim.errors.memory import free_memory
 from tvsim.studies.study import Piece, Study, Unit
 
 CONNECTION_SECONDS, PATIENCE_SECONDS = 10, 5

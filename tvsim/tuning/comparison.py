@@ -9,9 +9,9 @@ import xarray as xr
 
 from tvsim.engine import Stepper
 from tvsim.errors import DivergenceError, InputError
+from tvsim.errors.memory import return_freed_memory
 from tvsim.methods.baselines import OnlineGradient, SmoothThenSolve, SolveEachSample
 from tvsim.problems import Problem
-from tvsim.resources import return_freed_memory
 from tvsim.tuning.forecasting import fit_level
 from tvsim.tuning.scoring import MOST_ROWS, Scorer, held, mean_of, standard_error, stretches
 from tvsim.tuning.training import TrainingRows

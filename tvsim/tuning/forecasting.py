@@ -10,9 +10,9 @@ import numpy as np
 from tvsim.blocks import Block
 from tvsim.blocks.forecasters import DampedTrend, Forecaster, Level, Mixture, PeriodicKernel
 from tvsim.blocks.forecasters.trend import trend_bank
-from tvsim.checks import as_floats
 from tvsim.engine import Stepper
 from tvsim.errors import InputError, suggest
+from tvsim.errors.checks import as_floats
 from tvsim.tuning.periods import find_periods, with_calendar
 from tvsim.tuning.preprocessing import factor_axes, interpolated, noise_scale, without_outliers
 from tvsim.tuning.profiles import fit_profiles

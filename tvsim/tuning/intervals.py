@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tvsim.arrays import Array
-from tvsim.checks import as_number
+from tvsim.compiler.arrays import Array
 from tvsim.errors import DivergenceError, InputError
+from tvsim.errors.checks import as_number
 from tvsim.problems import Problem
 from tvsim.tuning.scoring import held
 

@@ -15,7 +15,7 @@ from tvsim.blocks import Diagram
 from tvsim.blocks.forecasters.outliers import OUTLIER
 from tvsim.engine.tally import Tally, attributes
 from tvsim.errors import InputError
-from tvsim.stored import TRACKING_RESULT
+from tvsim.storage.formats import TRACKING_RESULT
 from tvsim.tuning.comparison import stronger_rival
 from tvsim.tuning.innovations import InnovationReport
 from tvsim.tuning.intervals import ErrorHistory

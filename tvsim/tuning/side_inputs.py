@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from tvsim.blocks.forecasters.known_noise import KnownNoise
-from tvsim.documents import blame
 from tvsim.errors import InputError, suggest
+from tvsim.storage.documents import blame
 from tvsim.tuning.samples import as_row, as_sample, as_series, signal_names
 
 MOST_REGRESSORS = 32

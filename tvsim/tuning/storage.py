@@ -16,12 +16,12 @@ from tvsim.blocks.forecasters import (
 )
 from tvsim.blocks.forecasters.cascade import Cascade
 from tvsim.blocks.forecasters.known_noise import KnownNoise
-from tvsim.documents import Table
 from tvsim.errors import InputError
 from tvsim.methods.recipe import Recipe
 from tvsim.methods.table import tunable_named
 from tvsim.problems import Problem
-from tvsim.stored import Format
+from tvsim.storage.documents import Table
+from tvsim.storage.formats import Format
 from tvsim.tuning.innovations import InnovationReport
 
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 from tvsim.blocks.block import Signals
 from tvsim.errors import InputError
-from tvsim.resources import return_freed_memory
+from tvsim.errors.memory import return_freed_memory
 from tvsim.tuning.comparison import compare
 from tvsim.tuning.innovations import report_on
 from tvsim.tuning.intervals import ErrorHistory

@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from tvsim.blocks import Diagram
 from tvsim.data.notes import Notes
 from tvsim.data.spacing import Spacing
-from tvsim.documents import blame
 from tvsim.engine import Stepper
 from tvsim.engine.tally import Tally
 from tvsim.errors import InputError
-from tvsim.files import PathLike
 from tvsim.methods.recipe import Recipe, run
 from tvsim.problems import Problem
+from tvsim.storage.documents import blame
+from tvsim.storage.files import PathLike
 from tvsim.tuning.clock import Clock
 from tvsim.tuning.findings import Findings, choices_of, described, estimated_certificate
 from tvsim.tuning.innovations import InnovationReport

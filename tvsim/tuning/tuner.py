@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from tvsim.blocks import Block
-from tvsim.checks import as_choice
 from tvsim.errors import InputError, suggest
+from tvsim.errors.checks import as_choice
 from tvsim.methods.recipe import Recipe
 from tvsim.methods.table import tunable_named
 from tvsim.solvers import SOLVERS

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tvsim.arrays import Array, matmul, matvec
 from tvsim.blocks.block import Block
-from tvsim.checks import as_count, as_floats, as_number
+from tvsim.compiler.arrays import Array, matmul, matvec
 from tvsim.errors import InputError
+from tvsim.errors.checks import as_count, as_floats, as_number
 
 MAX_SIGNALS = 20_000
 _TAIL = 11  # Student's degrees of freedom in the reported likelihood

@@ -7,14 +7,14 @@ import numpy as np
 from jax.lax import stop_gradient
 from numpy.typing import ArrayLike
 
-from tvsim.arrays import Array, namespace
 from tvsim.blocks.block import Block, Signals, join, split
 from tvsim.blocks.forecasters.base import Forecaster, student_likelihood
 from tvsim.blocks.forecasters.mixture import Mixture
 from tvsim.blocks.forecasters.regression import Lags, Regressors, blank_fit, predicted, refitted
 from tvsim.blocks.forecasters.screen import Screen
 from tvsim.blocks.forecasters.weighing import weights_from, with_errors
-from tvsim.checks import as_floats
+from tvsim.compiler.arrays import Array, namespace
+from tvsim.errors.checks import as_floats
 
 _COUNT_SHIFT = 3 / 8  # Anscombe's
 _FAR = 4  # standard deviations

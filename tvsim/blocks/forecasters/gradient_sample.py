@@ -4,11 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tvsim.arrays import Array, matvec
 from tvsim.blocks.block import Block, Signals
 from tvsim.blocks.prediction import as_start
-from tvsim.checks import as_floats, as_number
+from tvsim.compiler.arrays import Array, matvec
 from tvsim.errors import InputError
+from tvsim.errors.checks import as_floats, as_number
 from tvsim.problems import Problem
 
 _STIFFNESS_GAIN = 0.04

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tvsim.arrays import Array
 from tvsim.blocks.block import Block, Signals
-from tvsim.checks import as_floats
+from tvsim.compiler.arrays import Array
+from tvsim.errors.checks import as_floats
 
 _GAINS = np.array([[0.1], [0.01]])
 _SUDDEN = 9.0  # three deviations of the noise, squared

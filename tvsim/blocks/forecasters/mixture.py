@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tvsim.arrays import Array, matvec
 from tvsim.blocks.block import Block, Signals, join, split
 from tvsim.blocks.forecasters.base import Factors, Forecaster, as_share, as_signals, student_likelihood
 from tvsim.blocks.forecasters.outliers import blank_memory, screen
 from tvsim.blocks.forecasters.trend import Trend, trend_bank
-from tvsim.checks import as_floats
+from tvsim.compiler.arrays import Array, matvec
 from tvsim.errors import InputError
+from tvsim.errors.checks import as_floats
 
 # Squared errors judge the candidates, since only they are least at the mean. An innovation whose square is this
 # many variances counts for half, so that one wild sample does not overturn the weights.

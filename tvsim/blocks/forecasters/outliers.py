@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from tvsim.arrays import Array
+from tvsim.compiler.arrays import Array
 
 #: An innovation is cut to so many standard deviations, unless the one before it lay beyond on the same side.
 OUTLIER = 20

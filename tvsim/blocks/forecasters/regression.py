@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tvsim.arrays import Array, matmul
 from tvsim.blocks.block import Signals
+from tvsim.compiler.arrays import Array, matmul
 
 _PENALTY = 30.0
 _DRIFT = 3e-6  # the share of its prior variance by which a coefficient may move in a sample

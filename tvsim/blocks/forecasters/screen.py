@@ -4,8 +4,8 @@ from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 
-from tvsim.arrays import Array
 from tvsim.blocks.forecasters.outliers import OUTLIER, TRUST_KEPT, is_credible
+from tvsim.compiler.arrays import Array
 
 #: After so many wild rows that are not mere repeats, the new level is learnt from.
 PROBATION = 12

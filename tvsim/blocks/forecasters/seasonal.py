@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tvsim.arrays import Array
 from tvsim.blocks.block import Signals
 from tvsim.blocks.forecasters.base import Factors, Forecaster, as_share, as_signals
-from tvsim.checks import as_floats
+from tvsim.compiler.arrays import Array
 from tvsim.errors import InputError
+from tvsim.errors.checks import as_floats
 
 
 class SeasonalProfile(Forecaster):

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from tvsim.arrays import Array
 from tvsim.blocks.block import Signals
 from tvsim.blocks.forecasters.base import Forecaster, as_share, as_signals
+from tvsim.compiler.arrays import Array
 
 # From a memory of a thousand samples to almost none.
 _GAINS = (0.001, 0.005, 0.02, 0.055, 0.12, 0.22, 0.36, 0.55, 0.75, 0.92)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from tvsim.arrays import Array
+from tvsim.compiler.arrays import Array
 
 _KEPT = 0.9995
 _MOST = 30.0

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tvsim.arrays import Array
 from tvsim.blocks.block import Signals
 from tvsim.blocks.forecasters.base import Forecaster, as_signals
-from tvsim.checks import as_count, as_number
+from tvsim.compiler.arrays import Array
 from tvsim.errors import InputError
+from tvsim.errors.checks import as_count, as_number
 
 MAX_WINDOW = 20_000
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tvsim.arrays import Array
-from tvsim.loops import entry, for_range, with_entry
+from tvsim.compiler.arrays import Array
+from tvsim.compiler.loops import entry, for_range, with_entry
 from tvsim.problems.active_set.program import Program
 
 # A combination of rows counts as zero below this share of the rows' own sizes.

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tvsim.arrays import Array, matvec, namespace, norm
-from tvsim.loops import either, entry, for_range, frozen, loop, tangent_only, with_entry
+from tvsim.compiler.arrays import Array, matvec, namespace, norm
+from tvsim.compiler.loops import either, entry, for_range, frozen, loop, tangent_only, with_entry
 from tvsim.problems.active_set.basis import Basis
 from tvsim.problems.active_set.line_search import line_search
 from tvsim.problems.active_set.program import Program

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from tvsim.arrays import Array
-from tvsim.loops import loop
+from tvsim.compiler.arrays import Array
+from tvsim.compiler.loops import loop
 
 MOST_TRIALS = 80
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvsim.arrays import Array, namespace
+from tvsim.compiler.arrays import Array, namespace
 
 
 class Rows(NamedTuple):

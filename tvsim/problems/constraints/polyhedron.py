@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from tvsim.arrays import Array, namespace
+from tvsim.compiler.arrays import Array, namespace
+from tvsim.compiler.loops import take
 from tvsim.errors import InputError
-from tvsim.loops import take
 from tvsim.problems.constraints.rows import Constraints
 from tvsim.problems.regularizers import KINDS, Regularizer
 from tvsim.problems.regularizers.base import Pieces

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tvsim.arrays import Array, matmul, matvec, namespace, norm
-from tvsim.loops import entry, frozen, loop, take, when
+from tvsim.compiler.arrays import Array, matmul, matvec, namespace, norm
+from tvsim.compiler.loops import entry, frozen, loop, take, when
 from tvsim.problems.active_set import Program, Prox, Rows, nearest
 from tvsim.problems.constraints.polyhedron import Limits, Polyhedron
 from tvsim.problems.regularizers import L1, Regularizer

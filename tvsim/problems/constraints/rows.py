@@ -7,14 +7,14 @@ import numpy as np
 from scipy import sparse
 from sympy import Expr, Symbol
 
-from tvsim.arrays import Array, matvec, namespace
-from tvsim.documents import blame
+from tvsim.compiler.arrays import Array, matvec, namespace
+from tvsim.compiler.loops import take
 from tvsim.errors import InputError
-from tvsim.loops import take
 from tvsim.problems.constraints.parser import Group, parse_constraint
 from tvsim.problems.symbolic.evaluate import evaluate
 from tvsim.problems.symbolic.graph import Graph
 from tvsim.problems.symbolic.parser import Vector
+from tvsim.storage.documents import blame
 
 MAX_CONSTRAINTS = 2_000
 MAX_ROWS = 20_000

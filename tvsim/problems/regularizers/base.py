@@ -6,9 +6,9 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from tvsim.arrays import Array, namespace
-from tvsim.checks import as_floats
+from tvsim.compiler.arrays import Array, namespace
 from tvsim.errors import InputError
+from tvsim.errors.checks import as_floats
 
 
 class Pieces(NamedTuple):

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tvsim.arrays import Array, namespace
-from tvsim.copying import Copyable
+from tvsim.compiler.arrays import Array, namespace
 from tvsim.errors import InputError
 from tvsim.problems.regularizers.base import Regularizer
+from tvsim.storage.copying import Copyable
 
 
 class CustomRegularizer(Regularizer):

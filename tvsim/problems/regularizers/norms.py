@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tvsim.arrays import Array, matvec, namespace
-from tvsim.checks import as_count, as_number
+from tvsim.compiler.arrays import Array, matvec, namespace
 from tvsim.errors import InputError
+from tvsim.errors.checks import as_count, as_number
 from tvsim.problems.regularizers.base import Constraint, Regularizer, as_entries
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tvsim.arrays import SMALL, Array, matvec, namespace
-from tvsim.checks import as_floats, as_number
+from tvsim.compiler.arrays import SMALL, Array, matvec, namespace
 from tvsim.errors import InputError
+from tvsim.errors.checks import as_floats, as_number
 from tvsim.problems.regularizers.base import Constraint, Pieces, as_entries
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tvsim.arrays import Array, namespace
+from tvsim.compiler.arrays import Array, namespace
 from tvsim.errors import InputError
 from tvsim.problems.regularizers.base import Constraint, Pieces, Regularizer, as_entries
 

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from sympy import Expr
 
-from tvsim.arrays import Array, namespace
+from tvsim.compiler.arrays import Array, namespace
 from tvsim.problems.symbolic.evaluate import evaluate
 from tvsim.problems.symbolic.graph import NONLINEAR, Graph
 from tvsim.problems.symbolic.hessian_bounds import hessian_bounds

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.special
 import sympy
 
-from tvsim.arrays import Array, namespace
+from tvsim.compiler.arrays import Array, namespace
 from tvsim.errors import InputError
 from tvsim.problems.symbolic import functions
 from tvsim.problems.symbolic.graph import Graph

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from tvsim.arrays import Array, matvec, namespace
+from tvsim.compiler.arrays import Array, matvec, namespace
 
 
 class Operator(Protocol):

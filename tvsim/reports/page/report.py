@@ -11,7 +11,6 @@ import xarray as xr
 from plotly.offline import get_plotlyjs
 
 import tvsim
-from tvsim.files import PathLike, atomic_path, check_output
 from tvsim.problems.constraints.rows import labelled
 from tvsim.reports.bounds import Checker
 from tvsim.reports.charts.comparison import comparison_chart
@@ -22,6 +21,7 @@ from tvsim.reports.page.figures import Figures
 from tvsim.reports.sources import as_dataset, has_scores, is_study, is_synthetic
 from tvsim.reports.table import result_table
 from tvsim.reports.words import data_of, model_of, notes_on, title_of
+from tvsim.storage.files import PathLike, atomic_path, check_output
 
 MOST_IN_TABLE = 100
 

@@ -9,8 +9,8 @@ import jax.scipy.linalg
 import numpy as np
 import scipy.linalg
 
-from tvsim.forks import guard_compiler
-from tvsim.loops import entry
+from tvsim.compiler.forks import guard_compiler
+from tvsim.compiler.loops import entry
 
 guard_compiler()  # here, since all code that JAX compiles starts from this module
 

@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import tvsim
-from tvsim.files import atomic_path
+from tvsim.storage.files import atomic_path
 
 resource = pytest.importorskip("resource", reason="this system cannot limit a file's size")
 
@@ -78,7 +78,7 @@ def test_an_error_about_another_file_keeps_that_file_s_name(tmp_path):
 
 WRITER = """
 import sys
-from tvsim.files import atomic_path
+from tvsim.storage.files import atomic_path
 with atomic_path(sys.argv[1]) as scratch:
     scratch.write_text("new")
     print(flush=True)

@@ -6,9 +6,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from tvsim.documents import blame
 from tvsim.errors import InputError
-from tvsim.files import PathLike, atomic_path
+from tvsim.storage.documents import blame
+from tvsim.storage.files import PathLike, atomic_path
 
 MAX_JSON_BYTES = 1_000_000_000
 

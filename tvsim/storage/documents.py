@@ -9,8 +9,8 @@ from typing import Annotated, Any, Literal, Self
 import pydantic
 
 from tvsim.errors import InputError, suggest
-from tvsim.files import PathLike
-from tvsim.text import decode
+from tvsim.storage.files import PathLike
+from tvsim.storage.text import decode
 
 Kind = Literal["model", "scenario"]
 Positive = Annotated[float, pydantic.Field(gt=0)]
@@ -19,7 +19,7 @@ MAX_BYTES = 32_000_000
 
 def built_in(kind: Kind) -> dict[str, Path]:
     """The files that ship with tvsim, by name."""
-    package = Path(__file__).parent
+    package = Path(__file__).parents[1]
     folder = package / "builtin" / f"{kind}s"
     if not folder.is_dir():  # a checkout keeps them beside the package
         folder = package.parent / f"{kind}s"

@@ -1,0 +1,34 @@
+"""Refusing work that cannot fit in memory."""
+
+import ctypes
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from tvsim.errors import InputError
+
+
+def free_memory() -> int:
+    """Bytes that this process may still take, within a container's limit if there is one."""
+    free = int(psutil.virtual_memory().available)
+    try:
+        return min(
+            free, int(Path("/sys/fs/cgroup/memory.max").read_text()) - psutil.Process().memory_info().rss
+        )
+    except (OSError, ValueError):
+        return free
+
+
+def require_memory(size: float, what: str, remedy: str) -> None:
+    """Refuse work beforehand that cannot fit in memory."""
+    if size > 1e8 and size > (free := free_memory()):
+        raise InputError(
+            f"{what} needs {size / 1e9:,.1f} GB of memory, but {free / 1e9:,.1f} GB are free. {remedy}"
+        )
+
+
+def return_freed_memory() -> None:
+    """glibc keeps what the compiler has freed, some 100 MB, where no large array can use it."""
+    with suppress(AttributeError, OSError, TypeError):  # other C libraries have no such call
+        ctypes.CDLL(None).malloc_trim(0)

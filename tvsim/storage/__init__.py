@@ -1,0 +1,1 @@
+"""What every reader and writer shares: text, numerals, TOML, versioned formats, atomic writes and copies."""
