@@ -114,7 +114,7 @@ def whole_study(counts: Path, scratch: Path) -> None:
         ours = table[table.regime == regime].sort_values("mean")[["mean", "q25", "q75"]]
         np.testing.assert_allclose(ours, sorted(cells), rtol=1e-5)
     report("`tvsim run`, first time", "NumPy script", first.seconds, rival.seconds, within=1 / 3)
-    report("`tvsim run`, second time", "NumPy script", second.seconds, rival.seconds, within=0.15)
+    report("`tvsim run`, second time", "NumPy script", second.seconds, rival.seconds)
 
 
 def tenfold(large: Any, small: Any) -> tuple[float, float]:

@@ -1,4 +1,7 @@
-"""Keeping compiled code on disk from one command to the next."""
+"""JAX's cache, which keeps compiled code on disk from one command to the next.
+
+JAX finds an entry by the code itself, its own version and the processor, so no entry can be stale.
+"""
 
 import contextlib
 import logging
@@ -10,8 +13,6 @@ from typing import Any
 
 import platformdirs
 
-from tvsim.storage.files import KEPT_PROGRAMS
-
 _FAULT = re.compile(r"Error (reading|writing) persistent compilation cache entry for '([\w.-]+)': (.*)")
 
 
@@ -21,7 +22,7 @@ def keep_compiled_code() -> None:
         if folder and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
             Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
             if os.access(folder, os.W_OK):
-                os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ[KEPT_PROGRAMS] = folder
+                os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
                 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
                 _heal_on_warnings(Path(folder))
 
@@ -44,3 +45,6 @@ def _heal_on_warnings(folder: Path) -> None:
 
     warnings.filterwarnings("always", _FAULT.pattern)
     warnings.showwarning = heal
+    # A worker process has no such hook. It compiles anew, which needs no warning.
+    quiet = [f"ignore:Error {action} persistent compilation cache" for action in ("reading", "writing")]
+    os.environ["PYTHONWARNINGS"] = ",".join(filter(None, [os.environ.get("PYTHONWARNINGS"), *quiet]))

@@ -14,7 +14,6 @@ from tvsim.blocks.block import Block, Signals, Structure, join, separate, split
 from tvsim.compiler import hooks
 from tvsim.compiler.arrays import Array
 from tvsim.compiler.fusion import Executable, compile_fused, touch
-from tvsim.engine import kept
 from tvsim.engine.plan import Plan, make_plan
 from tvsim.engine.wiring import Wiring
 
@@ -36,18 +35,10 @@ class Program:
         if (method, key) not in self._compiled:
             with self._lock, jax.enable_x64(True):  # threads that need the same code wait for one compilation
                 if (method, key) not in self._compiled:
-                    self._compiled[method, key] = self._compile(method, key, arguments)
+                    self._compiled[method, key] = compile_fused(
+                        getattr(self, method), *arguments, reads_all=method == "live_step"
+                    )
         return self._compiled[method, key]
-
-    def _compile(self, method: str, key: Hashable, arguments: tuple[Any, ...]) -> Executable:
-        place = kept.place_of(self.plan, self.structure.filled(self._leaves), self.record, method, key)
-        if found := kept.load(place):
-            code, self.shapes = found
-            return Executable(code)
-        executable = compile_fused(getattr(self, method), *arguments, reads_all=method == "live_step")
-        if executable.fused:  # any other calls libraries, which only its lowering loads
-            kept.save(place, executable.code, self.shapes)
-        return executable
 
     def call(self, method: str, key: Hashable, *arguments: Any) -> Any:
         with jax.enable_x64(True):

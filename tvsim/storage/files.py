@@ -18,8 +18,6 @@ if sys.platform != "win32":
 
 PathLike = str | os.PathLike[str]
 NO_ROOM = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
-#: The variable through which a command tells the engine, and its workers, where to keep compiled programs.
-KEPT_PROGRAMS = "_TVSIM_PROGRAMS"
 
 _SCRATCH = ".tvsim-"
 _next_clearing: dict[Path, float] = {}

@@ -93,9 +93,18 @@ class DampedTrend(Forecaster):
         }
 
     def advance(
-        self, base: Array, swing: Array, slope: Array, seen: Array, innovation: Array, missing: Array
+        self,
+        base: Array,
+        swing: Array,
+        slope: Array,
+        seen: Array,
+        innovation: Array = None,
+        missing: Array = 0.0,
+        *,
+        surprise: Array = None,
     ) -> Signals:
-        trend = self._trend(seen)
+        """The next state. `surprise` is another name for `innovation`."""
+        trend, innovation = self._trend(seen), surprise if innovation is None else innovation
         return trend.step(base, swing, slope, innovation, trend.gain(seen)) | {"seen": seen + (missing < 0.5)}
 
 
