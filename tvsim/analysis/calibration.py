@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from tvsim.analysis.target import Target
-from tvsim.blocks.block import role_of
 from tvsim.blocks.descent import descend
+from tvsim.blocks.traits import traits_of
 from tvsim.design import ErrorBounds, NoiseShapes, data_shapes
 from tvsim.engine import Stepper
 from tvsim.errors import InputError
@@ -38,7 +38,7 @@ class Steps(NamedTuple):
         solver: str | Solver | None,
     ) -> Self:
         """With the solver and the sizes that the blocks choose for those left out."""
-        chosen, terms = as_solver(solver, problem, alpha, beta), getattr(predictor, "terms", 1)
+        chosen, terms = as_solver(solver, problem, alpha, beta), traits_of(predictor).terms
         sizes = chosen.step_size(problem, alpha, "alpha", terms), chosen.step_size(problem, beta, "beta")
         return cls(P, C, *sizes, chosen, terms)
 
@@ -54,7 +54,7 @@ class Calibration:
     @cached_property
     def predictions(self) -> tuple[np.ndarray, np.ndarray | None]:
         """The samples on which each gradient after the first is predicted, and their weights if several."""
-        if role_of(self.predictor) == "forecast":
+        if traits_of(self.predictor).role == "forecast":
             if self.forecast is None:
                 raise InputError("predictor='forecast' needs forecast=..., one row a sample.")
             return self.forecast[1:], None
@@ -117,7 +117,7 @@ class Calibration:
 
 def order_of(predictor: Any) -> int:
     """The samples that a predictor needs before it is at its full order."""
-    return int(predictor.order) if role_of(predictor) == "extrapolation" else 1
+    return int(predictor.order) if traits_of(predictor).role == "extrapolation" else 1
 
 
 def second_moment(errors: np.ndarray) -> np.ndarray:

@@ -6,10 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from tvsim.blocks import Correction, Prediction, ScheduledGain, StaticGain
-from tvsim.blocks.block import Block, labels, port_names, role_of
+from tvsim.blocks.block import port_names
+from tvsim.blocks.traits import Role
 from tvsim.design import CertificateError, Contraction, Schedule, contraction_factors
-from tvsim.engine.plan import input_ports, output_rows
-from tvsim.engine.wiring import Wiring
+from tvsim.engine.loop import Loop, Part
+from tvsim.engine.plan import output_rows
 from tvsim.problems import Problem
 
 _INSTEAD = "Use tvsim.certify for a bound on its root-mean-square error, or expected_error for an estimate."
@@ -25,15 +26,14 @@ class ContractLoop(NamedTuple):
     @classmethod
     def of(cls, system: Any) -> Self:
         """Find the loop in a diagram, or raise `CertificateError` with the reason that there is none."""
-        wiring = Wiring.of(system)
-        for block in wiring.systems:
-            if role_of(block) and block.uncertified:
-                raise _uncovered(block.uncertified)
-        places = [_only(wiring, role) for role in cls._fields]
-        loop = cls(*(wiring.systems[place] for place in places))
+        view = Loop.of(system)
+        if reasons := [p.traits.uncertified for p in view.parts if p.traits.role and p.traits.uncertified]:
+            raise _uncovered(reasons[0])
+        parts = [_only(view, role) for role in ("prediction", "correction", "gain")]
+        loop = cls(*(part.system for part in parts))
         if any(block.problem != loop.problem for block in loop):
             raise _uncovered("its blocks were built for different problems")
-        _check_wires(wiring, *places)
+        _check_wires(view, *parts)
         require_certifiable(loop.problem, int(loop.prediction.steps), loop.prediction.terms)
         return loop
 
@@ -86,59 +86,39 @@ def _uncovered(reason: str) -> CertificateError:
     return CertificateError(f"No certificate applies to this diagram: {reason}. {_INSTEAD}")
 
 
-def _only(wiring: Wiring, role: str) -> int:
+def _only(loop: Loop, role: Role) -> Part:
     # A subclass may compute anything, so only the class that declares the role counts.
-    places = [place for place, block in enumerate(wiring.systems) if vars(type(block)).get("role") == role]
-    if len(places) != 1:
+    parts = [part for part in loop.having(role) if "role" in vars(type(part.system))]
+    if len(parts) != 1:
         raise _uncovered(
-            f"it needs one {role.capitalize()} block, and has {len(places)} among {', '.join(wiring.names)}"
+            f"it needs one {role.capitalize()} block, and has {len(parts)} among {', '.join(loop.wiring.names)}"
         )
-    return places[0]
+    return parts[0]
 
 
-def _check_wires(wiring: Wiring, prediction: int, correction: int, gain: int) -> None:
-    inputs, outputs = wiring.offsets("ninputs"), wiring.offsets("noutputs")
-    n, signals = wiring.systems[gain].problem.n, wiring.feeds.shape[1]
+def _check_wires(loop: Loop, prediction: Part, correction: Part, gain: Part) -> None:
+    wiring, problem = loop.wiring, gain.problems[0]
 
-    def feed(place: int, port: str) -> sparse.csr_array:
-        block: Block = wiring.systems[place]
-        return wiring.feeds[inputs[place] + np.array(port_names(labels(block.ports.inputs))[port])]
-
-    def comes_from(rows: sparse.csr_array, place: int) -> bool:
+    def comes_from(rows: sparse.csr_array, source: Part) -> bool:
         """Whether the rows pick that block's first output, unchanged."""
-        return (
-            rows.shape[0] == n and not (rows - sparse.eye_array(n, signals, k=outputs[place])).count_nonzero()
-        )
+        first = sparse.eye_array(problem.n, rows.shape[1], k=wiring.offsets("noutputs")[source.place])
+        return rows.shape[0] == problem.n and not (rows - first).count_nonzero()
 
-    for place, port, source in (
+    for part, port, source in (
         (prediction, "x", gain),
         (correction, "w", prediction),
         (gain, "w", prediction),
         (gain, "u", correction),
     ):
-        if not comes_from(feed(place, port), source):
-            names = wiring.names
-            raise _uncovered(f"'{names[place]}' does not take {port} straight from '{names[source]}'")
+        if not comes_from(loop.feed(part, port), source):
+            raise _uncovered(f"'{part.name}' does not take {port} straight from '{source.name}'")
     taps, rows = output_rows(wiring, ()).get("x", (wiring.taps, []))
     if not comes_from(taps[rows], gain):
         raise _uncovered("its output x is not the gain's own, as happens with an average of the iterates")
-
-    def depends_on_decisions(rows: sparse.csr_array) -> bool:
-        upstream: set[int] = set()
-        pending = [rows]
-        while pending:
-            sources = set((np.searchsorted(outputs, pending.pop().indices, side="right") - 1).tolist())
-            pending += [
-                wiring.feeds[inputs[place] : inputs[place + 1]] for place in sources - upstream - {-1}
-            ]
-            upstream |= sources
-        return bool(upstream & {prediction, correction, gain})
-
-    if depends_on_decisions(feed(correction, "y")):
-        raise _uncovered(f"the data of '{wiring.names[correction]}' depend on its decisions, as a plant's do")
-    guesses = wiring.feeds[inputs[prediction] + n : inputs[prediction + 1]]
-    if wiring.systems[prediction].steps and depends_on_decisions(guesses):
+    if loop.on_the_way_back(loop.feed(correction, "y")):
+        raise _uncovered(f"the data of '{correction.name}' depend on its decisions, as a plant's do")
+    guesses = wiring.feeds[wiring.spans("ninputs")[prediction.place]][problem.n :]
+    if prediction.system.steps and loop.on_the_way_back(guesses):
         raise _uncovered("its forecast depends on its own decisions, so the prediction may not contract")
-    ports, d = input_ports(wiring), wiring.systems[gain].problem.d
-    if len(ports.get("y") or next(iter(ports.values()), ())) != d:
-        raise _uncovered(f"it does not take the problem's d = {d} data as its input")
+    if len(loop.inputs.get(loop.data, ())) != problem.d:
+        raise _uncovered(f"it does not take the problem's d = {problem.d} data as its input")

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from tvsim.analysis.tangent import Model, Tangent, reached
+from tvsim.blocks.block import Block
 from tvsim.engine import Stepper
-from tvsim.engine.plan import input_ports
-from tvsim.engine.wiring import Wiring
+from tvsim.engine.loop import Loop
 from tvsim.errors import DivergenceError, InputError
 
 _FIRST_RUN = 32
@@ -32,7 +32,7 @@ class Equilibrium:
 
     Parameters
     ----------
-    wiring : Wiring
+    loop : Loop
     values : dict
         The constant inputs by name, the data first.
     taps : sparse matrix
@@ -40,10 +40,11 @@ class Equilibrium:
     theta : float or None
     """
 
-    def __init__(self, wiring: Wiring, values: dict[str, np.ndarray], taps: Any, theta: float | None) -> None:
+    def __init__(self, loop: Loop, values: dict[str, np.ndarray], taps: Any, theta: float | None) -> None:
         (_, self.y), *others = values.items()
+        wiring = loop.wiring
         self.wiring, self.others, self.taps, self.theta = wiring, dict(others), taps, theta
-        ports, self.inputs = input_ports(wiring), np.zeros(len(wiring.input_labels))
+        ports, self.inputs = loop.inputs, np.zeros(len(wiring.input_labels))
         for name, value in values.items():
             self.inputs[ports[name]] = value
         self.varied = sorted(position for name in values for position in ports[name])
@@ -53,12 +54,10 @@ class Equilibrium:
             np.ones(len(self.inputs), bool),
             np.repeat(upstream & [part.ninputs > 0 for part in systems], [part.noutputs for part in systems]),
         ] | (abs(taps).sum(axis=0) != 0)
-        shapes = [shape for part in systems if hasattr(part, "ports") for _, shape in part.ports.state]
+        shapes = [shape for part in systems if isinstance(part, Block) for _, shape in part.ports.state]
         self.memory = max((shape[0] for shape in shapes if shape), default=0)
-        starts = [part for part in systems if getattr(part, "remembers_decision", False)]
-        problem = next((part.problem for part in starts if hasattr(part, "problem")), None)
-        fits = problem is not None and problem.d == len(self.y)
-        x0 = problem.solve(self.y) if problem is not None and fits else None
+        problems = [problem for part in loop.starts for problem in part.problems]
+        x0 = problems[0].solve(self.y) if problems and problems[0].d == len(self.y) else None
         self.stepper = Stepper(wiring.showing_all(), x0=x0)
 
     def find(self) -> tuple[Tangent, Model]:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from tvsim.analysis.linearization import Linearization, as_sample, linearize
-from tvsim.blocks.block import port_names, role_of
-from tvsim.engine.wiring import Wiring
+from tvsim.blocks.block import port_names
+from tvsim.engine.loop import Loop
 from tvsim.errors import InputError
 from tvsim.errors.checks import as_covariance
 from tvsim.problems import Problem
@@ -81,10 +81,10 @@ def expected_error(
     >>> round(expected_error(loop, 0.0, covariance=1.0).rms, 6)
     0.5
     """
-    problem = _problem_of(system)
-    linear = linearize(system, y, theta=theta, **inputs)
+    loop = Loop.of(system)
+    problem, linear = loop.problem, linearize(loop, y, theta=theta, **inputs)
     fed, shown = port_names(linear.input_labels), port_names(linear.output_labels)
-    data = "disturbance" if "disturbance" in map(role_of, Wiring.of(system).systems) else "y"
+    data = "disturbance" if loop.having("disturbance") else "y"
     if len(fed.get(data, ())) != problem.d or len(shown.get("x", ())) != problem.n:
         raise InputError(
             "the diagram needs the problem's data as its input y, or as a disturbance at the plant's output, "
@@ -128,16 +128,6 @@ def expected_error(
         )
     lag = optimizer - linear.operating_outputs[shown["x"]] + C @ np.linalg.solve(np.eye(len(A)) - A, rate)
     return ExpectedError((steady + steady.T) / 2, lag, linear)
-
-
-def _problem_of(system: Any) -> Problem:
-    problems = {block.problem for block in Wiring.of(system).systems if hasattr(block, "problem")}
-    if len(problems) != 1:
-        raise InputError(
-            f"the diagram's blocks hold {len(problems)} problems, so its target is not defined. "
-            "Build them for one problem, or use linearize."
-        )
-    return problems.pop()
 
 
 def _optimizer_speed(problem: Problem, x: np.ndarray, y: np.ndarray, ramp: np.ndarray) -> np.ndarray:

@@ -10,8 +10,8 @@ from tvsim.analysis.calibration import Calibration, Steps, order_of
 from tvsim.analysis.certifiable import require_certifiable
 from tvsim.analysis.target import Target, as_rows, estimated_curvature, notes_on_mean
 from tvsim.blocks import as_predictor
-from tvsim.blocks.block import role_of
 from tvsim.blocks.predictors import Predictor
+from tvsim.blocks.traits import traits_of
 from tvsim.design import (
     Design,
     ErrorBounds,
@@ -201,7 +201,7 @@ def _stated_errors(
         raise InputError(
             "the gradient's slope in y is not constant, so no formula gives τ and σ. Give data as y."
         )
-    if (role := role_of(source)) not in ("extrapolation", "forecast"):
+    if (role := traits_of(source).role) not in ("extrapolation", "forecast"):
         raise InputError("no formula gives the error of this predictor. Give data as y.")
     if (role == "forecast") != (forecast_covariance is not None):
         raise InputError("forecast_covariance goes with predictor='forecast': give both, or neither.")

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from tvsim.blocks.block import Structure, compile_failure, jacobian, labels, port_names, separate
+from tvsim.blocks.traits import traits_of
 from tvsim.compiler.arrays import Array
 from tvsim.engine.adapters import Untraceable, as_block
 from tvsim.errors import InputError
@@ -37,7 +38,7 @@ def differentiate(
 ) -> Slopes:
     """Exactly for a linear system or one that JAX can trace, and by differences for any other."""
     point, columns = np.r_[state, inputs], np.arange(system.nstates + system.ninputs)
-    if getattr(system, "linear_in", None):  # a varying gain is held at its value
+    if traits_of(system).linear_in:  # a varying gain is held at its value
         ports = port_names(labels(system.ports.inputs))
         columns = system.nstates + np.concatenate([ports[name] for name in system.linear_in])
         if theta is not None and "theta" in ports:

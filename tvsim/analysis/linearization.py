@@ -11,9 +11,7 @@ from scipy import sparse
 from tvsim.analysis.equilibrium import Equilibrium
 from tvsim.analysis.tangent import Model
 from tvsim.blocks.block import Block, split
-from tvsim.blocks.diagram import optional_ports
-from tvsim.engine.plan import input_ports
-from tvsim.engine.wiring import Wiring
+from tvsim.engine.loop import Loop
 from tvsim.errors import InputError, suggest
 from tvsim.errors.checks import as_floats, as_number
 
@@ -78,17 +76,18 @@ def linearize(
     >>> linear.poles().real, linear.operating_outputs
     (array([0.75]), array([8.]))
     """
-    wiring = Wiring.of(system)
+    loop = Loop.of(system)
+    wiring = loop.wiring
     wires, names = wiring.wires, [record] if isinstance(record, str) else dict.fromkeys(record)
     extra = [at for name in names for at in wiring.find(name, f"cannot record '{name}'")]
     extra = [at for at in extra if wires[at] not in wiring.output_labels]
     taps = sparse.vstack([wiring.taps, sparse.eye_array(len(wires), format="csr")[extra]], format="csr")
-    point = OperatingPoint(system, wiring, y, inputs, taps, theta)
+    point = OperatingPoint(loop, y, inputs, taps, theta)
     return point.as_system(
         point.model,
         [wires[at] for at in point.varied],
         [*wiring.output_labels, *(wires[at] for at in extra)],
-        f"{system.name}_linearized",
+        f"{wiring.name}_linearized",
         point.tangent.signals[point.varied],
         taps @ point.tangent.signals,
     )
@@ -97,28 +96,24 @@ def linearize(
 class OperatingPoint:
     """A diagram at the equilibrium for constant inputs: its `tangent`, and its `model` from them to the taps."""
 
-    def __init__(
-        self, system: Any, wiring: Wiring, y: Any, inputs: dict[str, Any], taps: Any, theta: float | None
-    ) -> None:
-        if any(getattr(block, "horizon", None) for block in wiring.systems):
+    def __init__(self, loop: Loop, y: Any, inputs: dict[str, Any], taps: Any, theta: float | None) -> None:
+        if loop.most_samples < np.inf:
             raise InputError(
                 "a time-varying Q or R has no steady state. Build the filter with constant ones."
             )
         if theta is not None and not 0 <= as_number(theta, "theta") <= 1:
             raise InputError(f"theta = {theta:g} must lie in [0, 1].")
-        search = Equilibrium(wiring, _constant_inputs(wiring, y, inputs), taps, theta)
-        self.wiring, self.theta, self.varied = wiring, theta, search.varied
+        search = Equilibrium(loop, _constant_inputs(loop, y, inputs), taps, theta)
+        self.loop, self.theta, self.varied = loop, theta, search.varied
         self.tangent, self.model = search.find()
 
     def as_system(
         self, model: Model, inputs: list[str], outputs: list[str], name: str, fed: Any, shown: Any
     ) -> Linearization:
-        wiring = self.wiring
-        pairs = zip(wiring.names, wiring.systems, strict=True)
-        states = [f"{owner}_{label}" for owner, part in pairs for label in part.state_labels]
+        states = [f"{part.name}_{label}" for part in self.loop.parts for label in part.system.state_labels]
         states = [states[position] for position in model.live]
         linear = Linearization(
-            *model[:4], wiring.dt, inputs=inputs, outputs=outputs, states=states, name=name
+            *model[:4], self.loop.wiring.dt, inputs=inputs, outputs=outputs, states=states, name=name
         )
         linear.operating_inputs, linear.operating_outputs = fed, shown
         linear.operating_state, linear.active = self.tangent.state, self._active()
@@ -129,21 +124,22 @@ class OperatingPoint:
 
     def _active(self) -> tuple[str, ...]:
         """What each block that takes steps from w on a sample y says of its problem's constraints."""
-        fed, found = self.wiring.feeds @ self.tangent.signals, []
-        for block, rows in zip(self.wiring.systems, self.wiring.spans("ninputs"), strict=True):
-            signals = split(fed[rows], block.ports.inputs) if hasattr(block, "problem") else {}
+        wiring, found = self.loop.wiring, []
+        fed, spans = wiring.feeds @ self.tangent.signals, wiring.spans("ninputs")
+        for part in self.loop.parts:
+            signals = split(fed[spans[part.place]], part.system.ports.inputs) if part.problems else {}
             if signals.keys() >= {"w", "y"}:
-                found += block.problem.active(signals["w"], signals["y"], x_last=signals["w"])
-                found += _held_by_regularizer(block.problem, signals["w"], signals["y"])
+                found += part.problems[0].active(signals["w"], signals["y"], x_last=signals["w"])
+                found += _held_by_regularizer(part.problems[0], signals["w"], signals["y"])
         return tuple(dict.fromkeys(found))
 
     def _notes(self, active: tuple[str, ...]) -> tuple[str, ...]:
-        systems, notes = self.wiring.systems, []
+        notes = []
         if names := ", ".join(f"'{name}'" for name in self.tangent.approximated):
             notes.append(f"Not exact: {names} had to be differentiated by central differences.")
         held = "its value at rest" if self.theta is None else f"θ = {self.theta:g}"
-        notes += [getattr(block, "linearization_note", "").replace("{theta}", held) for block in systems]
-        if any(not block.problem.is_smooth for block in systems if hasattr(block, "problem")):
+        notes += [part.traits.linearization_note.replace("{theta}", held) for part in self.loop.parts]
+        if any(not problem.is_smooth for problem in self.loop.problems):
             notes.append("The model holds only while the same constraints stay active.")
             notes.append(f"Active here: {', '.join(active) or 'none'}.")
         return tuple(dict.fromkeys(filter(None, notes)))
@@ -173,17 +169,17 @@ def as_sample(value: Any, name: str, size: int) -> np.ndarray:
     return np.broadcast_to(sample.ravel(), size).copy()
 
 
-def _constant_inputs(wiring: Wiring, y: Any, given: dict[str, Any]) -> dict[str, np.ndarray]:
+def _constant_inputs(loop: Loop, y: Any, given: dict[str, Any]) -> dict[str, np.ndarray]:
     """The value of each input, the data first. Flags such as `missing` stay zero, and are not inputs."""
-    ports = input_ports(wiring)
+    ports = loop.inputs
     if not ports:
         raise InputError("the diagram has no input for the data.")
-    data = "y" if "y" in ports else next(iter(ports))
-    for name in given.keys() - ports.keys():
+    if unknown := given.keys() - ports.keys():
+        name = min(unknown)
         raise InputError(f"this diagram has no input '{name}'. {suggest(name, ports)}")
-    values = {data: y} | ({"forecast": y} if "forecast" in ports else {}) | given
+    values = {loop.data: y} | ({"forecast": y} if "forecast" in ports else {}) | given
     for name in ports.keys() - values.keys():
-        if not any(name in optional_ports(block) for block in wiring.systems):
+        if name not in loop.optional:
             raise InputError(f"this diagram needs the input '{name}': pass its constant value as {name}=...")
         if name not in Block.optional_inputs:
             values[name] = 0.0

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from tvsim.analysis.linearization import Linearization, OperatingPoint
-from tvsim.engine.wiring import Wiring
+from tvsim.engine.loop import Loop
 from tvsim.errors import InputError
 
 
@@ -46,17 +46,15 @@ def loop_transfer(
     >>> print(round(L(2).real, 3), L.active)
     0.25 ()
     """
-    wiring = Wiring.of(loop)
-    columns, rows = _cut(wiring, at)
+    view = Loop.of(loop)
+    wiring, (columns, rows) = view.wiring, _cut(view, at)
     taps = sparse.eye_array(wiring.feeds.shape[1], format="csr")[columns]
-    point = OperatingPoint(
-        loop, wiring, input, inputs, sparse.vstack([wiring.taps, taps], format="csr"), theta
-    )
+    point = OperatingPoint(view, input, inputs, sparse.vstack([wiring.taps, taps], format="csr"), theta)
     enter = sparse.diags_array(1.0 * rows, format="csr") @ wiring.feeds[:, columns]
     model = point.tangent.between(sparse.csr_array(wiring.feeds - enter @ taps), enter, -taps)
 
     labels, values = [wiring.wires[column] for column in columns], point.tangent.signals[columns]
-    linear = point.as_system(model, labels, labels, f"{loop.name}_opened", values, -values)
+    linear = point.as_system(model, labels, labels, f"{wiring.name}_opened", values, -values)
     readers = [
         name for name, own in zip(wiring.names, wiring.spans("ninputs"), strict=True) if rows[own].any()
     ]
@@ -66,8 +64,9 @@ def loop_transfer(
     return linear
 
 
-def _cut(wiring: Wiring, at: str) -> tuple[list[int], np.ndarray]:
+def _cut(loop: Loop, at: str) -> tuple[list[int], np.ndarray]:
     """The wire's signals, and whether each input of the systems is one that loses them."""
+    wiring = loop.wiring
     columns = wiring.find(at, f"cannot open the loop at '{at}'")
     if columns[0] < len(wiring.input_labels):
         raise InputError(f"'{at}' comes from outside, and so is on no loop. Choose a wire such as 'x'.")
@@ -78,7 +77,7 @@ def _cut(wiring: Wiring, at: str) -> tuple[list[int], np.ndarray]:
 
     readers = np.isin(np.arange(len(counts)), list(wiring.readers(columns)))
     own = np.isin(wiring.parts, wiring.parts[sources])
-    own |= [hasattr(s, "problem") and getattr(s, "remembers_decision", False) for s in wiring.systems]
+    own[[part.place for part in loop.starts if part.problems]] = True
     returning = readers & wiring.upstream(columns)
     if not returning.any():
         raise InputError(f"'{at}' is on no loop: nothing that reads it leads back to it.")

@@ -139,7 +139,9 @@ def optional_ports(system: control.InputOutputSystem) -> list[str]:
     if isinstance(system, Block):
         ports = zip(port_names(system.input_labels), system.ports.inputs, strict=False)
         return [label for label, (port, _) in ports if port in system.optional_inputs]
-    return [port for inner in getattr(system, "syslist", []) for port in optional_ports(inner)]
+    if isinstance(system, control.InterconnectedSystem):
+        return [port for inner in system.syslist for port in optional_ports(inner)]
+    return []
 
 
 def _as_system(other: Any, size: int) -> Any:

@@ -10,7 +10,9 @@ from typing import Any, ClassVar, NamedTuple, Self
 import control
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
+from tvsim.blocks.traits import Traits
 from tvsim.compiler.arrays import Array, namespace
 from tvsim.errors import InputError, suggest
 from tvsim.errors.checks import as_floats, as_number
@@ -28,7 +30,7 @@ class Ports(NamedTuple):
     state: tuple[tuple[str, Shape], ...]
 
 
-class Block(Copyable, control.NonlinearIOSystem):
+class Block(Traits, Copyable, control.NonlinearIOSystem):
     """A discrete-time python-control system that the engine can compile.
 
     A subclass defines two pure methods, in `jax.numpy`, whose arguments are passed by name:
@@ -68,19 +70,7 @@ class Block(Copyable, control.NonlinearIOSystem):
     array([1., 3., 5.])
     """
 
-    #: Inputs that may stay zero, which a diagram need not feed.
     optional_inputs: ClassVar[tuple[str, ...]] = ("missing",)
-    #: What to do about an input that is unfed or of the wrong size.
-    input_hints: ClassVar[dict[str, str]] = {}
-    #: Its part in the loop: "extrapolation", "forecast", "prediction", "correction", "gain" or "disturbance".
-    role: ClassVar[str] = ""
-    #: Why the paper's certificates do not cover a loop with this block, if they do not.
-    uncertified: str = ""
-    #: Whether its first state holds earlier decisions, which start at x0.
-    remembers_decision: ClassVar[bool] = False
-    #: If given, `linearize` varies only these inputs, holds all else, and adds the note.
-    linear_in: ClassVar[tuple[str, ...]] = ()
-    linearization_note: ClassVar[str] = ""
 
     def __init__(
         self,
@@ -136,11 +126,17 @@ class Block(Copyable, control.NonlinearIOSystem):
     def advanced(self, signals: Signals) -> Signals:
         """Call `advance` with the signals that it names, and return the whole next state."""
         result, state = self._call("advance", signals), dict(self.ports.state)
-        for name in result.keys() - state.keys():
+        if unknown := result.keys() - state.keys():
+            name = min(unknown)
             raise InputError(
                 f"block '{self.name}': advance returns '{name}', not a state. {suggest(name, state)}"
             )
         return self._shaped(signals | result, self.ports.state)
+
+    def state_at(self, x0: ArrayLike) -> Signals:
+        """The states that a run from the initial point x0 sets, in a block that `remembers_decision`."""
+        name, shape = self.ports.state[0]
+        return {name: np.broadcast_to(as_start(x0, shape[-1]), shape)}
 
     def renamed(self, **names: str) -> Self:
         """A copy whose signals have other labels, as in `block.renamed(y="demand")`."""
@@ -161,13 +157,23 @@ class Block(Copyable, control.NonlinearIOSystem):
             )
         return linear
 
+    @property
+    def port_layout(self) -> Hashable:
+        """All that the order of a diagram depends on, beside the block's class."""
+        return self.ports
+
+    @property
+    def direct_links(self) -> np.ndarray:
+        """Whether each output may depend on each input of the same sample, entry by entry."""
+        ports = self.ports.inputs
+        used = np.repeat([name in self.feedthrough for name, _ in ports], [math.prod(s) for _, s in ports])
+        return np.broadcast_to(used, (self.noutputs, self.ninputs)).astype(bool)
+
     def _call(self, method: str, signals: Signals) -> Signals:
         wanted = _arguments(getattr(type(self), method))
-        for name, required in wanted.items():
-            if required and name not in signals:
-                raise InputError(
-                    f"block '{self.name}': {method} has no signal '{name}'. {suggest(name, signals)}"
-                )
+        if lacking := [name for name, required in wanted.items() if required and name not in signals]:
+            hint = suggest(lacking[0], signals)
+            raise InputError(f"block '{self.name}': {method} has no signal '{lacking[0]}'. {hint}")
         result = getattr(self, method)(**{name: signals[name] for name in wanted if name in signals})
         if not isinstance(result, Mapping):
             raise InputError(f"block '{self.name}': {method} must return a dict of signals by name.")
@@ -202,7 +208,8 @@ class Block(Copyable, control.NonlinearIOSystem):
 def relabelled(system: Any, names: Mapping[str, str]) -> Any:
     """Give a system's signals other names, in place."""
     known = {*port_names(system.input_labels), *port_names(system.output_labels)}
-    for name in names.keys() - known:
+    if unknown := names.keys() - known:
+        name = min(unknown)
         raise InputError(f"block '{system.name}' has no signal '{name}'. {suggest(name, known)}")
     for assign, old in ((system.set_inputs, system.input_labels), (system.set_outputs, system.output_labels)):
         parts = (label.partition("[") for label in old)
@@ -210,9 +217,11 @@ def relabelled(system: Any, names: Mapping[str, str]) -> Any:
     return system
 
 
-def role_of(system: Any) -> str:
-    """A block's `role`. Other systems have none."""
-    return system.role if isinstance(system, Block) else ""
+def as_start(x0: ArrayLike | None, n: int) -> np.ndarray:
+    start = as_floats(0.0 if x0 is None else x0, "x0")
+    if start.shape not in ((), (n,)):
+        raise InputError(f"x0 has shape {start.shape}, but it must be a number or n = {n} numbers.")
+    return start + np.zeros(n)
 
 
 def labels(ports: tuple[tuple[str, Shape], ...]) -> list[str]:

@@ -24,8 +24,7 @@ Jacobian = bool | Literal["on request"]
 class Stepping(Block):
     """A block that takes a solver's steps. The solver's `memory` and the constraints' `duals` are states of it."""
 
-    #: The output that reports on its searches for active rows, which the engine counts.
-    status_port = ""
+    solver: Solver
 
     def _choose_steps(
         self,

@@ -15,6 +15,7 @@ from tvsim.blocks.algebra import Algebra, optional_ports
 from tvsim.blocks.block import port_names, relabelled
 from tvsim.blocks.miswiring import check_feeds, check_holds
 from tvsim.blocks.sampling import as_state_space, discretized
+from tvsim.blocks.traits import traits_of
 from tvsim.errors import InputError, suggest
 from tvsim.storage.copying import Copyable
 
@@ -213,7 +214,7 @@ def interconnect(
                 )
     unfed = list(dict.fromkeys(label for s in systems for label in s.input_labels if label not in producers))
     optional = [port for system in systems for port in optional_ports(system)]
-    outside = [*DATA_INPUTS, *(port for system in systems for port in getattr(system, "outside_inputs", ()))]
+    outside = [*DATA_INPUTS, *(port for system in systems for port in traits_of(system).outside_inputs)]
     wanted = outside if inputs is None else [inputs] if isinstance(inputs, str) else inputs
     if inputs is not None:
         _select(wanted, unfed, "an input that is left unfed", strict=True)

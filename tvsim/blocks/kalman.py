@@ -61,6 +61,7 @@ class KalmanGain(Block):
         given = {"Q": self.Q, "R": self.R}
         #: The number of samples that time-varying covariances cover.
         self.horizon = min((len(c) for c in given.values() if c is not None and c.ndim == 3), default=None)
+        self.most_samples = self.horizon
         # Q and R vanish along a constraint that is always active. Without one, this only guards
         # each entry against its own rounding, whatever its units.
         self.floor = 1e-13 if problem.is_smooth else 1e-9

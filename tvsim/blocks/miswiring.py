@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import control
 
 from tvsim.blocks.block import Block, port_names
+from tvsim.blocks.traits import traits_of
 from tvsim.errors import InputError, suggest
 
 
@@ -20,7 +21,7 @@ def check_feeds(
     for system, key in zip(systems, names, strict=True):
         needed = system.input_labels
         for signal, positions in port_names(needed).items():
-            hint = getattr(system, "input_hints", {}).get(signal)
+            hint = traits_of(system).input_hints.get(signal)
             size, available = len(positions), len(signals.get(signal, []))
             # Another kind of system may tap one entry of a vector, as a SISO filter on x[0] does.
             if available and size != available and (isinstance(system, Block) or size > 1):
@@ -32,7 +33,8 @@ def check_feeds(
                     f"the sizes of '{signal}' differ: '{source}' has {available} entries, but '{key}' takes {size}. "
                     + (hint or "Build the blocks for the same problem.")
                 )
-            for label in (needed[i] for i in positions if needed[i] not in sources):
+            if unfed := [needed[i] for i in positions if needed[i] not in sources]:
+                label = unfed[0]
                 remedy = (
                     hint or f"Add a block that produces it, or name it in inputs=. {suggest(label, offered)}"
                 )

@@ -6,13 +6,13 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tvsim.blocks.block import Block, Signals
+from tvsim.blocks.block import Block, Signals, as_start
 from tvsim.blocks.descent import Jacobian, Stepping, as_step_size, as_steps, refresh_port
 from tvsim.blocks.feasible_set import from_last, last_port
 from tvsim.blocks.predictors import MAX_MEMORY, MAX_ORDER
 from tvsim.compiler.arrays import Array, namespace, solve_definite
 from tvsim.errors import InputError
-from tvsim.errors.checks import as_count, as_floats, as_number
+from tvsim.errors.checks import as_count, as_number
 from tvsim.problems import Problem
 from tvsim.solvers import Solver
 
@@ -126,6 +126,10 @@ class Prediction(FromLastDecision, Stepping):
             outputs,
             state,
         )
+
+    def state_at(self, x0: ArrayLike) -> Signals:
+        # With an initial point, the limits on the change hold from the first sample.
+        return super().state_at(x0) | {"has_last": np.ones(1)}
 
     def emit(
         self,
@@ -255,13 +259,6 @@ class WindowedPrediction(FromLastDecision):
         drift = solve_definite(problem.hessian(x_last, past, level), problem.gradient(x_last, past, slope))
         w = x_last - self.step_size * problem.gradient(x_last, past, level) - drift
         return {"w": xp.where(count > 0.5, w, x_last)}
-
-
-def as_start(x0: ArrayLike | None, n: int) -> np.ndarray:
-    start = as_floats(0.0 if x0 is None else x0, "x0")
-    if start.shape not in ((), (n,)):
-        raise InputError(f"x0 has shape {start.shape}, but it must be a number or n = {n} numbers.")
-    return start + np.zeros(n)
 
 
 def _require_unregularized(problem: Problem, method: str) -> None:

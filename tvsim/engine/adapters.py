@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import hashlib
+from collections.abc import Hashable
 from functools import lru_cache
 from itertools import pairwise
 from typing import Any
@@ -63,14 +64,17 @@ class Adapter(Block):
         return [name for name, _ in self.ports.inputs if name in self.direct]
 
     @property
-    def dependence(self) -> np.ndarray:
-        """Whether each output depends on each input of the same sample, entry by entry."""
+    def port_layout(self) -> Hashable:
+        return self.ports, self.pattern
+
+    @property
+    def direct_links(self) -> np.ndarray:
         bits = np.unpackbits(np.frombuffer(self.pattern, np.uint8), count=self.noutputs * self.ninputs)
         return bits.reshape(self.noutputs, self.ninputs) > 0
 
 
 class LinearBlock(Adapter):
-    """A `control.StateSpace`. `terms[result][source]` is the part of [A B; C D] between them, unless zero."""
+    """A `control.StateSpace`. `pieces[result][source]` is the part of [A B; C D] between them, unless zero."""
 
     def __init__(self, system: control.StateSpace, dt: float) -> None:
         super().__init__(system, system.D != 0, dt)
@@ -79,7 +83,7 @@ class LinearBlock(Adapter):
             _spans({name: shape[0] for name, shape in self.ports.state + ports})
             for ports in (self.ports.outputs, self.ports.inputs)
         )
-        self.terms = {
+        self.pieces = {
             result: {
                 name: Banded.of(whole[rows, at]) for name, at in sources.items() if whole[rows, at].any()
             }
@@ -93,7 +97,7 @@ class LinearBlock(Adapter):
         return {name: self._sum(name, shape, signals) for name, shape in self.ports.state}
 
     def _sum(self, result: str, shape: tuple[int, ...], signals: Signals) -> Array:
-        terms = [matrix.times(signals[source]) for source, matrix in self.terms[result].items()]
+        terms = [matrix.times(signals[source]) for source, matrix in self.pieces[result].items()]
         return sum(terms[1:], terms[0]) if terms else np.zeros(shape)
 
 

@@ -12,6 +12,7 @@ from tvsim.blocks.block import Block, Shape, Signals, compile_failure, join, sep
 from tvsim.compiler.arrays import Array
 from tvsim.engine.adapters import Untraceable
 from tvsim.engine.compiled import CompiledRunner
+from tvsim.engine.loop import Loop
 from tvsim.engine.runners import Runner
 from tvsim.engine.tally import Tally, verdicts
 from tvsim.errors import InputError
@@ -114,7 +115,7 @@ class GuardedStep:
             start += size(block.ports.state)
         states, values = plan.step(blocks, states, signals | flags)
         shown = plan.read(values, self._program.record)
-        reports = {wire: shown.pop(wire) for wire in Tally.of(self._runner.wiring).wires}
+        reports = {wire: shown.pop(wire) for wire in Tally.of(Loop(self._runner.wiring)).wires}
         self.outputs, self.reports = (
             tuple((k, v.shape) for k, v in each.items()) for each in (shown, reports)
         )

@@ -4,6 +4,7 @@ import graphlib
 import math
 from typing import Any, NamedTuple
 
+import control
 import numpy as np
 from scipy import sparse
 
@@ -176,13 +177,11 @@ def on_cycles(wiring: Wiring, among: np.ndarray) -> list[str]:
 
 def _direct(system: Any) -> np.ndarray:
     """Whether each output may depend on each input of the same sample."""
-    if hasattr(system, "dependence"):
-        return system.dependence
-    used: Any = system.D != 0 if hasattr(system, "D") else True
     if isinstance(system, Block):
-        ports = system.ports.inputs
-        used = np.repeat([name in system.feedthrough for name, _ in ports], [math.prod(s) for _, s in ports])
-    return np.broadcast_to(used, (system.noutputs, system.ninputs)).astype(bool)
+        return system.direct_links
+    if isinstance(system, control.StateSpace):
+        return system.D != 0
+    return np.ones((system.noutputs, system.ninputs), bool)
 
 
 def _order_by_entries(wiring: Wiring) -> list[int]:

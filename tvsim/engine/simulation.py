@@ -13,11 +13,10 @@ from tvsim.blocks.block import port_names
 from tvsim.compiler.threads import cores
 from tvsim.engine import tally
 from tvsim.engine.labelled import as_array, read_inputs
+from tvsim.engine.loop import Loop
 from tvsim.engine.stepper import Stepper
-from tvsim.engine.wiring import Wiring
 from tvsim.errors import InputError
 from tvsim.errors.memory import require_memory
-from tvsim.problems import Problem
 
 # The built-in blocks' signals that have an entry for each entry of the decision.
 IN_UNITS_OF_X = {"x", "w", "u", "K", "S", "F", "H"}
@@ -127,8 +126,7 @@ def provenance(source: Any) -> dict[str, Any]:
 def _decision_size(system: Any, shapes: dict[str, tuple[int, ...]]) -> int | None:
     sizes = [*shapes.get("x", ())]
     if not sizes:
-        problems = (getattr(block, "problem", None) for block in Wiring.of(system).systems)
-        sizes += [problem.n for problem in problems if isinstance(problem, Problem)]
+        sizes += [problem.n for problem in Loop.of(system).problems]
         sizes += [size for name, shape in shapes.items() if name in IN_UNITS_OF_X for size in shape]
     return sizes[0] if sizes else None
 

@@ -9,14 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tvsim.blocks.block import Block, Signals
-from tvsim.blocks.diagram import optional_ports
-from tvsim.blocks.prediction import as_start
+from tvsim.blocks.block import Signals
 from tvsim.engine.labelled import LABELLED, Feed
-from tvsim.engine.plan import input_ports
+from tvsim.engine.loop import Loop
 from tvsim.engine.runners import choose_runner, fallback
 from tvsim.engine.tally import Tally
-from tvsim.engine.wiring import Wiring
 from tvsim.errors import DivergenceError, InputError, suggest
 from tvsim.errors.checks import as_choice, as_floats
 from tvsim.storage.copying import Copyable
@@ -74,24 +71,20 @@ class Stepper(Copyable):
         record: Sequence[str] = (),
         engine: str = "compiled",
     ) -> None:
-        self.system, self._wiring = system, Wiring.of(system)
-        self.tally = Tally.of(self._wiring)
+        self.system, self._loop = system, Loop.of(system)
+        self._wiring, self.tally = self._loop.wiring, Tally.of(self._loop)
         self._record = tuple(
             dict.fromkeys([*([record] if isinstance(record, str) else record), *self.tally.wires])
         )
-        self._sizes = {name: len(positions) for name, positions in input_ports(self._wiring).items()}
+        self._sizes = {name: len(positions) for name, positions in self._loop.inputs.items()}
         if not self._sizes:
             raise InputError(f"'{system.name}' has no input for the data.")
-        self._data = "y" if "y" in self._sizes else next(iter(self._sizes))
-        blocks = [block for block in self._wiring.systems if isinstance(block, Block)]
-        self._optional = {name for block in blocks for name in optional_ports(block)} - {self._data}
+        self._data, self._optional = self._loop.data, self._loop.optional
         self._required = self._sizes.keys() - self._optional
         self._zeros = {name: np.zeros(size) for name, size in self._sizes.items()}
-        self._horizon = min(
-            (getattr(block, "horizon", None) or math.inf for block in blocks), default=math.inf
-        )
+        self._horizon = self._loop.most_samples
         self._runner = choose_runner(self._wiring, self._record)
-        self._state = _start(self._wiring, x0)
+        self._state = self._loop.initial_state(x0)
         self._scale = max(1.0, _largest(self._state))
         self.samples = self.missing = 0
         self.signals: Signals = {}
@@ -255,7 +248,7 @@ class Stepper(Copyable):
     @cached_property
     def _blind(self) -> list[str]:
         """The systems that read the data but not their flags, and so would take a gap for a zero."""
-        ports = input_ports(self._wiring)
+        ports = self._loop.inputs
         data, flags = (self._wiring.readers(ports.get(name, [])) for name in (self._data, "missing"))
         return [self._wiring.names[index] for index in sorted(data - flags)]
 
@@ -288,23 +281,6 @@ class Stepper(Copyable):
             if allowed.any():
                 result[name] = np.where(allowed, 0.0, values)
         return result
-
-
-def _start(wiring: Wiring, x0: ArrayLike | None) -> np.ndarray:
-    state = wiring.initial_state
-    if x0 is not None:
-        pairs = zip(wiring.systems, wiring.offsets("nstates"), strict=False)
-        starts = [
-            (offset, system) for system, offset in pairs if getattr(system, "remembers_decision", False)
-        ]
-        if not starts:
-            raise InputError("x0 is the start of a prediction block, and this diagram has none.")
-        for offset, system in starts:
-            shape = system.ports.state[0][1]
-            state[offset : offset + math.prod(shape)].reshape(shape)[:] = as_start(x0, shape[-1])
-            if "has_last[0]" in system.state_labels:  # limits on the change now hold from the first sample
-                state[offset + system.state_labels.index("has_last[0]")] = 1
-    return state
 
 
 def _decision(signals: Signals) -> np.ndarray:

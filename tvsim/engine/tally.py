@@ -9,7 +9,7 @@ import numpy as np
 from tvsim.blocks.block import Signals, port_names
 from tvsim.blocks.feasible_set import rows_in
 from tvsim.compiler.arrays import Array, namespace
-from tvsim.engine.wiring import Wiring
+from tvsim.engine.loop import Loop
 
 
 class Tally(NamedTuple):
@@ -21,15 +21,13 @@ class Tally(NamedTuple):
     gave_way: Counter[str]
 
     @classmethod
-    def of(cls, wiring: Wiring) -> "Tally":
-        wires, shown = (
-            {},
-            Counter(name for system in wiring.systems for name in port_names(system.output_labels)),
-        )
-        for block, name in zip(wiring.systems, wiring.names, strict=True):
-            if port := getattr(block, "status_port", None):
-                wire = list(port_names(block.output_labels))[list(dict(block.ports.outputs)).index(port)]
-                wires[wire if shown[wire] == 1 else f"{name}.{port}"] = block.problem.constraints.labels
+    def of(cls, loop: Loop) -> "Tally":
+        shown = Counter(name for part in loop.parts for name in port_names(part.system.output_labels))
+        wires = {}
+        for part in loop.parts:
+            if port := part.traits.status_port:
+                wire = part.wire(port) if shown[part.wire(port)] == 1 else f"{part.name}.{port}"
+                wires[wire] = part.problems[0].constraints.labels
         return cls(wires, 0, 0, Counter())
 
     def after(self, signals: Signals, first: int) -> "Tally":

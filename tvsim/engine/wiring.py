@@ -10,7 +10,7 @@ import control
 import numpy as np
 from scipy import sparse
 
-from tvsim.blocks.block import labels, port_names
+from tvsim.blocks.block import Block, labels, port_names
 from tvsim.blocks.diagram import initial_state, unique_names
 from tvsim.blocks.sampling import as_state_space
 from tvsim.errors import InputError, suggest
@@ -46,6 +46,7 @@ class Wiring(Copyable):
     input_labels: list[str]
     output_labels: list[str]
     dt: float
+    name: str
 
     @classmethod
     def of(cls, system: Any, params: dict[str, Any] | None = None) -> Self:
@@ -65,14 +66,14 @@ class Wiring(Copyable):
         ends = system.input_labels, system.output_labels, 1 if system.dt in (None, True) else system.dt
         links = _Links(system)
         feeds, taps = _remembered(links) if links.size <= _MOST_REMEMBERED else links.flat()
-        return cls(systems, unique_names(systems), np.array(parts), settings, feeds, taps, *ends)
+        return cls(systems, unique_names(systems), np.array(parts), settings, feeds, taps, *ends, system.name)
 
     @cached_property
     def _layout(self) -> tuple[Any, ...]:
         """All that a plan depends on: wirings that agree in it are equal, whatever their blocks' settings."""
         links = [part.tobytes() for m in (self.feeds, self.taps) for part in (m.indptr, m.indices, m.data)]
         blocks = [
-            (type(s), s.name, getattr(s, "ports", None), getattr(s, "pattern", None), *s.output_labels)
+            (type(s), s.name, s.port_layout if isinstance(s, Block) else None, *s.output_labels)
             for s in self.systems
         ]
         return *links, *blocks, tuple(self.input_labels), tuple(self.output_labels)
@@ -110,13 +111,13 @@ class Wiring(Copyable):
             set((np.searchsorted(self.offsets("noutputs"), signals, side="right") - 1).tolist()) - {-1}
         )
 
-    def upstream(self, signals: Any) -> np.ndarray:
-        """Whether each system has a path of wires to any of these signals."""
+    def upstream(self, signals: Any, stop: Sequence[int] = ()) -> np.ndarray:
+        """Whether each system has a path of wires to any of these signals, through no system in `stop`."""
         found, pending, fed = np.zeros(len(self.systems), bool), self.sources(signals), self.spans("ninputs")
         while pending:
             if not found[index := pending.pop()]:
                 found[index] = True
-                pending += self.sources(self.feeds[fed[index]].nonzero()[1])
+                pending += [] if index in stop else self.sources(self.feeds[fed[index]].nonzero()[1])
         return found
 
     def find(self, name: str, failure: str) -> list[int]:

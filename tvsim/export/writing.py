@@ -14,10 +14,10 @@ from tvsim import codegen
 from tvsim.blocks.block import Shape
 from tvsim.engine import Stepper
 from tvsim.engine.guarded import FAILURES, Layout, size, spans
+from tvsim.engine.loop import Loop
 from tvsim.errors import InputError
 from tvsim.export.names import as_name, identifier, macro_names
 from tvsim.export.self_test import TOLERANCE, self_test
-from tvsim.problems import Problem
 from tvsim.storage.files import PathLike, atomic_path
 from tvsim.tuning import TunedFilter
 
@@ -116,17 +116,15 @@ def _texts(stepper: Stepper, name: str, columns: dict[str, Any], test_inputs: Ar
     )
     start, scale, samples = stepper.state, stepper._scale, stepper.samples
     filled = np.flatnonzero(start)
-    problems = [
-        p for block in stepper._wiring.systems if isinstance(p := getattr(block, "problem", None), Problem)
-    ]
+    loop = Loop.of(stepper.system)
     facts = {
         "name": name,
         "P": prefix,
         "version": tvsim.__version__,
         "diagram": stepper.system.name,
-        "blocks": stepper._wiring.names,
-        "dt": stepper._wiring.dt,
-        "problem": problems[0] if problems else None,
+        "blocks": loop.wiring.names,
+        "dt": loop.wiring.dt,
+        "problem": next(iter(loop.problems), None),
         "columns": columns,
         "step": step,
         "inputs": _signals(step.inputs),

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from tvsim.blocks import Diagram
-from tvsim.blocks.block import role_of
-from tvsim.engine.wiring import Wiring
+from tvsim.engine.loop import Loop
 from tvsim.errors import DivergenceError, InputError
 from tvsim.feedback.margins import gain_margin, largest_pole
 from tvsim.feedback.plants import Plant
@@ -39,9 +38,9 @@ def choose_steps(
 
     `method` was built with these settings, and takes these `keywords`.
     """
-    stepping = [block for block in Wiring.of(method).systems if hasattr(block, "step_size")]
+    stepping = [part.traits for part in Loop.of(method).parts]
     # The default solver depends on the constraints, which the judged problem may lack.
-    solvers = [block.solver for block in stepping if hasattr(block, "solver")]
+    solvers = [block.solver for block in stepping if block.solver]
     fixed = {"solver": solvers[-1]} if solvers and "solver" in keywords else {}
     names = [name for name in STEP_SIZES if name in keywords and not isinstance(fixed.get("solver"), Newton)]
     given = {name: settings[name] for name in names if settings.get(name) is not None}
@@ -49,7 +48,7 @@ def choose_steps(
         name: float(block.step_size)
         for name in names
         for block in stepping
-        if name not in given and block.step_size and (role_of(block) == "correction") == (name == "beta")
+        if name not in given and block.step_size and (block.role == "correction") == (name == "beta")
     }
     try:
         steps, notes = _search(lambda steps: transfer(fixed | steps), given, defaults)

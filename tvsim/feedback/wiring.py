@@ -1,14 +1,12 @@
 """A method as a controller, and a controller in a loop with its plant."""
 
-from typing import Any
-
 import numpy as np
 
 from tvsim.blocks.algebra import optional_ports
 from tvsim.blocks.block import port_names
 from tvsim.blocks.diagram import Diagram, interconnect
 from tvsim.blocks.predictors import MAX_ORDER
-from tvsim.engine.wiring import Wiring
+from tvsim.engine.loop import Loop
 from tvsim.errors import InputError
 from tvsim.errors.checks import as_count
 from tvsim.feedback.blocks import DisturbanceEstimate, Lead, OutputDisturbance, Sensor
@@ -48,7 +46,5 @@ def _required(diagram: Diagram) -> list[str]:
 
 def _start(diagram: Diagram, n: int) -> np.ndarray:
     """The initial point that a method was built with."""
-    blocks: list[Any] = [
-        block for block in Wiring.of(diagram).systems if getattr(block, "remembers_decision", False)
-    ]
-    return blocks[0].initial_state[:n] if blocks else np.zeros(n)
+    starts = Loop.of(diagram).starts
+    return starts[0].system.initial_state[:n] if starts else np.zeros(n)

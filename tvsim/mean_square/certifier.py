@@ -18,7 +18,7 @@ from tvsim.mean_square.inputs import Inputs
 from tvsim.mean_square.program import prove
 from tvsim.mean_square.slopes import Slopes, slopes_of
 from tvsim.mean_square.splitting import one_coordinate
-from tvsim.mean_square.tracing import Loop, Network
+from tvsim.mean_square.tracing import Network, Traceable
 from tvsim.problems import Problem
 
 #: Each mode adds inequalities for the solver, so past this many, nearby ones are merged.
@@ -107,7 +107,7 @@ class Certifier:
         return self._kept[key]
 
     def certify(self, system: Any) -> Certificate:
-        loop = Loop.of(system)
+        loop = Traceable.of(system)
         inputs = self.once(
             tuple(loop.wiring.input_labels),
             lambda: Inputs.of(loop.wiring, loop.problem.n, self.drift, self.first, self.others),
@@ -131,7 +131,7 @@ class _Attempt:
     """One loop, with one range for its Hessian."""
 
     def __init__(
-        self, certifier: Certifier, loop: Loop, network: Network, inputs: Inputs, slopes: Slopes
+        self, certifier: Certifier, loop: Traceable, network: Network, inputs: Inputs, slopes: Slopes
     ) -> None:
         self.certifier, self.loop, self.network, self.inputs = certifier, loop, network, inputs
         self.problem: Problem = loop.problem

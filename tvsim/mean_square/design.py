@@ -15,7 +15,7 @@ from tvsim.feedback import feedback_loop
 from tvsim.feedback.steps import unconstrained
 from tvsim.mean_square.certificate import Certificate
 from tvsim.mean_square.certifier import Certifier
-from tvsim.mean_square.tracing import Loop
+from tvsim.mean_square.tracing import Traceable
 from tvsim.methods import tv_contract
 from tvsim.problems import Problem
 
@@ -178,7 +178,7 @@ class _Search:
     @cached_property
     def limit(self) -> float:
         """From the diagram's own problem, to which a plant may have given its sensitivity."""
-        return 2 / Loop.of(self.build(**self.given)).problem.L
+        return 2 / Traceable.of(self.build(**self.given)).problem.L
 
     def design(self, values: dict[str, float]) -> FilterDesign | CertificateError:
         system = self.build(

@@ -10,7 +10,7 @@ from tvsim.errors.checks import as_moderate
 from tvsim.mean_square.closing import too_large
 from tvsim.mean_square.kalman_range import Ball, kalman_range
 from tvsim.mean_square.slopes import Slopes
-from tvsim.mean_square.tracing import Call, Loop
+from tvsim.mean_square.tracing import Call, Traceable
 from tvsim.solvers import Gradient
 
 _POINTS_IN_A_CELL = 64
@@ -31,7 +31,7 @@ class GainRange(NamedTuple):
     estimated: bool = False
 
 
-def gain_range(loop: Loop, call: Call, slopes: Slopes, observed: Any) -> GainRange:
+def gain_range(loop: Traceable, call: Call, slopes: Slopes, observed: Any) -> GainRange:
     block, name = loop.wiring.systems[call.block], loop.wiring.names[call.block]
     if observed is not None:
         found = _observed(observed, loop.problem.n)
@@ -82,7 +82,7 @@ def _norms(matrices: np.ndarray) -> np.ndarray:
     return np.linalg.norm(matrices, 2, axis=(-2, -1))
 
 
-def _kalman(loop: Loop, call: Call, slopes: Slopes) -> GainRange:
+def _kalman(loop: Traceable, call: Call, slopes: Slopes) -> GainRange:
     block: KalmanGain = loop.wiring.systems[call.block]
     refusal = f"No certificate covers block '{loop.wiring.names[call.block]}'"
     if block.Q is None or block.R is None or block.horizon:

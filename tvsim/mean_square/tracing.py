@@ -14,11 +14,13 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 from tvsim.blocks.block import separate, split
+from tvsim.blocks.traits import traits_of
 from tvsim.compiler.arrays import traced_solve
 from tvsim.engine.adapters import Untraceable, as_blocks
+from tvsim.engine.loop import Loop
 from tvsim.engine.plan import Plan, make_plan
 from tvsim.engine.wiring import Wiring
-from tvsim.errors import CertificateError
+from tvsim.errors import CertificateError, InputError
 from tvsim.mean_square.affine import Affine, Hessian, Interpreter, Opaque, Value
 from tvsim.mean_square.marking import MARK, marked_sample
 from tvsim.problems import Problem
@@ -53,17 +55,18 @@ class Network(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Loop:
-    """A flattened diagram, and the one problem that its blocks solve."""
+class Traceable:
+    """A loop with a block for each system, their order, and the one problem that they solve."""
 
     wiring: Wiring
     plan: Plan
     problem: Problem
 
     @classmethod
-    def of(cls, system: Any) -> "Loop":
+    def of(cls, system: Any) -> "Traceable":
+        loop = Loop.of(system)
         try:
-            wiring = as_blocks(Wiring.of(system))
+            wiring = as_blocks(loop.wiring)
             plan = make_plan(wiring)
         except Untraceable as reason:
             raise CertificateError(
@@ -71,19 +74,11 @@ class Loop:
             ) from None
         except graphlib.CycleError:
             raise CertificateError("No certificate covers an algebraic loop. Put a delay in it.") from None
-        holders = {
-            leaf: name
-            for block, name in reversed(list(zip(wiring.systems, wiring.names, strict=True)))
-            for leaf in jax.tree.leaves(block)
-            if isinstance(leaf, Problem)
-        }
-        if len(holders) != 1:
-            raise CertificateError(
-                f"The diagram's blocks hold {len(holders)} problems, so its target is not defined. "
-                "Build them for one problem."
-            )
-        ((problem, holder),) = holders.items()
-        _require_covered(problem, holder)
+        try:
+            problem = loop.problem
+        except InputError as reason:
+            raise CertificateError(f"No certificate applies: {reason}") from None
+        _require_covered(problem, loop.problems[problem].name)
         if not any(route.name == "x" and route.shape == (problem.n,) for route in plan.outputs):
             raise CertificateError(
                 f"The diagram needs the decision as its output x, with n = {problem.n} entries."
@@ -115,7 +110,7 @@ class _NoRoom(Exception):
 
 @dataclass
 class _Tracer:
-    loop: Loop
+    loop: Traceable
     fed: Collection[str]
     #: The variables that the marked calls of one sample take up, and how many such calls there are.
     taken: int = 0
@@ -285,8 +280,8 @@ class _Tracer:
     def _nonlinear(self, cause: Opaque) -> CertificateError:
         names = self.loop.wiring.names
         block = f"block '{names[int(cause.scope)]}'" if cause.scope.isdecimal() else "the wiring"
-        source = self.loop.wiring.systems[int(cause.scope)] if cause.scope.isdecimal() else None
-        if source is not None and hasattr(source, "solver") and source.uncertified:
+        source = traits_of(self.loop.wiring.systems[int(cause.scope)] if cause.scope.isdecimal() else None)
+        if source.solver and source.uncertified:
             return CertificateError(
                 f"No certificate covers {block}: {source.uncertified}. Use solver='gradient'."
             )

@@ -16,6 +16,7 @@ from tvsim.blocks.gains import ChangeRate, ScheduledGain, StaticGain, is_schedul
 from tvsim.blocks.kalman import KalmanGain
 from tvsim.blocks.prediction import Prediction, TaylorPrediction, WindowedPrediction
 from tvsim.blocks.predictors import Extrapolation, History, Predictor, as_predictor
+from tvsim.blocks.traits import traits_of
 from tvsim.design.factors import step_contraction
 from tvsim.errors import InputError
 from tvsim.errors.checks import as_number
@@ -296,7 +297,7 @@ def _predict_and_correct(
     jacobian: Jacobian = False,
 ) -> list[Any]:
     source = as_predictor(predictor, problem, gaps=True, dt=dt)
-    terms = getattr(source, "terms", 1)
+    terms = traits_of(source).terms
     # Extrapolation amplifies noise, so the last value seen fills a gap better.
     holds = isinstance(source, Extrapolation) or terms > 1
     gaps: Literal["hold", "forecast"] = "hold" if holds else "forecast"

@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from tvsim.analysis.certified_run import certify_run
-from tvsim.blocks.block import role_of
 from tvsim.compiler.arrays import row_norms
 from tvsim.design import CertificateError
 from tvsim.engine import Stepper
+from tvsim.engine.loop import Loop
 from tvsim.errors import DivergenceError
 from tvsim.methods import Built, Method
 from tvsim.studies.rms import rms_variables
@@ -40,11 +40,12 @@ def run_cell(method: Method, trial: Trial) -> dict[str, Any]:
 def _measure(built: Built, trial: Trial) -> dict[str, Any]:
     table, problem, system = trial.table, trial.problem, built.system
     length = len(trial.truth.y)
-    gain: Any = next((block for block in system.syslist if role_of(block) == "gain"), None)
+    loop = Loop.of(system)
+    gain: Any = loop.gain and loop.gain.system
     of_gain = ["gain", "K"] if problem.n <= LARGEST_STORED_GAIN else ["gain"]
     varying = {key: f"{gain.name}.{key}" for key in of_gain} if gain is not None and gain.varies else {}
     certifiable = table.certify and gain is not None and not gain.uncertified
-    violations = Violations(system, trial)
+    violations = Violations(loop, trial)
     stepper = Stepper(
         system, record=[*varying.values(), *violations.signals, *(["w", "u"] if certifiable else [])]
     )

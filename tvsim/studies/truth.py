@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from tvsim.analysis.target import Target, gaussian_average
-from tvsim.blocks.prediction import as_start
+from tvsim.blocks.block import as_start
 from tvsim.errors import InputError
 from tvsim.problems import Problem
 from tvsim.studies import synthetic

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from tvsim.blocks import Diagram
-from tvsim.blocks.block import Signals, role_of
+from tvsim.blocks.block import Signals
 from tvsim.engine import Stepper
+from tvsim.engine.loop import Loop
 from tvsim.engine.tally import attributes
 from tvsim.problems import Problem
 from tvsim.studies.trial import Stretch, Trial
@@ -26,12 +26,12 @@ class Violations:
     The two differ where a limit moves with noisy data: meeting each sample's demand is missing the true one.
     """
 
-    def __init__(self, system: Diagram, trial: Trial) -> None:
+    def __init__(self, loop: Loop, trial: Trial) -> None:
         self.problem, self.burn_in, self.length = trial.problem, trial.table.burn_in, len(trial.truth.y)
         self.last, self.largest, self.at_mean = trial.truth.x0, 0.0, 0.0
-        corrections = [block.name for block in system.syslist if role_of(block) == "correction"]
+        correction = loop.correction if self.problem.constraints.depends_on_y else None
         #: What the run must record.
-        self.signals = [f"{name}.sample" for name in corrections[:1] if self.problem.constraints.depends_on_y]
+        self.signals = [f"{correction.name}.sample"] if correction else []
 
     def add(self, stretch: Stretch, outputs: Signals) -> None:
         problem, x, seen = self.problem, outputs["x"], stretch.y

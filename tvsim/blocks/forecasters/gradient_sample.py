@@ -4,8 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tvsim.blocks.block import Block, Signals
-from tvsim.blocks.prediction import as_start
+from tvsim.blocks.block import Block, Signals, as_start
 from tvsim.compiler.arrays import Array, matvec
 from tvsim.errors import InputError
 from tvsim.errors.checks import as_floats, as_number
