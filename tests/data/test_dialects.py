@@ -199,7 +199,9 @@ def test_a_round_value_among_its_like_is_no_marker(read):
     assert read("a\n" + "\n".join(map(str, [*range(-200, 100), -200]))).notes == ""
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize(
+    "seed", [*range(8), *(pytest.param(k, marks=pytest.mark.exhaustive) for k in range(8, 25))]
+)
 def test_random_tables_in_random_dialects_are_read_exactly(read, assert_same, seed):
     rng = np.random.default_rng(seed)
     rows, width = rng.integers(3, 60), rng.integers(1, 6)
@@ -219,10 +221,11 @@ def test_random_tables_in_random_dialects_are_read_exactly(read, assert_same, se
     assert_same(read(text.encode(rng.choice(["utf-8", "utf-16"]))), table)
 
 
-def test_damaged_text_is_read_or_refused_but_never_crashes(read, clean):
-    rng = np.random.default_rng(0)
+@pytest.mark.parametrize(("seed", "count"), [(1, 30), pytest.param(0, 150, marks=pytest.mark.exhaustive)])
+def test_damaged_text_is_read_or_refused_but_never_crashes(read, clean, seed, count):
+    rng = np.random.default_rng(seed)
     outcomes = set()
-    for _ in range(150):
+    for _ in range(count):
         content = bytearray(clean[:8].to_csv().encode())
         for at in rng.integers(len(content), size=3):
             content[at] = rng.choice(list(b'",;\n\t -.:/09e#\0\xff'))

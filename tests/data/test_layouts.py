@@ -246,4 +246,4 @@ def test_names_that_slipped_are_not_matched_to_a_row_that_lacks_a_value(read):
     text = written(*LAYOUTS["doubled tabs"])[0] + "\t41\t\t\t\t5\n"
     with pytest.raises(InputError, match="line 42 has 2 values for 3 names") as refusal:
         read(text)
-    np.testing.assert_array_equal(read(text, **remedies(refusal.value))[-1], [41, np.nan, 5])
+    np.testing.assert_array_equal(read(text, **remedies(refusal.value)).sel(time=41), [np.nan, 5])

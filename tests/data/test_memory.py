@@ -80,7 +80,15 @@ def arrivals(table, folder):
         yield table.stack()
 
 
-@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.quick), *range(1, 12)])
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(0, marks=pytest.mark.quick),
+        1,
+        2,
+        *(pytest.param(k, marks=pytest.mark.exhaustive) for k in range(3, 12)),
+    ],
+)
 def test_a_random_table_gives_one_answer_however_it_arrives(tmp_path, assert_same, seed):
     whole, given = random_table(np.random.default_rng(seed))
     zone = getattr(whole.index, "tz", None)

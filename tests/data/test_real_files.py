@@ -21,6 +21,7 @@ def test_clean_tables(real_data, assert_same, name):
     assert series.notes == ""
 
 
+@pytest.mark.exhaustive
 def test_uber_pickups_counted_by_base_equal_the_table(real_data, assert_same):
     table = pd.read_csv(real_data / "uber_bases_2014-04_5min.csv", index_col=0, parse_dates=True)
     assert_same(read_series(real_data / "uber-raw-data-apr14.zip", by="Base"), table)

@@ -15,25 +15,21 @@ TRIP_BIN = "5min"
 _TLC_ZONE = "America/New_York"
 
 
-def bin_width(text: str, records: Records, notes: Notes) -> int:
-    """The option bin, in ticks."""
+def bin_width(text: str, records: Records, notes: Notes) -> float:
+    """The option bin, in ticks. It is an int wherever it is whole, so that large times stay exact."""
     width = 0.0
     try:
         if records.scale:
             width = float(text) * records.scale
-        elif re.fullmatch(r"[\d.]* ?(ms|s|sec|seconds?|m|min|minutes?|[hH]|hours?|[dD]|days?|[wW])", text):
+        elif re.fullmatch(r"[\d.]* ?([mu]s|s|sec|seconds?|m|min|minutes?|[hH]|hours?|[dD]|days?|[wW])", text):
             spelt = re.sub("[dw]$", lambda unit: unit[0].upper(), text.replace("H", "h"))
             width = pd.Timedelta(spelt if text[0] in "0123456789." else f"1{spelt}") / pd.Timedelta(1, "us")
     except (ValueError, OverflowError):
         pass
-    if not 1 <= width < 1e18 or abs(width - round(width)) > 1e-6 * width:
-        like = (
-            "a multiple of the step of the file's times, which are numbers"
-            if records.scale
-            else "like 5min, 1h or 1d"
-        )
+    if not 1 <= width < 1e18:
+        like = "a number, as the file's times are" if records.scale else "like 5min, 1h or 1d"
         raise notes.error(f"{option('bin')} is {quoted(text)}, but must be a positive width, {like}.")
-    return round(width)
+    return round(width) if abs(width - round(width)) < 1e-14 * width or not records.scale else width
 
 
 def month_of_trips(records: Records) -> tuple[int, int] | None:
@@ -63,11 +59,13 @@ def are_samples(records: Records) -> bool:
     """Whether the rows come like readings, evenly and equally many at a time, and not like events."""
     times, counts = np.unique(records.ticks[:5000], return_counts=True)
     steps = np.diff(times)
-    return len(steps) > 1 and all(np.mean(some == np.median(some)) > 0.9 for some in (steps, counts))
+    return len(steps) > 1 and all(
+        np.mean(np.abs(some / np.median(some) - 1) < 1e-4) > 0.9 for some in (steps, counts)
+    )
 
 
 def into_bins(
-    records: Records, labels: int, width: int, how: str, bounds: tuple[int | None, int | None], notes: Notes
+    records: Records, labels: int, width: float, how: str, bounds: tuple[int | None, int | None], notes: Notes
 ) -> tuple[np.ndarray, np.ndarray]:
     """The start of each bin, and the table of what falls into it."""
     start, end = bounds
@@ -78,11 +76,14 @@ def into_bins(
     clock = records.zone if width > HOUR else None
     ticks, (first, last) = zones.to_wall(records.ticks, clock), zones.to_wall(ends, clock)
     since_midnight = first if records.scale else zones.to_wall(ends, records.zone)[0] % DAY
-    origin = first - since_midnight % width
-    times = int((last - origin) // width) + 1
+    # A time on the edge of a bin may have been rounded down to its tick, by up to half of one.
+    slack = 0.51 if isinstance(width, float) and records.scale != 1 else 0
+    origin = first + slack - (since_midnight + slack) % width
+    times = int((last + slack - origin) // width) + 1
     check_result(times, labels * max(records.values.shape[1], 1), notes)
-    slots = ticks - origin
+    slots = ticks - (origin - slack)
     slots //= width
+    slots = slots.astype(np.int64, copy=False)
     table = combine(records, slots, times, labels, how)
     axis = zones.to_utc(origin + width * np.arange(times), clock)
     rows = np.bincount(slots, minlength=times)

@@ -18,6 +18,8 @@ from tvsim.data.day_parts import DRESSED_HOUR, PERIODS_A_DAY, PERIODS_AN_HOUR, a
 # The values of each part of a date, and the least at which it turns over.
 _RANGES = {"month": (1, 12, 12), "day": (1, 31, 26), "hour": (0, 24, 18), "minute": (0, 59, 30)}
 _RANGES |= {"yearday": (1, 366, 360)}
+# In seconds: the steps that divide an hour, and whole hours that divide a day.
+_CLOCK_STEPS = [s for s in range(1, 3600) if not 3600 % s] + [3600 * h for h in (1, 2, 3, 4, 6, 8, 12, 24)]
 _MOST = {"quarter": 4, "week": 53}
 # Forms that one cell cannot show: Jan-19 may be a day, and 190102 a number.
 _SHORT_FORMS = ("%b-%y", "%b %y", "%y-%b", "%d%m%Y", "%m%d%Y", "%y%m%d", "%d%m%y")
@@ -122,12 +124,16 @@ class Head:
 
     def is_serial_dates(self) -> bool:
         """Whether it counts days as spreadsheets do, and says so by its name or by steps such as 1/24."""
-        if not self.may_be_serial_dates():
+        key = names.key(self.name)
+        if not self.may_be_serial_dates() or names.states_unit(self.name):
             return False
         steps = np.diff(np.unique(self.numbers))
-        minutes = 1440 * np.median(steps) if len(steps) > 1 else 0
-        is_clock_step = minutes > 0.9 and abs(minutes - round(minutes)) < 0.02 and round(minutes) % 9 != 0
-        return names.key(self.name).startswith(("dat", "timestamp")) or is_clock_step
+        seconds = 86400 * np.median(steps) if len(steps) > 1 else 86400
+        # Decimal steps, which any unit of time has, are multiples of 27 s when they are taken for days.
+        usual = [s for s in _CLOCK_STEPS if key.startswith("timestamp") or (s >= 60 and s % 27)]
+        return key.startswith("dat") or bool(
+            np.isclose(seconds, usual, rtol=0, atol=min(1.2, seconds / 50)).any()
+        )
 
     def may_be_serial_dates(self) -> bool:
         return len(self.numbers) > 0 and bool(np.all((self.numbers > 20_000) & (self.numbers < 60_000)))

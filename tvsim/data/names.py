@@ -10,7 +10,7 @@ from tvsim.errors import suggest
 
 _TIME = re.compile(
     r"(date|time|datetime|timestamp|stamp|ts|ds|epoch|unixtime|datum|zeit|zeitstempel|fecha|temps)"
-    r"(utc|gmt|local|s|ms|sec|seconds|min|h|step|index)?"
+    r"(utc|gmt|local|[mμun]?s|[mμun]?secs?|seconds|min|h|step|index)?"
 )
 _COUNTERS = {
     "t",
@@ -50,9 +50,10 @@ _CALENDAR = {
     "minute": "minute minuto",
     "second": "second",
 }
+_UNIT_OF_TIME = r"[(\[/_]\s*([mµμun]?s|[mµμun]?secs?|min|minutes?|h|hours?)\s*[)\]]?$"
 _WORDS_OF_TIME = re.compile(
     r"\b(time|elapsed|\w*zeit|temps|tiempo|tempo|tijd|tid|czas|aika|время|secs?|seconds?|millis)\b|时间|時間|시간"
-    r"|[(\[/_]\s*([mµμun]?s|secs?|min|minutes?|h|hours?)\s*[)\]]?$"
+    f"|{_UNIT_OF_TIME}"
 )
 _DATES = ("dat", "timestamp", "month", "monat", "period", "yearmonth", "yyyymm")
 _PERIODS = re.compile(r"p[eé]r[ií]od|interval|block|slot|quart|half|viertel|コマ|时段|^(sp|tp|isp|ptu|hh)$")
@@ -114,6 +115,11 @@ def hints_at_time(name: str) -> bool:
     return not is_a_rate and any(
         _WORDS_OF_TIME.search(text) for text in (name.lower(), " ".join(_words(name)))
     )
+
+
+def states_unit(name: str) -> bool:
+    """Whether a name ends in a unit of time that is shorter than a day."""
+    return bool(re.search(_UNIT_OF_TIME, name.lower()))
 
 
 def means_date(name: str) -> bool:

@@ -207,7 +207,10 @@ def _note_values(signals: list[str], values: np.ndarray, timed: bool, notes: Not
         notes.warn(f"the first row has no values. If it holds units, leave it out with {option('start', 1)}")
     if not timed and len(values) > 5 and not np.isnan(values[:-1]).all():
         sums, last = np.nansum(values[:-1], axis=0), values[-1]
-        if np.allclose(sums, last, rtol=1e-4) and np.any(np.abs(last) > 3 * np.nanmax(np.abs(values[:-1]))):
+        largest = np.fmax.reduce(np.abs(values[:-1]))  # each column is held to its own size
+        if np.all(np.abs(sums - last) <= 1e-4 * (np.abs(last) + largest)) and np.any(
+            np.abs(last) > 3 * largest
+        ):
             notes.warn(
                 f"the last row is the sum of the others. If it is a total, leave it out with {option('end')}"
             )

@@ -1,7 +1,9 @@
 """Rows that have been read, and what happens to them before they are laid on a time axis."""
 
 import datetime
+import math
 from dataclasses import dataclass, replace
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -65,17 +67,16 @@ class Records:
         return f"{counted(count, noun)} ({'first ' if count > 1 else ''}{which})"
 
 
-def ticks_of_numbers(numbers: np.ndarray, notes: Notes) -> tuple[np.ndarray, float]:
+def ticks_of_numbers(numbers: np.ndarray) -> tuple[np.ndarray, float]:
     """Numbers as integers, fine enough to show their spacing and too coarse to show rounding errors."""
-    if np.abs(numbers).max() > 4e18:
-        raise notes.error(
-            f"the times are too large. Choose another column, or 'none', with {option('time')}."
-        )
-    if np.all(numbers == np.round(numbers)):
+    largest = np.abs(numbers).max()
+    # Past 2⁵³ every float is whole, and has rounding errors all the same.
+    if numbers.dtype.kind == "i" or (largest <= 2**53 and np.all(numbers == np.round(numbers))):
         return numbers.astype(np.int64), 1
     steps = np.diff(np.unique(numbers))
-    digits = 6 - np.floor(np.log10(np.median(steps))) if len(steps) else 6
-    scale = 10.0 ** min(digits, np.floor(15 - np.log10(np.abs(numbers).max())), 300)
+    digits = 6 - np.floor(np.log10(np.median(steps) if len(steps) else largest))
+    digits = min(max(digits, 1), np.floor(15 - np.log10(largest)), 300)
+    scale = 10.0 ** (digits or -1)  # a scale of 1 stands for whole numbers
     return np.round(numbers * scale).astype(np.int64), scale
 
 
@@ -87,10 +88,11 @@ def window(records: Records, options: ReadOptions, notes: Notes) -> tuple[int | 
             return None
         try:
             if records.scale:
-                return round(float(text) * records.scale)
+                exact = Decimal(text) * Decimal(records.scale)
+                return math.ceil(exact) if records.scale == 1 else round(exact)
             time = pd.Timestamp(datetime.datetime.fromisoformat(text)).as_unit("us")
             ticks = np.array([time.to_datetime64()]).view(np.int64)
-        except (ValueError, OverflowError):
+        except (ValueError, ArithmeticError):
             like = "a number, as the file's times are" if records.scale else "a time like 2019-11-01 06:00"
             raise notes.error(f"{option(name)} is {quoted(text)}, but must be {like}.") from None
         if time.tz and not records.zone:

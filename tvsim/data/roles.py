@@ -188,8 +188,7 @@ def _find_numbers(free: list[Head], heads: list[Head], indexes: list[Head], note
         first = several[0]
         steps = np.diff(first.numbers)
         is_years = first.is_years() and len(steps) > 3 and np.all(steps == 1)
-        # With no names to go by, small whole numbers that rise evenly may well be data.
-        if is_years or (not is_headed and first.is_ramp() and not first.is_whole(-1e9, 1e9)):
+        if is_years or (not is_headed and first.is_ramp()):
             found.append(first)
         if not found and not notes.in_memory and first.is_ramp():
             notes.warn(

@@ -139,7 +139,7 @@ def _read_times(
         bare = replace(bare, elapsed=None if stamps.elapsed is None else stamps.elapsed[rows_known])
         return replace(bare, ticks=stamps.ticks[rows_known], zone=zone, leap_days=table.leap_days), known
     plain = np.asarray(plain)[known]
-    ticks, scale = ticks_of_numbers(plain, notes)
+    ticks, scale = ticks_of_numbers(plain)
     return replace(bare, ticks=ticks, scale=scale, numbers=plain), known
 
 

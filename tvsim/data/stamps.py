@@ -136,7 +136,10 @@ class StampReader:
         ticks = (self.numbers.column(column) - before) * unit
         if (bad := (ticks < -300 * 365 * DAY) | (ticks > 1000 * 365 * DAY)).any():
             raise self._not_a_time(column, bad.argmax())
-        grain = SECOND if form == "excel" else 1  # a fraction of a day is seldom written in full
+        grain = 1
+        if form == "excel":  # a fraction of a day is seldom written in full
+            steps = np.diff(np.unique(ticks[np.isfinite(ticks)]))
+            grain = SECOND if not len(steps) or np.median(steps) > 0.8 * SECOND else 1000
         rounded = np.round(np.nan_to_num(ticks) / grain).astype(np.int64) * grain
         return Stamps(rounded, ~np.isnan(ticks), zone=None if form == "excel" else "UTC")
 

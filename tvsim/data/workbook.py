@@ -76,6 +76,6 @@ def _as_text(value: Any) -> str:
     if isinstance(value, float):
         return re.sub(r"(\.\d{3})$", r"\g<1>0", repr(value))
     if isinstance(value, datetime.timedelta):
-        seconds = round(value.total_seconds())
-        return f"{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}"
+        minutes, seconds = divmod(round(value.total_seconds(), 3), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
     return str(value).strip()
