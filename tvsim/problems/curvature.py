@@ -11,6 +11,7 @@ from tvsim.problems.regularizers import Regularizer
 from tvsim.problems.smooth import SmoothCost
 
 Source = Literal["derived", "declared", "estimated", "unknown"]
+# An eigenvalue counts as zero below this, once the Hessian has a unit diagonal.
 ROUNDING = 1e-12
 # Hessians are sampled at so many matrix entries at most, and L gets this margin for those not seen.
 SAMPLED_ENTRIES = 4_000_000
@@ -30,16 +31,52 @@ class Curvature(NamedTuple):
         return ", ".join(f"{k} unknown" if v is None else f"{k} = {v:.6g} ({how})" for k, v, how in pairs)
 
 
+class Spectrum(NamedTuple):
+    """The extreme eigenvalues of symmetric matrices, and the least after scaling to a unit diagonal.
+
+    Units cannot change `scaled`, so it decides whether a matrix is definite.
+    """
+
+    least: np.ndarray
+    most: np.ndarray
+    scaled: np.ndarray
+
+    @classmethod
+    def of(cls, matrices: np.ndarray) -> "Spectrum":
+        """NaN for a matrix that is not finite."""
+        shape, matrices = matrices.shape[:-2], matrices.reshape(-1, *matrices.shape[-2:])
+        finite = np.isfinite(matrices).all((1, 2))
+        found = np.full((3, len(matrices)), np.nan)
+        found[:, finite] = _extremes(matrices[finite])
+        return cls(*found.reshape(3, *shape))
+
+
+def _extremes(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    diagonals = matrices.diagonal(0, 1, 2)
+    if np.count_nonzero(matrices) == np.count_nonzero(diagonals):
+        return diagonals.min(1), diagonals.max(1), np.sign(diagonals.min(1))
+    least, most = np.linalg.eigvalsh(matrices)[:, [0, -1]].T
+    scaled = least / np.maximum(most, abs(least)).clip(np.finfo(float).tiny)  # at most the true one in size
+    # Beside a huge eigenvalue a small one is lost in rounding. It is then taken from the inverse's largest.
+    for index in np.flatnonzero(abs(scaled) < 1e-4):
+        roots = np.sqrt(np.where(diagonals[index] == 0, 1.0, abs(diagonals[index])))
+        values, vectors = np.linalg.eigh(matrices[index] / roots / roots[:, None])
+        scaled[index] = values[0]
+        if values[0] > ROUNDING:
+            least[index] = np.linalg.norm(vectors / np.sqrt(values) / roots[:, None], 2) ** -2
+    return least, most, scaled
+
+
 def derive(f: SmoothCost, g: Regularizer, mu: float | None, L: float | None) -> Curvature:
     """Bounds from the cost's form. Declared ones take their place, unless the cost contradicts them."""
     lower, upper = (
-        None if side is None else np.linalg.eigvalsh(np.broadcast_to(side, (f.n, f.n)))
+        None if side is None else Spectrum.of(np.broadcast_to(side, (f.n, f.n)))
         for side in f._cost.hessian_bounds
     )
-    least = None if lower is None or lower[0] <= ROUNDING * abs(lower).max() else _tidy(lower[0])
-    most = None if upper is None else _tidy(upper[-1])
-    if upper is not None and upper[0] <= ROUNDING * abs(upper).max():
-        raise _not_strongly_convex(upper[0], "")
+    least = None if lower is None or lower.scaled <= ROUNDING else _tidy(lower.least)
+    most = None if upper is None else _tidy(upper.most)
+    if upper is not None and upper.scaled <= ROUNDING:
+        raise _not_strongly_convex(upper, "")
     if least is None and mu is None and (lower is not None or not f.hessian_depends_on_y):
         _check_convex(*_probe(f, g))
 
@@ -47,11 +84,11 @@ def derive(f: SmoothCost, g: Regularizer, mu: float | None, L: float | None) -> 
         mu = as_number(mu, "mu", positive=True)
     if L is not None:
         L = as_number(L, "L", positive=True)
-    if mu is not None and upper is not None and mu > upper[0] * (1 + 1e-9):
-        raise InputError(f"mu = {mu:g} is too large: the Hessian's least eigenvalue is at most {upper[0]:g}.")
-    if L is not None and lower is not None and lower[-1] * (1 - 1e-9) > L:
+    if mu is not None and upper is not None and mu > upper.least * (1 + 1e-9):
+        raise InputError(f"mu = {mu:g} is too large: the Hessian's least eigenvalue is at most {upper.least:g}.")
+    if L is not None and lower is not None and lower.most * (1 - 1e-9) > L:
         raise InputError(
-            f"L = {L:g} is too small: the Hessian's largest eigenvalue is at least {lower[-1]:g}."
+            f"L = {L:g} is too small: the Hessian's largest eigenvalue is at least {lower.most:g}."
         )
     found = Curvature(mu or least, L or most, _source(mu, least), _source(L, most))
     if found.mu and found.L and found.mu > found.L:
@@ -67,8 +104,8 @@ def check_declared(f: SmoothCost, g: Regularizer, known: Curvature) -> None:
     lower, upper = f._cost.hessian_bounds
     if "declared" not in known or f.hessian_depends_on_y or lower is None or upper is None:
         return
-    eigenvalues = _probe(f, g)[1]
-    least, most = np.nanmin(eigenvalues, initial=np.inf), np.nanmax(eigenvalues, initial=0.0)
+    probed = _probe(f, g)[1]
+    least, most = np.nanmin(probed.least, initial=np.inf), np.nanmax(probed.most, initial=0.0)
     for name, bound, seen, broken in (
         ("mu", known.mu, least, known.mu and least < known.mu * (1 - 1e-9)),
         ("L", known.L, most, known.L and most > known.L * (1 + 1e-9)),
@@ -94,13 +131,13 @@ def estimate(
         spread = np.linspace(0, len(y) - 1, count // 2).astype(int)
         y = y[np.union1d(spread, np.argsort((y**2).sum(1))[-(count // 2) :])]
     start = np.broadcast_to(g.project(np.zeros(f.n)), (len(y), f.n))
-    _check_convex(start, _eigenvalues(f, start, y))
+    _check_convex(start, _spectra(f, start, y))
     optimizers = solve(y)
     # A filter starts at zero, and meets each sample from near the previous one's optimizer.
     points = np.concatenate([start, optimizers, np.roll(optimizers, 1, axis=0)])
-    eigenvalues = _eigenvalues(f, points, np.tile(y, (3, 1)))
-    _check_convex(points, eigenvalues)
-    least, most = float(np.nanmin(eigenvalues)), float(np.nanmax(eigenvalues))
+    seen = _spectra(f, points, np.tile(y, (3, 1)))
+    _check_convex(points, seen)
+    least, most = float(np.nanmin(seen.least)), float(np.nanmax(seen.most))
     if known.mu is None or least < known.mu * (1 - 1e-9):
         known = known._replace(mu=least / MARGIN, mu_source="estimated")
     if known.L is None or most > known.L * (1 + 1e-9):
@@ -112,37 +149,36 @@ def _source(declared: float | None, derived: float | None) -> Source:
     return "declared" if declared else "derived" if derived else "unknown"
 
 
-def _tidy(eigenvalue: float) -> float:
+def _tidy(eigenvalue: np.ndarray) -> float:
     """Drop the eigensolver's rounding, so that 1 is not 0.9999999999999998."""
     return float(f"{eigenvalue:.13g}")
 
 
-def _eigenvalues(f: SmoothCost, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """One row a point; NaN outside the cost's domain."""
-    hessians = f.hessian(x, y)
-    defined = np.isfinite(hessians).all((1, 2)) & np.isfinite(f.cost(x, y))
-    eigenvalues = np.full(x.shape, np.nan)
-    eigenvalues[defined] = np.linalg.eigvalsh(hessians[defined])
-    return eigenvalues
+def _spectra(f: SmoothCost, x: np.ndarray, y: np.ndarray) -> Spectrum:
+    """The Hessian's at each point; NaN outside the cost's domain."""
+    return Spectrum.of(np.where(np.isfinite(f.cost(x, y))[:, None, None], f.hessian(x, y), np.nan))
 
 
-def _probe(f: SmoothCost, g: Regularizer) -> tuple[np.ndarray, np.ndarray]:
+def _probe(f: SmoothCost, g: Regularizer) -> tuple[np.ndarray, Spectrum]:
     scales = np.repeat([0.0, 1.0, 0.1, 3.0, 30.0, 1e3], 4 if f.n <= 100 else 1)[:, None]
     points = g.project(scales * np.random.default_rng(0).normal(size=(len(scales), f.n)))
-    return points, _eigenvalues(f, points, np.ones(f.d))
+    return points, _spectra(f, points, np.ones(f.d))
 
 
-def _check_convex(points: np.ndarray, eigenvalues: np.ndarray) -> None:
-    least, most = eigenvalues[:, 0], abs(eigenvalues).max(1)
-    # Beside a huge eigenvalue a small one is lost in rounding, so such a point shows nothing.
-    telling = most <= 1e6 * np.nanmin(most, initial=np.inf)
-    for index in np.flatnonzero((least <= ROUNDING * most) & (telling | (least < -1e-6 * most)))[:1]:
+def _check_convex(points: np.ndarray, seen: Spectrum) -> None:
+    # Where one term curves far more than elsewhere, it hides the others in rounding, so that point shows nothing.
+    size = np.maximum(abs(seen.least), abs(seen.most))
+    telling = size <= 1e6 * np.nanmin(size, initial=np.inf)
+    flat = (seen.scaled <= ROUNDING) & (telling | (seen.scaled < -1e-6))
+    if flat.any():
+        index = flat.argmax()
         place = np.array2string(points[index], precision=3, threshold=6)
-        raise _not_strongly_convex(least[index], f" at x = {place}")
+        raise _not_strongly_convex(Spectrum(*(part[index] for part in seen)), f" at x = {place}")
 
 
-def _not_strongly_convex(eigenvalue: float, place: str) -> InputError:
+def _not_strongly_convex(seen: Spectrum, place: str) -> InputError:
+    eigenvalue = "an eigenvalue of 0" if seen.scaled >= -ROUNDING else "a negative eigenvalue"
     return InputError(
-        f"the cost is not strongly convex in x: its Hessian has an eigenvalue of {round(eigenvalue, 10) + 0:.3g}"
-        f"{place}. Add a term such as 0.01*sum(x**2), or check the signs."
+        f"the cost is not strongly convex in x: its Hessian has {eigenvalue}{place}. "
+        "Add a term such as 0.01*sum(x**2), or check the signs."
     )

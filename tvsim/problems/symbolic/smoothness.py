@@ -12,7 +12,7 @@ from tvsim.problems.symbolic.evaluate import evaluate
 from tvsim.problems.symbolic.functions import derivative
 from tvsim.problems.symbolic.graph import Graph
 
-_POSITIVE = np.geomspace(1e-6, 1e9, 200)
+_POSITIVE = np.geomspace(1e-30, 1e30, 800)  # wide enough for any units
 SEARCH_POINTS = np.concatenate([-_POSITIVE[::-1], _POSITIVE])
 
 
@@ -26,7 +26,8 @@ def check_smooth(graph: Graph, cost: Expr) -> None:
 
 def check_no_cusp(graph: Graph, cost: Expr, gradient: Expr) -> None:
     """A norm has no branches, but a kink at the origin."""
-    x = 1e-10 * np.array([0, -1, 1, -1e3, 1e3])[:, None] * np.linspace(1, 2, graph.sizes[graph.x])
+    # So near that, in any units, the smooth terms' slopes are nothing beside a jump.
+    x = 1e-40 * np.array([0, -1, 1, -1e3, 1e3])[:, None] * np.linspace(1, 2, graph.sizes[graph.x])
     origin = {graph.x: x, graph.y: np.zeros(graph.sizes[graph.y])}
     slopes = np.broadcast_to(evaluate(graph, gradient, origin), x.shape)
     if np.isfinite(evaluate(graph, cost, origin)).all() and np.isfinite(slopes[1:]).all():
@@ -71,7 +72,11 @@ def _jumps(graph: Graph, layer: Expr, switch: Expr, symbol: sympy.Symbol) -> boo
         left, right = np.where(stay, middle, left), np.where(stay, right, middle)
 
     # A continuous function's change across the switch shrinks with the gap; a jump does not.
-    gap = 1e-10 * (1 + abs(left))
+    # The gap is a small share of the switch's own terms, in the units of the symbol.
+    terms = sum(abs(at(term, left)) for term in sympy.Add.make_args(switch))
+    with np.errstate(all="ignore"):
+        reach = np.nan_to_num(terms / abs(at(derivative(switch, symbol), left)), posinf=0.0)
+    gap = 1e-10 * (abs(left) + reach + _POSITIVE[0])
     for quantity in (layer, derivative(layer, symbol)):
         near, far = (abs(at(quantity, left + step) - at(quantity, left - step)) for step in (gap, 1e3 * gap))
         if ((near > far / 2) & (near > 1e-9 * abs(at(quantity, left + gap)))).any():
