@@ -8,7 +8,7 @@ import tvsim
 
 
 def quadratic(H):
-    return tvsim.build_model("(x - y) @ H @ (x - y)/2", n=len(H), parameters=dict(H=H))
+    return tvsim.build_model("(x - y) @ H @ (x - y)/2", n=len(H), parameters={"H": H})
 
 
 def in_units(matrix, seed):
@@ -40,7 +40,7 @@ def test_watts_beside_megawatts():
 @pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
 def test_a_kink_is_told_from_a_smooth_join_in_any_units(unit):
     def with_term(term):
-        return tvsim.build_model(f"sum((x/u - y)**2) + {term}", n=2, parameters=dict(u=unit))
+        return tvsim.build_model(f"sum((x/u - y)**2) + {term}", n=2, parameters={"u": unit})
 
     joined = with_term("sum(where(abs(x) <= u, (x/u)**2/2, abs(x/u) - 0.5))")
     np.testing.assert_allclose(joined.gradient([0.5 * unit, 3 * unit], [0.5, 3]) * unit, [0.5, 1])

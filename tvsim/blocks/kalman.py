@@ -65,6 +65,8 @@ class KalmanGain(Block):
         # Q and R vanish along a constraint that is always active. Without one, this only guards
         # each entry against its own rounding, whatever its units.
         self.floor = 1e-13 if problem.is_smooth else 1e-9
+        #: The cost's curvature along each entry. Weighed by it, entries in different units can be compared.
+        self.curvatures = _curvatures(problem)
         matrices = ["F", "H", *(key for key, value in given.items() if value is None)]
         self.refresh = float(as_count(refresh, "refresh", 1, 10**9))
         holding = {"K_last": np.zeros((n, n)), "interval": 1, "wait": 0} if refresh > 1 else {}
@@ -95,7 +97,8 @@ class KalmanGain(Block):
 
         def refreshed(held: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             K, S = self._update(F, H, held[1], k, Q, R)
-            settled = ((K - held[0]) ** 2).sum() < SETTLED**2 * (K**2).sum()
+            weights = self.curvatures[:, None] / self.curvatures  # Kᵢⱼ has the unit of xᵢ over that of xⱼ
+            settled = (weights * (K - held[0]) ** 2).sum() < SETTLED**2 * (weights * K**2).sum()
             return K, S, xp.where(settled, xp.minimum(2 * held[2], self.refresh), 1.0)
 
         if K_last is None:
@@ -114,7 +117,11 @@ class KalmanGain(Block):
         prior = xp.where(k > 0.5, matmul(matmul(F, S_last), F.T) + Q, identity)
         seen = matmul(H, prior)
         innovation = matmul(seen, H.T) + R
-        size = (innovation * identity).sum(0) if self.problem.is_smooth else mean_diagonal(innovation)
+        size = (innovation * identity).sum(0)
+        if not self.problem.is_smooth:
+            # An entry at a limit has no variance of its own, so it takes the mean, converted to its unit. The
+            # plain mean caps that, for an entry that the cost hardly sees.
+            size = xp.minimum(size.mean(), (size * self.curvatures).mean() / self.curvatures)
         floor = xp.where(size > UNDERFLOW, self.floor * size, 1.0) * identity
         K = solve_definite(innovation + floor, seen).T
         # Joseph's form (I − KH)·prior·(I − KH)ᵀ + KRKᵀ, which an error in K leaves definite, in four products.
@@ -125,6 +132,14 @@ class KalmanGain(Block):
     def advance(self, S: Array, k: Array) -> Signals:
         # With constant covariances the count stops at 1, so that the filter has an equilibrium.
         return {"S_last": S, "k": k + 1 if self.horizon else 1.0}
+
+
+def _curvatures(problem: Problem) -> np.ndarray:
+    ceiling = problem.hessian_ceiling
+    if ceiling is None:
+        return np.ones(problem.n)
+    diagonal = ceiling if ceiling.ndim < 2 else ceiling.diagonal()
+    return diagonal / diagonal.max() if (diagonal > 0).all() else np.ones(problem.n)
 
 
 def _at(k: Array, covariance: Array) -> Array:
