@@ -85,7 +85,9 @@ def derive(f: SmoothCost, g: Regularizer, mu: float | None, L: float | None) -> 
     if L is not None:
         L = as_number(L, "L", positive=True)
     if mu is not None and upper is not None and mu > upper.least * (1 + 1e-9):
-        raise InputError(f"mu = {mu:g} is too large: the Hessian's least eigenvalue is at most {upper.least:g}.")
+        raise InputError(
+            f"mu = {mu:g} is too large: the Hessian's least eigenvalue is at most {upper.least:g}."
+        )
     if L is not None and lower is not None and lower.most * (1 - 1e-9) > L:
         raise InputError(
             f"L = {L:g} is too small: the Hessian's largest eigenvalue is at least {lower.most:g}."
