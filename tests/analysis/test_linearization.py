@@ -201,3 +201,31 @@ def test_rate_limit_at_full_speed_is_not_taken_for_rest():
 def test_nlsys_that_jax_can_trace_is_differentiated_exactly():
     linear = linearize(control.nlsys(None, lambda t, x, u, p: u**3, inputs=1, outputs=1, dt=1), 2)
     assert linear.exact and linear.D.item() == 12
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_equilibrium_and_slopes_follow_the_units_of_each_signal(seed):
+    """Two saturating lags, of which the first feeds the second. Each state and input has a unit of its own."""
+    rng = np.random.default_rng(seed)
+    per_state, per_input = (
+        10.0 ** rng.uniform(-6, 6, (2, 2)) if seed else np.array([[1e-6, 1e6], [1e6, 1e-6]])
+    )
+
+    def update(t, x, u, params):
+        x, u = x / per_state, u / per_input
+        return per_state * (0.999 * x + 0.001 * (u + x[0] * np.array([0, 1])) - 0.001 * x**3)
+
+    linear = linearize(control.nlsys(update, None, inputs=2, states=2, outputs=2, dt=1), [2, 9] * per_input)
+    np.testing.assert_allclose(linear.operating_state / per_state, [1, 2], rtol=1e-8)
+    gain = linear.dcgain() * per_input / per_state[:, None]
+    np.testing.assert_allclose(gain, [[1 / 4, 0], [1 / 52, 1 / 13]], rtol=1e-6, atol=1e-12)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_falling_behind_is_seen_whatever_the_unit_of_the_data(unit):
+    problem = load_model("tracking", n=1, cost=f"sum((x - y/{unit})**2)/2")
+    lagging = control.ss(0, 1, 0.9, 0, dt=1, inputs="y[0]", outputs="y_hat[0]")
+    with pytest.raises(InputError, match="does not follow"):
+        expected_error(methods.tv_contract(problem, K=0.5, predictor=lagging), unit, slope=unit)
+    followed = expected_error(methods.online_gradient(problem, beta=0.25), unit, slope=2 * unit)
+    assert followed.lag.item() == pytest.approx(6)

@@ -1,7 +1,7 @@
 """The equilibrium of a diagram under constant inputs, stable or not."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,7 @@ class Equilibrium:
 
     Slopes alone cannot tell an equilibrium: at a bound they vanish, wherever the plant is heading. So every state
     that its own system's inputs drive must rest, and then every wire must keep its value over the next sample.
+    Each is judged against its own size, so that units decide nothing.
 
     Parameters
     ----------
@@ -59,6 +60,8 @@ class Equilibrium:
         problems = [problem for part in loop.starts for problem in part.problems]
         x0 = problems[0].solve(self.y) if problems and problems[0].d == len(self.y) else None
         self.stepper = Stepper(wiring.showing_all(), x0=x0)
+        # What comes to rest at zero has no size of its own there, so it keeps that of the start.
+        self.least_sizes = self._tangent(self.stepper.state).sizes(self._sample(self.stepper.state)[0])
 
     def find(self) -> tuple[Tangent, Model]:
         """The slopes at the equilibrium, and the model from the inputs to the taps."""
@@ -103,7 +106,9 @@ class Equilibrium:
         """Where to look from: the run's end, and then its mean, which is the middle of any limit cycle."""
         stretch = 1 if length <= _STRETCH else _STRETCH
         states = [self.stepper.state]
-        limit = _ESCAPED * max(abs(states[0]).max(initial=1), abs(self.inputs).max())
+        tangent = self._tangent(states[0])
+        driven, sizes = self._driven(tangent)[0], self._sizes(tangent)[0]
+        limit = np.where(driven & (sizes > 0), _ESCAPED * sizes, np.inf)
         for _ in range(length // stretch):
             try:
                 self._run(self.stepper, stretch)
@@ -112,20 +117,20 @@ class Equilibrium:
                     raise
                 break
             states.append(self.stepper.state)
-            if abs(states[-1]).max(initial=0) > limit and self.stepper.samples > 1:
+            if (abs(states[-1]) > limit).any() and self.stepper.samples > 1:
                 break
-        end, driven = states[-1], self._driven(self._tangent(states[0]))[0]
+        end = states[-1]
         return [end, *(np.where(driven, other, end) for other in (np.mean(states, axis=0), states[0]))]
 
     def _run_at_rest(self, length: int, rest: Tangent) -> np.ndarray:
         """Let the gains converge, and put the driven states back before an unstable loop can leave."""
         driven, stretch = self._driven(rest)[0], 1 if length <= _STRETCH else _STRETCH
-        end, scale = self.stepper.samples + length, self._scale(rest.state[driven])
+        end, sizes = self.stepper.samples + length, self._sizes(rest)[0]
         while self.stepper.samples < end:
             ahead = self.stepper.fork()
             with contextlib.suppress(DivergenceError):
                 self._run(ahead, stretch)
-            left = np.linalg.norm((ahead.state - rest.state)[driven]) > 1e-3 * scale
+            left = (abs(ahead.state - rest.state) > 1e-3 * sizes)[driven].any()
             if stretch > 1 and (left or ahead.samples == self.stepper.samples):
                 stretch = 1
                 continue
@@ -137,40 +142,32 @@ class Equilibrium:
         for _ in range(_NEWTON_STEPS):
             tangent = self._tangent(state)
             driven = np.flatnonzero(self._driven(tangent)[0])
-            motion, scale = self._motion(state)[driven], self._scale(state[driven])
-            if (size := np.linalg.norm(motion)) <= _AT_REST * scale:
+            units = self._sizes(tangent)[0][driven]
+            units[units == 0] = 1  # such a state does not move, and nothing that moves feeds it
+
+            def motion_at(state: np.ndarray, driven: Any = driven, units: Any = units) -> np.ndarray:
+                return self._motion(state)[driven] / units
+
+            if (size := abs(motion := motion_at(state)).max(initial=0)) <= _AT_REST:
                 return tangent
-            matrix, step = np.eye(len(driven)) - tangent.closed[driven][:, driven], np.zeros(len(state))
+            slopes = tangent.closed[driven][:, driven].toarray() * units / units[:, None]
+            matrix, step = np.eye(len(driven)) - slopes, np.zeros(len(state))
             if not np.isfinite(matrix).all():
                 return tangent  # its model will say that there is no derivative
-            step[driven] = np.linalg.lstsq(matrix, motion)[0]
-            if not (share := self._share(state, step, driven, motion, matrix @ step[driven])):
-                return tangent if size <= _ROUNDING * scale else None
+            solution = np.linalg.lstsq(matrix, motion)[0]
+            step[driven] = units * solution
+            if not (share := _share(motion_at, state, step, motion, matrix @ solution)):
+                return tangent if size <= _ROUNDING else None
             state = state + share * step
         return None
-
-    def _share(self, state: Any, step: Any, driven: Any, motion: Any, cancelled: Any) -> float:
-        """How much of a Newton step to take: all if that halves the motion, else to just past the first kink."""
-        size, gain = np.linalg.norm(motion), np.linalg.norm(cancelled)
-        low, high, share = 0.0, 1.0, 1.0
-        for _ in range(_BISECTIONS * int(gain > 1e-3 * size)):
-            try:
-                moved = self._motion(state + share * step)[driven]
-                missed = float(np.linalg.norm(moved - motion + share * cancelled))
-            except DivergenceError:
-                missed = np.inf
-            if missed <= 0.5 * share * gain and (share == 1 or missed >= 0.05 * share * gain):
-                return share
-            low, high = (share, high) if missed <= 0.5 * share * gain else (low, share)
-            share = (low + high) / 2
-        # A start on the kink itself had the slopes of the wrong side.
-        return high if gain > 1e-3 * size > 1e-3 * _ROUNDING * self._scale(state[driven]) else 0.0
 
     def _is_steady(self, tangent: Tangent) -> bool:
         """Whether the wires keep their values: at the next sample, and once any running totals have grown."""
         motion, totals = self._motion(tangent.state), self._driven(tangent)[1]
         now = tangent.signals[self.wires]
-        tolerance = _STEADY * abs(now) + _STEADY / 1e3 * abs(now).max() + np.finfo(float).tiny
+        tolerance = (
+            _STEADY * abs(now) + _STEADY / 1e3 * self._sizes(tangent)[1][self.wires] + np.finfo(float).tiny
+        )
         return all(
             (abs(self._sample(state, later=1)[1][self.wires] - now) <= tolerance).all()
             for state in (tangent.state + motion, tangent.state + _FAR_AHEAD * motion * totals)
@@ -186,8 +183,10 @@ class Equilibrium:
         time = self.stepper.samples * self.wiring.dt
         return Tangent(self.wiring, state, self._sample(state)[1], time, self.theta)
 
-    def _scale(self, state: np.ndarray) -> float:
-        return float(np.linalg.norm(np.r_[state, self.y]) or 1)
+    def _sizes(self, tangent: Tangent) -> list[np.ndarray]:
+        """The yardsticks of the states, and those of the wires."""
+        sizes = np.maximum(tangent.sizes(self._sample(tangent.state)[0]), self.least_sizes)
+        return np.split(sizes, [len(tangent.state)])
 
     def _motion(self, state: np.ndarray) -> np.ndarray:
         """How far one sample moves the diagram from this state."""
@@ -208,8 +207,31 @@ class Equilibrium:
             stepper.run(np.tile(self.y, (samples, 1)), **others)
 
 
+def _share(motion_at: Callable[[Any], Any], state: Any, step: Any, motion: Any, cancelled: Any) -> float:
+    """How much of a Newton step to take: all if that halves the motion, else to just past the first kink."""
+    size, gain = np.linalg.norm(motion), np.linalg.norm(cancelled)
+    if not gain > 1e-3 * size:
+        return 0.0
+    low, high, share = 0.0, 1.0, 1.0
+    for _ in range(_BISECTIONS):
+        try:
+            missed = float(np.linalg.norm(motion_at(state + share * step) - motion + share * cancelled))
+        except DivergenceError:
+            missed = np.inf
+        if missed <= 0.5 * share * gain and (share == 1 or missed >= 0.05 * share * gain):
+            return share
+        low, high = (share, high) if missed <= 0.5 * share * gain else (low, share)
+        share = (low + high) / 2
+    # A start on the kink itself had the slopes of the wrong side.
+    return high if size > _ROUNDING else 0.0
+
+
 def _agree(first: Model, second: Model, tolerance: float) -> bool:
+    """A's diagonal has no unit, so it shows a gain that still changes in a channel of any size."""
+    pairs = [
+        *zip(first[:4], second[:4], strict=True),
+        (np.r_[1, first.A.diagonal()], np.r_[1, second.A.diagonal()]),
+    ]
     return np.array_equal(first.live, second.live) and all(
-        np.abs(a - b).max(initial=0) <= tolerance * np.abs(a).max(initial=0)
-        for a, b in zip(first[:4], second[:4], strict=True)
+        np.abs(a - b).max(initial=0) <= tolerance * np.abs(a).max(initial=0) for a, b in pairs
     )

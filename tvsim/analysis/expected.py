@@ -109,9 +109,12 @@ def expected_error(
             noise[np.ix_(fed[name], fed[name])] = as_covariance(value, label, problem.d)
             ramp[fed[name]] = as_sample(slope, "slope", problem.d)
 
-    from scipy.linalg import solve_discrete_lyapunov
+    from scipy.linalg import matrix_balance, solve_discrete_lyapunov
 
     A, B, C, D = linear.A, linear.B, linear.C[shown["x"]], linear.D[shown["x"]]
+    if len(A):  # states in like units, for the Lyapunov equation
+        A, (units, _) = matrix_balance(A, permute=False, separate=True)
+        B, C = B / units[:, None], C * units
     spread = solve_discrete_lyapunov(A, B @ noise @ B.T) if len(A) else A
     steady = C @ spread @ C.T + D @ noise @ D.T
 
@@ -121,7 +124,10 @@ def expected_error(
     optimizer = problem.solve(sample)
     speed = _optimizer_speed(problem, optimizer, sample, ramp[fed[data]])
     missed = np.linalg.norm(C @ rate + D @ ramp - speed)
-    if missed > _FOLLOWS * (np.linalg.norm(speed) + np.linalg.norm(ramp)):
+    # Where limits hold the optimizer still, the yardstick is the speed that it would have without them.
+    pull = problem.mixed_derivative(optimizer, sample) @ ramp[fed[data]]
+    free_speed = np.linalg.lstsq(problem.hessian(optimizer, sample), pull)[0]
+    if missed > _FOLLOWS * (np.linalg.norm(speed) + np.linalg.norm(free_speed)):
         raise InputError(
             f"the diagram does not follow this slope: it falls behind by {missed:.4g} more in each sample. "
             "Give its filters a gain of 1 at rest, or leave slope out."
@@ -133,7 +139,7 @@ def expected_error(
 def _optimizer_speed(problem: Problem, x: np.ndarray, y: np.ndarray, ramp: np.ndarray) -> np.ndarray:
     """∂x*/∂y times the ramp, from x* = prox(x* − s·∇f(x*; y)); with constraints, from exact solutions nearby."""
     if problem.constraints and ramp.any():
-        time = 1e-5 * (np.linalg.norm(y) or 1) / np.linalg.norm(ramp)
+        time = 1e-5 * max(abs(y[ramp != 0] / ramp[ramp != 0]).min(), 1)  # in samples
         return (problem.solve(y + time * ramp) - problem.solve(y - time * ramp)) / (2 * time)
     hessian, identity = problem.hessian(x, y), np.eye(problem.n)
     step = 1 / np.linalg.norm(hessian, 2)

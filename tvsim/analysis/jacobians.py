@@ -16,7 +16,7 @@ from tvsim.engine.adapters import Untraceable, as_block
 from tvsim.errors import InputError
 
 _MOST_ENTRIES = 20_000_000
-_ROUNDING = 1e-12
+_ROUNDING, _NUDGE = 1e-12, 1e-10
 # A small Jacobian is evaluated a few times, so nearly all its cost is in compiling. These cut that to a quarter.
 _SMALL = 100_000
 _QUICKLY: tuple[dict[str, Any], ...] = (
@@ -61,8 +61,12 @@ def differentiate(
     if function:
         with jax.enable_x64(True):
             matrix = np.array(function(numbers, timed, columns))
-        # A coupling that vanishes at the equilibrium, such as that of a covariance, is left with rounding.
-        matrix[np.abs(matrix) < _ROUNDING * np.abs(matrix).max(axis=1, keepdims=True, initial=0)] = 0
+            # A coupling that vanishes at the equilibrium, such as that of a covariance, is left with rounding.
+            # One that is small only through its units keeps its value when the point moves by a little more.
+            small = np.abs(matrix) < _ROUNDING * np.abs(matrix).max(axis=1, keepdims=True, initial=0)
+            if matrix[small].any():
+                nudged = timed * (1 + _NUDGE * np.cos(np.arange(len(timed))))
+                matrix[small & (abs(matrix) <= abs(function(numbers, nudged, columns) - matrix))] = 0
         return Slopes(matrix, columns, True)
 
     def step(point: np.ndarray) -> np.ndarray:

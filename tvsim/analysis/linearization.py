@@ -152,7 +152,8 @@ def _held_by_regularizer(problem: Any, x: np.ndarray, y: np.ndarray) -> list[str
     step, g = 1 / np.linalg.norm(problem.hessian(x, y), 2), problem.regularizer
     pushes = [-step * problem.gradient(x, y)]
     if problem.constraints:  # their forces add to the gradient, so look just to either side of x
-        step, pushes = 1e-6 * step, [side * 1e-9 * (1 + abs(x)) for side in (1, -1)]
+        hair = 1e-9 * (abs(x) + abs(pushes[0])) + np.finfo(float).tiny
+        step, pushes = 1e-6 * step, [hair, -hair]
     slopes = np.asarray(np.prod([g.prox_jacobian(x + push, step) for push in pushes], axis=0))
     held, kind = np.flatnonzero(abs(slopes).sum(axis=0) < 1e-9), type(g).__name__
     mixed = np.linalg.matrix_rank(slopes, 1e-9) + len(held) < len(x)

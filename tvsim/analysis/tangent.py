@@ -10,6 +10,8 @@ from tvsim.analysis.jacobians import differentiate
 from tvsim.engine.wiring import Wiring
 from tvsim.errors import InputError
 
+_CANCELLED = 1e-3
+
 
 class Model(NamedTuple):
     """Matrices on the `live` states: those that the inputs can move and the outputs can show."""
@@ -57,6 +59,22 @@ class Tangent:
         """The slope of the whole diagram's next state in its state."""
         feeds = self.wiring.feeds
         return self._joined(feeds, feeds[:, :0])[0]
+
+    def sizes(self, following: np.ndarray) -> np.ndarray:
+        """A yardstick for each state and then each signal, in its own unit: its value, or its terms if larger.
+
+        A value that is zero because its terms cancel hands their size on to what it feeds, once, so that a
+        loop cannot blow the sizes up. `following` is the next state.
+        """
+        feeds, k, outside = abs(self.wiring.feeds), len(self.state), len(self.wiring.input_labels)
+        rows = [[abs(self.A), abs(self.B) @ feeds], [sparse.csr_array((outside, k)), None]]
+        terms = sparse.block_array([*rows, [abs(self.C), abs(self.D) @ feeds]], format="csr")
+        terms.data[~np.isfinite(terms.data)] = 0
+        sizes = np.r_[np.maximum(abs(self.state), abs(following)), abs(self.signals)]
+        raised = np.zeros(len(sizes), bool)
+        while (cancelled := (sizes < _CANCELLED * (total := terms @ sizes)) & ~raised).any():
+            sizes, raised = np.where(cancelled, total, sizes), raised | cancelled
+        return np.maximum(sizes, total)
 
     def model(self, varied: list[int], taps: sparse.csr_array) -> Model:
         """From the diagram's inputs at the positions `varied`, to what `taps` picks from the signals."""
