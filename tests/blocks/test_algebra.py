@@ -73,3 +73,34 @@ def test_python_control_s_linearize_is_exact_at_any_size():
 def test_sizes_that_do_not_fit_are_named():
     with pytest.raises(tvsim.InputError, match="'online_gradient' takes 2 inputs, but 1 are needed"):
         control.series(G, tvsim.online_gradient(PAIR))
+
+
+@pytest.mark.parametrize(
+    ("join", "gain"),
+    [
+        (lambda S: -S, -1),
+        (lambda S: -1 * S, -1),
+        (lambda S: S + S, 2),
+        (lambda S: 3 * S - S, 2),
+        (lambda S: -(2 * (S / 4 + S)), None),
+        (lambda S: control.series(S, control.tf(2, 1, 1), name="named"), 2),
+        (lambda S: control.feedback(S, 0), 1),
+    ],
+)
+def test_every_operation_keeps_the_gaps_until_without_missing_drops_them(join, gain):
+    y, joined = np.where(np.arange(12) % 3 == 1, np.nan, DATA), join(METHOD)
+    if gain is None:  # S/4 divides the input, and that gain would take a gap for a zero
+        with pytest.raises(tvsim.InputError, match="takes no gap"):
+            tvsim.simulate(joined, y)
+        return
+    (shown,) = tvsim.simulate(joined, y).data_vars.values()
+    np.testing.assert_allclose(shown.values.ravel(), gain * tvsim.simulate(METHOD, y).x[:, 0])
+    with pytest.raises(tvsim.InputError, match="takes no gap"):
+        tvsim.simulate(joined.without_missing(), y)
+
+
+def test_a_transfer_function_s_feedback_shows_the_remedy():
+    with pytest.raises(TypeError) as failure:
+        control.feedback(G, METHOD)
+    assert "control.feedback(control.ss(plant), method.without_missing())" in str(failure.value.__context__)
+    assert np.array([METHOD, METHOD], object)[1] is METHOD

@@ -12,18 +12,29 @@ from tvsim.errors import InputError
 
 
 class Operand(NamedTuple):
-    """A system, with a matrix that spreads the inputs in use, `labels`, over all its inputs."""
+    """A system with all its inputs. `fed` spreads those in use, `labels`, over them, and `flags` names the rest."""
 
     system: Any
     fed: sparse.csr_array
     labels: list[str]
+    flags: list[str]
 
     @classmethod
-    def of(cls, system: Any, size: int | None = None) -> "Operand":
-        """All inputs if there are `size` of them, and else those that are not optional."""
-        optional = () if system.ninputs == size else optional_ports(system)
-        used = [i for i, label in enumerate(system.input_labels) if label.partition("[")[0] not in optional]
-        return cls(system, _eye(system.ninputs)[:, used], [system.input_labels[i] for i in used])
+    def of(cls, given: Any, size: int | None = None) -> "Operand":
+        """The inputs that python-control sees if there are `size` of them, and else those that are not optional."""
+        system = given.with_unlisted() if isinstance(given, Algebra) else given
+        optional = () if given.ninputs == size else optional_ports(given)
+        used = [i for i, label in enumerate(given.input_labels) if label.partition("[")[0] not in optional]
+        labels, taken = [given.input_labels[i] for i in used], set(used)
+        flags = [label for label, i in system.input_index.items() if i not in taken]
+        return cls(system, _eye(system.ninputs)[:, used], labels, flags)
+
+    def entering(self, flags: list[str]) -> sparse.csr_array:
+        """`fed`, and then a column for each of these flags, which is zero for one that the system lacks."""
+        rows = np.array([self.system.input_index[flag] if flag in self.flags else -1 for flag in flags], int)
+        at = np.flatnonzero(rows >= 0)
+        picks = sparse.csr_array((np.ones(len(at)), (rows[at], at)), (self.system.ninputs, len(flags)))
+        return sparse.hstack([self.fed, picks], format="csr")
 
     def check(self, size: int, source: Any) -> "Operand":
         if len(self.labels) != size:
@@ -35,11 +46,39 @@ class Operand(NamedTuple):
 
 
 class Algebra:
-    """Operators that leave inputs such as `missing` at zero.
+    """Operators that keep inputs such as `missing`, so that `simulate` takes gaps in whatever they return.
 
-    What python-control can join without help keeps those inputs, since a script may feed them. The results come
-    from the diagram's `_joined`.
+    python-control counts a system's inputs, and cannot leave one out. So a result lists those inputs only where
+    python-control's own operator would; elsewhere they are `unlisted`, and only the engine feeds them.
+    The results come from the diagram's `_joined`.
     """
+
+    #: The labels of those inputs, and the columns of `input_map` that they would have.
+    unlisted: tuple[list[str], Any] = ([], None)
+
+    def with_unlisted(self: Any) -> Any:
+        """The diagram with all its inputs."""
+        if not self.unlisted[0]:
+            return self
+        twin = copy.copy(self)
+        vars(twin).pop("input_map", None)
+        twin.links = self.links | {
+            "input_map": sparse.hstack([self.input_map, self.unlisted[1]], format="csr")
+        }
+        twin.set_inputs([*self.input_labels, *self.unlisted[0]])
+        twin.unlisted = Algebra.unlisted
+        return twin
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        # A transfer function's `feedback` takes its return path for a matrix, and shows this as the cause.
+        if dtype != np.dtype(object):
+            raise InputError(
+                "a diagram is not a matrix. To put it in the return path of a transfer function, write "
+                "control.feedback(control.ss(plant), method.without_missing())."
+            )
+        holder = np.empty((), object)
+        holder[()] = self
+        return holder
 
     def __mul__(self: Any, other: Any) -> Any:
         other = _as_system(other, len(Operand.of(self).labels))
@@ -63,8 +102,9 @@ class Algebra:
         return self._parallel(other, -1, 1)
 
     def __neg__(self: Any) -> Any:
-        leave = -_eye(self.noutputs)
-        return self._joined([self], self.input_labels, self.output_labels, _eye(self.ninputs), None, leave)
+        own = Operand.of(self, self.ninputs)
+        enter, leave = own.entering(own.flags), -_eye(self.noutputs)
+        return self._joined([own.system], own, self.output_labels, enter, None, leave)
 
     def feedback(self: Any, other: Any = 1, sign: float = -1, params: Any = None) -> Any:
         """The loop with `other` in its return path, as in `control.feedback`."""
@@ -73,25 +113,34 @@ class Algebra:
         forward = Operand.of(self, other.noutputs).check(other.noutputs, other)
         back = Operand.of(other, self.noutputs).check(self.noutputs, self)
         connect = sparse.block_array([[None, sign * forward.fed], [back.fed, None]])
-        enter = sparse.vstack([forward.fed, sparse.csr_array((other.ninputs, other.noutputs))])
+        enter = _above_zeros(forward.entering(forward.flags), back.system.ninputs)
         leave = _eye(self.noutputs + other.noutputs)[: self.noutputs]
-        loop = self._joined([self, other], forward.labels, self.output_labels, enter, connect, leave)
+        loop = self._joined([forward.system, back.system], forward, self.output_labels, enter, connect, leave)
         loop.params = dict(params or {})
         return loop
 
     def without_missing(self: Any) -> Any:
         """The same diagram without its optional inputs, for code that counts them, as `feedback(G, diagram)` does."""
         own = Operand.of(self)
-        return self._joined([self], own.labels, self.output_labels, own.fed, None, _eye(self.noutputs))
+        outputs = self.output_labels
+        return self._joined([own.system], own._replace(flags=[]), outputs, own.fed, None, _eye(len(outputs)))
 
     def linearize(
-        self: Any, x0: Any, u0: Any = None, t: float = 0, params: Any = None, eps: float = 1e-6, **names: Any
+        self: Any,
+        x0: Any,
+        u0: Any = None,
+        t: float = 0,
+        params: Any = None,
+        eps: float = 1e-6,
+        copy_names: bool = False,
+        **names: Any,
     ) -> control.StateSpace:
         """The slopes at a state and an input, as in `control.linearize`, but exact for blocks.
 
         Optional inputs such as `missing` are left out, unless `u0` gives a value for each.
         """
         own = Operand.of(self, None if u0 is None or np.isscalar(u0) else len(_flat(u0)))
+        own = own._replace(fed=own.fed[: self.ninputs])
         if isinstance(x0, control.OperatingPoint):
             x0, u0 = x0.states, own.fed.T @ x0.inputs if u0 is None else u0
         state, inputs = _padded(x0, self.nstates), own.fed @ _padded(u0, len(own.labels))
@@ -106,7 +155,7 @@ class Algebra:
         ]
         # Differences of linear parts around zero are exact for a step of 1.
         whole = control.NonlinearIOSystem.linearize(twin, 0, 0, eps=1.0)
-        if names.pop("copy_names", False):
+        if copy_names:
             labels = {"inputs": own.labels, "outputs": self.output_labels, "states": self.state_labels}
             names = {"name": f"{self.name}$linearized"} | labels | names
         return control.ss(whole.A, whole.B @ own.fed, whole.C, whole.D @ own.fed, self.dt, **names)
@@ -117,9 +166,8 @@ class Algebra:
         connect = sparse.block_array(
             [[None, sparse.csr_array((first.system.ninputs, q))], [second.fed, None]]
         )
-        enter = sparse.vstack([first.fed, sparse.csr_array((system.ninputs, len(first.labels)))])
-        leave = _eye(p + q)[p:]
-        return self._joined([first.system, system], first.labels, system.output_labels, enter, connect, leave)
+        enter, leave = _above_zeros(first.entering(first.flags), second.system.ninputs), _eye(p + q)[p:]
+        return self._joined([first.system, second.system], first, system.output_labels, enter, connect, leave)
 
     def _parallel(self: Any, other: Any, own_sign: int, other_sign: int) -> Any:
         if (other := _as_system(other, self.noutputs)) is None:
@@ -129,9 +177,13 @@ class Algebra:
                 f"'{self.name}' has {self.noutputs} outputs, but '{other.name}' has {other.noutputs}."
             )
         own = Operand.of(self, other.ninputs)
-        enter = sparse.vstack([own.fed, Operand.of(other, len(own.labels)).check(len(own.labels), self).fed])
+        beside = Operand.of(other, len(own.labels)).check(len(own.labels), self)
+        own_and_shared = own._replace(flags=list(dict.fromkeys(own.flags + beside.flags)))
+        enter = sparse.vstack([each.entering(own_and_shared.flags) for each in (own, beside)])
         leave = sparse.hstack([own_sign * _eye(self.noutputs), other_sign * _eye(self.noutputs)])
-        return self._joined([self, other], own.labels, self.output_labels, enter, None, leave)
+        return self._joined(
+            [own.system, beside.system], own_and_shared, self.output_labels, enter, None, leave
+        )
 
 
 def optional_ports(system: control.InputOutputSystem) -> list[str]:
@@ -161,6 +213,10 @@ def _padded(values: Any, size: int) -> np.ndarray:
     if len(vector) > size:
         raise InputError(f"the operating point has {len(vector)} entries where the diagram has {size}.")
     return np.pad(vector, (0, size - len(vector)))
+
+
+def _above_zeros(matrix: sparse.csr_array, rows: int) -> sparse.csr_array:
+    return sparse.vstack([matrix, sparse.csr_array((rows, matrix.shape[1]))], format="csr")
 
 
 def _flat(parts: Any) -> np.ndarray:

@@ -11,7 +11,7 @@ import control
 import numpy as np
 from scipy import sparse
 
-from tvsim.blocks.algebra import Algebra, optional_ports
+from tvsim.blocks.algebra import Algebra, Operand, optional_ports
 from tvsim.blocks.block import port_names, relabelled
 from tvsim.blocks.miswiring import check_feeds, check_holds
 from tvsim.blocks.sampling import as_state_space, discretized
@@ -29,8 +29,8 @@ class Diagram(Copyable, Algebra, control.InterconnectedSystem):
     python-control's own constructor looks each label up by a search and fills dense matrices, which takes
     minutes and gigabytes at n = 1,000. This one keeps the links sparse, and expands them only on demand.
 
-    `control.series`, `parallel`, `feedback` and the operators join it with other systems, and leave optional
-    inputs such as `missing` at zero.
+    `control.series`, `parallel`, `feedback` and the operators join it with other systems. `simulate` takes gaps
+    in what they return, and only `without_missing()` ends that.
 
     Parameters
     ----------
@@ -118,15 +118,16 @@ class Diagram(Copyable, Algebra, control.InterconnectedSystem):
 
     @staticmethod
     def _joined(
-        systems: list[Any], inputs: list[str], outputs: list[str], enter: Any, connect: Any, leave: Any
+        systems: list[Any], first: Operand, outputs: list[str], enter: Any, connect: Any, leave: Any
     ) -> "Diagram":
-        """A diagram whose links are given, and not found by their labels."""
+        """A diagram whose links are given, and not found by their labels. It takes the inputs of `first`."""
+        inputs, enter = first.labels, sparse.csr_array(enter)
         systems, dt = discretized([*map(_as_subsystem, systems)], unique_names(systems), None)
         diagram, sizes = Diagram(systems, inputs, outputs, dt, None), (enter.shape[0], leave.shape[1])
-        diagram.connection_type = "explicit"
+        diagram.connection_type, diagram.unlisted = "explicit", (first.flags, enter[:, len(inputs) :])
         diagram.links = {
             "connect_map": sparse.csr_array(sizes if connect is None else connect),
-            "input_map": sparse.csr_array(enter),
+            "input_map": enter[:, : len(inputs)],
             "output_map": sparse.hstack([leave, sparse.csr_array((len(outputs), sizes[0]))], format="csr"),
         }
         return diagram

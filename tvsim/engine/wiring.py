@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from tvsim.blocks.block import Block, labels, port_names
-from tvsim.blocks.diagram import initial_state, unique_names
+from tvsim.blocks.diagram import Diagram, initial_state, unique_names
 from tvsim.blocks.sampling import as_state_space
 from tvsim.errors import InputError, suggest
 from tvsim.storage.copying import Copyable
@@ -52,7 +52,7 @@ class Wiring(Copyable):
     def of(cls, system: Any, params: dict[str, Any] | None = None) -> Self:
         if isinstance(system, cls):
             return system
-        system = as_state_space(system)
+        system = system.with_unlisted() if isinstance(system, Diagram) else as_state_space(system)
         if not isinstance(system, control.NonlinearIOSystem):
             raise InputError(
                 f"{system!r:.40} is not a diagram. Build one, as with tvsim.tv_ekf(problem, ...)."
