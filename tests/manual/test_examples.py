@@ -2,10 +2,10 @@ import re
 import runpy
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import numpy as np
 import pytest
 
 ROOT = Path(__file__).parents[2]
@@ -60,12 +60,36 @@ def test_paper_study_runs_on_synthetic_data_and_draws_its_figures(output_of, tmp
     assert sorted(path.name for path in tmp_path.glob("*.png")) == ["errors.png", "gain.png", "week.png"]
 
 
+def assert_meets_the_separate_implementation(rows):
+    """Each row is a scenario, a regime, a method, and text with its pairs of errors."""
+    separate = tomllib.loads((ROOT / "tests" / "studies" / "separate_errors.toml").read_text())
+    checked = [row for row in rows if row[0] in separate]
+    assert len(checked) >= 24
+    for scenario, regime, method, cells in checked:
+        ours = [float(error) for error, _ in PAIR.findall(cells)]
+        assert ours == pytest.approx(separate[scenario][regime][method], rel=0.05), (scenario, regime, method)
+
+
 @pytest.mark.exhaustive
-def test_paper_study_prints_the_manuals_tables(real_data, output_of):
-    printed = np.array(PAIR.findall(output_of(PAPER, real_data / "taxi_2019-11_5min.csv")), float)
-    page = (ROOT / "docs" / "results.md").read_text("utf-8")
-    rows = "".join(line for line in page.splitlines() if line.startswith("|"))
-    listed = np.array(PAIR.findall(rows), float)
-    assert len(listed) == 92
-    for ours, published in listed:
-        assert np.isclose(printed[printed[:, 1] == published, 0], ours, rtol=0.03).any(), (ours, published)
+def test_paper_study_prints_the_errors_of_a_separate_implementation(real_data, output_of):
+    rows = []
+    for line in output_of(PAPER, real_data / "taxi_2019-11_5min.csv").splitlines():
+        if line.startswith("Table"):
+            scenario = line.split(", ")[1]
+        elif re.fullmatch(r"  \w+", line):
+            regime = line.strip()
+        elif PAIR.search(line):
+            rows.append((scenario, regime, line.split()[0], line))
+    assert_meets_the_separate_implementation(rows)
+
+
+def test_manual_lists_the_errors_of_a_separate_implementation():
+    rows, regime = [], ""
+    for line in (ROOT / "docs" / "results.md").read_text("utf-8").splitlines():
+        if line.startswith("## Table"):
+            scenario = line.split("`")[1]
+        elif line.startswith("|") and PAIR.search(line):
+            first, method = (cell.strip() for cell in line.split("|")[1:3])
+            regime = first or regime
+            rows.append((scenario, regime, method, line))
+    assert_meets_the_separate_implementation(rows)

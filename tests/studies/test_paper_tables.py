@@ -1,39 +1,18 @@
 """The ride-hailing study on the real month, against a separate NumPy implementation's mean errors."""
 
+import tomllib
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 import tvsim
 
-BASELINES = [30.5, 56.9, 62.0, 59.1]
-UNCONSTRAINED = {
-    "good_prediction": [24.6, 24.9, 56.8, 56.7, *BASELINES, 11.0, 13.6, 11.0, 13.6],
-    "poor_prediction": [90.2, 194.7, 19.3, 48.2, 13.4, 3.4, 3.6, 3.0, 3.5, 3.7, 3.3, 3.4],
-    "extrapolation_1": [34.9, 45.6, 57.0, 57.1, *BASELINES, 32.6, 43.9, 32.6, 43.9],
-    "extrapolation_2": [48.8, 92.3, 57.7, 59.3, *BASELINES, 48.3, 58.7, 48.3, 58.6],
-    "extrapolation_3": [73.1, 173.6, 59.2, 66.1, *BASELINES, 58.0, 63.2, 58.0, 63.2],
-}
-CONSTRAINED = {
-    "good_prediction": [21.5, 21.3, 51.1, 51.1, 25.2, 51.3, 8.6, 9.7, 9.8, 9.7, 7.9, 9.6, 8.0, 9.6],
-    "poor_prediction": [65.3, 133.5, 12.3, 28.0, 8.7, 2.8, 65.3, 133.5, 12.3, 28.0, 3.2, 3.4, 3.0, 3.1],
-    "extrapolation_2": [43.9, 78.6, 52.0, 53.6, 25.2, 51.3, 44.1, 83.2, 52.0, 52.4, 43.6, 52.1, 43.5, 52.1],
-    "improved_extrapolation": [
-        26.5,
-        33.8,
-        51.3,
-        51.4,
-        25.2,
-        51.3,
-        21.8,
-        36.1,
-        51.3,
-        34.8,
-        20.0,
-        33.7,
-        19.9,
-        33.7,
-    ],
-}
+SEPARATE = tomllib.loads(Path(__file__).with_name("separate_errors.toml").read_text())
+UNCONSTRAINED, CONSTRAINED = (
+    {regime: np.concatenate(list(rows.values())) for regime, rows in table.items()}
+    for table in SEPARATE.values()
+)
 
 
 def assert_matches(study, table):

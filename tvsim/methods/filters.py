@@ -38,9 +38,8 @@ class TvEkf(PredictsAndCorrects):
             found["Q"] = reference.calibration.prediction_covariance(steps)
         if self.R is None:
             found["R"] = reference.calibration.correction_covariance(steps)
-        return self._built(
-            reference, f"{' and '.join(found)} taken from the reference path" * bool(found), **found
-        )
+        hindsight = f"{' and '.join(found)} taken from the reference path" if found else ""
+        return self._built(reference, hindsight, **found)
 
     @classmethod
     def from_data(cls, training: Training) -> Recipe:
@@ -128,7 +127,7 @@ class Designed(_DesignedGain):
     free_steps: bool = False
 
     def from_reference(self, reference: Reference) -> Built:
-        defaults = reference.defaults | dict.fromkeys(("alpha", "beta") * self.free_steps)
+        defaults = reference.defaults | ({"alpha": None, "beta": None} if self.free_steps else {})
         given = dict.fromkeys(("K", "alpha", "beta")) | self.completed(defaults)
 
         def build(problem: Problem, **settings: Any) -> Diagram:
@@ -136,7 +135,7 @@ class Designed(_DesignedGain):
 
         found = reference.least_bound(build, given)
         listed = ", ".join(f"{name} = {value:.4g}" for name, value in found.items())
-        return self._built(reference, f"{listed} designed from the reference path" * bool(found), **found)
+        return self._built(reference, f"{listed} designed from the reference path" if found else "", **found)
 
 
 class Tuned(Method):
