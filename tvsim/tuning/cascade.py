@@ -7,23 +7,40 @@ import numpy as np
 
 from tvsim.blocks.forecasters.cascade import Cascade, rooted
 from tvsim.tuning.periods import DAYS_IN_WEEK, follows_clock
-from tvsim.tuning.preprocessing import interpolated, noise_scale, principal_axes, within_range
+from tvsim.tuning.preprocessing import ROUNDING, interpolated, noise_scale, principal_axes, within_range
 
 _FEWEST_TO_JUDGE = 5
 _LONGEST_SEASON, _MOST_SEASONS, _MOST_PHASES = 1500, 3, 20_000
 _RELATED = 4
+_FEWEST_COUNTS, _MOST_COUNTS_APART = 30, 1000  # the second, between the two nearest values
+_LIKELY_MOVE = 0.1  # of a regressor that has not moved yet, as a share of its value
 _CLEARLY = 0.02  # in log-likelihood a row
 
 
-def count_columns(y: np.ndarray) -> np.ndarray:
-    """The columns of whole numbers, none negative, whose noise is more even on the scale of their roots."""
-    whole = (np.isnan(y) | ((y >= 0) & (y == np.round(y)))).all(axis=0) & (np.isfinite(y).sum(axis=0) >= 30)
-    if not whole.any():
-        return whole
-    filled = interpolated(y)
-    roots = abs(rooted(filled, whole)) + 1e-300
-    plain, even = (np.diff(each, 2, axis=0).std(axis=0) + 1e-300 for each in (filled, roots))
-    return whole & (np.log(even) + np.log(2 * roots).mean(axis=0) + _CLEARLY < np.log(plain))
+def count_sizes(y: np.ndarray) -> np.ndarray:
+    """The size of one count in each column of counts whose noise is more even on the scale of their roots; else 0."""
+    sizes = np.array([_quantum(column[np.isfinite(column)]) for column in y.T])
+    for column in np.flatnonzero(sizes):
+        counts = interpolated(y[:, [column]]).ravel() / sizes[column]
+        roots = rooted(counts, np.ones(1))
+        plain, even = (np.diff(each, 2).std() for each in (counts, roots))
+        # The Gaussian likelihoods of the two, with the root's Jacobian 1/(2·root).
+        if even * np.exp(np.log(2 * roots).mean() + _CLEARLY) >= plain:
+            sizes[column] = 0.0
+    return sizes
+
+
+def _quantum(values: np.ndarray) -> float:
+    """The number of which all values are whole multiples, as counts are in any unit. It is 0 if there is none."""
+    if len(values) < _FEWEST_COUNTS or values.min() < 0 or not np.ptp(values):
+        return 0.0
+    gaps = np.diff(np.unique(np.append(values, 0.0)))
+    # Only small gaps are divided, since a large multiple would magnify the rounding of a candidate.
+    gaps = np.sort(gaps[gaps > ROUNDING * values.max()])[:_FEWEST_COUNTS]
+    candidates = gaps[0] / np.arange(1, _MOST_COUNTS_APART + 1)
+    multiples = gaps[:, None] / candidates
+    fits = (abs(multiples - np.round(multiples)) < 1e-3).all(axis=0)
+    return float(candidates[fits.argmax()]) if fits.any() else 0.0
 
 
 def cascade_for(
@@ -40,12 +57,14 @@ def cascade_for(
     while sum(seasons) * y.shape[1] > _MOST_PHASES:
         seasons.remove(max(seasons))
     changes = np.diff(interpolated(inner), axis=0, prepend=interpolated(inner)[:1]) / noise_scale(inner)
+    unsized = ~np.nan_to_num(y).any(axis=0)
     settings = {
         "start": [
             np.median(column[np.isfinite(column)][:3]) if np.isfinite(column).any() else 0.0 for column in y.T
         ],
         "start_known": np.isfinite(y).sum(axis=0) >= _FEWEST_TO_JUDGE,
-        "scale": noise_scale(y),
+        "scale": np.where(unsized, noise_scale(inner), noise_scale(y)),
+        "unsized": unsized,
         "step": np.quantile(abs(np.diff(filled, axis=0, prepend=filled[:1])), 0.95, axis=0),
         "counts": counts,
         "seasons": seasons,
@@ -54,7 +73,7 @@ def cascade_for(
     }
     if regressors is not None:
         usual = interpolated(within_range(regressors))
-        spread = usual.std(axis=0)
-        settings["centre"] = usual.mean(axis=0)
-        settings["spread"] = np.where(spread > 1e-12 * abs(usual).max(axis=0), spread, 1.0)
+        centre, spread = usual.mean(axis=0), usual.std(axis=0)
+        settings["centre"] = centre
+        settings["spread"] = np.where(spread > ROUNDING * abs(centre), spread, _LIKELY_MOVE * abs(centre))
     return partial(Cascade, name="forecaster", **settings)

@@ -79,7 +79,7 @@ class ErrorHistory:
         tails, fewest = _tails(level)
         self._catch_up()
         earlier, optimizers = self.scores, self._solve(y)
-        scores, sizes = self._learn(np.where(outliers[:, None], np.nan, optimizers - w[:-1]))
+        scores, sizes = self._learn(_errors(optimizers, w[:-1], outliers))
         ends = np.empty((2, *scores.shape))
         for entry, (old, new) in enumerate(zip(earlier, scores.T, strict=True)):
             known = ~np.isnan(new)
@@ -94,7 +94,7 @@ class ErrorHistory:
     def _catch_up(self) -> None:
         if self._waiting:
             y, w, outliers = map(np.concatenate, zip(*self._waiting, strict=True))
-            self._learn(np.where(outliers[:, None], np.nan, self._solve(y) - w))
+            self._learn(_errors(self._solve(y), w, outliers))
             self._waiting.clear()
             self._waiting_rows = 0
 
@@ -148,6 +148,12 @@ class ErrorHistory:
         ends[0] -= _ROUNDING * abs(ahead)
         ends[1] += _ROUNDING * abs(ahead)
         return ends.clip(*self.problem.polyhedron.constant_box)
+
+
+def _errors(optimizers: np.ndarray, w: np.ndarray, outliers: Array) -> np.ndarray:
+    """Rounding counts as no error, or it would become the usual size for an entry that has not moved yet."""
+    errors = np.where(abs(optimizers - w) <= _ROUNDING * abs(w), 0.0, optimizers - w)
+    return np.where(outliers[:, None], np.nan, errors)
 
 
 def season_of(periods: list[float]) -> float:

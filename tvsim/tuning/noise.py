@@ -5,9 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from tvsim.problems import Problem
+from tvsim.tuning.preprocessing import ROUNDING
 from tvsim.tuning.scoring import held, mean_of, settled
 
 _SAMPLED_ENTRIES = 4_000_000
+_LEAST_MOVEMENT = 1e-5
+_NO_VARIANCE = 1e-10  # of a direction, as a share of the variances of its entries
 
 
 class Noise(NamedTuple):
@@ -20,12 +23,14 @@ class Noise(NamedTuple):
     @property
     def gain(self) -> np.ndarray:
         """K = Q(Q + R)⁻¹, which is I in a direction without noise."""
-        return np.eye(len(self.Q)) - self.R @ np.linalg.pinv(self.Q + self.R, hermitian=True)
+        units = _entry_units(self.Q + self.R)
+        inverse = np.linalg.pinv((self.Q + self.R) / units, _NO_VARIANCE, hermitian=True) / units
+        return np.eye(len(self.Q)) - self.R @ inverse
 
     @property
     def filtered(self) -> np.ndarray:
         """The covariance of the error that this gain leaves."""
-        return _nearest_covariance(self.gain @ self.R)
+        return _nearest_covariance(self.gain @ self.R, self.Q + self.R)
 
 
 def estimate_noise(problem: Problem, signals: dict[str, np.ndarray]) -> Noise:
@@ -46,34 +51,36 @@ def estimate_noise(problem: Problem, signals: dict[str, np.ndarray]) -> Noise:
         )
     innovation, believed = (measured - expected)[rows], (kept - expected)[rows]
     innovation[signals["outlier"][rows].any(axis=1)] = np.nan
+    innovation[abs(innovation) <= ROUNDING * abs(measured[rows])] = 0.0
     seen = np.isfinite(innovation).astype(float)
     innovation, believed, pairs = np.nan_to_num(innovation), believed * seen, np.maximum(seen.T @ seen, 1)
     Q, R = (
         sensitivity @ (part.T @ innovation / pairs) @ sensitivity.T
         for part in (believed, innovation - believed)
     )
+    # A direction that never moved gets a trace of Q and no R, so a Kalman gain is 1 there and not arbitrary.
+    Q += _LEAST_MOVEMENT * np.diag(abs(np.diag(Q + R)))
     drift = mean_of(np.linalg.norm(np.diff(x[rows], axis=0), axis=1), empty=0.0)
-    return Noise(_nearest_covariance(Q), _nearest_covariance(R), drift)
+    return Noise(_nearest_covariance(Q, Q + R), _nearest_covariance(R, Q + R), drift)
 
 
 def noise_note(signals: dict[str, np.ndarray]) -> str:
     """How much of what could not be foreseen was smoothed away, on the data if they were filtered and else on x."""
     measured, expected = signals["measured"], signals["expected"]
     kept = signals.get("y_filtered", signals["x"])
-    noise, total, count = 0.0, 0.0, 0
+    shares, variances = [], []
     for column in range(measured.shape[1]):
         rows = np.flatnonzero(np.isfinite(measured[:, column]) & ~signals["outlier"].any(axis=1))[1:]
-        innovation = measured[rows, column] - expected[rows, column]
-        noise += innovation @ (measured[rows, column] - kept[rows, column])
-        total, count = total + innovation @ innovation, count + len(rows)
+        values = measured[rows, column]
+        innovation = values - expected[rows, column]
+        if (total := innovation @ innovation) > ROUNDING**2 * (values @ values):
+            shares.append(np.clip(innovation @ (values - kept[rows, column]) / total, 0.0, 1.0))
+            variances.append(shares[-1] * total / len(rows))
     remedy = "If you know the noise's variance, give noise= (--noise); 0 means exact."
-    if not total or "y_filtered" not in signals:
+    if not shares or "y_filtered" not in signals:
         return f"Noise: not stated, so the steps smooth as the training rows suggested. {remedy}"
-    noise = min(max(noise, 0.0), total)
-    size = "" if "pull" in signals else f", a variance of {noise / count:.3g} on average"
-    return (
-        f"Noise: {noise / total:.0%} of the variation about the forecasts was taken for noise{size}. {remedy}"
-    )
+    size = "" if "pull" in signals else f", a variance of {np.mean(variances):.3g} on average"
+    return f"Noise: {np.mean(shares):.0%} of the variation about the forecasts was taken for noise{size}. {remedy}"
 
 
 def hessian_moments(problem: Problem, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, float]:
@@ -86,13 +93,24 @@ def hessian_moments(problem: Problem, x: np.ndarray, y: np.ndarray) -> tuple[np.
     hessians = hessians[np.isfinite(hessians).all(axis=(1, 2))]
     if not len(hessians):
         return problem.L * np.eye(problem.n), 1.0
-    mean = _nearest_covariance(hessians.mean(axis=0), least=problem.mu)
+    mean, least = hessians.mean(axis=0), problem.mu * np.eye(problem.n)
+    mean = least + _nearest_covariance(mean - least, abs(mean) + least)
     root = np.linalg.inv(np.linalg.cholesky(mean))
     relative = root @ hessians @ root.T
     return mean, max(1.0, float(np.linalg.eigvalsh((relative @ relative).mean(axis=0))[-1]))
 
 
-def _nearest_covariance(matrix: np.ndarray, least: float = 0.0) -> np.ndarray:
-    sizes, axes = np.linalg.eigh((matrix + matrix.T) / 2)
-    result = (axes * np.maximum(sizes, least)) @ axes.T
-    return (result + result.T) / 2
+def _entry_units(covariance: np.ndarray) -> np.ndarray:
+    """√(CᵢᵢCⱼⱼ), by which a matrix in the units of C is divided before its eigenvalues are compared."""
+    deviations = np.sqrt(abs(np.diag(covariance)))
+    deviations[deviations == 0] = deviations[deviations > 0].min() if deviations.any() else 1.0
+    return np.outer(deviations, deviations)
+
+
+def _nearest_covariance(matrix: np.ndarray, like: np.ndarray) -> np.ndarray:
+    """The matrix without its negative eigenvalues, with each entry measured by the diagonal of `like`."""
+    units = _entry_units(like)
+    sizes, axes = np.linalg.eigh((matrix + matrix.T) / (2 * units))
+    axes[np.diag(like) == 0] = 0.0  # rounding must not give a variance to an entry that has none
+    result = (axes * np.maximum(sizes, 0.0)) @ axes.T
+    return (result + result.T) / 2 * units

@@ -5,6 +5,10 @@ from scipy.ndimage import median_filter
 
 from tvsim.blocks.forecasters.outliers import OUTLIER
 
+#: A difference below this share of the values themselves is taken for rounding.
+ROUNDING = 1e-12
+_STEADY = 1e-6  # a column that varies by less, in units of its noise, is constant
+_LIKELY_NOISE = 0.01  # of a column that has shown none, as a share of its value
 _FEWEST_TO_JUDGE, _FEWEST_FOR_RANGE = 20, 5
 _CLEARLY = 0.05  # in log-likelihood an entry
 
@@ -24,6 +28,7 @@ def without_outliers(y: np.ndarray) -> np.ndarray:
     y = within_range(y)
     filled = interpolated(y)
     distances = abs(filled - median_filter(filled, (5, 1), mode="mirror"))
+    distances[distances < ROUNDING * abs(filled)] = 0.0
     return np.where(np.apply_along_axis(_are_far, 0, distances), np.nan, y)
 
 
@@ -51,11 +56,15 @@ def noise_scale(y: np.ndarray) -> np.ndarray:
     scale = np.zeros(y.shape[1])
     for column, seen in enumerate(np.isfinite(y).T):
         values = y[seen, column]
-        if len(values) > 2:
+        if len(values) > 2 and np.ptp(values) > ROUNDING * abs(values).max():
             bends = abs(np.diff(values, 2))
+            bends[bends < ROUNDING * np.maximum(abs(values[2:]), abs(values[:-2]))] = 0.0
+            # White noise of variance σ² has second differences of variance 6σ².
             wiggle = np.sqrt(np.mean(bends[~_are_far(bends)] ** 2) / 6)
             scale[column] = max(wiggle, 1e-6 * values.std())
-    # A column that has shown no noise yet is taken to be like the others.
+        elif len(values):
+            scale[column] = _LIKELY_NOISE * abs(values).min()
+    # A column of zeros shows no unit. A `Cascade` learns it later; for other blocks it is like the rest.
     return np.where(scale > 0, scale, np.median(scale[scale > 0]) if scale.any() else 1.0)
 
 
@@ -63,16 +72,22 @@ def factor_axes(y: np.ndarray) -> np.ndarray:
     """The principal axes, unless the columns jump one at a time, which would show in every factor.
 
     The changes are then clearly more likely, under Laplace's distribution, in the columns themselves.
+    Either way `y` is in units of its noise, and the axes come by falling variance.
     """
     axes, changes = principal_axes(y), np.diff(y, axis=0, prepend=y[:1])
-    apart, together = (np.log(abs(each).mean(axis=0) + 1e-6).mean() for each in (changes, changes @ axes))
-    return np.eye(len(axes)) if apart + _CLEARLY < together else axes
+    apart, together = (np.log(abs(each).mean(axis=0) + _STEADY).mean() for each in (changes, changes @ axes))
+    if apart + _CLEARLY < together:
+        return np.eye(len(axes))[:, np.argsort(-y.var(axis=0), kind="stable")]
+    return axes
 
 
 def principal_axes(y: np.ndarray) -> np.ndarray:
-    """Return orthonormal axes as columns, by falling variance. A constant signal keeps an axis to itself."""
-    varies = np.flatnonzero(np.ptp(y, axis=0) > 0)
-    axes = np.eye(y.shape[1])
+    """Orthonormal axes as columns, by falling variance, for `y` in units of its noise.
+
+    A constant signal keeps an axis to itself.
+    """
+    is_steady = np.ptp(y, axis=0) <= _STEADY
+    varies, axes = np.flatnonzero(~is_steady), np.eye(y.shape[1])
     centred = y[:, varies] - y[:, varies].mean(axis=0)
     axes[np.ix_(varies, varies)] = np.linalg.eigh(centred.T @ centred)[1][:, ::-1]
-    return axes[:, np.argsort(np.ptp(y, axis=0) == 0, kind="stable")]
+    return axes[:, np.argsort(is_steady, kind="stable")]

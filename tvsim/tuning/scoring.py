@@ -13,6 +13,7 @@ from tvsim.problems import Problem
 
 Choice = TypeVar("Choice")
 _BATCHES = 20
+_TIE = 1e-6
 #: `track` tunes on at most so many rows, and works on so many at a time.
 MOST_ROWS = 100_000
 
@@ -80,6 +81,8 @@ class Scorer:
         x = self.problem.solve(y[None])[0]
         root = np.linalg.inv(np.linalg.cholesky(self.problem.hessian(x, y)))
         effects = root @ self.problem.mixed_derivative(x, y)
+        lengths = np.linalg.norm(effects, axis=0)
+        effects /= np.where(lengths > 0, lengths, 1.0)  # or an entry in small units would free no direction
         patterns, index = np.unique(gaps, axis=0, return_inverse=True)
         return [
             (np.flatnonzero(index == k), root.T @ orth(effects[:, each])) for k, each in enumerate(patterns)
@@ -128,7 +131,10 @@ def clear_winner(losses: Callable[[Choice], np.ndarray], choices: Sequence[Choic
         with np.errstate(invalid="ignore"):
             difference = losses(choice) - losses(choices[0])
         doubt = standard_error(difference)
-        return math.inf if math.isnan(doubt) else mean_of(difference) + doubt
+        if math.isnan(doubt):
+            return math.inf
+        # Two choices that differ only by rounding tie.
+        return mean_of(difference) + doubt + (_TIE * standard_error(losses(choice)) if doubt else 0.0)
 
     if math.isinf(scored(lambda choice: mean_of(losses(choice)), choices[0])):
         return best_of(lambda choice: mean_of(losses(choice)), choices)

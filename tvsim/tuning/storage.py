@@ -136,7 +136,7 @@ def plain(value: Any) -> Any:
     if isinstance(value, Problem):
         return value.to_dict()
     if isinstance(value, GradientSample):
-        return {key: getattr(value, key) for key in ("curvature", "needs", "caution", "x0")}
+        return {key: getattr(value, key) for key in ("curvature", "needs", "caution", "x0", "y0")}
     if _BLOCKS.get(type(value).__name__) is type(value):
         return {"kind": type(value).__name__, "name": value.name, **value.settings()}
     raise InputError(

@@ -15,7 +15,7 @@ from tvsim.engine import Stepper
 from tvsim.methods.recipe import Recipe, run
 from tvsim.methods.training import Training
 from tvsim.problems import Problem
-from tvsim.tuning.cascade import cascade_for, count_columns
+from tvsim.tuning.cascade import cascade_for, count_sizes
 from tvsim.tuning.forecasting import best_mixture, chosen_periods
 from tvsim.tuning.noise import Noise, estimate_noise, hessian_moments
 from tvsim.tuning.preprocessing import interpolated, without_outliers
@@ -76,7 +76,7 @@ class TrainingRows(Training):
     def with_forecaster(self, recipe: Recipe, measured: np.ndarray, **expectations: Any) -> Recipe:
         clean, regressors = without_outliers(measured), self.inputs.get("regressors")
         # Members forecast the data as they are, and linear terms are no counts.
-        counts = count_columns(clean) & (not self.members and recipe.sampler is None)
+        counts = np.zeros(clean.shape[1]) if self.members or recipe.sampler else count_sizes(clean)
         self.periods = chosen_periods(inner := rooted(clean, counts), self.given_periods, self.day)
         local_day = self.day if "clock_change" in self.inputs and self.day in self.periods else None
         cascade = cascade_for(clean, counts, self.periods, local_day, regressors)
@@ -113,7 +113,7 @@ class TrainingRows(Training):
         rows = complete if complete.any() else slice(None)
         curvature, scatter = hessian_moments(problem, w[rows], samples[rows])
         sampler = GradientSample(
-            problem, curvature, _needs(problem, w, samples), caution=scatter, x0=pilot.x0
+            problem, curvature, _needs(problem, w, samples), caution=scatter, x0=pilot.x0, y0=samples[0]
         )
         terms = sampler.linear_term(w, samples)
         terms[(np.isnan(self.y) @ sampler.needs.T > 0) | ~np.isfinite(terms)] = np.nan
@@ -134,7 +134,9 @@ class TrainingRows(Training):
 def _needs(problem: Problem, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Which entries of y each entry of the gradient depends on, probed beside the path and far from it."""
     rows = np.linspace(0, len(y) - 1, 8 if problem.n > 50 else 200).astype(int)
-    nudged = x[rows] + np.random.default_rng(0).uniform(0.01, 1, (len(rows), problem.n))
+    reach = abs(x).max(axis=0)
+    reach[reach == 0] = reach.max() or 1.0
+    nudged = x[rows] + reach * np.random.default_rng(0).uniform(0.01, 1, (len(rows), problem.n))
     with np.errstate(all="ignore"):
         slopes = [problem.mixed_derivative(points, y[rows]) for points in (x[rows], nudged)]
     needs = (np.concatenate(slopes) != 0).any(axis=0)

@@ -18,6 +18,7 @@ from tvsim.errors.checks import as_floats
 
 _COUNT_SHIFT = 3 / 8  # Anscombe's
 _FAR = 4  # standard deviations
+_FIRST_JUMP = 100  # standard deviations: wild, but one more row confirms it
 # The mean squares that are kept: of the final error, fast and slow; and in the mixture's terms,
 # of its error, slow and fast, of that error times what it believed, and of the corrected error.
 _MOMENT_GAINS = np.array([[0.02], [0.001], [0.001], [0.005], [0.005], [0.005]])
@@ -46,7 +47,9 @@ class Cascade(Forecaster):
     scale, step : array_like
         The size of each signal's noise, and that of a large change from one sample to the next.
     counts : array_like
-        1 for each signal that step 2 applies to.
+        For each signal that step 2 applies to, the size of one count; 0 for the others.
+    unsized : array_like
+        1 for each signal that has shown no value but zero. Its unit is taken from its first move.
     seasons, local, related : array_like
         As in `Lags`.
     centre, spread : array_like
@@ -70,6 +73,7 @@ class Cascade(Forecaster):
         seasons: ArrayLike,
         local: ArrayLike,
         related: ArrayLike,
+        unsized: ArrayLike = 0.0,
         centre: ArrayLike = (),
         spread: ArrayLike = (),
         name: str | None = None,
@@ -80,6 +84,7 @@ class Cascade(Forecaster):
             as_floats(each, "a forecaster's setting").reshape(d)
             for each in (start, start_known, scale, step, counts)
         )
+        self.unsized = as_floats(unsized, "unsized") + np.zeros(d)
         slots = tuple(round(length) for length in lengths.tolist())
         self.lags = Lags(
             lengths, slots, as_floats(local, "local"), as_floats(related, "related").reshape(d, -1)
@@ -99,6 +104,8 @@ class Cascade(Forecaster):
         noise = np.stack([self.scale] * 2 + [mixture.factors.scale] * 4)
         state |= {"screen": np.stack(screen), "moments": noise**2, "mean": np.zeros(d), "signed": np.zeros(d)}
         state["evidence"] = np.zeros((3 + bool(count), d))
+        if self.unsized.any():
+            state["home_unit"] = np.ones(d)
         super().__init__(d, state, name, mixture.dt, inputs)
 
     @property
@@ -115,7 +122,8 @@ class Cascade(Forecaster):
 
     def settings(self) -> dict[str, Any]:
         own = {
-            key: getattr(self, key) for key in ("mixture", "start", "start_known", "scale", "step", "counts")
+            key: getattr(self, key)
+            for key in ("mixture", "start", "start_known", "scale", "step", "counts", "unsized")
         }
         own |= {key: getattr(self.lags, key) for key in ("seasons", "local", "related")}
         return own | (self.regressors._asdict() if self.regressors else {})
@@ -137,6 +145,7 @@ class Cascade(Forecaster):
         position: Array = None,
         outside: Array = None,
         wider_fit: Array = None,
+        home_unit: Array = 1.0,
     ) -> Signals:
         fast, slow, mixture_slow, mixture_fast, believed, corrected = moments
         started, inner = seen > 0.5, split(mixed, self.mixture.ports.state)
@@ -160,6 +169,8 @@ class Cascade(Forecaster):
         before = before._replace(
             home=jnp.where(started, before.home, home), origin=jnp.where(started, before.origin, home)
         )
+        if "home_unit" in dict(self.ports.state):
+            before, home_unit = self._sized(before, home_unit, y, missing < 0.5)
         usual = jnp.sqrt(jnp.maximum(jnp.maximum(fast, slow), self.scale**2))
         verdict, after = before.step(
             y,
@@ -167,7 +178,9 @@ class Cascade(Forecaster):
             jnp.where(started, expected, self.start_known * self.start),
             usual,
             moving=fast > 1e-4 * self.scale**2,
-            skew=self.counts / (4 * jnp.maximum(mean, 1.0)),  # the same limit on the scale of the root
+            # The same limit on the scale of the root.
+            skew=jnp.where(self.counts > 0, 1 / (4 * jnp.maximum(mean, _count_size(self.counts))), 0.0),
+            home_unit=home_unit,
         )
         accepted = (missing < 0.5) & ~verdict.wild
         value = jnp.where(accepted, rooted(verdict.tame, self.counts), forecast)
@@ -200,11 +213,14 @@ class Cascade(Forecaster):
         filtered = jnp.where(
             verdict.followed, y, jnp.maximum(filtered, jnp.where(signed | ~started, -jnp.inf, 0.0))
         )
+        settled = {"screen": jnp.stack(after), "mean": mean, "signed": signed, "seen": seen + accepted}
+        if "home_unit" in dict(self.ports.state):
+            settled["home_unit"] = home_unit
         return {
             "y_hat": y_hat,
             "y_filtered": jnp.where(missing > 0.5, y_hat, filtered),
             "variance": before.unit**2 * variance,
-            "log_likelihood": student_likelihood(error, variance, known),
+            "log_likelihood": student_likelihood(error / self.scale, variance / self.scale**2, known),
             "outlier": verdict.outlier,
             "gain": heard["gain"],
             "shares": heard["shares"],
@@ -219,7 +235,7 @@ class Cascade(Forecaster):
                 error,
                 verdict.tame - forecasts,
             ),
-            "settled": {"screen": jnp.stack(after), "mean": mean, "signed": signed, "seen": seen + accepted},
+            "settled": settled,
         }
 
     def advance(
@@ -270,12 +286,29 @@ class Cascade(Forecaster):
             "mixed": join(mixed, self.mixture.ports.state),
         }
 
+    def _sized(self, screen: Screen, home_unit: Array, y: Array, known: Array) -> tuple[Screen, Array]:
+        """While the learners have seen only zeros of an unsized signal, each new move sets its unit afresh.
+
+        A move that is small beside the signal's level counts as its noise, and any other as a jump.
+        """
+        move, level = abs(y - screen.origin), abs(screen.origin)
+        is_first = (self.unsized > 0.5) & known & (screen.record == 0) & (screen.length < 0.5) & (move > 0)
+        # Either end of a jump may be a glitch, so the smaller one sets the unit.
+        smaller = jnp.where(y * level == 0, move, jnp.minimum(abs(y), level))
+        unit = jnp.where(move < level / 2, move, smaller / _FIRST_JUMP) / self.scale
+        screen = screen._replace(unit=jnp.where(is_first, unit, screen.unit))
+        return screen, jnp.where(is_first, unit, home_unit)
+
     def _squared(self, root: Array, variance: Array) -> Array:
         """The mean of a count, from the mean and variance of its root."""
-        return jnp.where(self.counts > 0.5, root * abs(root) - _COUNT_SHIFT + variance, root)
+        return jnp.where(self.counts > 0, self.counts * (root * abs(root) - _COUNT_SHIFT + variance), root)
 
 
 def rooted(y: Array, counts: Array) -> Array:
-    """√(y + 3/8) for the signals that are counts. It is odd, in case they turn negative."""
-    xp, shifted = namespace(y, counts), y + _COUNT_SHIFT
-    return xp.where(counts > 0.5, shifted / xp.sqrt(abs(shifted) + 1e-12), y)
+    """√(y/count + 3/8) for the signals whose counts have a size. It is odd, in case they turn negative."""
+    xp, shifted = namespace(y, counts), y / _count_size(counts) + _COUNT_SHIFT
+    return xp.where(counts > 0, shifted / xp.sqrt(abs(shifted) + 1e-12), y)
+
+
+def _count_size(counts: Array) -> Array:
+    return namespace(counts).where(counts > 0, counts, 1.0)

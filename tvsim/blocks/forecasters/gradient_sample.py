@@ -36,6 +36,8 @@ class GradientSample(Block):
         The scale by which the first gradients are divided, while a forecaster's gains are still high.
     x0 : array_like, optional
         The point at which the first sample is judged. The default is zero.
+    y0 : array_like, optional
+        What stands in for an entry of y until its first value arrives. The default is all 1.
     name : str, optional
     dt : float
         The sampling period.
@@ -49,13 +51,14 @@ class GradientSample(Block):
         caution: float = 1.0,
         *,
         x0: ArrayLike | None = None,
+        y0: ArrayLike = 1.0,
         name: str | None = None,
         dt: float = 1,
     ) -> None:
         n, d, self.x0 = problem.n, problem.d, as_start(x0, problem.n)
         self.problem, self.curvature = problem, as_floats(curvature, "curvature")
         self.needs = np.ones((n, d)) if needs is None else as_floats(needs, "needs")
-        if self.curvature.shape != (n, n) or np.linalg.eigvalsh(self.curvature)[0] <= 0:
+        if self.curvature.shape != (n, n) or not _is_definite(self.curvature):
             raise InputError(f"curvature must be a positive definite {n} by {n} matrix.")
         if self.needs.shape != (n, d):
             raise InputError(f"needs has shape {self.needs.shape}, but it must be {n} by {d}.")
@@ -63,12 +66,16 @@ class GradientSample(Block):
             as_number(caution, "caution", positive=True),
             np.linalg.inv(self.curvature),
         )
+        stand_in = as_floats(y0, "y0")
+        if stand_in.shape not in ((), (d,)):
+            raise InputError(f"y0 has shape {stand_in.shape}, but it must be a number, or {d} of them.")
+        self.y0 = stand_in + np.zeros(d)
         super().__init__(
             inputs={"x": n, "y": d, "missing": d},
             outputs={"pull": n, "pull_missing": n},
             state={
                 "x_last": problem.regularizer.project(self.x0),
-                "y_last": np.ones(d),
+                "y_last": self.y0,
                 "stiffness": self.caution,
             },
             name=name,
@@ -77,7 +84,8 @@ class GradientSample(Block):
 
     def model(self) -> Problem:
         """The quadratic problem whose data are the linear terms."""
-        least, most = np.linalg.eigvalsh(self.curvature)[[0, -1]].tolist()
+        # In mixed units only a matrix's largest eigenvalue is accurate, so the least comes from the inverse.
+        least, most = 1 / np.linalg.norm(self.inverse, 2).item(), np.linalg.norm(self.curvature, 2).item()
         description = {
             "name": f"quadratic model of {self.problem.name}",
             "n": self.problem.n,
@@ -85,7 +93,7 @@ class GradientSample(Block):
             "cost": "(x @ curvature @ x)/2 - y @ x",
             "parameters": {"curvature": self.curvature},
             "regularizer": {"kind": "none"},
-            "curvature": {"mu": least, "L": most, "mu_source": "derived", "L_source": "derived"},
+            "curvature": {"mu": min(least, most), "L": most, "mu_source": "derived", "L_source": "derived"},
         }
         return Problem.from_dict(description).with_regularizer(self.problem.regularizer)
 
@@ -115,3 +123,12 @@ class GradientSample(Block):
             jnp.minimum(present, _WILD_STIFFNESS * jnp.maximum(stiffness, 1.0)) - stiffness
         )
         return {"x_last": x, "y_last": sample, "stiffness": stiffness + change}
+
+
+def _is_definite(matrix: np.ndarray) -> bool:
+    """By Cholesky's factorization, which judges each entry by its own diagonal."""
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return True

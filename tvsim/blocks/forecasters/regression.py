@@ -140,7 +140,10 @@ def _parts(recent: Array) -> list[Array]:
 
 
 class Regressors(NamedTuple):
-    """Outside signals, with the centre and spread that they had in the training rows."""
+    """Outside signals, with the centre and spread that they had in the training rows.
+
+    One with a spread of 0 has shown no unit, so only the side of its centre on which it lies counts.
+    """
 
     centre: Array
     spread: Array
@@ -160,7 +163,10 @@ class Regressors(NamedTuple):
 
     def advance(self, outside: Array, regressors: Array, missing: Array) -> Array:
         """A gap holds the last value. So does a wild value, and a large one is cut."""
-        move = (regressors - self.centre) / self.spread - outside[0]
+        offset, is_flag = regressors - self.centre, self.spread == 0
+        move = (
+            jnp.where(is_flag, jnp.sign(offset), offset / jnp.where(is_flag, 1.0, self.spread)) - outside[0]
+        )
         move = jnp.where((missing > 0.5) | (abs(move) > 1e3), 0.0, jnp.clip(move, -20.0, 20.0))
         averages = outside[1:] + _REGRESSOR_GAINS * (outside[0] - outside[1:])
         return jnp.concatenate([(outside[0] + move)[None], averages])

@@ -32,8 +32,8 @@ class Verdict(NamedTuple):
 class Screen(NamedTuple):
     """The state of the screen, with one number a signal in each field.
 
-    The learners see base + (y − origin)/unit. At home that is y less a constant. A run of wild values that lasts
-    moves the three, so that the learners see no jump; if the data come back, so do the three.
+    The learners see base + (y − origin)/unit. At home, base is 0 and the others are constant. A run of wild
+    values that lasts moves the three, so that the learners see no jump; if the data come back, so do the three.
     """
 
     origin: Array
@@ -61,16 +61,23 @@ class Screen(NamedTuple):
         return jnp.where(self.following > 0.5, self.last, self.outward(expected))
 
     def step(
-        self, y: Array, known: Array, expected: Array, deviation: Array, moving: Array, skew: Array
+        self,
+        y: Array,
+        known: Array,
+        expected: Array,
+        deviation: Array,
+        moving: Array,
+        skew: Array,
+        home_unit: Array,
     ) -> tuple[Verdict, Self]:
         """`expected` and `deviation` are the learners' forecast and its error; a `moving` signal has any error.
 
         The limit ℓ grows to ℓ·(1 + skew·ℓ), within a bound, for signals whose large values are noisier.
         """
-        at_home = self.home + expected
+        at_home = self.home + home_unit * expected
         back = known & (abs(y - at_home) < _NEARER * abs(self.outward(expected) - at_home))
         origin, base = jnp.where(back, self.home, self.origin), jnp.where(back, 0.0, self.base)
-        unit = jnp.where(back, 1.0, self.unit)
+        unit = jnp.where(back, home_unit, self.unit)
         tame = base + (y - origin) / unit
         excess = jnp.where(known, tame - expected, 0.0)
         plain_limit = jnp.maximum(OUTLIER * deviation, _BEYOND_RECORD * self.record)
