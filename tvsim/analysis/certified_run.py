@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from tvsim.analysis.certifiable import ContractLoop
-from tvsim.analysis.target import Target, as_rows, estimated_curvature, notes_on_mean
+from tvsim.analysis.target import Target, estimated_curvature, notes_on_mean
 from tvsim.compiler.arrays import row_norms
 from tvsim.design import CertificateError, Design, certify_gain, residual_shapes
 from tvsim.design.recipes import MEAN_DRIFT
@@ -18,6 +18,7 @@ from tvsim.engine.labelled import on_rows_of
 from tvsim.engine.simulation import provenance
 from tvsim.errors import InputError
 from tvsim.errors.checks import as_count
+from tvsim.errors.tables import as_table
 
 _ROUNDING = 1e-6  # relative to the size of x; the reference is only this exact
 _RANK_TOLERANCE = 1e-10
@@ -117,7 +118,7 @@ def certify_run(
     loop = ContractLoop.of(system)
     problem, factors = loop.problem, loop.factors
     y, forecast, mean, reference = on_rows_of(y, forecast=forecast, mean=mean, reference=reference)
-    length = len(as_rows(y, "y", problem.d))
+    length = len(as_table(y, "y", problem.d))
     first = max(as_count(burn_in, "burn_in", 0, 10**12), 1)
     if first >= length:
         raise InputError(
@@ -128,7 +129,7 @@ def certify_run(
         result = simulate(system, y, forecast=forecast, record=loop.wires)
     if not {"x", *loop.wires} <= set(getattr(result, "data_vars", ())):
         raise InputError(f"result lacks the inner signals. Pass simulate(..., record={loop.wires}).")
-    x, w, u = (as_rows(result[name], f"result.{name}", problem.n, length) for name in ("x", *loop.wires))
+    x, w, u = (as_table(result[name], f"result.{name}", problem.n, length) for name in ("x", *loop.wires))
 
     previous = np.roll(x, 1, axis=0)
     w_bar = target.steps(previous, int(loop.prediction.steps), loop.prediction.step_size)

@@ -8,7 +8,7 @@ import numpy as np
 
 from tvsim.analysis.calibration import Calibration, Steps, order_of
 from tvsim.analysis.certifiable import require_certifiable
-from tvsim.analysis.target import Target, as_rows, estimated_curvature, notes_on_mean
+from tvsim.analysis.target import Target, estimated_curvature, notes_on_mean
 from tvsim.blocks import as_predictor
 from tvsim.blocks.predictors import Predictor
 from tvsim.blocks.traits import traits_of
@@ -25,6 +25,7 @@ from tvsim.design.recipes import MEAN_DRIFT
 from tvsim.engine.labelled import on_rows_of
 from tvsim.errors import CertificateError, InputError
 from tvsim.errors.checks import as_covariance
+from tvsim.errors.tables import as_table
 from tvsim.problems import Problem
 from tvsim.solvers import Gradient
 
@@ -67,7 +68,7 @@ def _calibrate(
     problem: Problem, y: Any, mean: Any, predictor: Predictor, forecast: Any, smoothing: float = _SMOOTHING
 ) -> Calibration:
     y, mean, forecast = on_rows_of(y, mean=mean, forecast=forecast)
-    rows = as_rows(y, "y", problem.d)
+    rows = as_table(y, "y", problem.d)
     source = as_predictor(predictor, problem, gaps=True)
     first = order_of(source)
     complete = np.isfinite(rows).all(axis=1)
@@ -77,7 +78,7 @@ def _calibrate(
         Target.smoothed(problem, rows, smoothing) if mean is None else Target.of(problem, mean, len(rows))
     )
     if forecast is not None:
-        forecast = as_rows(forecast, "forecast", problem.d, len(rows))
+        forecast = as_table(forecast, "forecast", problem.d, len(rows))
         if not np.isfinite(forecast[1:]).all():
             raise InputError(
                 "the predicted gradient is not finite at some sample. Fill the gaps in the forecast."

@@ -4,11 +4,13 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+import xarray as xr
 
 from tvsim.blocks.descent import descend
 from tvsim.compiler.arrays import row_norms
 from tvsim.errors import InputError
 from tvsim.errors.checks import as_floats, as_number
+from tvsim.errors.tables import as_table
 from tvsim.problems import Problem
 
 _REFERENCE_TOLERANCE = 1e-6
@@ -29,7 +31,9 @@ class Target:
         """From the expected data, one a row, or from equally likely draws of shape (time, draw, signal)."""
         if isinstance(mean, cls):
             return mean
-        samples = as_floats(_time_first(mean), "mean")
+        if isinstance(mean, xr.DataArray):
+            mean = mean.transpose("time", ..., missing_dims="ignore")
+        samples = as_floats(mean, "mean")
         if samples.ndim == 1 == problem.d:
             samples = samples[:, None]
         if (
@@ -44,7 +48,7 @@ class Target:
         weights = np.full(samples.shape[1], 1 / samples.shape[1]) if samples.ndim == 3 else None
         if reference is None:
             return cls(problem, samples, weights, problem.solve(samples, weights))
-        target = cls(problem, samples, weights, as_rows(reference, "reference", problem.n, length))
+        target = cls(problem, samples, weights, as_table(reference, "reference", problem.n, length))
         moved = np.abs(target.steps(target.path, 1, 1 / problem.L) - target.path).max(axis=1)
         if not (moved <= _REFERENCE_TOLERANCE * np.abs(target.path).max()).all():
             raise InputError(
@@ -104,20 +108,6 @@ def _bridged(y: np.ndarray, start: int, stop: int) -> np.ndarray:
     return part
 
 
-def as_rows(table: Any, name: str, size: int, length: int | None = None) -> np.ndarray:
-    """One sample a row, with `size` entries. NaN is let through."""
-    try:
-        rows = np.asarray(_time_first(table), float)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must hold numbers only, one sample a row.") from None
-    if rows.ndim == 1 == size:
-        rows = rows[:, None]
-    if rows.ndim != 2 or rows.shape[1] != size or length not in (None, len(rows)):
-        wanted = f"({'samples' if length is None else length}, {size})"
-        raise InputError(f"{name} has shape {rows.shape}, but one run needs {wanted}: one sample a row.")
-    return rows
-
-
 def notes_on_mean(problem: Problem, mean: Any) -> tuple[str, ...]:
     """A warning if the mean of the data does not determine the expected cost."""
     if problem.affine_in_y or isinstance(mean, Target) or np.ndim(mean) not in (1, 2):
@@ -132,7 +122,3 @@ def estimated_curvature(problem: Problem) -> list[str]:
     """Which of μ and L rest on an estimate."""
     sources = {"mu": problem.curvature.mu_source, "L": problem.curvature.L_source}
     return [name for name, source in sources.items() if source == "estimated"]
-
-
-def _time_first(table: Any) -> Any:
-    return table.transpose("time", ...) if "time" in getattr(table, "dims", ()) else table

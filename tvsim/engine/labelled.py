@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from tvsim.errors import InputError
+from tvsim.errors.tables import as_numbers
 
 LABELLED = (pd.Series, pd.DataFrame, xr.DataArray, Mapping)
 
@@ -21,7 +22,7 @@ def read_inputs(y: Any, inputs: dict[str, Any], size: int = 0) -> tuple[Any, dic
     try:
         series = _read(y, size)
     except InputError as reason:
-        as_array(y, "y")
+        as_numbers(y, "y")
         logging.getLogger("tvsim").warning(
             "The rows of y are taken in their order, one period apart: %s", reason
         )
@@ -38,7 +39,7 @@ def read_inputs(y: Any, inputs: dict[str, Any], size: int = 0) -> tuple[Any, dic
         if times is not None and own is not None and not np.isin(times, own).all():
             _aligned(values, name, y)
         if np.ndim(values) == 3 and series.ndim == 3 and "row" in series.coords:  # a table for each run
-            others[name] = as_array(values, name)[:, series["row"].values[held]]
+            others[name] = as_numbers(values, name)[:, series["row"].values[held]]
             continue
         array = _aligned(laid_like(values, series) if np.ndim(values) else values, name, series)
         if not is_given.all() and array.shape[:1] == held.shape:
@@ -78,24 +79,9 @@ def _read(y: Any, size: int) -> xr.DataArray | None:
     return None if is_same else series
 
 
-def as_array(values: Any, name: str) -> np.ndarray:
-    if isinstance(values, xr.DataArray):
-        values = values.transpose(*(dim for dim in ("seed", "time") if dim in values.dims), ...)
-        return values.values[..., None] if values.dims == ("seed", "time") else values.values
-    if isinstance(values, pd.DataFrame):
-        for column in values.select_dtypes(exclude=["number", "bool"]).columns[:1]:
-            raise InputError(f"{name}: the column '{column}' is not numeric. Drop it, or make it the index.")
-    if isinstance(values, pd.DataFrame | pd.Series):
-        return values.to_numpy(float, na_value=np.nan)
-    try:
-        return np.asanyarray(values)
-    except ValueError:
-        raise InputError(f"the rows of {name} differ in length.") from None
-
-
 def _aligned(values: Any, name: str, y: Any) -> np.ndarray:
     """Another input as an array, after comparing its labels with the data's."""
-    array, (times, columns), (y_times, y_columns) = as_array(values, name), _labels(values), _labels(y)
+    array, (times, columns), (y_times, y_columns) = as_numbers(values, name), _labels(values), _labels(y)
     if times is not None and y_times is not None and len(times) == len(y_times):
         for row in np.flatnonzero(times != y_times)[:1]:
             raise InputError(
@@ -151,7 +137,7 @@ class Feed(NamedTuple):
         else:
             y, inputs = read_inputs(y, inputs)
             (dates, names), zone = _labels(y), getattr(y, "attrs", {}).get("timezone")
-            y = as_array(y, "y")
+            y = as_numbers(y, "y")
             times = [None] * len(y) if dates is None else pd.DatetimeIndex(dates, tz=zone and "UTC")
         known = self.names or names
         y = _in_order(y, names, known)

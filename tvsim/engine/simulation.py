@@ -12,11 +12,12 @@ from numpy.typing import ArrayLike
 from tvsim.blocks.block import port_names
 from tvsim.compiler.threads import cores
 from tvsim.engine import tally
-from tvsim.engine.labelled import as_array, read_inputs
+from tvsim.engine.labelled import read_inputs
 from tvsim.engine.loop import Loop
 from tvsim.engine.stepper import Stepper
 from tvsim.errors import InputError
 from tvsim.errors.memory import require_memory
+from tvsim.errors.tables import as_numbers
 
 # The built-in blocks' signals that have an entry for each entry of the decision.
 IN_UNITS_OF_X = {"x", "w", "u", "K", "S", "F", "H"}
@@ -75,7 +76,7 @@ def simulate(
     given = {"forecast": forecast} | inputs
     size = len(next(iter(port_names(getattr(system, "input_labels", [])).values()), []))
     y, others = read_inputs(y, {name: values for name, values in given.items() if values is not None}, size)
-    data = as_array(y, "y")
+    data = as_numbers(y, "y")
     batched = data.ndim == 3
     for name, values in others.items():
         if batched and values.ndim == 3 and len(values) != len(data):

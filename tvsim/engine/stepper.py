@@ -16,6 +16,7 @@ from tvsim.engine.runners import choose_runner, fallback
 from tvsim.engine.tally import Tally
 from tvsim.errors import DivergenceError, InputError, suggest
 from tvsim.errors.checks import as_choice, as_floats
+from tvsim.errors.tables import as_numbers, as_table
 from tvsim.storage.copying import Copyable
 
 if TYPE_CHECKING:
@@ -125,7 +126,7 @@ class Stepper(Copyable):
         if type(y) is not np.ndarray and isinstance(y, LABELLED):
             return self._labelled("step", y, inputs)
         inputs[self._data] = y
-        given = {name: _as_numbers(value, name) for name, value in inputs.items()}
+        given = {name: as_numbers(value, name) for name, value in inputs.items()}
         if self._in_c and (done := self._in_c(given, self._state, self.samples, self._scale)):
             self._state, self._scale, gaps, self.signals = done
             if self.tally.wires:
@@ -232,7 +233,7 @@ class Stepper(Copyable):
         for name in self._required - inputs.keys():
             raise InputError(f"this diagram needs the input '{name}': pass {name}=..., one row a sample.")
         tables = {
-            name: _as_table(inputs[name], name, size) for name, size in self._sizes.items() if name in inputs
+            name: as_table(inputs[name], name, size) for name, size in self._sizes.items() if name in inputs
         }
         for name, table in tables.items():
             if len(table) != len(tables[self._data]):
@@ -289,24 +290,3 @@ def _decision(signals: Signals) -> np.ndarray:
 
 def _largest(values: np.ndarray) -> float:
     return float(np.maximum(values.max(initial=0.0), -values.min(initial=0.0)))
-
-
-def _as_numbers(values: ArrayLike, name: str) -> np.ndarray:
-    try:
-        if isinstance(values, np.ma.MaskedArray):
-            return np.ma.filled(values.astype(float), np.nan)
-        return np.asarray(values, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must hold numbers only, one sample a row: {error}") from None
-
-
-def _as_table(values: ArrayLike, name: str, size: int) -> np.ndarray:
-    table = _as_numbers(values, name)
-    if table.ndim == 1 == size or (table.ndim == 3 and table.shape[1] ** 2 == size == table[:1].size):
-        table = table.reshape(len(table), size)
-    if table.ndim != 2 or table.shape[1] != size or not len(table):
-        hint = " Transpose it." if table.ndim == 2 and len(table) == size != table.shape[1] else ""
-        raise InputError(
-            f"{name} has shape {table.shape}, but this diagram takes one sample a row, with {size} entries.{hint}"
-        )
-    return table

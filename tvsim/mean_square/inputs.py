@@ -5,12 +5,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from tvsim.analysis.target import as_rows
 from tvsim.blocks.algebra import optional_ports
 from tvsim.engine.plan import input_ports
 from tvsim.engine.wiring import Wiring
 from tvsim.errors import InputError, suggest
 from tvsim.errors.checks import as_covariance, as_moderate, as_nonnegative, as_within
+from tvsim.errors.tables import as_table
 
 FORECAST = "forecast"
 _ASPECTS = ("mean", "covariance", "samples")
@@ -105,7 +105,7 @@ def _path(value: Any, name: str, size: int) -> np.ndarray:
         return np.broadcast_to(numbers, (1, size))
     if not numbers.size:
         raise InputError(f"{name} is empty. Give a path with one sample a row, or one sample.")
-    return as_rows(value if hasattr(value, "dims") else numbers, name, size)
+    return as_table(value, name, size)
 
 
 def _covariance(value: Any, name: str, size: int) -> np.ndarray:

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from tvsim.errors import InputError
 from tvsim.errors.checks import as_floats
+from tvsim.errors.tables import as_numbers
 from tvsim.problems import exact, rowwise
 from tvsim.problems.curvature import Curvature
 from tvsim.problems.instance import Terms
@@ -131,9 +132,7 @@ class Solvable(Terms):
         return found
 
     def _samples(self, values: ArrayLike, name: str = "y") -> np.ndarray:
-        samples, size = np.asarray(values, float), self.d if name == "y" else self.n
-        if getattr(values, "dims", ())[1:] == ("time",):
-            samples = samples.T
+        samples, size = as_numbers(values, name), self.d if name == "y" else self.n
         return self._vectors(
             name, samples[:, None] if size == 1 == samples.ndim and samples.size > 1 else samples
         )

@@ -9,6 +9,7 @@ import xarray as xr
 
 from tvsim.engine.simulation import provenance
 from tvsim.errors import InputError
+from tvsim.errors.tables import as_table
 from tvsim.problems import Problem
 from tvsim.problems.model_file import Model
 from tvsim.tuning.preprocessing import interpolated
@@ -39,14 +40,9 @@ def as_series(data: Any) -> xr.DataArray:
 
 
 def _as_table(data: Any) -> np.ndarray:
-    try:
-        values: np.ndarray = np.ma.asarray(data, float).filled(np.nan)
-    except (TypeError, ValueError):
-        raise InputError("the data must be a table of numbers, one sample a row.") from None
-    if values.ndim not in (1, 2) or not values.size:
-        raise InputError(f"the data have shape {values.shape}. Give one sample a row, and at least one.")
-    values = np.array(values).reshape(len(values), -1)
-    for row, column in np.argwhere(np.abs(values) > LARGEST)[:1]:
+    values = np.array(as_table(data, "the data"))
+    if (is_huge := np.abs(values) > LARGEST).any():
+        row, column = np.argwhere(is_huge)[0]
         raise InputError(
             f"row {row}, column {column} is {values[row, column]:g}. Correct it, or mark it as missing."
         )
