@@ -1,4 +1,8 @@
-"""A sweep over gains and seeds on a local Dask cluster. It needs the `dask` extra.
+"""
+A sweep on a Dask cluster
+=========================
+
+Which gain suits a noisy sensor? This sweeps gains and seeds on a local cluster. It needs the ``dask`` extra.
 
 With one exact step on ½‖x − y‖², TV-CONTRACT is exponential smoothing with weight K. On constant data with
 noise of deviation 1, its error has the deviation √(K/(2 − K)), and a mean absolute value of √(2/π) times that.

@@ -1,10 +1,17 @@
-"""Export TV-EKF as C, build it with the machine's compiler, and feed it samples through a pipe."""
+"""
+A filter as C
+=============
+
+A filter has to run on a controller with no Python. We export TV-EKF as C, build it with the machine's compiler, and
+feed it samples through a pipe. One sensor drops out for a while.
+"""
 
 import os
 import subprocess
 import tempfile
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 import tvsim
@@ -37,5 +44,13 @@ with tempfile.TemporaryDirectory() as folder:
     subprocess.run([os.environ.get("CC", "cc"), "-O3", main, source, "-o", program, "-lm"], check=True)
     x = np.frombuffer(subprocess.run([program], input=y.tobytes(), capture_output=True, check=True).stdout)
 
-difference = abs(x.reshape(y.shape) - tvsim.simulate(loop, y).x.values).max()
+in_c, in_python = x.reshape(y.shape), tvsim.simulate(loop, y).x.values
+difference = abs(in_c - in_python).max()
 print(f"largest difference from the engine: computed {difference:.1e}, expected at most 0.000000001")
+
+figure, ax = plt.subplots(layout="constrained")
+ax.plot(y[:, 2], ".", color="silver", label="synthetic samples")
+ax.plot(in_python[:, 2], label="decisions in Python")
+ax.plot(in_c[:, 2], "+", label="decisions in C")
+ax.set(xlabel="sample", ylabel="third entry", xlim=(70, 140), ylim=(250, 360))
+ax.legend(ncols=3, loc="upper center")

@@ -1,4 +1,8 @@
-"""Feedback optimization of a resonant plant with a delay: hold its output y near 0.5, with little effort x.
+"""
+A plant and its Nyquist plot
+============================
+
+Feedback optimization of a resonant plant with a delay: hold its output y near 0.5, with little effort x.
 
 The cost is x²/20 + (y − 0.5)²/2, and at rest y = x + d. So the best decision is (0.5 − d)/1.1, for a disturbance d
 that the controller never measures. Gradient feedback is stable only for steps below 0.0992.

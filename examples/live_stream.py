@@ -1,5 +1,12 @@
-"""A live stream with a checkpoint: a filter that is saved and resumed decides as if it had never stopped."""
+"""
+A live stream with a checkpoint
+===============================
 
+A service that decides on each new reading has to survive a restart. A filter that is saved and loaded again decides
+as if it had never stopped.
+"""
+
+import matplotlib.pyplot as plt
 import numpy as np
 
 import tvsim
@@ -21,3 +28,9 @@ optimizer = resumed.problem.solve(mean[600:])
 error = np.linalg.norm(decisions - optimizer, axis=1).mean()
 naive = np.linalg.norm(resumed.problem.solve(y[600:700]) - optimizer[:100], axis=1).mean()
 print(f"mean error: computed {error:.2f}, expected at most {naive:.2f}, that of solving each sample")
+
+figure, ax = plt.subplots(layout="constrained")
+ax.plot(k[600:], optimizer[:, 0], color="black", linestyle="--", label="optimizer at the true mean")
+ax.plot(k[600:], decisions[:, 0], label="decision after resuming")
+ax.set(xlabel="half hour", ylabel="first company's cap", title="Synthetic demand")
+figure.legend(loc="outside lower center", ncols=2)

@@ -1,6 +1,9 @@
-"""A block of one's own: a predictor that repeats the sample of one period ago.
+"""
+A block of your own
+===================
 
-On periodic data it is exact, so the prediction alone (K = 0) reaches the optimizer.
+Demand repeats from day to day, so yesterday's sample is a good forecast. We write that predictor as a block. On
+periodic data it is exact, so from the second day on the prediction alone (K = 0) reaches the optimizer.
 """
 
 import jax.numpy as jnp
@@ -29,3 +32,6 @@ result = tvsim.simulate(tvsim.tv_contract(problem, P=60, K=0, predictor=LastPeri
 
 print(f"engine: {result.attrs['engine']}")
 print(f"last decision: computed {result.x[-1, 0]:.6f}, expected {problem.solve(y[-1])[0]:.6f}")
+
+drawing = tvsim.plot_decisions(result, reference=problem.solve(y), window=(0, 72))
+drawing.ax.set_title("Three days of synthetic demand", loc="left")

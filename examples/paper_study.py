@@ -1,9 +1,14 @@
-"""The three tables of Simonetto and Massioni's ride-hailing study, and its figures.
+"""
+The paper's ride-hailing study
+==============================
+
+A city caps the vehicles of five companies as their demand moves. This computes the three tables of Simonetto and
+Massioni's study, and draws its figures::
 
     python examples/paper_study.py [FILE]
 
-FILE holds trips or their counts; without it the month is synthetic. The paper's series, split and smoother
-are not published, so its numbers cannot be met one for one. Compare the order of the methods.
+FILE holds trips or their counts. Without it, the month is synthetic. The paper's series, split and smoother are not
+published, so its numbers cannot be met one for one. Compare the order of the methods.
 """
 
 import sys

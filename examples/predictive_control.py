@@ -1,4 +1,8 @@
-"""Predictive control of a double integrator, in five ADMM steps a sample.
+"""
+Predictive control
+==================
+
+Predictive control of a double integrator, in five ADMM steps a sample.
 
 The decision x is a plan of 30 accelerations within ±1, and the data y are the plant's position and speed. The plant
 takes the plan's first entry. Each sample starts from the last plan, shifted, and from the last dual.

@@ -1,7 +1,12 @@
-"""The paper's diagram, wired with python-control and run by both simulators.
+"""
+The paper's diagram, wired by hand
+==================================
 
-On f = ½(x − y)², one step of size s shrinks the distance to the sample by 1 − s. With the last sample as the
-prediction, the loop is a first-order filter whose lag behind a ramp has a closed form.
+An antenna follows a target whose bearing y grows steadily. How far does it lag behind?
+
+We wire the paper's four blocks with python-control, and run them on both simulators. On f = ½(x − y)², a step of size
+s shrinks the distance to the sample by 1 − s. With the last sample as the prediction, the loop is a first-order
+filter, so its lag behind a ramp has a closed form.
 """
 
 import control
@@ -21,8 +26,12 @@ loop = control.interconnect(
     inputs="y[0]",
     outputs="x[0]",
 )
+tvsim.plot_diagram(loop)
 
-ramp = np.arange(100.0)
+# %%
+# The compiled engine and python-control's own simulator make the same decisions.
+
+ramp = np.arange(100.0)  # synthetic
 compiled = tvsim.simulate(loop, ramp).x.item(-1)
 stepped = control.input_output_response(loop, np.arange(100), ramp).outputs[-1]
 
