@@ -14,7 +14,7 @@ from scipy import sparse
 from tvsim.blocks.algebra import Algebra, Operand, optional_ports
 from tvsim.blocks.block import port_names, relabelled
 from tvsim.blocks.miswiring import check_feeds, check_holds
-from tvsim.blocks.sampling import as_state_space, discretized
+from tvsim.blocks.sampling import as_state_space, discretized, initial_state
 from tvsim.blocks.traits import traits_of
 from tvsim.errors import InputError, suggest
 from tvsim.storage.copying import Copyable
@@ -232,10 +232,6 @@ def interconnect(
         asked = [outputs] if isinstance(outputs, str) else outputs
         chosen = _select(asked, list(producers), "an output of any block", strict=True)
     return Diagram(systems, external, chosen, dt, name)
-
-
-def initial_state(system: control.InputOutputSystem) -> np.ndarray:
-    return np.asarray(getattr(system, "initial_state", np.zeros(system.nstates)), float)
 
 
 def unique_names(systems: Sequence[control.InputOutputSystem]) -> list[str]:

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from tvsim.blocks.block import Block, labels, port_names
-from tvsim.blocks.diagram import Diagram, initial_state, unique_names
-from tvsim.blocks.sampling import as_state_space
+from tvsim.blocks.diagram import Diagram, unique_names
+from tvsim.blocks.sampling import as_state_space, initial_state
 from tvsim.errors import InputError, suggest
 from tvsim.storage.copying import Copyable
 

@@ -7,9 +7,10 @@ from typing import Any
 
 import control
 
-from tvsim.analysis.open_loop import loop_transfer
+from tvsim.analysis.open_loop import opened
 from tvsim.blocks.block import port_names
 from tvsim.blocks.diagram import Diagram
+from tvsim.engine.loop import Loop
 from tvsim.errors import InputError
 from tvsim.feedback.plants import Plant, as_system, steady_gain
 from tvsim.feedback.steps import choose_steps, limit_notes, unconstrained
@@ -90,7 +91,7 @@ def feedback_loop(
     """
     problem, method = _with_sensitivity(problem, plant), getattr(method, "system", method)
     own_period = method.dt if isinstance(method, Diagram) else None
-    real = Plant.of(plant, problem.n, problem.d, own_period if dt is None else dt, delay)
+    real = Plant.stable(plant, problem.n, problem.d, own_period if dt is None else dt, delay)
     known = real if model is True else _as_model(problem, model, real.dt)
     build = _builder(method, settings, real.dt)
 
@@ -170,7 +171,7 @@ def at_the_plant(loop: Diagram, disturbance: Any, forecast: Any = None) -> Any:
     others = dict.fromkeys(port_names(loop.without_missing().input_labels).keys() - {"disturbance"}, 0.0)
     if "forecast" in others:
         others["forecast"] = disturbance if forecast is None else forecast
-    return loop_transfer(loop, disturbance, at="x", **others)  # type: ignore[arg-type]
+    return opened(Loop.of(loop), "x", disturbance, others)
 
 
 def _with_sensitivity(problem: Problem, plant: Any) -> Problem:
@@ -188,7 +189,9 @@ def _with_sensitivity(problem: Problem, plant: Any) -> Problem:
 
 def _as_model(problem: Problem, model: Any, dt: float | None) -> Plant:
     given = problem.sensitivity if model is None or model is False else model
-    return Plant.of(given, problem.n, problem.d, dt, what="sensitivity" if given is not model else "model")
+    return Plant.stable(
+        given, problem.n, problem.d, dt, what="sensitivity" if given is not model else "model"
+    )
 
 
 def _function(method: Any) -> Callable[..., Diagram]:

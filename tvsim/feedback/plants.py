@@ -8,16 +8,18 @@ import control
 import numpy as np
 
 from tvsim.blocks.block import Block, labels
-from tvsim.blocks.diagram import initial_state
-from tvsim.blocks.sampling import as_state_space, discretized
+from tvsim.blocks.realization import balanced
+from tvsim.blocks.sampling import as_state_space, discretized, initial_state
 from tvsim.compiler.arrays import Array, namespace
 from tvsim.errors import InputError
 from tvsim.errors.checks import as_count, as_floats
 from tvsim.feedback.blocks import Delay
 
 MAX_DELAY = 100_000
-# A pole this near the edge of stability takes longer to settle than any run.
-_EDGE = 1e-9
+# A mode with less damping than this swings for longer than any run.
+_LEAST_DAMPING = 1e-8
+# A sum that is this small beside its terms is zero but for rounding.
+_ROUNDING = 1e-13
 _IN_USE = {"x", "y", "measured", "noise", "missing", "response", "x_delayed", "x_held", "forecast"}
 
 
@@ -38,12 +40,19 @@ class Plant:
                 f"the {what} has {system.ninputs} inputs and {system.noutputs} outputs, but the problem has "
                 f"n = {n} decisions and d = {d} outputs."
             )
-        if isinstance(system, control.StateSpace):
-            steady_gain(system[:, :n], what)
         if system.dt == 0 and system.nstates and dt is None:
             raise InputError(f"the {what} is in continuous time. Give the sampling period, as in dt=0.1.")
         (system,), period = discretized([system], [what], dt)
         return cls(system, n, as_count(delay, "delay", 0, MAX_DELAY), period)
+
+    @classmethod
+    def stable(
+        cls, given: Any, n: int, d: int, dt: float | None, delay: int = 0, what: str = "plant"
+    ) -> Self:
+        """As `of`, for a plant that must come to rest. A linear one that does not is refused."""
+        if isinstance(system := as_system(given, what), control.StateSpace) and system.ninputs >= n:
+            steady_gain(system[:, :n], what)
+        return cls.of(system, n, d, dt, delay, what)
 
     @property
     def is_linear(self) -> bool:
@@ -111,19 +120,30 @@ def steady_gain(system: control.StateSpace, what: str) -> np.ndarray:
     """The gain at rest of a linear system, which must be stable and have one."""
     if not all(np.isfinite(matrix).all() for matrix in control.ssdata(system)):
         raise InputError(f"the {what}'s matrices must hold finite numbers only.")
-    poles, rest = np.linalg.eigvals(system.A), 0.0 if system.dt == 0 else 1.0
-    outside = poles.real / max(abs(poles).max(initial=0), 1e-300) if system.dt == 0 else abs(poles) - 1
+    (A, scales), rest = balanced(system.A), 0.0 if system.dt == 0 else 1.0
+    B, C, shift = system.B / scales[:, None], system.C * scales, rest * np.eye(system.nstates)
     remedy = "Stabilize it with an inner loop first, and optimize that loop's set point."
-    if (outside >= -_EDGE).any():
-        pole = np.real_if_close(poles[outside.argmax()].round(6) + 0).item()
-        if abs(pole - rest) < 1e-5:
-            raise InputError(
-                f"the {what} has no steady gain: it integrates, with a pole at {rest:g}. {remedy}"
-            )
-        raise InputError(f"the {what} is unstable: it has a pole at {pole:.4g}. {remedy}")
-    settled = np.linalg.solve(rest * np.eye(system.nstates) - system.A, system.B)
-    gain = system.C @ settled + system.D
-    if not (abs(gain) > 1e-10 * (abs(system.C) @ abs(settled) + abs(system.D))).any():
+    try:
+        inverse = np.linalg.inv(shift - A)
+        # Skeel's condition number says how near each entry's own rounding is to making it singular, in any units.
+        integrates = abs(np.linalg.eigvals(abs(inverse) @ (shift + abs(A)))).max(initial=0) * _ROUNDING > 1
+    except np.linalg.LinAlgError:
+        integrates = True
+    if integrates:
+        raise InputError(f"the {what} has no steady gain: it integrates, with a pole at {rest:g}. {remedy}")
+    # The eigenvalues of A resolve the fast poles, and those of the inverse the slow ones.
+    fast, slow = (sorted(np.linalg.eigvals(matrix), key=abs) for matrix in (shift - A, inverse))
+    for distance, reciprocal in zip(fast, reversed(slow), strict=True):
+        is_fast = abs(distance / fast[-1]) >= abs(reciprocal / slow[-1])
+        pole = rest - (distance if is_fast else 1 / reciprocal)
+        decay = -pole.real if system.dt == 0 else 1 - abs(pole)
+        if decay <= _LEAST_DAMPING * abs(pole - rest):
+            shown = pole if abs(pole.imag) > _LEAST_DAMPING * abs(pole) else pole.real
+            raise InputError(f"the {what} is unstable: it has a pole at {shown:.4g}. {remedy}")
+    settled = np.linalg.solve(shift - A, B)
+    gain = C @ settled + system.D
+    gain[abs(gain) <= 1e3 * _ROUNDING * (abs(C) @ abs(inverse) @ abs(B) + abs(system.D))] = 0
+    if not gain.any():
         raise InputError(
             f"the {what} has no steady gain: at rest its output does not depend on the decision. "
             "Choose an output that the decision moves for good."

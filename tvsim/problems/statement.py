@@ -78,7 +78,8 @@ def as_sensitivity(value: Any, shape: tuple[int, int] | None = None) -> np.ndarr
         return None
     if hasattr(value, "dcgain"):
         with np.errstate(all="ignore"):
-            value = np.reshape(value.dcgain(), (value.noutputs, value.ninputs))
+            # `dcgain` would read dt=None as continuous time, where a loop runs it in discrete time.
+            value = value(0 if value.dt == 0 else 1, squeeze=False, warn_infinite=False)
         if not np.isfinite(value).all():
             raise InputError(
                 "sensitivity: the system has no steady gain, since it integrates. Stabilize it first."

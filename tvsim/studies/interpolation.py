@@ -16,8 +16,7 @@ def interpolated(series: xr.DataArray, step: str | float, most: int | None) -> x
     times = series["time"].values
     dated = times.dtype.kind == "M"
     try:
-        in_seconds = str(step).replace(".", "").isdecimal()
-        width: Any = pd.Timedelta(f"{step}{'s' * in_seconds}").to_numpy() if dated else float(step)
+        width: Any = _duration(step) if dated else float(step)
         if not width > 0 * width:
             raise ValueError
         position = (times - times[0]) / width
@@ -35,3 +34,11 @@ def interpolated(series: xr.DataArray, step: str | float, most: int | None) -> x
     attrs = series.attrs | {"notes": "\n".join(filter(None, [series.attrs["notes"], note]))}
     coords = {"time": times[0] + new * width, "signal": series["signal"].values}
     return xr.DataArray(np.column_stack(columns), coords, series.dims, attrs=attrs)
+
+
+def _duration(step: str | float) -> np.timedelta64:
+    """A bare number counts in seconds."""
+    try:
+        return pd.Timedelta(seconds=float(step)).to_numpy()
+    except ValueError:
+        return pd.Timedelta(step).to_numpy()

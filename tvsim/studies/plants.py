@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from tvsim.blocks.sampling import sampled
 from tvsim.errors import InputError
 from tvsim.errors.checks import as_floats
 from tvsim.feedback.feeder import RadialFeeder
@@ -33,7 +34,7 @@ class StudyPlant:
         self.table, system = table, _feeder(table, dt) if table.is_feeder else _linear(table, dt)
         self.sensitivity = system.sensitivity if table.is_feeder else steady_gain(system, "plant")
         if system.dt == 0:
-            system = system.sample(dt, name="plant")  # the table asked for it, so it needs no note
+            system = sampled(system, dt)  # the table asked for it, so it needs no note
         d, n = self.sensitivity.shape
         self.plant = Plant.of(system, n, d, dt, table.delay)
 
@@ -46,7 +47,7 @@ class StudyPlant:
             )
         if "sensitivity" in table.model:
             return model.overridden({"n": n, "d": d}).problem()
-        if np.shape(own) == (d, n) and not np.allclose(own, self.sensitivity):
+        if np.shape(own) == (d, n) and not np.allclose(own, self.sensitivity, rtol=1e-5, atol=0):
             logging.getLogger("tvsim").warning(
                 "The plant's steady gain replaces the model's sensitivity. For another, set model.sensitivity."
             )

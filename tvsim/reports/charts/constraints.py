@@ -16,7 +16,7 @@ from tvsim.reports.timeline import Timeline
 MOST_ROWS = 6
 #: Samples times rows. Of a longer window, only the end is worked out.
 MOST_ENTRIES = 10_000_000
-#: As a share of the largest decision, a slack closer to zero than this counts as zero.
+#: As a share of its row's largest terms, a slack closer to zero than this counts as zero.
 ROUNDING = 1e-7
 
 
@@ -24,7 +24,7 @@ def slack_chart(run: Run, line: Timeline, names: Names = None) -> Chart:
     """By default the rows that are violated, and then those that are most often met and released."""
     rows, signals = _problem(run).constraints, run.methods[0].signals
     slack, x = _evaluated(Problem.slack, run, line), signals["x"][line.span].values
-    zero = ROUNDING * rows.norms * abs(x).max()
+    zero = ROUNDING * (abs(rows.matrix) @ abs(x).max(axis=0))
     violated, tight = slack < -zero, slack <= zero
     switches = (tight[1:] != tight[:-1]).sum(0)
     interest = np.where(rows.is_equality, 0, 1 + switches + tight.any(0)) + len(slack) * violated.sum(0)

@@ -8,6 +8,7 @@ import numpy as np
 
 from tvsim.analysis import linearize
 from tvsim.blocks.block import port_names
+from tvsim.blocks.sampling import as_state_space
 from tvsim.errors import InputError
 from tvsim.reports.charts.chart import GREY, MARKERS, Chart, Curve, style
 from tvsim.reports.sources import is_synthetic
@@ -48,7 +49,7 @@ def _linear(systems: Any, y: Any, theta: float | None) -> dict[str, Any]:
         if not isinstance(system, control.InputOutputSystem):
             raise InputError("give a diagram, a result of linearize, or a dict of diagrams by name.")
         if isinstance(system, control.LTI) and system.dt != 0:
-            linear[str(label)] = system if isinstance(system, control.StateSpace) else control.ss(system)
+            linear[str(label)] = control.ss(as_state_space(system))
         elif y is None and system.dt != 0:
             raise InputError(f"'{label}' is linearized about a constant sample. Pass one, or a number, as y.")
         else:

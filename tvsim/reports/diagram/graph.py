@@ -10,6 +10,7 @@ from scipy import sparse
 
 from tvsim import blocks
 from tvsim.blocks.block import labels as port_labels, port_names
+from tvsim.blocks.sampling import as_state_space
 from tvsim.engine.wiring import Wiring
 from tvsim.errors import InputError
 
@@ -89,8 +90,7 @@ def _opened(system: Any) -> Any:
         shell = object.__new__(control.InterconnectedSystem)
         vars(shell).update(vars(system), syslist=[_opened(part) for part in system.syslist], dt=1)
         return shell
-    if isinstance(system, control.TransferFunction):
-        system = control.ss(system, name=system.name)
+    system = as_state_space(system)
     if system.dt == 0:
         system = copy.copy(system)
         system.dt = 1

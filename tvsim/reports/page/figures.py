@@ -95,12 +95,13 @@ def _outline(band: Curve) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _fits_single_precision(numbers: np.ndarray) -> bool:
-    """False for huge values, and for small changes about a high level."""
+    """False for huge or tiny values, and for small changes about a high level."""
     finite = numbers[np.isfinite(numbers)][::7]
     if len(finite) < 2:
         return False
     spread = np.subtract(*np.percentile(finite, [75, 25]))
-    return bool(np.nanmax(abs(numbers)) < 1e30 and (not spread or abs(np.median(finite)) < 1e4 * spread))
+    in_range = 1e-30 < np.nanmax(abs(numbers)) < 1e30
+    return bool(in_range and (not spread or abs(np.median(finite)) < 1e4 * spread))
 
 
 def _numbers(values: Any) -> np.ndarray:
