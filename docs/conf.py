@@ -50,3 +50,4 @@ html_show_copyright = False
 html_math_renderer = "mathml"
 html_static_path = ["extensions/site.css"]
 html_css_files = ["site.css"]
+html_show_search_summary = False  # a page opened from a file may not fetch the others
