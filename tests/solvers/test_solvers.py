@@ -7,6 +7,7 @@ from scipy.optimize import minimize
 import tvsim
 from tvsim.blocks.descent import descend
 from tvsim.problems.instance import Instance
+from tvsim.problems.sample import Sample
 from tvsim.solvers import SOLVERS, suited_solver
 from tvsim.solvers.base import Iterate
 
@@ -26,7 +27,7 @@ def by_scipy(problem, y):
 
 
 def steps(problem, name, x, count, jacobian=False):
-    solver, at = SOLVERS[name](), Instance(problem, Y)
+    solver, at = SOLVERS[name](), Instance(problem, Sample(Y))
     size = solver.step_size(problem, None, "beta")
     first = Iterate(x, np.eye(3) if jacobian else None, at.search())
     return solver.run(at, count, size, solver.constants(problem, size), first)
@@ -37,7 +38,7 @@ def steps(problem, name, x, count, jacobian=False):
 def test_steps_reach_the_optimizer_and_its_multipliers(problem, solver):
     end = steps(problem, solver, np.zeros(3), 60)
     np.testing.assert_allclose(end.x, by_scipy(problem, Y), atol=1e-6)
-    found = Instance(problem, Y).multipliers(end.search)
+    found = Instance(problem, Sample(Y)).multipliers(end.search)
     signs = np.array([-1, -1, 1, -1, -1, -1])  # the price of an equality, and the sides of the others
     normals = np.vstack([np.ones(3), 2 * np.ones(3), [1, -1, 0], np.eye(3)])
     np.testing.assert_allclose(problem.gradient(end.x, Y) + signs * found @ normals, 0, atol=1e-6)

@@ -14,8 +14,10 @@ from numpy.typing import ArrayLike
 
 from tvsim.blocks.traits import Traits
 from tvsim.compiler.arrays import Array, namespace
+from tvsim.compiler.parametric import Constant, twin
 from tvsim.errors import InputError, suggest
 from tvsim.errors.checks import as_floats, as_number
+from tvsim.problems import Problem
 from tvsim.storage.copying import Copyable
 
 Shape = tuple[int, ...]
@@ -41,7 +43,7 @@ class Block(Traits, Copyable, control.NonlinearIOSystem):
     `advance(self, <states, inputs and emitted values>)` returns a dict of the states that change.
 
     Settings are plain attributes. Floats and arrays are passed to compiled code as data, so a new value
-    does not compile again. All others (integers, text, the problem) are compiled in.
+    does not compile again, and so are a problem's numbers. All others (integers, text) are compiled in.
 
     Parameters
     ----------
@@ -276,51 +278,55 @@ def _put_together(cls: type[Block], fixed: Any, settings: Any) -> Block:
     return block
 
 
-class _Constant:
-    """A setting that is compiled in: compared by value if it is hashable, else by identity."""
+class _Apart(NamedTuple):
+    """A problem among the settings: its form, and the place of its first number."""
 
-    def __init__(self, value: Any) -> None:
-        self.value = value
-        try:
-            self.key = (type(value), hash(value), value)
-        except TypeError:
-            self.key = (type(value), id(value), None)
-
-    def __hash__(self) -> int:
-        return self.key[1]
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Constant) and self.key == other.key
+    form: Constant
+    first: int
 
 
 class Structure(NamedTuple):
-    """All of some blocks but their numbers. Equal structures share compiled code."""
+    """All of some blocks but their numbers. Equal structures share compiled code.
+
+    The leaves are those of the tree, and then the numbers of its problems.
+    """
 
     tree: Any
-    leaves: tuple[_Constant | jax.ShapeDtypeStruct, ...]
+    leaves: tuple[Constant | _Apart | jax.ShapeDtypeStruct, ...]
 
     def filled(self, numbers: list[Array]) -> Any:
-        supply = iter(numbers)
-        return self.tree.unflatten(
-            leaf.value if isinstance(leaf, _Constant) else next(supply) for leaf in self.leaves
-        )
+        supply, settings = iter(numbers), self.leaves[: self.tree.num_leaves]
+        later = numbers[sum(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in settings) :]
+
+        def setting(leaf: Any) -> Any:
+            if isinstance(leaf, _Apart):
+                return twin(leaf.form.value, later[leaf.first :])
+            return leaf.value if isinstance(leaf, Constant) else next(supply)
+
+        return self.tree.unflatten(map(setting, settings))
 
 
-def separate(blocks: Any) -> tuple[Structure, list[np.ndarray]]:
-    """Take a block, or a list of them, apart."""
+def separate(blocks: Any, whole_problems: bool = False) -> tuple[Structure, list[np.ndarray]]:
+    """Take a block, or a list of them, apart. With `whole_problems`, their problems are compiled in."""
     settings, tree = jax.tree.flatten(blocks)
-    numbers: list[np.ndarray] = []
-    leaves: list[_Constant | jax.ShapeDtypeStruct] = []
+    numbers, later, firsts = list[np.ndarray](), list[np.ndarray](), dict[int, int]()
+    leaves: list[Any] = []
     for value in settings:
-        if (
+        if isinstance(value, Problem) and not whole_problems:
+            form, own = value.apart
+            if id(value) not in firsts:
+                firsts[id(value)], later = len(later), later + own
+            leaves.append(_Apart(form, firsts[id(value)]))
+        elif (
             isinstance(value, float | np.floating | np.ndarray | jax.Array)
             and np.asarray(value).dtype.kind in "fiub"
         ):
             numbers.append(np.asarray(value))
             leaves.append(jax.ShapeDtypeStruct(numbers[-1].shape, numbers[-1].dtype))
         else:
-            leaves.append(_Constant(value))
-    return Structure(tree, tuple(leaves)), numbers
+            leaves.append(Constant(value))
+    leaves += [jax.ShapeDtypeStruct(number.shape, number.dtype) for number in later]
+    return Structure(tree, tuple(leaves)), numbers + later
 
 
 def _flat_step(block: Block, x: Array, u: Array, advance: bool) -> Array:
@@ -353,7 +359,7 @@ def jacobian(structure: Structure, numbers: list[Array], point: Array, columns: 
 @lru_cache(maxsize=256)
 def compile_failure(structure: Structure) -> str:
     """Why JAX cannot trace a block, such as a call to NumPy; empty if it can."""
-    numbers = [leaf for leaf in structure.leaves if not isinstance(leaf, _Constant)]
+    numbers = [leaf for leaf in structure.leaves if isinstance(leaf, jax.ShapeDtypeStruct)]
     ports = structure.filled(numbers).ports
     x, u = (np.zeros(sum(math.prod(shape) for _, shape in each)) for each in (ports.state, ports.inputs))
     try:

@@ -114,7 +114,7 @@ class Correction(Stepping):
         if missing is not None:
             y = namespace(y, missing).where(missing > 0.5, y_last if y_hat is None else y_hat, y)
             has_y = (missing < 0.5).any()
-        at = self._instance(y, has_y=has_y, **feasible_set.from_last(last))
+        at = self._instance(feasible_set.sample_of(y, last, has_y=has_y))
         end, H = self._take_steps(at, w, self.steps * has_y, memory, duals, asked)
         signals = {"u": end.x, "H": H, "sample": y}
         if (search := end.search) is not None:

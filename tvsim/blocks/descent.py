@@ -13,6 +13,7 @@ from tvsim.problems import Problem, rowwise
 from tvsim.problems.constraints.projection import dual_size
 from tvsim.problems.instance import Instance
 from tvsim.problems.rowwise import Row
+from tvsim.problems.sample import Sample
 from tvsim.solvers import Gradient, Newton, Solver, as_solver
 from tvsim.solvers.base import Iterate
 from tvsim.solvers.gradient import GuardedGradient
@@ -78,8 +79,8 @@ class Stepping(Block):
         """The block's output, from the slope of the steps' end in their start."""
         return slope
 
-    def _instance(self, y: Array, **given: Array) -> Instance:
-        return Instance(self.problem, y, limit=self.solver.max_iterations, **given)
+    def _instance(self, sample: Sample) -> Instance:
+        return Instance(self.problem, sample, self.solver.max_iterations)
 
     def _carried(self, end: Iterate) -> Signals:
         """The solver's next states. A block emits them under the states' own names, which updates those."""
@@ -112,7 +113,7 @@ def descend(
     size = solver.step_size(problem, size, "the step size") if size is None else size
     if type(solver) is Gradient and not problem.constraints:
         first = Iterate(x, np.eye(problem.n) if jacobian else None)
-        end = solver.run(Instance(problem, y, weights), steps, size, None, first)
+        end = solver.run(Instance(problem, Sample(y, weights)), steps, size, None, first)
         return end.x, end.directions.T if jacobian else None
     leading, table = problem.table(x, y if weights is None else y[..., 0, :], x_last)
     if weights is not None:
@@ -127,12 +128,11 @@ def descend(
         "memory": np.zeros(problem.n) if solver.memory_size(problem, False) else None,
         **rowwise.no_duals(problem),
     }
-    return rowwise.over_rows(_descend_row, (problem, solver), carry, table).reshape(*leading, -1), None
+    return rowwise.over_rows(_descend_row, problem, carry, table, solver).reshape(*leading, -1), None
 
 
-def _descend_row(context: tuple[Problem, Solver], carry: Row, row: Row) -> tuple[Row, Array]:
-    problem, solver = context
-    at = rowwise.instance(problem, row)
+def _descend_row(problem: Problem, carry: Row, row: Row, solver: Solver) -> tuple[Row, Array]:
+    at = Instance(problem, rowwise.sample(row))
     first = Iterate(
         row["x"], None, at.search(carry["duals"]) if solver.searches(problem) else None, carry["memory"]
     )

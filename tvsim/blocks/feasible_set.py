@@ -11,6 +11,7 @@ import numpy as np
 from tvsim.compiler.arrays import Array, namespace
 from tvsim.problems import Problem
 from tvsim.problems.instance import Instance
+from tvsim.problems.sample import Sample
 
 FLAGS_A_NUMBER = 32
 HINTS = {
@@ -24,9 +25,11 @@ def last_port(problem: Problem) -> dict[str, int]:
     return {"last": problem.n + 1} if problem.constraints.depends_on_last else {}
 
 
-def from_last(last: Array) -> dict[str, Array]:
-    """As arguments of `Instance`."""
-    return {} if last is None else {"x_last": last[:-1], "has_last": last[-1] > 0.5}
+def sample_of(y: Array, last: Array, weights: Array = None, has_y: Array = True) -> Sample:
+    """The sample, from a block's signals."""
+    if last is None:
+        return Sample(y, weights, has_y=has_y)
+    return Sample(y, weights, last[:-1], has_y, last[-1] > 0.5)
 
 
 def set_port(problem: Problem) -> dict[str, int]:
@@ -41,13 +44,13 @@ def as_set(holds_u: Array, has_y: Array, y: Array, last: Array) -> Array:
 
 def instance(problem: Problem, set: Array) -> Instance:
     y, last = set[2 : 2 + problem.d], set[2 + problem.d :]
-    return Instance(problem, y, has_y=set[1] > 0.5, **from_last(last if len(last) else None))
+    return Instance(problem, sample_of(y, last if len(last) else None, has_y=set[1] > 0.5))
 
 
 def project(problem: Problem, x: Array, set: Array, is_u: Array = False) -> Array:
     """The nearest point in g's domain, and in the `set` if there is one."""
     if set is None:
-        return Instance(problem).project(x)
+        return problem.regularizer.project(x)
     return instance(problem, set).project(x, is_u & (set[0] > 0.5))
 
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from tvsim.blocks.block import Block, Signals, as_start
 from tvsim.blocks.descent import Jacobian, Stepping, as_step_size, as_steps, refresh_port
-from tvsim.blocks.feasible_set import from_last, last_port
+from tvsim.blocks.feasible_set import last_port, sample_of
 from tvsim.blocks.predictors import MAX_MEMORY, MAX_ORDER
 from tvsim.compiler.arrays import Array, namespace, solve_definite
 from tvsim.errors import InputError
@@ -145,7 +145,7 @@ class Prediction(FromLastDecision, Stepping):
         last = None if has_last is None else namespace(x_last).concatenate([x_last, has_last.reshape(1)])
         if y_hat is None:
             return {"w": x_last, "F": np.eye(self.problem.n) if self.jacobian else None, "last": last}
-        at = self._instance(y_hat, weights=weights, **from_last(last))
+        at = self._instance(sample_of(y_hat, last, weights))
         end, F = self._take_steps(at, x_last, self.steps * (started > 0.5), memory, duals, asked)
         return {
             "w": end.x,

@@ -1,7 +1,7 @@
 """One sample of a diagram, traced from its own blocks with the calls of the gradient and the prox marked."""
 
-import copy
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -15,7 +15,9 @@ from tvsim.compiler.arrays import Array
 from tvsim.engine.plan import Plan
 from tvsim.errors import CertificateError, InputError
 from tvsim.problems import Problem
+from tvsim.problems.cost import Cost, ProxOnSet
 from tvsim.problems.regularizers import Regularizer
+from tvsim.problems.sample import Sample
 
 #: Its first operand is the call's argument, and the others are details. The kinds of call:
 #:
@@ -68,44 +70,83 @@ class _MarkedBlock:
         )
 
     def _stand_in(self, problem: Problem) -> Problem:
-        """A private copy. A call on anything but one vector stays unmarked, and is then judged by its form."""
-        n, g = problem.n, problem.regularizer
+        g = (
+            _MarkedRegularizer(problem.regularizer, self._mark)
+            if problem.is_regularized
+            else problem.regularizer
+        )
+        on_set = partial(_marked_prox_on_set, problem.prox_on_set, self._mark)
+        return problem.with_parts(_MarkedCost(problem.smooth, self._mark), g, on_set)
 
-        def gradient(x: Array, y: Array, weights: Array = None) -> Array:
-            if np.shape(x) != (n,) or np.ndim(y) != 1 + np.ndim(weights):
-                return problem.gradient(x, y, weights)
-            total, data = (1.0, y) if weights is None else (jnp.sum(weights), jnp.matmul(weights, y))
-            return total * self._mark("gradient", (n,), x) + self._mark("data", (n,), data, total)
 
-        def prox(v: Array, step: Array = 1.0) -> Array:
-            return (
-                self._mark("prox", (n,), v, step)
-                if (np.shape(v), np.ndim(step)) == ((n,), 0)
-                else g.prox(v, step)
-            )
+class _MarkedCost(Cost):
+    """A call on anything but one vector stays unmarked, here and below, and is then judged by its form."""
 
-        def project(x: Array) -> Array:
-            has_domain = type(g).project is not Regularizer.project
-            return self._mark("project", (n,), x) if has_domain and np.shape(x) == (n,) else g.project(x)
+    def __init__(self, true: Cost, mark: Callable[..., Array]) -> None:
+        self.true, self.mark = true, mark
+        super().__init__(true.n, true.d, true.form, true.bounds)
 
-        def hessian(x: Array, y: Array, weights: Array = None) -> Array:
-            if problem.is_quadratic or np.shape(x) != (n,) or np.ndim(y) != 1 + np.ndim(weights):
-                return problem.hessian(x, y, weights)
-            return self._mark("hessian", (n, n), x, 1.0 if weights is None else jnp.sum(weights))
+    def value(self, x: Array, sample: Sample) -> Array:
+        return self.true.value(x, sample)
 
-        def on_set(v: Array, metric: Any, search: Any, directions: Array = None, **options: Any) -> Any:
-            if metric.factor is not None or np.ndim(metric.step):
-                return problem._prox_on_set(v, metric, search, directions, **options)
-            x = self._mark("prox" if options.get("penalized", True) else "project", (n,), v, metric.step)
-            # The true Jacobian depends on the active rows, so it must not pass for a constant.
-            return x, None if directions is None else jnp.sign(x) * directions, search
+    def gradient(self, x: Array, sample: Sample) -> Array:
+        if not _is_single(x, sample):
+            return self.true.gradient(x, sample)
+        total = _total_weight(sample)
+        return total * self.mark("gradient", x.shape, x) + self.mark("data", x.shape, sample.mean, total)
 
-        marked = copy.copy(problem)
-        vars(marked).update(gradient=gradient, hessian=hessian, _prox_on_set=on_set)
-        if problem.is_regularized:
-            marked.regularizer = copy.copy(g)
-            vars(marked.regularizer).update(prox=prox, project=project)
-        return marked
+    def hessian_product(self, x: Array, sample: Sample, directions: Array) -> Array:
+        return self.true.hessian_product(x, sample, directions)
+
+    def hessian(self, x: Array, sample: Sample) -> Array:
+        if self.form.is_quadratic or not _is_single(x, sample):
+            return self.true.hessian(x, sample)
+        return self.mark("hessian", (self.n, self.n), x, _total_weight(sample))
+
+
+class _MarkedRegularizer(Regularizer):
+    def __init__(self, true: Regularizer, mark: Callable[..., Array]) -> None:
+        self.true, self.mark = true, mark
+
+    def prox(self, v: Array, step: Array = 1.0) -> Array:
+        if np.ndim(v) != 1 or np.ndim(step):
+            return self.true.prox(v, step)
+        return self.mark("prox", v.shape, v, step)
+
+    def project(self, x: Array) -> Array:
+        has_domain = type(self.true).project is not Regularizer.project
+        return self.mark("project", x.shape, x) if has_domain and np.ndim(x) == 1 else self.true.project(x)
+
+    def prox_derivative(self, v: Array, step: Array, direction: Array) -> Array:
+        return self.true.prox_derivative(v, step, direction)
+
+    def value(self, x: Array) -> Array:
+        return self.true.value(x)
+
+
+def _marked_prox_on_set(
+    true: ProxOnSet,
+    mark: Callable[..., Array],
+    shape: Any,
+    v: Array,
+    metric: Any,
+    search: Any,
+    directions: Array = None,
+    **options: Any,
+) -> tuple[Array, Array, Any]:
+    if metric.factor is not None or np.ndim(metric.step):
+        return true(shape, v, metric, search, directions, **options)
+    x = mark("prox" if options.get("penalized", True) else "project", v.shape, v, metric.step)
+    # The true Jacobian depends on the active rows, so it must not pass for a constant.
+    return x, None if directions is None else jnp.sign(x) * directions, search
+
+
+def _is_single(x: Array, sample: Sample) -> bool:
+    return np.ndim(x) == 1 and np.ndim(sample.y) == 1 + np.ndim(sample.weights)
+
+
+def _total_weight(sample: Sample) -> Array:
+    return 1.0 if sample.weights is None else jnp.sum(sample.weights)
 
 
 @lru_cache(maxsize=32)

@@ -40,7 +40,7 @@ class Slopes(NamedTuple):
 def slopes_of(problem: Problem) -> list[Slopes]:
     """The range that the cost's form gives, and [μ, L] unless that range lies within it."""
     known, n = problem.curvature, problem.n
-    lower, upper = problem._cost.hessian_bounds
+    lower, upper = problem.smooth.bounds
     sources = {"mu": known.mu_source, "L": known.L_source}
 
     def estimates(*names: str) -> tuple[str, ...]:

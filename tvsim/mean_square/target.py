@@ -9,6 +9,7 @@ from tvsim.mean_square.closing import ONE, Closed, is_whole
 from tvsim.mean_square.inputs import Inputs
 from tvsim.problems import Problem
 from tvsim.problems.instance import Instance
+from tvsim.problems.sample import Sample
 
 _NEWTON_STEPS, _HALVINGS = 60, 30
 _JACOBIAN_ENTRIES = 4_000_000
@@ -89,7 +90,7 @@ def prox(problem: Problem, z: np.ndarray, step: float, jacobian: bool = False) -
     """The prox on the set at each row, or its Jacobian there."""
     if not problem.constraints:
         return (problem.regularizer.prox_jacobian if jacobian else problem.regularizer.prox)(z, step)
-    at, directions = Instance(problem, np.zeros(problem.d)), np.eye(problem.n) if jacobian else None
+    at, directions = Instance(problem, Sample(np.zeros(problem.d))), np.eye(problem.n) if jacobian else None
     return np.array([at.prox(row, step, at.search(), directions)[jacobian] for row in z])
 
 

@@ -119,7 +119,7 @@ class _Tracer:
     definitions: list[tuple[np.ndarray, Value]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        structure, self.numbers = separate(self.loop.wiring.systems)
+        structure, self.numbers = separate(self.loop.wiring.systems, whole_problems=True)
         self.program = marked_sample(self.loop.plan, structure, tuple(self.loop.wiring.names))
         self.inputs = dict(sorted(self.loop.plan.inputs))
         initial = [split(block.initial_state, block.ports.state) for block in self.loop.wiring.systems]

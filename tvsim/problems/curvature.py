@@ -7,8 +7,9 @@ import numpy as np
 
 from tvsim.errors import InputError
 from tvsim.errors.checks import as_number
+from tvsim.problems.cost import Cost
 from tvsim.problems.regularizers import Regularizer
-from tvsim.problems.smooth import SmoothCost
+from tvsim.problems.sample import Sample
 
 Source = Literal["derived", "declared", "estimated", "unknown"]
 # An eigenvalue counts as zero below this, once the Hessian has a unit diagonal.
@@ -67,17 +68,16 @@ def _extremes(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     return least, most, scaled
 
 
-def derive(f: SmoothCost, g: Regularizer, mu: float | None, L: float | None) -> Curvature:
+def derive(f: Cost, g: Regularizer, mu: float | None, L: float | None) -> Curvature:
     """Bounds from the cost's form. Declared ones take their place, unless the cost contradicts them."""
     lower, upper = (
-        None if side is None else Spectrum.of(np.broadcast_to(side, (f.n, f.n)))
-        for side in f._cost.hessian_bounds
+        None if side is None else Spectrum.of(np.broadcast_to(side, (f.n, f.n))) for side in f.bounds
     )
     least = None if lower is None or lower.scaled <= ROUNDING else _tidy(lower.least)
     most = None if upper is None else _tidy(upper.most)
     if upper is not None and upper.scaled <= ROUNDING:
         raise _not_strongly_convex(upper, "")
-    if least is None and mu is None and (lower is not None or not f.hessian_depends_on_y):
+    if least is None and mu is None and (lower is not None or not f.form.hessian_depends_on_y):
         _check_convex(*_probe(f, g))
 
     if mu is not None:
@@ -98,13 +98,13 @@ def derive(f: SmoothCost, g: Regularizer, mu: float | None, L: float | None) -> 
     return found
 
 
-def check_declared(f: SmoothCost, g: Regularizer, known: Curvature) -> None:
+def check_declared(f: Cost, g: Regularizer, known: Curvature) -> None:
     """Refuse a declared bound that a Hessian breaks, where the cost's form gives a true one.
 
     Elsewhere a declaration may be meant for the range of the data, which `estimate` checks.
     """
-    lower, upper = f._cost.hessian_bounds
-    if "declared" not in known or f.hessian_depends_on_y or lower is None or upper is None:
+    lower, upper = f.bounds
+    if "declared" not in known or f.form.hessian_depends_on_y or lower is None or upper is None:
         return
     probed = _probe(f, g)[1]
     least, most = np.nanmin(probed.least, initial=np.inf), np.nanmax(probed.most, initial=0.0)
@@ -120,7 +120,7 @@ def check_declared(f: SmoothCost, g: Regularizer, known: Curvature) -> None:
 
 
 def estimate(
-    f: SmoothCost, g: Regularizer, known: Curvature, y: np.ndarray, solve: Callable[[np.ndarray], np.ndarray]
+    f: Cost, g: Regularizer, known: Curvature, y: np.ndarray, solve: Callable[[np.ndarray], np.ndarray]
 ) -> Curvature:
     """Fill in, from the Hessians around the samples' optimizers, what is unknown or what they contradict."""
     if known.mu_source == known.L_source == "derived":
@@ -156,12 +156,13 @@ def _tidy(eigenvalue: np.ndarray) -> float:
     return float(f"{eigenvalue:.13g}")
 
 
-def _spectra(f: SmoothCost, x: np.ndarray, y: np.ndarray) -> Spectrum:
+def _spectra(f: Cost, x: np.ndarray, y: np.ndarray) -> Spectrum:
     """The Hessian's at each point; NaN outside the cost's domain."""
-    return Spectrum.of(np.where(np.isfinite(f.cost(x, y))[:, None, None], f.hessian(x, y), np.nan))
+    sample = Sample(y)
+    return Spectrum.of(np.where(np.isfinite(f.value(x, sample))[:, None, None], f.hessian(x, sample), np.nan))
 
 
-def _probe(f: SmoothCost, g: Regularizer) -> tuple[np.ndarray, Spectrum]:
+def _probe(f: Cost, g: Regularizer) -> tuple[np.ndarray, Spectrum]:
     scales = np.repeat([0.0, 1.0, 0.1, 3.0, 30.0, 1e3], 4 if f.n <= 100 else 1)[:, None]
     points = g.project(scales * np.random.default_rng(0).normal(size=(len(scales), f.n)))
     return points, _spectra(f, points, np.ones(f.d))

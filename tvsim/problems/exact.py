@@ -1,12 +1,16 @@
 """The exact optimizer for many samples at once, for a problem without constraints."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from tvsim.compiler.arrays import Array
 from tvsim.errors import InputError
 from tvsim.problems.curvature import Curvature
 from tvsim.problems.regularizers import Regularizer, Unregularized
-from tvsim.problems.smooth import SmoothCost
+
+if TYPE_CHECKING:
+    from tvsim.problems.problem import Problem
 
 TOLERANCE = 1e-11
 EPSILON = np.finfo(float).eps
@@ -15,7 +19,7 @@ NEWTON_STEPS, HASTY_STEPS = 500, 20
 
 
 def solve(
-    f: SmoothCost, g: Regularizer, curvature: Curvature, y: np.ndarray, weights: np.ndarray
+    f: "Problem", g: Regularizer, curvature: Curvature, y: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
     """Minimize Σⱼ weights[j]·f(x; y[k, j]) + g(x) for each k."""
     mu, L, *sources = curvature
@@ -45,7 +49,7 @@ def require_found(found: Array) -> None:
 
 
 def _descend(
-    f: SmoothCost, g: Regularizer, mu: float, L: float, y: np.ndarray, weights: np.ndarray
+    f: "Problem", g: Regularizer, mu: float, L: float, y: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
     """Prox-gradient steps, as many as their contraction factor shows to be enough."""
     step, factor = 2 / (mu + L), (L - mu) / (L + mu)
@@ -62,7 +66,7 @@ def _descend(
     return x
 
 
-def _newton(f: SmoothCost, g: Regularizer, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _newton(f: "Problem", g: Regularizer, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Semismooth Newton steps on the prox-gradient residual, kept safe by the forward-backward envelope."""
     x = np.tile(g.project(np.zeros(f.n)), (len(y), 1))
     undefined = ~np.isfinite(f.cost(x, y, weights))
@@ -80,7 +84,7 @@ def _newton(f: SmoothCost, g: Regularizer, y: np.ndarray, weights: np.ndarray) -
 
 
 def _newton_step(
-    f: SmoothCost, g: Regularizer, x: np.ndarray, y: np.ndarray, weights: np.ndarray, careful: bool
+    f: "Problem", g: Regularizer, x: np.ndarray, y: np.ndarray, weights: np.ndarray, careful: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     identity = np.eye(f.n)
     hessian = f.hessian(x, y, weights)

@@ -41,7 +41,8 @@ class Symbols:
         if isinstance(constraints, Mapping):
             return {label: self.as_text(each) for label, each in constraints.items()}
         if isinstance(constraints, list | tuple | sympy.And):
-            return [self.as_text(each) for each in getattr(constraints, "args", constraints)]
+            parts = constraints.args if isinstance(constraints, sympy.And) else constraints
+            return [self.as_text(each) for each in parts]
         if isinstance(constraints, bool | sympy.logic.boolalg.BooleanAtom):
             raise InputError(
                 f"a constraint is just {constraints}. Write an equality as sympy.Eq(left, right)."

@@ -54,12 +54,11 @@ class Model:
         content = read_toml(path)
         origin = path.name if name_or_path == path.stem else str(path)
         with blame(origin):
-            for table in (
-                key
-                for key, value in content.items()
-                if isinstance(value, dict) and "cost" in value.keys() - content.keys()
-            ):
-                raise InputError(f"cost stands below [{table}], and so belongs to it. Move it to the top.")
+            tables = [key for key, value in content.items() if isinstance(value, dict) and "cost" in value]
+            if tables and "cost" not in content:
+                raise InputError(
+                    f"cost stands below [{tables[0]}], and so belongs to it. Move it to the top."
+                )
             return cls(path.stem, origin, _as_table(content, path.parent))
 
     def overridden(self, overrides: Mapping[str, Any], folder: Path = Path()) -> Self:
@@ -117,7 +116,7 @@ class Model:
                 table.cost, n, names["d"], parameters, labelled(table.constraints), sensitivity
             )
             problem = Problem._from_statement(statement, regularizer, mu, L, self.name)
-            check_declared(problem, problem.regularizer, problem.curvature)
+            check_declared(problem.smooth, problem.regularizer, problem.curvature)
             return problem
 
     def _size(self, columns: int | None) -> int:

@@ -12,14 +12,19 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
+from tvsim.compiler.arrays import Array, compact
+from tvsim.compiler.parametric import Parametric
 from tvsim.errors import InputError
-from tvsim.problems import curvature, regularizers
+from tvsim.problems import curvature, regularizers, solutions
 from tvsim.problems.constraints.polyhedron import Polyhedron
+from tvsim.problems.constraints.projection import constrained_prox
 from tvsim.problems.constraints.rows import labelled
+from tvsim.problems.cost import Cost, ProxOnSet
 from tvsim.problems.curvature import Curvature
 from tvsim.problems.from_sympy import Symbols, as_scalar
 from tvsim.problems.regularizers import Regularizer, Unregularized
-from tvsim.problems.solutions import Solvable
+from tvsim.problems.sample import Sample
+from tvsim.problems.solutions import as_rows, as_vectors
 from tvsim.problems.statement import Statement, as_sensitivity
 from tvsim.problems.symbolic.cost import SymbolicCost
 from tvsim.problems.symbolic.printer import cost_text
@@ -27,7 +32,7 @@ from tvsim.problems.symbolic.vectorize import vectorize
 from tvsim.storage.documents import blame
 
 
-class Problem(Solvable):
+class Problem(Parametric):
     """Minimize E[f(x; y)] + g(x) over the x that meet the constraints, where the data y drift.
 
     This builds one from sympy; `build_model` and `load_model` build one from text. Methods take vectors along
@@ -53,6 +58,9 @@ class Problem(Solvable):
     Attributes
     ----------
     n, d : int
+    smooth : Cost
+        f, as solvers and analyses see it.
+    regularizer : Regularizer
     curvature : Curvature
         μ and L, and whether each was derived, declared or estimated.
     constraints : Constraints
@@ -70,6 +78,8 @@ class Problem(Solvable):
 
     #: sympy can say more than the language of model files, so its text is tried when it is first stored.
     _text_is_untried = False
+    compiled_in = ("polyhedron",)
+    left_out = ("name", "_statement", "_text_is_untried")
 
     def __init__(
         self,
@@ -94,7 +104,7 @@ class Problem(Solvable):
         self._assemble(
             statement, SymbolicCost(graph, vectorize(cost, entries, graph)), regularizer, mu, L, name
         )
-        curvature.check_declared(self, self.regularizer, self.curvature)
+        curvature.check_declared(self.smooth, self.regularizer, self.curvature)
         self._text_is_untried = True
 
     @classmethod
@@ -113,17 +123,19 @@ class Problem(Solvable):
     def _assemble(
         self,
         statement: Statement,
-        cost: SymbolicCost,
+        cost: Cost,
         regularizer: Regularizer | None,
         mu: float | None,
         L: float | None,
         name: str,
     ) -> None:
-        super().__init__(cost)
-        self.name, self._statement = name, statement
+        self.name, self._statement, self.smooth, self.n, self.d = name, statement, cost, cost.n, cost.d
+        #: S, if y in the model is a plant's output S·x + d. The problem's data are then the disturbance d.
+        self.sensitivity = statement.sensitivity
+        self.prox_on_set: ProxOnSet = constrained_prox
         self.regularizer, self.constraints = self._checked(regularizer), statement.parsed_constraints()
         self.polyhedron = Polyhedron(self.constraints, self.regularizer)
-        self.curvature = curvature.derive(self, self.regularizer, mu, L)
+        self.curvature = curvature.derive(cost, self.regularizer, mu, L)
 
     @property
     def mu(self) -> float:
@@ -146,9 +158,119 @@ class Problem(Solvable):
         return not (self.is_regularized or self.constraints)
 
     @property
-    def sensitivity(self) -> np.ndarray | None:
-        """S, if y in the model is a plant's output S·x + d. The problem's data are then the disturbance d."""
-        return self._statement.sensitivity
+    def affine_in_y(self) -> bool:
+        """Whether the gradient is affine in y, so that averaging samples is averaging gradients."""
+        return self.smooth.form.affine_in_y
+
+    @property
+    def hessian_depends_on_y(self) -> bool:
+        """Whether the curvature changes with the data."""
+        return self.smooth.form.hessian_depends_on_y
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether f is quadratic in x."""
+        return self.smooth.form.is_quadratic
+
+    @property
+    def has_diagonal_hessian(self) -> bool:
+        """Whether the cost's form shows that it is a sum of terms in single entries."""
+        return self.smooth.form.has_diagonal_hessian
+
+    @property
+    def constant_hessian(self) -> np.ndarray | None:
+        """The Hessian if it depends on neither x nor y, as a vector if it is diagonal."""
+        return self.smooth.constant_hessian
+
+    @property
+    def hessian_ceiling(self) -> np.ndarray | None:
+        """A matrix above every Hessian, if the cost's form gives one, as a vector if it is diagonal."""
+        upper = self.smooth.bounds.upper
+        return None if upper is None else compact(np.broadcast_to(upper, (self.n, self.n)))
+
+    def cost(self, x: Array, y: Array, weights: Array = None) -> Array:
+        """f(x; y), without g."""
+        return self.smooth.value(*self._point(x, y, weights))
+
+    def gradient(self, x: Array, y: Array, weights: Array = None) -> Array:
+        """∇ₓf(x; y)."""
+        return self.smooth.gradient(*self._point(x, y, weights))
+
+    def hessian_product(self, x: Array, y: Array, direction: Array, weights: Array = None) -> Array:
+        """∇ₓₓf(x; y) times each direction, without forming the matrix."""
+        return self.smooth.hessian_product(*self._point(x, y, weights), as_vectors(direction, "dx", self.n))
+
+    def hessian(self, x: Array, y: Array, weights: Array = None) -> Array:
+        """∇ₓₓf(x; y), of shape (n, n)."""
+        return self.smooth.hessian(*self._point(x, y, weights))
+
+    def mixed_derivative(self, x: Array, y: Array) -> Array:
+        """The Jacobian of the gradient in y, of shape (n, d)."""
+        x, sample = self._point(x, y)
+        return self.smooth.mixed_product(x[..., None, :], sample.widened(), np.eye(self.d)).mT
+
+    def third_product(self, x: Array, y: Array, first: Array, second: Array) -> Array:
+        """The change of `hessian_product(x, y, first)` as x moves along `second`."""
+        directions = (as_vectors(direction, "dx", self.n) for direction in (first, second))
+        return self.smooth.third_product(*self._point(x, y), *directions)
+
+    def solve(
+        self, y: ArrayLike, weights: ArrayLike | None = None, *, x_last: ArrayLike | None = None
+    ) -> np.ndarray:
+        """The exact minimizer of f(x; y) + g(x) on the constraints' set, for one sample or for one a row.
+
+        Where the set is empty, it keeps the constant bounds on single entries and the limits on their change,
+        violates the other rows least, and among such points has the least cost.
+
+        Parameters
+        ----------
+        y : array_like
+        weights : array_like, optional
+            Average the cost over the samples along y's second-last axis. The set is that at their mean.
+        x_last : array_like, optional
+            The decision before the first row; each later row follows from the optimizer before it. Without it,
+            limits on the change are void at the first row. With one for each row, the rows are independent.
+
+        Examples
+        --------
+        >>> ramp = build_model("sum((x - y)**2)", n=1, constraints=["abs(x - x_last) <= 1"])
+        >>> ramp.solve([5.0, 9.0, 9.0]).ravel()
+        array([5., 6., 7.])
+        """
+        return solutions.solve(self, y, weights, x_last)
+
+    def multipliers(self, x: ArrayLike, y: ArrayLike, *, x_last: ArrayLike | None = None) -> np.ndarray:
+        """The multiplier of each of the constraints' rows at each sample's optimizer, given the decision before it.
+
+        It is the rise in least cost for each unit by which the row is tightened; for `lhs == rhs`, by which rhs
+        grows. That of a balance is its price. `x` holds the decisions, and `x_last` is as in `solve`.
+        """
+        return solutions.multipliers(self, *self.table(x, y, x_last))
+
+    def slack(self, x: ArrayLike, y: ArrayLike, *, x_last: ArrayLike | None = None) -> np.ndarray:
+        """How far each of the constraints' rows is from its nearer limit, in its own units: negative if violated.
+
+        It is infinite for a void row, and NaN where a limit needs a missing entry. `x_last` is as in `solve`.
+        """
+        return solutions.slack(self, *self.table(x, y, x_last))
+
+    def active(self, x: ArrayLike, y: ArrayLike, *, x_last: ArrayLike | None = None) -> list[str]:
+        """The labels of the rows that one decision meets exactly, or violates."""
+        x = as_vectors(x, "x", self.n)
+        if x.ndim > 1:
+            raise InputError("active takes one decision. For many, compare slack with zero.")
+        tight = self.slack(x, y, x_last=x_last) <= self.constraints.accuracy(x)
+        return [self.constraints.labels[row] for row in np.flatnonzero(tight)]
+
+    def project(self, x: ArrayLike, y: ArrayLike, *, x_last: ArrayLike | None = None) -> np.ndarray:
+        """The nearest point to each x that g and the constraints allow. `x_last` is as in `solve`, with x as given."""
+        return solutions.project(self, *self.table(x, y, x_last))
+
+    def table(
+        self, x: ArrayLike, y: ArrayLike, x_last: ArrayLike | None
+    ) -> tuple[tuple[int, ...], dict[str, np.ndarray]]:
+        """The leading shape of x and y, and their rows, each with the decision before it."""
+        return solutions.table(self, x, y, x_last)
 
     def with_regularizer(self, regularizer: Regularizer | None) -> Self:
         """The same cost with another g, or with none. It takes the place of the present g, with a warning."""
@@ -176,14 +298,18 @@ class Problem(Solvable):
         mu, L, *sources = self.curvature
         mu, L = (bound if how == "declared" else None for bound, how in zip((mu, L), sources, strict=True))
         problem = self._from_statement(statement, self.regularizer, mu, L, self.name)
-        curvature.check_declared(problem, problem.regularizer, problem.curvature)
+        curvature.check_declared(problem.smooth, problem.regularizer, problem.curvature)
         return problem
+
+    def with_parts(self, smooth: Cost, regularizer: Regularizer, prox_on_set: ProxOnSet) -> Self:
+        """The same problem, computed by other implementations of its parts, such as ones that mark each call."""
+        return self._with(smooth=smooth, regularizer=regularizer, prox_on_set=prox_on_set)
 
     def estimate_curvature(self, y: ArrayLike) -> Self:
         """The same problem with μ and L estimated over samples, where unknown or contradicted by them."""
-        samples = self._samples(y).reshape(-1, self.d)
+        samples = as_rows(y, "y", self.d).reshape(-1, self.d)
         return self._with(
-            curvature=curvature.estimate(self, self.regularizer, self.curvature, samples, self.solve)
+            curvature=curvature.estimate(self.smooth, self.regularizer, self.curvature, samples, self.solve)
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -204,7 +330,7 @@ class Problem(Solvable):
     def from_dict(cls, stored: Mapping[str, Any]) -> Self:
         """The problem that `to_dict` wrote."""
         keys = ("name", "n", "d", "cost", "parameters", "regularizer", "curvature")
-        for key in (key for key in keys if not isinstance(stored, Mapping) or key not in stored):
+        if key := next((key for key in keys if not isinstance(stored, Mapping) or key not in stored), None):
             raise InputError(
                 f"from_dict reads what Problem.to_dict wrote, and this has no '{key}'. "
                 "For the keys of a model file, use tvsim.build_model(**keys)."
@@ -214,6 +340,9 @@ class Problem(Solvable):
             Statement.from_dict(stored), regularizer, known.mu, known.L, stored["name"]
         )
         return problem._with(curvature=known)
+
+    def _point(self, x: Array, y: Array, weights: Array = None) -> tuple[Array, Sample]:
+        return as_vectors(x, "x", self.n), Sample(as_vectors(y, "y", self.d), weights)
 
     def _known(self, name: str, value: float | None) -> float:
         if value is None:
@@ -239,11 +368,9 @@ class Problem(Solvable):
 
     @cached_property
     def _fingerprint(self) -> tuple[Any, ...]:
-        """Equal for problems that compute the same, which then share compiled code."""
+        """Equal for problems that compute the same."""
         g = self.regularizer
-        return self._statement.digest(), json.dumps(g.to_dict()) if type(
-            g
-        ) in regularizers.KINDS.values() else g
+        return self._statement.digest(), json.dumps(g.to_dict()) if g.is_parametric else g
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Problem) and self._fingerprint == other._fingerprint

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from tvsim.errors import InputError
 from tvsim.errors.checks import as_count, as_floats
 from tvsim.problems.constraints.rows import Constraints, labelled
 from tvsim.problems.symbolic.cost import SymbolicCost
-from tvsim.problems.symbolic.graph import Graph
+from tvsim.problems.symbolic.graph import Graph, Parameter
 from tvsim.problems.symbolic.parser import MAX_SIZE, Vector, parse_cost
 from tvsim.storage.documents import blame
 
@@ -62,21 +62,36 @@ class Statement(NamedTuple):
         return digest.digest()
 
     def _names(self, graph: Graph) -> dict[str, Any]:
-        y = graph.y if self.sensitivity is None else graph.multiply(self.sensitivity, graph.x) + graph.y
+        y = (
+            graph.y
+            if self.sensitivity is None
+            else graph.multiply(self.sensitivity.view(Parameter), graph.x) + graph.y
+        )
         return {
             "n": self.n,
             "d": self.d,
-            **self.parameters,
+            **{name: value.view(Parameter) for name, value in self.parameters.items()},
             "x": Vector(graph.x, self.n),
             "y": Vector(y, self.d),
         }
+
+
+@runtime_checkable
+class LinearSystem(Protocol):
+    """python-control's, which a problem does not import."""
+
+    dt: Any
+
+    def dcgain(self) -> Any: ...
+
+    def __call__(self, point: complex, **options: Any) -> Any: ...
 
 
 def as_sensitivity(value: Any, shape: tuple[int, int] | None = None) -> np.ndarray | None:
     """A d by n matrix, from numbers or from a linear system's steady gain."""
     if value is None:
         return None
-    if hasattr(value, "dcgain"):
+    if isinstance(value, LinearSystem):
         with np.errstate(all="ignore"):
             # `dcgain` would read dt=None as continuous time, where a loop runs it in discrete time.
             value = value(0 if value.dt == 0 else 1, squeeze=False, warn_infinite=False)

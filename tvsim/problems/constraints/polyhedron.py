@@ -6,6 +6,7 @@ import numpy as np
 
 from tvsim.compiler.arrays import Array, namespace
 from tvsim.compiler.loops import take
+from tvsim.compiler.parametric import Parametric
 from tvsim.errors import InputError
 from tvsim.problems.constraints.rows import Constraints
 from tvsim.problems.regularizers import KINDS, Regularizer
@@ -14,7 +15,7 @@ from tvsim.problems.regularizers.base import Pieces
 Limits = tuple[Array, Array]
 
 
-class Polyhedron:
+class Polyhedron(Parametric):
     """All that does not change from one sample to the next.
 
     Attributes

@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from sympy import Expr, Symbol
+from sympy import Expr, Symbol, oo
 
 from tvsim.compiler.arrays import Array, matvec, namespace
 from tvsim.compiler.loops import take
+from tvsim.compiler.parametric import Parametric
 from tvsim.errors import InputError
 from tvsim.problems.constraints.parser import Group, parse_constraint
-from tvsim.problems.symbolic.evaluate import evaluate
+from tvsim.problems.sample import Sample
+from tvsim.problems.symbolic.evaluate import Formula
 from tvsim.problems.symbolic.graph import Graph
 from tvsim.problems.symbolic.parser import Vector
 from tvsim.storage.documents import blame
@@ -23,7 +25,7 @@ ACCURACY = 1e-9
 X_LAST = Symbol("x_last", real=True)
 
 
-class Constraints:
+class Constraints(Parametric):
     """The rows lower(y, x_last) ≤ A·x ≤ upper(y, x_last), in the order written. `len` counts them.
 
     Attributes
@@ -38,6 +40,8 @@ class Constraints:
     depends_on_y, depends_on_last, moves : bool
         Whether any limit depends on y, on `x_last`, or on either.
     """
+
+    left_out = ("texts", "labels", "matrix", "_graph", "_groups")
 
     def __init__(self, texts: Mapping[str, str], graph: Graph, names: Mapping[str, Any]) -> None:
         self.texts, self._graph, self._groups, self.labels = dict(texts), graph, list[Group](), list[str]()
@@ -76,28 +80,43 @@ class Constraints:
         self.general_matrix = self.matrix[self.general].toarray()
         self.entries, self.coefficients = self.matrix[self.bounds].indices, self.matrix[self.bounds].data
         self._order = np.argsort(np.r_[self.general, self.bounds])
-        self.limits(np.ones(d), np.ones(n))  # a function without a formula fails now, not in a run
+        self._sizes, self._blanks = tuple(g.matrix.shape[0] for g in self._groups), (d, n)
+        limits = [
+            void if g[side] is None else g[side] for side, void in ((1, -oo), (2, oo)) for g in self._groups
+        ]
+        self._limits = Formula(graph, limits, [graph.y, X_LAST], {graph.x: np.zeros(n)})
 
     def __len__(self) -> int:
-        return len(self.labels)
+        return len(self.is_equality)
 
     def limits(self, y: Array = None, x_last: Array = None) -> tuple[Array, Array]:
         """The lower and upper limits. A limit is void, and so infinite, if it needs an argument that is None."""
-        graph, xp = self._graph, namespace(y, x_last)
-        given = {symbol: value for symbol, value in ((graph.y, y), (X_LAST, x_last)) if value is not None}
-        leading = np.broadcast_shapes(*(value.shape[:-1] for value in given.values()))
-        given[graph.x] = np.zeros(graph.sizes[graph.x])
+        given = [
+            np.zeros(size) if v is None else v for v, size in zip((y, x_last), self._blanks, strict=True)
+        ]
+        leading = np.broadcast_shapes(*(value.shape[:-1] for value in given))
+        found, count = self._limits(*given), len(self._sizes)
+        xp, void = namespace(*given, *found), (self.on_y & (y is None)) | (self.on_last & (x_last is None))
 
-        def side(limit: Expr | None, size: int, void: float) -> Array:
-            known = limit is not None and graph.variables(limit) <= given.keys()
-            return xp.broadcast_to(evaluate(graph, limit, given) if known else void, (*leading, size))
-
-        lower, upper = (
-            xp.concatenate(
-                [np.zeros((*leading, 0)), *(side(g[index], g.matrix.shape[0], void) for g in self._groups)],
-                -1,
+        def side(limits: list[Array], void: np.ndarray, infinity: float) -> Array:
+            parts = (
+                xp.broadcast_to(v, (*leading, size)) for v, size in zip(limits, self._sizes, strict=True)
             )
-            for index, void in ((1, -np.inf), (2, np.inf))
+            joined = xp.concatenate([np.zeros((*leading, 0)), *parts], -1)
+            return xp.where(void, infinity, joined) if void.any() else joined
+
+        return side(found[:count], void[0], -np.inf), side(found[count:], void[1], np.inf)
+
+    def limits_at(self, sample: Sample) -> tuple[Array, Array]:
+        """The limits at a sample, or at each of a table. Those that need what it lacks are void."""
+        limits = self.limits(sample.mean, sample.x_last)
+        xp = namespace(*limits, sample.has_y, sample.has_last)
+        no_y, no_last = (xp.logical_not(has)[..., None] for has in (sample.has_y, sample.has_last))
+        lower, upper = (
+            xp.where((on_y & no_y) | (on_last & no_last), void, side) if (on_y | on_last).any() else side
+            for side, on_y, on_last, void in zip(
+                limits, self.on_y, self.on_last, (-np.inf, np.inf), strict=True
+            )
         )
         return lower, upper
 

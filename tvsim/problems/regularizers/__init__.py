@@ -37,7 +37,7 @@ def from_table(table: Mapping[str, Any]) -> Regularizer:
     if kind not in KINDS:
         raise InputError(f"kind = '{kind}' is not a regularizer. {suggest(kind, KINDS)}")
     parameters = signature(KINDS[kind]).parameters
-    for key in settings.keys() - parameters.keys():
+    if key := min(settings.keys() - parameters.keys(), default=None):
         raise InputError(f"unknown key '{key}' for kind '{kind}'. {suggest(key, parameters)}")
     for key, parameter in parameters.items():
         if parameter.default is Parameter.empty and key not in settings:

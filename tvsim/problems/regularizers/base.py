@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from tvsim.compiler.arrays import Array, namespace
+from tvsim.compiler.parametric import Parametric
 from tvsim.errors import InputError
 from tvsim.errors.checks import as_floats
 
@@ -20,10 +21,15 @@ class Pieces(NamedTuple):
     limits: tuple[Array, Array] = ((), ())
 
 
-class Regularizer(ABC):
+class Regularizer(Parametric, ABC):
     """A closed convex g. Methods take vectors along the last axis, in NumPy or JAX."""
 
     kind: ClassVar[str] = "custom"
+
+    @property
+    def is_parametric(self) -> bool:
+        """Whether it is built in. A user's subclass may have another prox than the pieces that it inherits."""
+        return self.kind != "custom" and type(self).__module__.startswith(f"{__package__}.")
 
     @abstractmethod
     def prox(self, v: Array, step: Array = 1.0) -> Array:
@@ -69,7 +75,7 @@ class Regularizer(ABC):
 
     def _settings(self) -> dict[str, Any]:
         names = () if self.kind == "custom" else signature(type(self)).parameters
-        return {name: getattr(self, name) for name in names}
+        return {name: vars(self)[name] for name in names}
 
     def __repr__(self) -> str:
         with np.printoptions(threshold=8, precision=6, suppress=True):

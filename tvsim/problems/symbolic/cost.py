@@ -1,4 +1,4 @@
-"""A smooth cost f(x; y) with its derivatives, ready to evaluate."""
+"""The cost that sympy differentiates."""
 
 from functools import cached_property
 
@@ -6,44 +6,84 @@ import numpy as np
 from sympy import Expr
 
 from tvsim.compiler.arrays import Array, namespace
-from tvsim.problems.symbolic.evaluate import evaluate
+from tvsim.problems.cost import Cost, Form
+from tvsim.problems.sample import Sample
+from tvsim.problems.symbolic.evaluate import Formula
 from tvsim.problems.symbolic.graph import NONLINEAR, Graph
 from tvsim.problems.symbolic.hessian_bounds import hessian_bounds
 from tvsim.problems.symbolic.smoothness import check_no_cusp, check_smooth
 
 
-class SymbolicCost:
-    """The expressions that a problem evaluates. dx, dx2 and dy are the directions of derivatives."""
+class SymbolicCost(Cost):
+    """An expression in a graph, with its derivatives as formulas in the directions dx, dx2 and dy."""
+
+    left_out = (*Cost.left_out, "_sympy")
+    #: The graph, the gradient and the Hessian's product. Compiled code lacks them, and lets JAX differentiate.
+    _sympy: tuple[Graph, Expr, Expr] | None = None
 
     def __init__(self, graph: Graph, value: Expr) -> None:
         check_smooth(graph, value)
-        self.graph, self.value = graph, value
-        self.n, self.d = graph.sizes[graph.x], graph.sizes[graph.y]
-        sizes = {"x": self.n, "y": self.d, "dx": self.n, "dx2": self.n, "dy": self.d}
-        self._symbols = {name: graph.variable(name, size) for name, size in sizes.items()}
-        self.gradient = graph.gradient(value)
-        check_no_cusp(graph, value, self.gradient)
-        self.hessian_product = graph.tangent(self.gradient, graph.x, self._symbols["dx"])
-        self.affine_in_y = graph.degree(self.gradient, graph.y) < NONLINEAR
-        self.hessian_depends_on_y = graph.y in graph.variables(self.hessian_product)
-        self.is_quadratic = graph.x not in graph.variables(self.hessian_product)
-        self.has_diagonal_hessian = graph.carriers(self.hessian_product, self._symbols["dx"]) == [
-            self._symbols["dx"]
-        ]
-        self.hessian_bounds = hessian_bounds(graph, value)
+        n, d = graph.sizes[graph.x], graph.sizes[graph.y]
+        gradient, dx = graph.gradient(value), graph.variable("dx", n)
+        check_no_cusp(graph, value, gradient)
+        product = graph.tangent(gradient, graph.x, dx)
+        self._sympy = graph, gradient, product
+        self._value, self._gradient = _formula(graph, value), _formula(graph, gradient)
+        self._product = _formula(graph, product, dx)
+        form = Form(
+            affine_in_y=graph.degree(gradient, graph.y) < NONLINEAR,
+            hessian_depends_on_y=graph.y in graph.variables(product),
+            is_quadratic=graph.x not in graph.variables(product),
+            has_diagonal_hessian=graph.carriers(product, dx) == [dx],
+        )
+        super().__init__(n, d, form, hessian_bounds(graph, value))
+
+    def value(self, x: Array, sample: Sample) -> Array:
+        return _averaged(self._value, 1, sample, x)[..., 0][()]
+
+    def gradient(self, x: Array, sample: Sample) -> Array:
+        return _averaged(self._gradient, self.n, sample, x)
+
+    def hessian_product(self, x: Array, sample: Sample, directions: Array) -> Array:
+        return _averaged(self._product, self.n, sample, x, directions)
+
+    def mixed_product(self, x: Array, sample: Sample, directions: Array) -> Array:
+        if self._sympy is None:
+            return super().mixed_product(x, sample, directions)
+        return _averaged(self._mixed, self.n, sample, x, directions)
+
+    def third_product(self, x: Array, sample: Sample, first: Array, second: Array) -> Array:
+        if self._sympy is None:
+            return super().third_product(x, sample, first, second)
+        return _averaged(self._third, self.n, sample, x, first, second)
 
     @cached_property
-    def mixed_product(self) -> Expr:
-        return self.graph.tangent(self.gradient, self.graph.y, self._symbols["dy"])
+    def _mixed(self) -> Formula:
+        assert self._sympy
+        graph, gradient, _ = self._sympy
+        dy = graph.variable("dy", self.d)
+        return _formula(graph, graph.tangent(gradient, graph.y, dy), dy)
 
     @cached_property
-    def third_product(self) -> Expr:
-        return self.graph.tangent(self.hessian_product, self.graph.x, self._symbols["dx2"])
+    def _third(self) -> Formula:
+        assert self._sympy
+        graph, _, product = self._sympy
+        dx, dx2 = graph.variable("dx", self.n), graph.variable("dx2", self.n)
+        return _formula(graph, graph.tangent(product, graph.x, dx2), dx, dx2)
 
-    def evaluate(self, expression: Expr, size: int, **values: Array) -> Array:
-        """The value in full, also where the expression is constant or ignores an argument."""
-        result = evaluate(self.graph, expression, {self._symbols[name]: v for name, v in values.items()})
-        shape = (*np.broadcast_shapes(*(value.shape[:-1] for value in values.values())), size)
-        if np.shape(result) == shape and not any(result is value for value in values.values()):
+
+def _formula(graph: Graph, expression: Expr, *directions: Expr) -> Formula:
+    return Formula(graph, [expression], [graph.y, graph.x, *directions])
+
+
+def _averaged(formula: Formula, size: int, sample: Sample, *vectors: Array) -> Array:
+    def in_full(sample: Sample, *vectors: Array) -> Array:
+        """Also where the formula is constant, or ignores an argument."""
+        values = sample.y, *vectors
+        (result,) = formula(*values)
+        shape = (*np.broadcast_shapes(*(value.shape[:-1] for value in values)), size)
+        if np.shape(result) == shape and not any(result is each for each in (*values, *formula.numbers)):
             return result
-        return result + namespace(*values.values()).zeros(shape)
+        return result + namespace(result, *values).zeros(shape)
+
+    return sample.average(in_full, *vectors)

@@ -22,6 +22,10 @@ class Node(NamedTuple):
     argument: Expr
 
 
+class Parameter(np.ndarray):
+    """Numbers that come from a model's parameters. They leave an expression's form alone, unless they are 0."""
+
+
 class Graph:
     def __init__(self, n: int, d: int) -> None:
         self.sizes: dict[Symbol, int] = {}  # in order of definition, which is an order of evaluation
@@ -38,7 +42,10 @@ class Graph:
 
     def constant(self, value: np.ndarray | float) -> Expr:
         vector = np.atleast_1d(np.asarray(value, float))
-        if (vector == vector[0]).all():
+        if isinstance(value, Parameter) and vector.any():
+            if vector.size == 1:
+                return sympy.Float(vector[0])  # sympy would drop a factor of exactly 1
+        elif (vector == vector[0]).all():
             number = float(vector[0])
             return sympy.Integer(number) if number.is_integer() and abs(number) <= 64 else sympy.Float(number)
         symbol = Symbol(f"c{len(self.sizes)}", real=True, positive=True if (vector > 0).all() else None)
@@ -73,7 +80,7 @@ class Graph:
             return self.constant(matrix[rows, columns]) * self.apply(Slice(shape, int(columns[0])), argument)
         if (matrix == matrix[0]).all():
             return self.apply(Sum((1, shape[1])), self.constant(matrix[0]) * argument)
-        return self.apply(Matrix(matrix), argument)
+        return self.apply(Matrix(np.asarray(matrix)), argument)
 
     def variables(self, expression: Expr) -> frozenset[Symbol]:
         """The variables that an expression depends on, through all layers."""

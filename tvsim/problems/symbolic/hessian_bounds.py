@@ -3,25 +3,18 @@
 A term φ(z) with z = Jx + c adds Jᵀ diag(φ″) J, so the range of φ″ bounds it. A quadratic term is exact.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import sympy
 from sympy import Expr
 
+from tvsim.problems.cost import Bounds
 from tvsim.problems.symbolic.evaluate import evaluate
 from tvsim.problems.symbolic.functions import derivative
 from tvsim.problems.symbolic.graph import NONLINEAR, Graph
 from tvsim.problems.symbolic.intervals import Interval, span
 from tvsim.problems.symbolic.operators import LogSumExp
-
-
-class Bounds(NamedTuple):
-    """lower ⪯ Hessian ⪯ upper. None is a side with no known bound."""
-
-    lower: Any
-    upper: Any
-
 
 UNKNOWN = Bounds(None, None)
 ONE = Interval(1.0, 1.0)

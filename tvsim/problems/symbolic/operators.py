@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from tvsim.compiler.arrays import Array, matvec, namespace
+from tvsim.compiler.parametric import Parametric
 
 
 class Operator(Protocol):
@@ -79,7 +80,7 @@ class Pad:
 
 
 @dataclass(frozen=True, eq=False)
-class Matrix:
+class Matrix(Parametric):
     entries: np.ndarray
 
     @property

@@ -13,7 +13,7 @@ import sympy
 from tvsim.errors import InputError, suggest
 from tvsim.problems.symbolic import functions
 from tvsim.problems.symbolic.evaluate import evaluate
-from tvsim.problems.symbolic.graph import Graph
+from tvsim.problems.symbolic.graph import Graph, Parameter
 from tvsim.problems.symbolic.operators import LogSumExp, Slice, Spread, Sum
 
 MAX_LENGTH = 20_000
@@ -24,8 +24,9 @@ MAX_SIZE = 4_000
 LAYER_PARTS = 40
 
 UNARY: dict[str, Callable[[sympy.Expr], sympy.Expr]] = {
-    **{name: getattr(sympy, name) for name in ("exp", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh")},
-    **{"atan": sympy.atan, "asinh": sympy.asinh, "erf": sympy.erf, "abs": sympy.Abs},
+    **{each.__name__: each for each in (sympy.exp, sympy.sqrt, sympy.sin, sympy.cos, sympy.tan, sympy.atan)},
+    **{each.__name__: each for each in (sympy.sinh, sympy.cosh, sympy.tanh, sympy.asinh, sympy.erf)},
+    "abs": sympy.Abs,
     **{"log": functions.stable_log, "softplus": functions.softplus, "sigmoid": functions.sigmoid},
     **{"log1p": lambda z: functions.stable_log(1 + z), "square": lambda z: z**2, "huber": functions.huber},
     "relu": lambda z: sympy.Max(z, 0),
@@ -93,9 +94,11 @@ class Parser:
             raise InputError(
                 f"it is nested more than {MAX_DEPTH} deep, or chains thousands of terms. Simplify it."
             ) from None
-        except (SyntaxError, ValueError) as error:
-            at = max((getattr(error, "offset", None) or 1) - 15, 0)
-            raise InputError(f"{getattr(error, 'msg', error)} near {source[at : at + 40]!r}.") from None
+        except SyntaxError as error:
+            at = max((error.offset or 1) - 15, 0)
+            raise InputError(f"{error.msg} near {source[at : at + 40]!r}.") from None
+        except ValueError as error:
+            raise InputError(f"{error} near {source[:40]!r}.") from None
         self.source = source
         return tree.body
 
@@ -118,7 +121,9 @@ class Parser:
         if not isinstance(value, Vector):
             if not np.isfinite(value).all() or np.ndim(value) > 2 or not np.size(value):
                 raise self.refuse(node, "is not a finite number, vector or matrix.")
-            return np.asarray(value, float)
+            named = (self.names.get(each.id) for each in ast.walk(node) if isinstance(each, ast.Name))
+            from_parameter = any(isinstance(each, Parameter) for each in named)
+            return np.asarray(value, float).view(Parameter if from_parameter else np.ndarray)
         if value.expression.has(sympy.zoo, sympy.nan, sympy.oo, sympy.I):
             raise self.refuse(node, "is not finite and real. Does it divide by zero?")
         if any(p.exp.is_number and abs(p.exp) > MAX_EXPONENT for p in value.expression.atoms(sympy.Pow)):
@@ -152,6 +157,8 @@ class Parser:
                     and abs(second).max() > MAX_EXPONENT
                 ):
                     raise self.refuse(node, f"has an exponent beyond the limit of {MAX_EXPONENT}.")
+                if isinstance(op, ast.Pow) and isinstance(second, Parameter):
+                    second = np.asarray(second)  # an exponent belongs to the form
                 value = self.elementwise(ARITHMETIC[type(op)], first, second)
                 return (
                     Vector(functions.stabilize(value.expression), value.size)
@@ -247,7 +254,7 @@ class Parser:
             vectors = [self.number(node, whole=False) for node in nodes]
             if max(vector.size for vector in vectors) > MAX_SIZE and (name == "outer" or vectors[0].ndim < 2):
                 raise ValueError(f"a vector here may have at most {MAX_SIZE:,} entries")
-            return getattr(np, name)(*vectors)
+            return np.diag(*vectors) if name == "diag" else np.outer(*vectors)
         if name == "where" and len(nodes) == 3:
             return self.branches(*nodes)
         values = [self.visit(node) for node in nodes]
