@@ -58,6 +58,8 @@ def test_a_long_run_goes_in_stretches_with_the_same_decisions_and_scores(result,
     np.testing.assert_array_equal(long.x[:600], result.x)
     expected = np.mean(PROBLEM.cost(long.ahead.values[599:-1], Y) - PROBLEM.cost(PROBLEM.solve(Y), Y))
     assert long.comparison.score.sel(approach="tuned").item() == pytest.approx(expected)
+    np.testing.assert_allclose(long.comparison.decisions[:, :600], result.comparison.decisions, rtol=1e-9)
+    assert long.comparison.decisions.dtype == long.comparison.excess_cost.dtype == float
 
 
 def test_the_diagram_alone_gives_the_same_decisions(result):

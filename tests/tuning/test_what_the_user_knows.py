@@ -28,7 +28,7 @@ def rms(errors):
 @pytest.mark.parametrize("deviation", [1e-6, 0.1, 1, 5, 30])
 def test_with_stated_noise_decisions_are_never_much_worse_than_the_samples(deviation):
     y = ROUGH + deviation * NOISE
-    x = track("tracking", y, noise=deviation**2, **PLAIN).x
+    x = track("tracking", y, noise_variance=deviation**2, **PLAIN).x
     assert rms(x - ROUGH) < (1.02 if deviation < 5 else 0.9) * rms(y - ROUGH)
 
 
@@ -56,10 +56,10 @@ def test_noise_may_be_poisson_or_differ_from_row_to_row(tmp_path):
     x = track("tracking", y, noise=variance, **PLAIN).x
     np.testing.assert_allclose(x[::2], ROUGH[::2], rtol=1e-12)
     assert rms(x - ROUGH) < 0.8 * rms(y - ROUGH)
-    tune("tracking", y[:400], noise=variance[:400], **PLAIN).save(tmp_path / "filter.json")
+    tune("tracking", y[:400], noise_variance=variance[:400], **PLAIN).save(tmp_path / "filter.json")
     resumed = load_filter(tmp_path / "filter.json")
-    np.testing.assert_allclose(resumed.run(y[400:], noise=variance[400:]), x[400:], rtol=1e-12)
-    with pytest.raises(InputError, match="Give noise="):
+    np.testing.assert_allclose(resumed.run(y[400:], noise_variance=variance[400:]), x[400:], rtol=1e-12)
+    with pytest.raises(InputError, match="Give noise_variance="):
         resumed.step(y[0])
 
 
@@ -154,14 +154,15 @@ def test_dated_rows_suggest_their_period(found, day, expected):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"noise": -1}, "not negative"),
+        ({"noise": 1, "noise_variance": 1}, "only one"),
+        ({"noise_variance": -1}, "not negative"),
         ({"noise": [1, 2, 3]}, r"shape \(3,\)"),
         ({"noise": "gaussian"}, "'poisson'"),
         ({"noise": np.ones((10, 2))}, "10 rows, but the data have 800"),
         ({"regressors": WEATHER[:10]}, "10 rows, but the data have 800"),
         ({"regressors": ["rain"]}, "neither a column"),
         ({"regressors": np.ones((800, 33))}, "limit is 32"),
-        ({"noise": 1, "algorithm": "online_gradient"}, "cannot use noise="),
+        ({"noise": 1, "algorithm": "online_gradient"}, "cannot use noise_variance="),
         ({"solver": "neuton"}, "newton"),
     ],
 )

@@ -44,6 +44,8 @@ def track(
         _option(
             "The noise's variance: a number, one for each column, a file like the data, or poisson.",
             "VARIANCE",
+            "--noise-variance",
+            "--noise",
         ),
     ] = None,
     regressors: Annotated[
@@ -121,9 +123,9 @@ def _noise_and_regressors(noise: str | None, regressors: list[str] | None) -> di
     known: dict[str, Any] = {}
     if noise is not None:
         try:
-            known["noise"] = [float(each) for each in noise.split(",")]
+            known["noise_variance"] = [float(each) for each in noise.split(",")]
         except ValueError:
-            known["noise"] = Path(noise) if os.path.isfile(noise) else noise
+            known["noise_variance"] = Path(noise) if os.path.isfile(noise) else noise
     if regressors:
         is_file = len(regressors) == 1 and os.path.isfile(regressors[0])
         known["regressors"] = (

@@ -37,7 +37,10 @@ def track_stream(
     own, others = split_columns(rows.columns, outside or (resumed and source.regressor_names) or [])
     names, outside = ([rows.columns[column] for column in each] for each in (own, others))
     if resumed:
-        own, noise = [own[column] for column in source.column_order(names, len(names))], tuning.get("noise")
+        own, noise = (
+            [own[column] for column in source.column_order(names, len(names))],
+            tuning.get("noise_variance"),
+        )
         names, problem, tracker = source.names or names, source.problem, source
     else:
         noise, problem = None, as_problem(source, len(names))
@@ -66,7 +69,7 @@ def track_stream(
                 with stopping.allowed(False):  # the filter and the rows kept move on together
                     tracker.skip(absent)
                     regressors = dict(zip(outside, values[others], strict=True)) or None
-                    decision = tracker.step(values[own], moment, regressors=regressors, noise=noise)
+                    decision = tracker.step(values[own], moment, regressors=regressors, noise_variance=noise)
                     decision = tracker.predict() if ahead else decision
                     if level is not None:
                         decision = np.concatenate([decision, *tracker.interval(level)])

@@ -1,7 +1,5 @@
 """Refusing work that cannot fit in memory."""
 
-import ctypes
-from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -26,9 +24,3 @@ def require_memory(size: float, what: str, remedy: str) -> None:
         raise InputError(
             f"{what} needs {size / 1e9:,.1f} GB of memory, but {free / 1e9:,.1f} GB are free. {remedy}"
         )
-
-
-def return_freed_memory() -> None:
-    """glibc keeps what the compiler has freed, some 100 MB, where no large array can use it."""
-    with suppress(AttributeError, OSError, TypeError):  # other C libraries have no such call
-        ctypes.CDLL(None).malloc_trim(0)

@@ -2,16 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 from pydantic import Field
 
 from tvsim.methods.method import Corrects, Gain, Method, PredictsAndCorrects
 from tvsim.storage.documents import Positive
-
-if TYPE_CHECKING:
-    from tvsim.methods.recipe import Recipe
-    from tvsim.methods.training import Training
 
 
 class PredictionCorrection(PredictsAndCorrects):
@@ -26,19 +20,6 @@ class OnlineGradient(Corrects):
     gain = "fixed"
 
     average: bool = False
-
-    @classmethod
-    def from_data(cls, training: Training) -> Recipe:
-        x0, most = training.start(), 2 / (training.problem.mu + training.problem.L)
-
-        def best_step(C: int) -> tuple[Recipe, float]:
-            return training.best(
-                lambda size: cls.recipe_for(training, 0, C, size, x0=x0), 1e-3 * most / C, most
-            )
-
-        return min(
-            map(best_step, (1,) if training.problem.constraints else (1, 5)), key=lambda pair: pair[1]
-        )[0]
 
 
 class Agt(Corrects):

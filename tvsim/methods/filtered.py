@@ -4,14 +4,11 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from tvsim.errors import InputError
-from tvsim.methods.baselines import OnlineGradient
 from tvsim.methods.method import Method
 
 if TYPE_CHECKING:
     from tvsim.blocks import Diagram
     from tvsim.methods.recipe import Recipe
-    from tvsim.methods.training import Training
 
 
 class _FiltersFirst(Method):
@@ -46,40 +43,7 @@ class FilteredData(_FiltersFirst):
     algorithm = "filtered_data"
     description = "forecast and filter the data, and solve for their filtered mean"
 
-    @classmethod
-    def from_data(cls, training: Training) -> Recipe:
-        from tvsim.methods.recipe import EXACT, converging_steps
-
-        steps = converging_steps(training.problem, training.solver)
-        if training.known_noise is not None:
-            # The data stay near the samples, so any model may be solved for them; exactly, since they may be exact.
-            steps = converging_steps(training.problem, training.solver, EXACT) | {
-                "known_noise": training.known_noise
-            }
-            steps["P"] *= not training.problem.hessian_depends_on_y
-        elif not training.mean_suffices:
-            raise InputError(
-                f"filtering the data of '{training.problem.name}' would be biased or unsafe, since its gradient is "
-                f"not affine in y or its Hessian depends on y. Use algorithm='{FilteredGradient.algorithm}'."
-            )
-        return training.with_forecaster(cls.recipe_for(training, **steps), training.y)
-
 
 class FilteredGradient(_FiltersFirst):
     algorithm = "filtered_gradient"
     description = "forecast and filter the sampled gradients, and solve their quadratic model"
-
-    @classmethod
-    def from_data(cls, training: Training, pilot: Recipe | None = None) -> Recipe:
-        """The pilot's path supplies the mean Hessian, and linear terms like those that the filter will meet."""
-        from tvsim.methods.recipe import converging_steps
-
-        if training.problem.constraints:
-            raise InputError(
-                f"'{cls.algorithm}' does not take a problem with constraints. Leave out the algorithm."
-            )
-        pilot = pilot or OnlineGradient.from_data(training)
-        sampler, terms = training.gradient_sampler(pilot)
-        steps = converging_steps(sampler.model(), training.solver)
-        recipe = cls.recipe_for(training, **steps, x0=pilot.x0, sampler=sampler)
-        return training.with_forecaster(recipe, terms, fastest=1.3 / sampler.caution, alike=True)

@@ -7,15 +7,11 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 from pydantic import Field
 
-from tvsim.methods.baselines import OnlineGradient
-from tvsim.methods.filtered import FilteredData, FilteredGradient
 from tvsim.methods.method import Built, Gain, Method, PredictsAndCorrects
 
 if TYPE_CHECKING:
     from tvsim.blocks import Diagram
-    from tvsim.methods.recipe import Recipe
     from tvsim.methods.reference import Reference
-    from tvsim.methods.training import Training
     from tvsim.problems import Problem
 
 Share = Annotated[float, Field(ge=0, le=1)]
@@ -40,15 +36,6 @@ class TvEkf(PredictsAndCorrects):
             found["R"] = reference.calibration.correction_covariance(steps)
         hindsight = f"{' and '.join(found)} taken from the reference path" if found else ""
         return self._built(reference, hindsight, **found)
-
-    @classmethod
-    def from_data(cls, training: Training) -> Recipe:
-        """With the covariances that the filtered data reveal; or else with Q as the best share of R."""
-        if training.mean_suffices:
-            found = training.covariances(filtered := FilteredData.from_data(training))
-            return filtered.but(method=cls, known_noise=None, Q=found.Q, R=found.R)
-        R = training.residual_variance(contract := TvContract.from_data(training))
-        return training.best(lambda share: contract.but(method=cls, K=1.0, Q=share * R, R=R), 1e-7, 1e3)[0]
 
 
 class _DesignedGain(PredictsAndCorrects):
@@ -77,15 +64,6 @@ class TvContract(_DesignedGain):
 
     def from_reference(self, reference: Reference) -> Built:
         return self._designed(reference, recipe=self.recipe) if self.K is None else self._built(reference)
-
-    @classmethod
-    def from_data(cls, training: Training) -> Recipe:
-        """With the gain that the filtered data reveal; or else one correction step, which leaves K to choose."""
-        if training.mean_suffices:
-            filtered = FilteredData.from_data(training)
-            return filtered.but(method=cls, known_noise=None, K=training.covariances(filtered).gain)
-        start = cls.recipe_for(training, 0, 1, 1 / training.problem.L, x0=training.start())
-        return training.best(lambda K: start.but(K=K), 1e-4, 1.0)[0]
 
 
 class TvContractLpv(_DesignedGain):
@@ -149,15 +127,3 @@ class Tuned(Method):
     def from_reference(self, reference: Reference) -> Built:
         system, samples = reference.tuned()
         return Built(system, hindsight=f"tuned on the first {samples:,} samples")
-
-    @classmethod
-    def from_data(cls, training: Training) -> Recipe:
-        if training.mean_suffices or training.known_noise is not None:
-            return FilteredData.from_data(training)
-        plain = OnlineGradient.from_data(training)
-        if training.problem.constraints:
-            return plain
-        filtered = FilteredGradient.from_data(training, plain)
-        # A fixed step cannot adapt later, so it replaces the filter only if even a hasty one clearly wins.
-        hasty = plain.but(step_size=min(10 * (plain.step_size or 0.0), 1 / training.problem.L))
-        return plain if training.loses(filtered, hasty) else filtered

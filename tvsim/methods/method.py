@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from tvsim.design import Design
     from tvsim.methods.recipe import Recipe
     from tvsim.methods.reference import Reference
-    from tvsim.methods.training import Training
     from tvsim.problems import Problem
 
 Count = Annotated[int, Field(ge=0, le=10**6)]
@@ -80,19 +79,19 @@ class Method(Table):
         return self._built(reference)
 
     @classmethod
-    def from_data(cls, training: Training) -> Recipe:
-        """The settings that training rows alone suggest. A method that says so is an `algorithm` of `tune`."""
+    def from_data(cls, training: Any) -> Recipe:
+        """The settings that a `tuning.training.Training` suggests. Defining this adds an `algorithm` to `tune`."""
         raise NotImplementedError
 
     @classmethod
-    def recipe_for(cls, training: Training, P: int, C: int, step_size: float | None, **others: Any) -> Recipe:
+    def recipe_for(cls, training: Any, P: int, C: int, step_size: float | None, **others: Any) -> Recipe:
         from tvsim.methods.recipe import Recipe
 
         return Recipe(training.problem, cls, P, C, step_size, **others)
 
     @classmethod
     def wired(cls, recipe: Recipe) -> Diagram:
-        """The diagram of a recipe from `from_data`."""
+        """The diagram with the settings that tuning chose."""
         given = {key: getattr(recipe, key) for key in ("P", "C", "K", "Q", "R", "x0", "solver")}
         given |= {"alpha": recipe.step_size, "beta": recipe.step_size, "predictor": recipe.forecaster or 1}
         return cls.function()(

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from tvsim.errors import InputError, suggest
-from tvsim.methods import baselines, filtered, filters
+from tvsim.methods import baselines, filters
 from tvsim.methods.method import Method
 
 METHODS: dict[str, type[Method]] = {
@@ -30,15 +30,6 @@ def method_named(algorithm: Any) -> type[Method]:
     if not isinstance(algorithm, str) or algorithm not in METHODS:
         raise InputError(f"{algorithm!r:.40} is not an algorithm. {suggest(str(algorithm), METHODS)}")
     return METHODS[algorithm]
-
-
-def tunable_named(algorithm: Any) -> type[Method]:
-    """What `tune` takes as its algorithm: "auto", or any method that defines `from_data`."""
-    methods: list[type[Method]] = [filtered.FilteredData, filtered.FilteredGradient, *METHODS.values()]
-    known = {"auto" if m is filters.Tuned else m.algorithm: m for m in methods if "from_data" in vars(m)}
-    if not isinstance(algorithm, str) or algorithm not in known:
-        raise InputError(f"algorithm = {algorithm!r:.30} is not known. {suggest(str(algorithm), known)}")
-    return known[algorithm]
 
 
 def parse_method(algorithm: Any, settings: Mapping[str, Any]) -> Method:

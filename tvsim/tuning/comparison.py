@@ -2,19 +2,20 @@
 
 import logging
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from tvsim.engine import Stepper
 from tvsim.errors import DivergenceError, InputError
-from tvsim.errors.memory import return_freed_memory
 from tvsim.methods.baselines import OnlineGradient, SmoothThenSolve, SolveEachSample
+from tvsim.methods.recipe import run
 from tvsim.problems import Problem
+from tvsim.tuning.algorithms import online_gradient
 from tvsim.tuning.forecasting import fit_level
 from tvsim.tuning.scoring import MOST_ROWS, Scorer, held, mean_of, standard_error, stretches
-from tvsim.tuning.training import TrainingRows
+from tvsim.tuning.training import Training
 
 LABELS = {
     "tuned": "tuned filter, its prediction",
@@ -24,66 +25,63 @@ LABELS = {
     SolveEachSample.algorithm: "solve each sample",
 }
 
+_SOLVED = SolveEachSample.algorithm
 STANDARD_ERRORS = 2  # a lead counts beyond this
 
 log = logging.getLogger("tvsim")
 
 
+class Rival(NamedTuple):
+    """A simpler method with its tuned setting. `decide` takes one stretch of rows after another."""
+
+    decide: Callable[[np.ndarray], np.ndarray]
+    setting: str = ""
+
+
 def compare(problem: Problem, y: np.ndarray, train: int, x: np.ndarray, w: np.ndarray) -> xr.Dataset:
     """Run the rivals, tuned on the same rows, and score all methods on the rows after them.
 
-    `x` holds the filter's decisions, and `w` its predictions. A method's score is
-    its mean cost on the next sample, less the least cost that knowing the sample would allow.
+    `x` holds the filter's decisions, and `w` its predictions. A method's score is its mean cost on the next
+    sample, less the least cost that knowing the sample would allow. Only the results span all rows: the work
+    is done a stretch at a time.
     """
-    settings = {"tuned": "", "tuned_held": ""}
-    # Scores come from exact decisions. What is kept of a very long run is for plots, where memory matters more.
-    decisions = np.empty((len(LABELS), *x.shape), np.float32 if len(x) > 2 * MOST_ROWS else float)
-    decisions[:2] = x
-    later, filled = stretches(train, len(y)), held(y)
-    optimizers = _attempt(SolveEachSample.algorithm, problem.solve, filled)
-    tangent_at = optimizers if problem.constraints.moves else None
-    scorers = [
-        Scorer(problem, y[rows], filled[rows], None if tangent_at is None else tangent_at[rows])
-        for rows in later
-    ]
-
-    def costs(path: np.ndarray, delay: int) -> np.ndarray:
-        parts = (
-            each.costs(path[rows.start - delay : rows.stop - delay])
-            for each, rows in zip(scorers, later, strict=True)
-        )
-        return np.concatenate(list(parts))
-
-    cost = {"tuned": costs(w, 0), "tuned_held": costs(x, 1)}
-    solved = None
-    if optimizers is not None:  # scored first, so that their memory is free for the rivals
-        decisions[-1], solved = optimizers, (costs(optimizers, 1), costs(optimizers, 0))
-    del optimizers
-    for name, rival in _RIVALS.items():
-        if found := _attempt(name, rival, problem, y, min(train, MOST_ROWS)):
-            return_freed_memory()
-            decisions[len(cost)], settings[name] = found
-            cost[name] = costs(found[0], 1)
-        del found
-    if solved:
-        decisions[len(cost)], settings[SolveEachSample.algorithm] = decisions[-1], ""
-        cost[SolveEachSample.algorithm], hindsight = solved
-    else:  # the least cost that any method reached stands in for the samples' least
-        hindsight = np.min(list(cost.values()), axis=0)
-    hindsight[np.isinf(hindsight)] = np.nan  # a sample outside the cost's domain judges nobody
-    scorers.clear()
-    excess = np.full((len(cost), len(y)), np.nan, decisions.dtype)
-    for row, each in zip(excess, cost.values(), strict=True):
-        each -= hindsight
-        row[train:] = each
+    tuned = {
+        name: _attempt(name, make, problem, y[: min(train, MOST_ROWS)]) for name, make in _RIVALS.items()
+    }
+    rivals = {name: rival for name, rival in tuned.items() if rival}
+    place = {name: row for row, name in enumerate(LABELS)}
+    decisions, excess = np.empty((len(LABELS), *x.shape)), np.full((len(LABELS), len(y)), np.nan)
+    decisions[:2], least, filled = x, np.full(len(y), np.nan), y[:1] * np.nan
+    for rows in [*stretches(0, train), *stretches(train, len(y))]:
+        filled = held(np.vstack([filled[-1], y[rows]]))[1:]
+        for name, rival in list(rivals.items()):
+            path = _attempt(name, rival.decide, filled if name == _SOLVED else y[rows])
+            if path is None:
+                del rivals[name]
+            else:
+                decisions[place[name], rows] = path
+        if rows.start >= train:
+            optimizers = decisions[place[_SOLVED], rows] if _SOLVED in rivals else None
+            scorer = Scorer(problem, y[rows], filled, optimizers)
+            excess[0, rows] = scorer.costs(w[rows])
+            for name in ("tuned_held", *rivals):
+                excess[place[name], rows] = scorer.costs(
+                    decisions[place[name], rows.start - 1 : rows.stop - 1]
+                )
+            # Without the samples' optimizers, the least cost that any method reached stands in.
+            least[rows] = np.fmin.reduce(excess[:, rows]) if optimizers is None else scorer.costs(optimizers)
+    excess -= np.where(np.isinf(least), np.nan, least)  # a sample outside the cost's domain judges nobody
+    settings = {"tuned": "", "tuned_held": ""} | {name: rival.setting for name, rival in rivals.items()}
+    if len(settings) < len(LABELS):
+        decisions, excess = (each[[place[name] for name in settings]] for each in (decisions, excess))
     # The dimension is not called method, since that is a keyword of xarray's sel.
     variables = {
-        "decisions": (("approach", "time", "state"), decisions[: len(cost)]),
+        "decisions": (("approach", "time", "state"), decisions),
         "excess_cost": (("approach", "time"), excess),
-        "score": ("approach", [mean_of(each) for each in cost.values()]),
-        "score_error": ("approach", [standard_error(each - cost["tuned"]) for each in cost.values()]),
+        "score": ("approach", [mean_of(each) for each in excess]),
+        "score_error": ("approach", [standard_error(each - excess[0]) for each in excess]),
     }
-    texts = {"approach": cost, "label": map(LABELS.get, cost), "setting": settings.values()}
+    texts = {"approach": settings, "label": map(LABELS.get, settings), "setting": settings.values()}
     result = xr.Dataset(
         variables, {name: ("approach", np.array(list(text), object)) for name, text in texts.items()}
     )
@@ -103,32 +101,28 @@ def stronger_rival(comparison: xr.Dataset) -> str:
     return next(iter(table["label"][ahead & ~table.index.str.startswith("tuned")]), "")
 
 
-def _online_gradient(problem: Problem, y: np.ndarray, train: int) -> tuple[np.ndarray, str]:
-    recipe = OnlineGradient.from_data(TrainingRows(problem, y[:train]))
+def _online_gradient(problem: Problem, y: np.ndarray) -> Rival:
+    recipe = online_gradient(Training(problem, y))
     stepper = recipe.stepper()
-    return _in_two(stepper, y, train, "x"), f"C = {recipe.C}, step {recipe.step_size:.3g}"
+    return Rival(lambda rows: run(stepper, rows)["x"], f"C = {recipe.C}, step {recipe.step_size:.3g}")
 
 
-def _smooth_then_solve(problem: Problem, y: np.ndarray, train: int) -> tuple[np.ndarray, str]:
-    level = fit_level(y[:train])
-    path = _in_two(Stepper(level), y, train, "y_filtered")
-    if problem.n != problem.d or problem.constraints:
-        path = problem.solve(path)
-    else:
-        for rows in stretches(0, len(y)):  # in place, for a long run's memory
-            path[rows] = problem.solve(path[rows])
-    return path, f"weight {level.gain:.3g}"
+def _smooth_then_solve(problem: Problem, y: np.ndarray) -> Rival:
+    level = fit_level(y)
+    stepper, solve = Stepper(level), _solve_each_sample(problem, y).decide
+    return Rival(lambda rows: solve(stepper.run(rows)["y_filtered"]), f"weight {level.gain:.3g}")
 
 
-def _in_two(stepper: Stepper, y: np.ndarray, train: int, signal: str) -> np.ndarray:
-    """Code is compiled for each length of run, and tuning has compiled the first."""
-    first = stepper.run(y[:train])[signal]
-    return_freed_memory()
-    path = np.empty((len(y), first.shape[1]))
-    path[:train] = first
-    for rows in stretches(train, len(y)):
-        path[rows] = stepper.run(y[rows])[signal]
-    return path
+def _solve_each_sample(problem: Problem, y: np.ndarray) -> Rival:
+    last = None
+
+    def solve(rows: np.ndarray) -> np.ndarray:
+        nonlocal last
+        path = problem.solve(rows, x_last=last)
+        last = path[-1]
+        return path
+
+    return Rival(solve)
 
 
 def _attempt(name: str, work: Callable[..., Any], *arguments: Any) -> Any:
@@ -139,7 +133,8 @@ def _attempt(name: str, work: Callable[..., Any], *arguments: Any) -> Any:
         return None
 
 
-_RIVALS: dict[str, Callable[[Problem, np.ndarray, int], tuple[np.ndarray, str]]] = {
+_RIVALS = {
     OnlineGradient.algorithm: _online_gradient,
     SmoothThenSolve.algorithm: _smooth_then_solve,
+    _SOLVED: _solve_each_sample,
 }

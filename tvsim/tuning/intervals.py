@@ -44,12 +44,12 @@ class ErrorHistory:
             self.rows, self.optimizer = saved["rows"], np.array(saved["optimizer"], float)
             self.scores = [np.array(saved["scores"][entry], float) for entry in range(problem.n)]
             for key in ("sizes", "phases", "seen", "sample"):
-                setattr(self, key, np.array(saved[key], float).reshape(getattr(self, key).shape))
+                vars(self)[key] = np.array(saved[key], float).reshape(vars(self)[key].shape)
 
     def saved(self) -> dict[str, Any]:
         self._catch_up()
         keys = ("season", "rows", "sizes", "phases", "seen", "optimizer", "sample", "scores")
-        return {key: getattr(self, key) for key in keys}
+        return {key: vars(self)[key] for key in keys}
 
     def note(self, y: np.ndarray, w: np.ndarray, outliers: Array) -> None:
         """Keep samples, their predictions, and whether each row held an outlier."""

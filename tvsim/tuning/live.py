@@ -17,10 +17,10 @@ from tvsim.methods import online_gradient, solve_each_sample
 from tvsim.problems import Problem
 from tvsim.tuning.intervals import as_level
 from tvsim.tuning.samples import as_problem, as_row, as_sample, as_series
-from tvsim.tuning.side_inputs import Rows, row_inputs
+from tvsim.tuning.side_inputs import Columns, Rows, stated_variance
 from tvsim.tuning.tracking import as_training_rows
 from tvsim.tuning.tuned import TunedFilter
-from tvsim.tuning.tuner import check_options, tune
+from tvsim.tuning.tuner import Options, tuned_on
 
 
 class LiveTracker:
@@ -40,16 +40,17 @@ class LiveTracker:
     """
 
     def __init__(self, model: Any, train: int, *, names: list[str] | None = None, **options: Any) -> None:
-        check_options(**options)
-        self._model, self._train, self._names, self._options = model, as_training_rows(train), names, options
+        self._noise = stated_variance(options.pop("noise_variance", None), options.pop("noise", None))
+        if options.pop("regressors", None) is not None or np.ndim(self._noise) > 1:
+            raise InputError(
+                "a live tracker takes regressors, and noise that varies, with each row. Pass them to step."
+            )
+        self._model, self._train, self._names = model, as_training_rows(train), names
+        self._options = Options.checked(**options)
         self._rows: list[np.ndarray] = []
         self._times: list[Any] = []
         self._inputs: list[dict[str, np.ndarray]] = []
         self._regressor_names: list[str] | None = None
-        if options.get("regressors") is not None or np.ndim(options.get("noise", 0)) > 1:
-            raise InputError(
-                "a live tracker takes regressors, and noise that varies, with each row. Pass them to step."
-            )
         self._spacing = Spacing()
         self._has_values = False
         self._decision: np.ndarray | None = None
@@ -61,19 +62,27 @@ class LiveTracker:
     def filter(self) -> TunedFilter | None:
         """The tuned filter; None during the training rows. The last of them is answered before tuning starts."""
         if self._filter is None and len(self._rows) >= self._train and self._has_values:
-            self._filter = tune(self._model, self._training_rows(), **self._options | self._training_inputs())
+            rows = Rows.read(self._training_rows(), **{"noise": self._noise} | self._training_inputs())
+            self._filter = tuned_on(self._model, rows, self._options)
             self._rows, self._times, self._inputs = [], [], []
         return self._filter
 
     def step(
-        self, y: ArrayLike, time: Any = None, *, regressors: Any = None, noise: Any = None
+        self,
+        y: ArrayLike,
+        time: Any = None,
+        *,
+        regressors: Any = None,
+        noise_variance: Any = None,
+        noise: Any = None,
     ) -> np.ndarray:
         """The decision for the next sample. NaN marks a missing entry.
 
         A row with labels, such as a Series or a dict, is matched by name. If it has a time, by its own label
         or by `time`, the rows that are absent before it count as missing, once their spacing has shown.
-        `regressors` are this row's, and so is `noise` if it varies from row to row.
+        `regressors` are this row's, and so is `noise_variance` if it varies from row to row.
         """
+        noise = stated_variance(noise_variance, noise)
         if tuned := self.filter:
             return tuned.step(y, time, regressors=regressors, noise=noise)
         y, names, time = as_sample(y, time, self._names)
@@ -81,11 +90,11 @@ class LiveTracker:
             self._model = self._problem = as_problem(self._model, len(as_row(y)))
         row, self._names = as_row(y, self._problem.d), self._names or names
         if not self._rows:  # a mistake must not wait for the last training row
-            Rows.read(row[None], noise=self._options.get("noise"))
+            Rows.read(row[None], noise=self._noise)
         regressor_names = (
             self._regressor_names or as_sample(regressors, None, None)[1] if regressors is not None else None
         )
-        inputs = row_inputs(row, regressors, noise, regressor_names, self._names)
+        inputs = Columns(len(row), self._names, regressor_names, {}).row_inputs(row, regressors, noise)
         for name, values in inputs.items():
             if (
                 self._inputs
@@ -168,7 +177,7 @@ class LiveTracker:
 
     def _first_method(self, problem: Problem) -> Diagram:
         """With stated noise, no decision may be further from the truth than the sample's own optimizer."""
-        return online_gradient(problem) if self._options.get("noise") is None else solve_each_sample(problem)
+        return online_gradient(problem) if self._noise is None else solve_each_sample(problem)
 
     def _is_within_curvature(self, problem: Problem, row: np.ndarray) -> bool:
         """A quick check that the step 1/(2L) contracts on this row; the 1-norm bounds the eigenvalues."""

@@ -76,7 +76,7 @@ def noise_note(signals: dict[str, np.ndarray]) -> str:
         if (total := innovation @ innovation) > ROUNDING**2 * (values @ values):
             shares.append(np.clip(innovation @ (values - kept[rows, column]) / total, 0.0, 1.0))
             variances.append(shares[-1] * total / len(rows))
-    remedy = "If you know the noise's variance, give noise= (--noise); 0 means exact."
+    remedy = "If you know the noise's variance, give noise_variance= (--noise-variance); 0 means exact."
     if not shares or "y_filtered" not in signals:
         return f"Noise: not stated, so the steps smooth as the training rows suggested. {remedy}"
     size = "" if "pull" in signals else f", a variance of {np.mean(variances):.3g} on average"

@@ -23,7 +23,7 @@ from tvsim.tuning.samples import signal_names
 from tvsim.tuning.scoring import MOST_ROWS, mean_of
 from tvsim.tuning.tuned import TunedFilter
 
-_STORED = {"x": "decision", "ahead": "decision for the next sample, before it is seen", "y": "sample"}
+_LONG_NAMES = {"x": "decision", "ahead": "decision for the next sample, before it is seen", "y": "sample"}
 _USUAL_LEVEL, _MOST_ROWS_UNASKED = 0.9, 50_000
 
 
@@ -85,7 +85,7 @@ class TrackResult:
     def __post_init__(self) -> None:
         if self.details is None:  # a result that was put together by hand
             flags = np.isin(np.arange(len(self.y)), self.outliers)[:, None]
-            history = ErrorHistory(self.filter.problem, self.filter.history.season)
+            history = ErrorHistory(self.filter.problem, self.filter._history.season)
             object.__setattr__(self, "details", Details(history, self.x.values[0], flags, [], {}))
 
     @property
@@ -175,11 +175,9 @@ class TrackResult:
 
         It holds the `lower` and `upper` ends at the level `interval`. The default is 0.9, or none past 50,000 rows.
         """
+        stored = {"x": self.x, "ahead": self.ahead, "y": self.y}
         dataset = xr.Dataset(
-            {
-                name: getattr(self, name).drop_attrs().assign_attrs(long_name=text)
-                for name, text in _STORED.items()
-            }
+            {key: each.drop_attrs().assign_attrs(long_name=_LONG_NAMES[key]) for key, each in stored.items()}
         )
         if self.comparison is not None:
             dataset = dataset.merge(self.comparison)
@@ -232,12 +230,12 @@ class TrackResult:
             + (f"  ± {error:.2g}" if error > 0 else "")
             for label, setting, score, error in zip(*columns, strict=True)
         ]
+        moving = "  The set moves, so each cost includes the price of what the decision violates."
         rival = stronger_rival(self.comparison)
         return [
             f"Excess cost on the next sample, over the {len(self.y) - self.train:,} later rows (lower is better)",
             *rows,
-            *["  The set moves, so each cost includes the price of what the decision violates."]
-            * self.filter.problem.constraints.moves,
+            *([moving] if self.filter.problem.constraints.moves else []),
             "  Every score includes the samples' own noise, which no method can remove.",
             "  ± is the standard error of the difference from the first row.",
             "  The second row scores the decisions; the first, those made a row ahead (--ahead).",
@@ -249,10 +247,11 @@ class TrackResult:
 def counted_since(before: Tally | None, now: Tally) -> dict[str, Any]:
     """What a tally has gained, as a result's attributes."""
     if before is not None:
-        gains = {
-            key: getattr(now, key) - getattr(before, key) for key in ("infeasible", "unconverged", "gave_way")
-        }
-        now = now._replace(**gains)
+        now = now._replace(
+            infeasible=now.infeasible - before.infeasible,
+            unconverged=now.unconverged - before.unconverged,
+            gave_way=now.gave_way - before.gave_way,
+        )
     return attributes([now])
 
 

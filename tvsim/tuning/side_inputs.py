@@ -10,9 +10,10 @@ import xarray as xr
 from tvsim.blocks.forecasters.known_noise import KnownNoise
 from tvsim.errors import InputError, suggest
 from tvsim.storage.documents import blame
-from tvsim.tuning.samples import as_row, as_sample, as_series, signal_names
+from tvsim.tuning.samples import as_row, as_sample, as_series, matched, signal_names
 
 MOST_REGRESSORS = 32
+OPTIONS = {"regressors": "regressors= (--regressors)", "noise": "noise_variance= (--noise-variance)"}
 _LABELLED = str | os.PathLike | pd.DataFrame | pd.Series | xr.DataArray | xr.Dataset
 
 
@@ -29,8 +30,6 @@ class Rows(NamedTuple):
     @classmethod
     def read(cls, data: Any, regressors: Any = None, noise: Any = None) -> Self:
         """`regressors` is a table, or the names of columns of the data, which then leave the samples."""
-        if isinstance(data, cls):
-            return data
         series = data if isinstance(data, xr.DataArray) and "row" in data.coords else as_series(data)
         if (names := column_names(regressors)) is not None:
             known = signal_names(series) or []
@@ -71,25 +70,71 @@ class Rows(NamedTuple):
         return inputs | ({"noise": self.noise} if self.noise_varies else {})
 
 
-def row_inputs(
-    row: np.ndarray, regressors: Any, noise: Any, regressor_names: list[str] | None, names: list[str] | None
-) -> dict[str, np.ndarray]:
-    """The other inputs that come with one sample, each as a table of one row."""
-    inputs = {}
-    if regressors is not None:
-        with blame("regressors"):
-            inputs["regressors"] = as_row(as_sample(regressors, None, regressor_names)[0])[None]
-    if noise is not None:
-        variances = noise if np.isscalar(noise) else as_sample(noise, None, names)[0]
-        if isinstance(variances, str) or np.size(variances) not in (1, len(row)):
-            raise InputError(f"the noise of one sample is a variance, or {len(row)} of them.")
-        inputs["noise"] = _checked(np.where(np.isnan(row), 0.0, as_row(variances)))[None]
-    return inputs
+class Columns(NamedTuple):
+    """What a filter takes with each row: the number of signals, their names, and the sizes of its other inputs."""
+
+    size: int
+    names: list[str] | None
+    regressors: list[str] | None
+    inputs: dict[str, int]
+
+    def read(self, y: Any, regressors: Any = None, noise: Any = None) -> Rows:
+        """New data in this order of columns. Regressors that are among them are found by name."""
+        series, known = as_series(y), self.regressors
+        if regressors is None and known and {*known} <= {*(signal_names(series) or ())}:
+            regressors = known
+        rows = Rows.read(series, regressors, noise)
+        if isinstance(rows.noise, str):
+            rows = rows._replace(noise=np.fmax(rows.series.values, 0.0))  # Poisson's variance is the mean
+        elif rows.noise is not None:
+            rows = rows._replace(noise=np.broadcast_to(rows.noise, rows.series.shape))
+        self.check(rows.inputs())
+        if rows.regressors is not None:
+            order = matched(known, signal_names(rows.regressors), rows.regressors.shape[1])
+            rows = rows._replace(regressors=rows.regressors[:, order])
+        return rows.with_columns(self.order(signal_names(rows.series), rows.series.shape[1]))
+
+    def order(self, names: list[str] | None, columns: int) -> list[int]:
+        """Where each of these signals is among the columns of new data."""
+        if columns != self.size:
+            raise InputError(
+                f"the filter was tuned on {self.size} columns, but these data have {columns}. "
+                "Choose the same columns (--columns)."
+            )
+        return matched(self.names, names, columns)
+
+    def check(self, inputs: dict[str, np.ndarray]) -> None:
+        for name, option in OPTIONS.items():
+            wanted, given = self.inputs.get(name, 0), inputs[name].shape[1] if name in inputs else 0
+            if given and not wanted:
+                raise InputError(
+                    f"this filter takes no {name} with new rows. Leave out {option}, or tune again."
+                )
+            if given != wanted:
+                raise InputError(
+                    f"this filter was tuned with {wanted} columns of {name}, but these rows come with {given}. "
+                    f"Give {option}.{' NaN marks a gap.' if name == 'regressors' else ''}"
+                )
+
+    def row_inputs(self, row: np.ndarray, regressors: Any, noise: Any) -> dict[str, np.ndarray]:
+        """The other inputs that come with one sample, each as a table of one row."""
+        inputs = {}
+        if regressors is not None:
+            with blame("regressors"):
+                inputs["regressors"] = as_row(as_sample(regressors, None, self.regressors)[0])[None]
+        if noise is not None:
+            variances = noise if np.isscalar(noise) else as_sample(noise, None, self.names)[0]
+            if isinstance(variances, str) or np.size(variances) not in (1, len(row)):
+                raise InputError(f"the noise of one sample is a variance, or {len(row)} of them.")
+            inputs["noise"] = _checked(np.where(np.isnan(row), 0.0, as_row(variances)))[None]
+        return inputs
 
 
-def steady_as_table(noise: Any, y: np.ndarray) -> np.ndarray:
-    """A variance for each signal, or "poisson", as a variance for each entry."""
-    return np.fmax(y, 0.0) if isinstance(noise, str) else noise + np.zeros(y.shape)
+def stated_variance(noise_variance: Any, noise: Any) -> Any:
+    """The argument under either of its names."""
+    if noise is not None and noise_variance is not None:
+        raise InputError("noise= is another name for noise_variance=. Give only one.")
+    return noise_variance if noise is None else noise
 
 
 def column_names(regressors: Any) -> list[str] | None:
@@ -147,24 +192,22 @@ def _as_noise(noise: Any, series: xr.DataArray) -> Any:
     try:
         variances = np.zeros((0, 0)) if is_file else np.array(noise, float)
     except (TypeError, ValueError):
-        raise InputError(f"noise = {noise!r:.40} is not understood. {forms}") from None
+        raise InputError(f"noise_variance = {noise!r:.40} is not understood. {forms}") from None
     if variances.shape in ((), (1,), (d,)):
         variances = variances + np.zeros(d)
     elif variances.ndim == 2 or (variances.ndim == d == 1):
-        table = _on_rows(noise, series, "noise")
+        table = _on_rows(noise, series, "noise_variance")
         if table.shape[1] != d:
-            raise InputError(f"noise has {table.shape[1]} columns, but the data have {d}. {forms}")
+            raise InputError(f"noise_variance has {table.shape[1]} columns, but the data have {d}. {forms}")
         if names and {*(signal_names(table) or ())} == {*names}:
             table = table.sel(signal=names)
         variances = np.where(np.isnan(series.values), 0.0, table.values)
     else:
-        raise InputError(f"noise has shape {variances.shape}. {forms}")
+        raise InputError(f"noise_variance has shape {variances.shape}. {forms}")
     return _checked(variances)
 
 
 def _checked(variances: np.ndarray) -> np.ndarray:
     if not (np.isfinite(variances) & (variances >= 0)).all():
-        raise InputError(
-            "noise is a variance: it must be finite and not negative wherever there is a sample."
-        )
+        raise InputError("noise_variance must be finite and not negative wherever there is a sample.")
     return variances

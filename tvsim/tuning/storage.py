@@ -18,10 +18,10 @@ from tvsim.blocks.forecasters.cascade import Cascade
 from tvsim.blocks.forecasters.known_noise import KnownNoise
 from tvsim.errors import InputError
 from tvsim.methods.recipe import Recipe
-from tvsim.methods.table import tunable_named
 from tvsim.problems import Problem
 from tvsim.storage.documents import Table
 from tvsim.storage.formats import Format
+from tvsim.tuning.algorithms import algorithm_named
 from tvsim.tuning.innovations import InnovationReport
 
 
@@ -71,7 +71,7 @@ class _Recipe(_Entry):
         problem, fields = Problem.from_dict(self.problem), dict(vars(self))
         fields |= {
             "problem": problem,
-            "method": tunable_named(fields.pop("algorithm")),
+            "method": algorithm_named(fields.pop("algorithm")).method,
             "forecaster": self.forecaster and _block(self.forecaster),
             "known_noise": self.known_noise and _block(self.known_noise),
             "sampler": self.sampler and GradientSample(problem, **self.sampler),
@@ -127,16 +127,14 @@ def plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, Recipe):
-        return {
-            key: value.method.algorithm if key == "algorithm" else getattr(value, key)
-            for key in _Recipe.model_fields
-        }
+        fields = vars(value) | {"algorithm": value.method.algorithm}
+        return {key: fields[key] for key in _Recipe.model_fields}
     if isinstance(value, InnovationReport):
         return vars(value)
     if isinstance(value, Problem):
         return value.to_dict()
     if isinstance(value, GradientSample):
-        return {key: getattr(value, key) for key in ("curvature", "needs", "caution", "x0", "y0")}
+        return value.settings()
     if _BLOCKS.get(type(value).__name__) is type(value):
         return {"kind": type(value).__name__, "name": value.name, **value.settings()}
     raise InputError(

@@ -9,16 +9,15 @@ import xarray as xr
 
 from tvsim.blocks.block import Signals
 from tvsim.errors import InputError
-from tvsim.errors.memory import return_freed_memory
 from tvsim.tuning.comparison import compare
 from tvsim.tuning.innovations import report_on
 from tvsim.tuning.intervals import ErrorHistory
 from tvsim.tuning.noise import noise_note
 from tvsim.tuning.result import Details, TrackResult, counted_since
 from tvsim.tuning.scoring import MOST_ROWS, stretches
-from tvsim.tuning.side_inputs import Rows
+from tvsim.tuning.side_inputs import Rows, stated_variance
 from tvsim.tuning.tuned import TunedFilter
-from tvsim.tuning.tuner import check_options, tune
+from tvsim.tuning.tuner import Options, tuned_on
 
 
 def track(
@@ -26,8 +25,9 @@ def track(
     data: Any,
     train: int | None = None,
     *,
-    noise: Any = None,
+    noise_variance: Any = None,
     regressors: Any = None,
+    noise: Any = None,
     **options: Any,
 ) -> TrackResult:
     """Tune a filter on the first rows of the data, and make a decision for every row.
@@ -40,12 +40,14 @@ def track(
         One sample a row. NaN marks a missing entry.
     train : int, optional
         The number of training rows. The default is half. Settings are chosen from at most the first 100,000.
-    noise : float, array_like or "poisson", optional
+    noise_variance : float, array_like or "poisson", optional
         The variance of the samples' noise: one number, one for each column, or a table shaped like the data.
         Zero means exact. Without it, whatever is white in the data is taken for noise.
     regressors : table, path or list of str, optional
         Outside signals that may help to forecast, such as the weather, or the names of such columns of the data.
         Row k is known when row k of the data is.
+    noise : optional
+        Another name for `noise_variance`.
     **options
         Passed to `tune`.
 
@@ -61,20 +63,20 @@ def track(
     True
     >>> lower, upper = result.interval(0.9)
     """
-    check_options(**options)
+    chosen, noise = Options.checked(**options), stated_variance(noise_variance, noise)
     if isinstance(model, TunedFilter):
         if train is not None or options:
             raise InputError(
                 "a saved filter is already tuned, so it takes no training rows or tuning options."
             )
-        tuned, train, history = model, 0, copy.deepcopy(model.history)
+        tuned, train, history = model, 0, copy.deepcopy(model._history)
         tally = tuned.tally
-        rows = _unseen(tuned.read(data, regressors, noise), tuned)
+        rows = _unseen(tuned._columns.read(data, regressors, noise), tuned)
     else:
         rows = Rows.read(data, regressors, noise)
         train = _training_rows(train, len(rows.series))
-        tuned = tune(model, rows.part(slice(min(train, MOST_ROWS))), **options)
-        history, tally = ErrorHistory(tuned.problem, tuned.history.season), None
+        tuned = tuned_on(model, rows.part(slice(min(train, MOST_ROWS))), chosen)
+        history, tally = ErrorHistory(tuned.problem, tuned._history.season), None
 
     series = rows.series
     x, w, flags, last = _run(tuned, rows, train)
@@ -87,8 +89,6 @@ def track(
                 zip(tuned.choices["forecasters"], last["shares"].mean(axis=0).tolist(), strict=True)
             )
     notes = [] if "noise" in tuned.choices else [noise_note(last)]
-    del last  # the comparison needs the memory
-    return_freed_memory()
     coords = {
         "time": series["time"].values,
         "state": np.array(decision_names(tuned.problem.n, tuned.names), object),
@@ -115,12 +115,11 @@ def _run(tuned: TunedFilter, rows: Rows, train: int) -> tuple[np.ndarray, np.nda
     done = len(signals["x"]) if train else 0
     x, w = np.empty((length, tuned.problem.n)), np.empty((length + 1, tuned.problem.n))
     flags = []
-    return_freed_memory()
     for part in [*stretches(0, done), *stretches(done, train), *stretches(train, length)]:
         if part.start >= done:
             if part.start:  # within one table, the next row is the next sample
                 tuned.clock = tuned.clock._replace(last=None)
-            signals = tuned.run_recorded(rows.part(part))
+            signals = tuned._run_rows(rows.part(part))
         x[part], w[part] = signals["x"], signals["w"]
         flags.append(signals["outlier"])
     w[-1] = tuned.predict()

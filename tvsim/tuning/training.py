@@ -13,7 +13,6 @@ from tvsim.blocks.forecasters.cascade import rooted
 from tvsim.blocks.forecasters.known_noise import KnownNoise
 from tvsim.engine import Stepper
 from tvsim.methods.recipe import Recipe, run
-from tvsim.methods.training import Training
 from tvsim.problems import Problem
 from tvsim.tuning.cascade import cascade_for, count_sizes
 from tvsim.tuning.forecasting import best_mixture, chosen_periods
@@ -26,8 +25,12 @@ _ROWS_TO_START = 20
 _MOST_TRIAL_ROWS, _SHORT_TRIAL = 25_000, 10_000
 
 
-class TrainingRows(Training):
-    """`inputs` are the diagram's other inputs, and `day` the rows in a day."""
+class Training:
+    """What an algorithm may take its settings from.
+
+    `solver` and `known_noise` are what the user has stated, `inputs` are the diagram's other inputs,
+    and `day` the rows in a day.
+    """
 
     def __init__(
         self,
@@ -48,7 +51,13 @@ class TrainingRows(Training):
         self._trials: dict[Recipe, tuple[Stepper, dict[str, np.ndarray]]] = {}
         self.noise: Noise | None = None
 
+    @property
+    def mean_suffices(self) -> bool:
+        """Whether the mean of y sets the optimizer, and no forecast of it can make the cost concave."""
+        return self.problem.affine_in_y and not self.problem.hessian_depends_on_y
+
     def start(self) -> np.ndarray:
+        """The optimizer for the first few rows, so that small steps are not judged by their way from zero."""
         usable = self.scorer.usable
         first = interpolated(self.y)[usable if usable.any() else slice(None)][:_ROWS_TO_START]
         return self.problem.solve(first, np.full(len(first), 1 / len(first))).reshape(self.problem.n)
@@ -64,16 +73,19 @@ class TrainingRows(Training):
         return stepper, run(stepper, self.y, self.inputs)
 
     def best(self, candidate: Callable[[float], Recipe], low: float, high: float) -> tuple[Recipe, float]:
+        """The candidate, for a number in this range, whose predictions cost least; and that cost."""
         number, cost = best_between(lambda number: self._cost(candidate(number)), low, high)
         return candidate(number), cost
 
     def loses(self, recipe: Recipe, rival: Recipe) -> bool:
+        """Whether a recipe diverges, or clearly costs more than the rival."""
         if math.isinf(scored(self._cost, recipe)):
             return True
         loss = self.scorer.costs(self.run(recipe)["w"]) - self.scorer.costs(self.run(rival)["w"])
         return mean_of(loss[len(loss) // 2 :]) > 3 * standard_error(loss[len(loss) // 2 :])
 
     def with_forecaster(self, recipe: Recipe, measured: np.ndarray, **expectations: Any) -> Recipe:
+        """The recipe with the best forecaster of what it measures."""
         clean, regressors = without_outliers(measured), self.inputs.get("regressors")
         # Members forecast the data as they are, and linear terms are no counts.
         counts = np.zeros(clean.shape[1]) if self.members or recipe.sampler else count_sizes(clean)
@@ -94,7 +106,7 @@ class TrainingRows(Training):
         unfit, trials = (wild | np.roll(wild, 1))[:rows], self
         if rows < len(wild):
             inputs = {name: values[:rows] for name, values in self.inputs.items()}
-            trials = TrainingRows(self.problem, self.y[:rows], inputs=inputs)
+            trials = Training(self.problem, self.y[:rows], inputs=inputs)
 
         def losses(mixture: Mixture) -> np.ndarray:
             _, signals = trials._trials[around(mixture)] = trials.finished(around(mixture))
@@ -108,6 +120,7 @@ class TrainingRows(Training):
         )
 
     def gradient_sampler(self, pilot: Recipe) -> tuple[GradientSample, np.ndarray]:
+        """A sampler for the mean Hessian along the pilot's path, and what it measures there."""
         problem, w, samples = self.problem, self.run(pilot)["w"], interpolated(self.y)
         complete = np.isfinite(self.y).all(axis=1)
         rows = complete if complete.any() else slice(None)

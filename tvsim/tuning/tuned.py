@@ -12,7 +12,6 @@ from tvsim.data.notes import Notes
 from tvsim.data.spacing import Spacing
 from tvsim.engine import Stepper
 from tvsim.engine.tally import Tally
-from tvsim.errors import InputError
 from tvsim.methods.recipe import Recipe, run
 from tvsim.problems import Problem
 from tvsim.storage.documents import blame
@@ -22,8 +21,8 @@ from tvsim.tuning.findings import Findings, choices_of, described, estimated_cer
 from tvsim.tuning.innovations import InnovationReport
 from tvsim.tuning.intervals import ErrorHistory, season_of
 from tvsim.tuning.noise import Noise
-from tvsim.tuning.samples import as_row, as_sample, as_series, matched, signal_names
-from tvsim.tuning.side_inputs import Rows, row_inputs, steady_as_table
+from tvsim.tuning.samples import as_row, as_sample
+from tvsim.tuning.side_inputs import Columns, Rows, stated_variance
 from tvsim.tuning.storage import FILTER, SavedFilter, plain
 
 if TYPE_CHECKING:
@@ -65,7 +64,7 @@ class TunedFilter:
         self.training_signals: dict[str, np.ndarray] = {}
         self.clock, self._last_run = Clock(), stepper.samples or 1
         self._spacing = Spacing()
-        self.history = ErrorHistory(recipe.problem, season_of(findings.periods))
+        self._history = ErrorHistory(recipe.problem, season_of(findings.periods))
         self.outlier, self.gave_way = np.zeros(recipe.problem.d, bool), list[str]()
 
     @property
@@ -114,18 +113,24 @@ class TunedFilter:
         return choices_of(self._recipe, self._findings, self.clock.zone)
 
     def step(
-        self, y: ArrayLike, time: Any = None, *, regressors: Any = None, noise: Any = None
+        self,
+        y: ArrayLike,
+        time: Any = None,
+        *,
+        regressors: Any = None,
+        noise_variance: Any = None,
+        noise: Any = None,
     ) -> np.ndarray:
         """The decision for the next sample. NaN marks a missing entry.
 
         A row with labels, such as a Series or a dict, is matched by name. If it is dated, by its own label or
         by `time`, the rows that are absent before it count as missing, as in `run`. A filter that was tuned with
-        `regressors`, or with a table of `noise`, takes this row's.
+        `regressors`, or with a table of `noise_variance`, takes this row's.
         """
         y, _, time = as_sample(y, time, self.names)
         row = as_row(y, self.problem.d)
-        inputs = row_inputs(row, regressors, noise, self._findings.regressors, self.names)
-        self._check(inputs)
+        inputs = self._columns.row_inputs(row, regressors, stated_variance(noise_variance, noise))
+        self._columns.check(inputs)
         if isinstance(time, numbers.Real):
             spacing = self._spacing.after(time, f"the row at {time}", Notes("TunedFilter"))
             self.skip(spacing.absent)
@@ -143,16 +148,22 @@ class TunedFilter:
 
     def interval(self, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
         """Lower and upper ends for the next sample's optimizer, as in `TrackResult.interval`."""
-        lower, upper = self.history.interval(self.predict(), level)
+        lower, upper = self._history.interval(self.predict(), level)
         return lower, upper
 
-    def run(self, y: Any, *, regressors: Any = None, noise: Any = None) -> np.ndarray:
+    def run(
+        self, y: Any, *, regressors: Any = None, noise_variance: Any = None, noise: Any = None
+    ) -> np.ndarray:
         """The decisions for the next samples, one a row. If these are dated, absent rows count as missing."""
-        return self.run_recorded(y, regressors=regressors, noise=noise)["x"]
+        return self.run_recorded(y, regressors=regressors, noise_variance=noise_variance, noise=noise)["x"]
 
-    def run_recorded(self, y: Any, *, regressors: Any = None, noise: Any = None) -> dict[str, np.ndarray]:
+    def run_recorded(
+        self, y: Any, *, regressors: Any = None, noise_variance: Any = None, noise: Any = None
+    ) -> dict[str, np.ndarray]:
         """As `run`, but return the inner signals too, such as `w` and `y_hat`."""
-        rows = self.read(y, regressors, noise)
+        return self._run_rows(self._columns.read(y, regressors, stated_variance(noise_variance, noise)))
+
+    def _run_rows(self, rows: Rows) -> dict[str, np.ndarray]:
         time = rows.series["time"].values
         self.clock.check_spacing(time)
         self.skip(self.clock.absent_before(time[0]))
@@ -168,52 +179,18 @@ class TunedFilter:
             self._run(np.full((count, self.problem.d), np.nan), {}, [None] * count)
             self.clock, self._spacing = self.clock.skipped(count), self._spacing.skipped(count)
 
-    def read(self, y: Any, regressors: Any = None, noise: Any = None) -> Rows:
-        """New data in this filter's order of columns. Regressors that are among them are found by name."""
-        if isinstance(y, Rows):
-            return y
-        series, known = as_series(y), self._findings.regressors
-        if regressors is None and known and {*known} <= {*(signal_names(series) or ())}:
-            regressors = known
-        rows = Rows.read(series, regressors, noise)
-        if rows.noise is not None and not rows.noise_varies:
-            rows = rows._replace(noise=steady_as_table(rows.noise, rows.series.values))
-        self._check(rows.inputs())
-        if rows.regressors is not None:
-            order = matched(known, signal_names(rows.regressors), rows.regressors.shape[1])
-            rows = rows._replace(regressors=rows.regressors[:, order])
-        return rows.with_columns(self.column_order(signal_names(rows.series), rows.series.shape[1]))
-
-    def _check(self, inputs: dict[str, np.ndarray]) -> None:
-        for name, gap in (("regressors", " NaN marks a gap."), ("noise", "")):
-            wanted, given = self._recipe.inputs.get(name, 0), inputs[name].shape[1] if name in inputs else 0
-            if given and not wanted:
-                raise InputError(
-                    f"this filter takes no {name} with new rows. Leave out {name}= (--{name}), or tune again."
-                )
-            if given != wanted:
-                raise InputError(
-                    f"this filter was tuned with {wanted} columns of {name}, but these rows come with {given}. "
-                    f"Give {name}= (--{name}).{gap}"
-                )
+    @property
+    def _columns(self) -> Columns:
+        return Columns(self.problem.d, self.names, self._findings.regressors, self._recipe.inputs)
 
     def _run(self, y: np.ndarray, inputs: dict[str, np.ndarray], times: Any) -> dict[str, np.ndarray]:
         if "clock_change" in self._recipe.inputs:
             inputs = inputs | {"clock_change": self.clock.changes(times)}
         before, signals = self.tally.gave_way, run(self._stepper, y, inputs)
         self.gave_way = list(self.tally.gave_way - before)
-        self.history.note(y, signals["w"], signals["outlier"].any(axis=1))
+        self._history.note(y, signals["w"], signals["outlier"].any(axis=1))
         self.outlier = signals["outlier"][-1]
         return signals
-
-    def column_order(self, names: list[str] | None, columns: int) -> list[int]:
-        """Where each of the filter's signals is among the columns of new data."""
-        if columns != self.problem.d:
-            raise InputError(
-                f"the filter was tuned on {self.problem.d} columns, but these data have {columns}. "
-                "Choose the same columns (--columns)."
-            )
-        return matched(self.names, names, columns)
 
     def certify(self) -> "Design":
         """Bound the time-averaged tracking error by Theorem 2, with noise and drift estimated from the data.
@@ -226,8 +203,13 @@ class TunedFilter:
     def save(self, path: PathLike) -> None:
         """Write the filter and its state as JSON. An earlier file is replaced only by a whole new one."""
         content = {"recipe": self._recipe, "findings": self._findings._asdict(), "names": self.names}
-        content |= {key: getattr(self, key) for key in ("state", "samples", "missing", "clock")}
-        content["history"] = self.history.saved()
+        content |= {
+            "state": self.state,
+            "samples": self.samples,
+            "missing": self.missing,
+            "clock": self.clock,
+        }
+        content["history"] = self._history.saved()
         content["tally"] = self.tally.infeasible, self.tally.unconverged, self.tally.gave_way
         FILTER.save(path, content, plain)
 
@@ -235,6 +217,15 @@ class TunedFilter:
         return described(self._recipe, self._findings, self.choices)
 
     __repr__ = __str__
+
+    # Inner parts that a release happened to show. They work, and are not documented.
+    history = property(lambda self: self._history)
+
+    def read(self, y: Any, regressors: Any = None, noise: Any = None) -> Rows:
+        return self._columns.read(y, regressors, noise)
+
+    def column_order(self, names: list[str] | None, columns: int) -> list[int]:
+        return self._columns.order(names, columns)
 
 
 def load_filter(path: PathLike) -> TunedFilter:
@@ -265,5 +256,5 @@ def load_filter(path: PathLike) -> TunedFilter:
         tuned = TunedFilter(recipe, findings, stepper, saved.names)
         tuned.clock = Clock(*saved.clock)
         if saved.history is not None:
-            tuned.history = ErrorHistory(recipe.problem, saved.history.season, vars(saved.history))
+            tuned._history = ErrorHistory(recipe.problem, saved.history.season, vars(saved.history))
     return tuned

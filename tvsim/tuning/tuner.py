@@ -1,7 +1,7 @@
 """Choosing a filter and its settings from training rows."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -9,8 +9,8 @@ from tvsim.blocks import Block
 from tvsim.errors import InputError, suggest
 from tvsim.errors.checks import as_choice
 from tvsim.methods.recipe import Recipe
-from tvsim.methods.table import tunable_named
 from tvsim.solvers import SOLVERS
+from tvsim.tuning.algorithms import algorithm_named
 from tvsim.tuning.clock import Clock
 from tvsim.tuning.findings import Findings
 from tvsim.tuning.forecasting import as_periods
@@ -18,11 +18,36 @@ from tvsim.tuning.innovations import report_on
 from tvsim.tuning.noise import estimate_noise
 from tvsim.tuning.samples import as_problem, samples_in_day, signal_names, with_curvature
 from tvsim.tuning.scoring import settled
-from tvsim.tuning.side_inputs import Rows
-from tvsim.tuning.training import TrainingRows
+from tvsim.tuning.side_inputs import OPTIONS, Rows, stated_variance
+from tvsim.tuning.training import Training
 from tvsim.tuning.tuned import TunedFilter
 
 CRITERIA = ("cost", "likelihood")
+
+
+class Options(NamedTuple):
+    """The choices that `tune` leaves to the user."""
+
+    algorithm: str = "auto"
+    criterion: str = "cost"
+    periods: Sequence[float] | None = None
+    members: Sequence[Block] = ()
+    solver: str | None = None
+
+    @classmethod
+    def checked(cls, **given: Any) -> Self:
+        """A mistake is refused before any row is waited for."""
+        if name := min(given.keys() - cls._fields, default=None):
+            known = (*cls._fields, "noise_variance", "regressors")
+            raise InputError(f"'{name}' is not an option of tuning. {suggest(name, known)}")
+        options = cls(**given)
+        algorithm_named(options.algorithm)
+        as_choice(options.criterion, "criterion", CRITERIA)
+        if options.solver is not None:
+            as_choice(options.solver, "solver", SOLVERS)
+        if options.periods is not None:
+            as_periods(options.periods)
+        return options
 
 
 def tune(
@@ -34,8 +59,9 @@ def tune(
     periods: Sequence[float] | None = None,
     members: Sequence[Block] = (),
     solver: str | None = None,
-    noise: Any = None,
+    noise_variance: Any = None,
     regressors: Any = None,
+    noise: Any = None,
 ) -> TunedFilter:
     """Choose a filter, its forecaster, its step sizes and its gain from training rows alone.
 
@@ -56,16 +82,30 @@ def tune(
         More forecasters to weigh, such as an `OutsideForecaster`.
     solver : {"gradient", "accelerated", "newton", "admm"}, optional
         For the steps on filtered data. The default is "newton" with constraints or a large L/μ, else "gradient".
-    noise, regressors : optional
+    noise_variance, regressors, noise : optional
         As in `track`, for these rows.
 
     Returns
     -------
     TunedFilter
         It has seen the training rows, and `step` goes on from there. Its `system` starts afresh.
+
+    Examples
+    --------
+    >>> y = 20 + np.random.default_rng(0).standard_normal(100)  # synthetic
+    >>> tuned = tune("tracking", y)
+    >>> tuned.choices["algorithm"], tuned.step(21.0).round()
+    ('filtered_data', array([20.]))
     """
-    check_options(algorithm=algorithm, criterion=criterion, periods=periods, solver=solver)
-    rows = Rows.read(y, regressors, noise)
+    options = Options.checked(
+        algorithm=algorithm, criterion=criterion, periods=periods, members=members, solver=solver
+    )
+    return tuned_on(problem, Rows.read(y, regressors, stated_variance(noise_variance, noise)), options)
+
+
+def tuned_on(problem: Any, rows: Rows, options: Options) -> TunedFilter:
+    """`tune`, for rows that have been read."""
+    algorithm, criterion, periods, members, solver = options
     series, y, inputs = rows.series, rows.series.values, rows.inputs()
     problem = as_problem(problem, y.shape[1])
     if np.isnan(y).all():
@@ -75,8 +115,8 @@ def tune(
         inputs["clock_change"] = clock.changes(series["time"].values)
 
     problem, day = with_curvature(problem, y), samples_in_day(series)
-    training = TrainingRows(problem, y, criterion, periods, members, day, inputs, rows.noise_block(), solver)
-    recipe = tunable_named(algorithm).from_data(training)
+    training = Training(problem, y, criterion, periods, members, day, inputs, rows.noise_block(), solver)
+    recipe = algorithm_named(algorithm).settings(training)
     _check_is_used(rows, solver, recipe)
 
     (stepper, signals), names = training.finished(recipe), signal_names(series)
@@ -97,31 +137,17 @@ def tune(
     )
     tuned = TunedFilter(recipe, findings, stepper, names)
     tuned.training_signals, tuned.clock = signals, clock
-    tuned.history.note(y, signals["w"], signals["outlier"].any(axis=1))
+    tuned._history.note(y, signals["w"], signals["outlier"].any(axis=1))
     return tuned
 
 
 def _check_is_used(rows: Rows, solver: str | None, recipe: Recipe) -> None:
     unused = {
-        "solver": solver not in (None, recipe.solver),
-        "noise": rows.noise is not None and recipe.known_noise is None,
-        "regressors": rows.regressors is not None and recipe.forecaster is None,
+        "solver= (--solver)": solver not in (None, recipe.solver),
+        OPTIONS["noise"]: rows.noise is not None and recipe.known_noise is None,
+        OPTIONS["regressors"]: rows.regressors is not None and recipe.forecaster is None,
     }
-    for name in filter(unused.get, unused):
+    if option := next(filter(unused.get, unused), None):
         raise InputError(
-            f"the algorithm '{recipe.method.algorithm}' cannot use {name}= (--{name}) on this model. "
-            "Leave out one or the other."
+            f"the algorithm '{recipe.method.algorithm}' cannot use {option} on this model. Leave out one or the other."
         )
-
-
-def check_options(**options: Any) -> None:
-    """Refuse a mistake in `tune`'s options before any row is waited for."""
-    known = ("algorithm", "criterion", "periods", "members", "solver", "noise", "regressors")
-    for name in options.keys() - known:
-        raise InputError(f"'{name}' is not an option of tuning. {suggest(name, known)}")
-    tunable_named(options.get("algorithm", "auto"))
-    as_choice(options.get("criterion", "cost"), "criterion", CRITERIA)
-    if options.get("solver") is not None:
-        as_choice(options["solver"], "solver", SOLVERS)
-    if options.get("periods") is not None:
-        as_periods(options["periods"])

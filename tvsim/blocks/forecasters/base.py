@@ -82,6 +82,10 @@ class Factors(NamedTuple):
         return matvec(self.axes, factors) * self.scale
 
 
+def settings_of(block: Block, *names: str) -> dict[str, Any]:
+    return {name: vars(block)[name] for name in names}
+
+
 def student_likelihood(error: Array, variance: Array, known: Array) -> Array:
     """The log-likelihood of the known errors, up to a constant."""
     return -(known * (jnp.log(variance) + (_TAIL + 1) * jnp.log1p(error**2 / (_TAIL * variance)))).sum() / 2

@@ -8,7 +8,7 @@ from jax.lax import stop_gradient
 from numpy.typing import ArrayLike
 
 from tvsim.blocks.block import Block, Signals, join, split
-from tvsim.blocks.forecasters.base import Forecaster, student_likelihood
+from tvsim.blocks.forecasters.base import Forecaster, settings_of, student_likelihood
 from tvsim.blocks.forecasters.mixture import Mixture
 from tvsim.blocks.forecasters.regression import Lags, Regressors, blank_fit, predicted, refitted
 from tvsim.blocks.forecasters.screen import Screen
@@ -121,11 +121,8 @@ class Cascade(Forecaster):
         return self.mixture.sharing
 
     def settings(self) -> dict[str, Any]:
-        own = {
-            key: getattr(self, key)
-            for key in ("mixture", "start", "start_known", "scale", "step", "counts", "unsized")
-        }
-        own |= {key: getattr(self.lags, key) for key in ("seasons", "local", "related")}
+        own = settings_of(self, "mixture", "start", "start_known", "scale", "step", "counts", "unsized")
+        own |= {"seasons": self.lags.seasons, "local": self.lags.local, "related": self.lags.related}
         return own | (self.regressors._asdict() if self.regressors else {})
 
     def emit(

@@ -1,10 +1,13 @@
 """Turning samples into something that can be averaged without bias."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tvsim.blocks.block import Block, Signals, as_start
+from tvsim.blocks.forecasters.base import settings_of
 from tvsim.compiler.arrays import Array, matvec
 from tvsim.errors import InputError
 from tvsim.errors.checks import as_floats, as_number
@@ -23,7 +26,7 @@ class GradientSample(Block):
     optimizer, whatever H is. If the samples' Hessians outgrow H, the gradient is scaled down to keep that step
     stable. The scale comes from earlier samples, unless one is wild, and so leaves the fixed point alone.
 
-    Inputs `x` (used one sample later), `y` and `missing`; outputs s, labelled `pull`, and its flags `pull_missing`.
+    Inputs `x` (used one sample later), `y` and `missing`; the outputs `pull` and `pull_missing` are s and its flags.
 
     Parameters
     ----------
@@ -81,6 +84,10 @@ class GradientSample(Block):
             name=name,
             dt=dt,
         )
+
+    def settings(self) -> dict[str, Any]:
+        """The arguments that build this block again for its problem."""
+        return settings_of(self, "curvature", "needs", "caution", "x0", "y0")
 
     def model(self) -> Problem:
         """The quadratic problem whose data are the linear terms."""

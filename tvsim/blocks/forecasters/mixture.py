@@ -8,7 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tvsim.blocks.block import Block, Signals, join, split
-from tvsim.blocks.forecasters.base import Factors, Forecaster, as_share, as_signals, student_likelihood
+from tvsim.blocks.forecasters.base import (
+    Factors,
+    Forecaster,
+    as_share,
+    as_signals,
+    settings_of,
+    student_likelihood,
+)
 from tvsim.blocks.forecasters.outliers import blank_memory, screen
 from tvsim.blocks.forecasters.trend import Trend, trend_bank
 from tvsim.compiler.arrays import Array, matvec
@@ -94,9 +101,9 @@ class Mixture(Forecaster):
         super().__init__(signals, state, name, dt, clock)
 
     def settings(self) -> dict[str, Any]:
-        return {
-            key: getattr(self, key) for key in ("signals", "members", "switching", "sharing", "trends")
-        } | (self.factors._asdict())
+        return (
+            settings_of(self, "signals", "members", "switching", "sharing", "trends") | self.factors._asdict()
+        )
 
     def emit(
         self,

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tvsim.blocks.block import Signals
-from tvsim.blocks.forecasters.base import Factors, Forecaster, as_share, as_signals
+from tvsim.blocks.forecasters.base import Factors, Forecaster, as_share, as_signals, settings_of
 from tvsim.compiler.arrays import Array
 from tvsim.errors import InputError
 from tvsim.errors.checks import as_floats
@@ -73,7 +73,7 @@ class SeasonalProfile(Forecaster):
 
     def settings(self) -> dict[str, Any]:
         names = ("signals", "periods", "inertia", "memory", "level_gain", "local")
-        return {key: getattr(self, key) for key in names} | self.factors._asdict()
+        return settings_of(self, *names) | self.factors._asdict()
 
     def emit(self, wave: Array, level: Array, seen: Array, y: Array, missing: Array) -> Signals:
         y_hat, count = level + self.factors.signals(wave.sum(0)), seen.max()

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from tvsim.blocks.block import Signals
-from tvsim.blocks.forecasters.base import Forecaster, as_share, as_signals
+from tvsim.blocks.forecasters.base import Forecaster, as_share, as_signals, settings_of
 from tvsim.compiler.arrays import Array
 
 # From a memory of a thousand samples to almost none.
@@ -76,7 +76,7 @@ class DampedTrend(Forecaster):
         super().__init__(signals, state, name, dt)
 
     def settings(self) -> dict[str, Any]:
-        return {key: getattr(self, key) for key in ("signals", "gain", "slope_gain", "damping")}
+        return settings_of(self, "signals", "gain", "slope_gain", "damping")
 
     def _trend(self, seen: Array) -> Trend:
         return Trend(1.0, self.damping, 0.0, self.gain, 0.0, self.damping * self.slope_gain * (seen > 0.5))

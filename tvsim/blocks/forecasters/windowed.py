@@ -1,7 +1,7 @@
 """Forecasts from a window of past samples: a periodic kernel, or any outside model."""
 
 from collections.abc import Iterable
-from typing import Any, Self
+from typing import Any, Protocol, Self, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -124,8 +124,6 @@ class OutsideForecaster(_FromWindow):
         name: str | None = None,
         dt: float = 1,
     ) -> None:
-        if not callable(getattr(model, "predict", model)):
-            raise InputError(f"{model!r:.40} is neither a function nor a model with a predict method.")
         self.lags, self.model = _as_lags(lags), _Opaque(model)
         if (size := self.model.predict(np.ones((len(self.lags), as_signals(signals)))).size) != signals:
             raise InputError(f"the model returns {size} numbers, but a sample has {signals}.")
@@ -155,11 +153,18 @@ class OutsideForecaster(_FromWindow):
         return {"y_hat": y_hat, "y_filtered": jnp.where(missing > 0.5, y_hat, y), "gain": 0.0}
 
 
+@runtime_checkable
+class _Regressor(Protocol):
+    def predict(self, table: np.ndarray, /) -> Any: ...
+
+
 class _Opaque:
     """Hides a model from JAX, which would look inside one that is a container."""
 
     def __init__(self, model: Any) -> None:
-        self.function = getattr(model, "predict", model)
+        self.function = model.predict if isinstance(model, _Regressor) else model
+        if not callable(self.function):
+            raise InputError(f"{model!r:.40} is neither a function nor a model with a predict method.")
 
     def predict(self, samples: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(self.function(samples.reshape(1, -1)), float).ravel()
