@@ -139,6 +139,26 @@ ANY_INPUT = {
         whole(x).max(),
         whole(x).sum(),
     ],
+    "integer extremes along an axis": lambda x: [
+        jnp.where(on := x.reshape(4, 9) > 0, k := jnp.arange(9), 9).min(1),
+        jnp.where(on, k, -1).max(1),
+        jnp.where(on, k + 3, 20).min(0),
+        jnp.where(on, -k - 3, -20).max(0),
+        jnp.where(on, 7, 7).sum(0) + jnp.where(on, 3, 2).sum(1)[0],
+    ],
+    "bits": lambda x: [
+        *jnp.frexp(x),
+        *jnp.frexp(single := x.astype("f4")),
+        jnp.ldexp(x, whole(x[::-1]) % 9),
+        jnp.signbit(single + 0.1),
+        jnp.where(single == 0, 0, (jnp.nextafter(single, 9) - single) / abs(single)),
+        jnp.where(x == 0, 0, 1e16 * (jnp.nextafter(x, 9) - x) / abs(x)),
+    ],
+    "convolutions with NaN": lambda x: [
+        jnp.convolve(x[:5], x[5:8]),
+        jnp.correlate(x[8:14], x[14:16], "same"),
+        jsp.signal.convolve2d(x[:9].reshape(3, 3), x[9:13].reshape(2, 2)),
+    ],
     "sort": lambda x: [jnp.sort(x), jnp.argsort(x), jnp.sort(x.reshape(4, 9), 0), jnp.argsort(whole(x[:7]))],
     "sort by keys": lambda x: [
         jnp.lexsort((x[:18], x[18:])),
@@ -197,6 +217,17 @@ FINITE_INPUT = {
         x // y,
         jnp.hypot(x, y),
         jnp.logaddexp(x, y),
+    ],
+    "the rest of math.h": lambda x: [
+        *jnp.modf(x),
+        jnp.fmax(x, y := x[::-1] + 0.1),
+        jnp.fmin(x, y),
+        jnp.fmod(x, y),
+        jnp.rint(x),
+        jsp.special.gamma(y),
+    ],
+    "dilated convolution": lambda x: [
+        lax.conv_general_dilated(x.reshape(1, 2, 18), x[:12].reshape(2, 2, 3), (2,), [(3, -1)], (2,), (3,))
     ],
     "activations": lambda x: [f(x) for f in (jax.nn.relu, jax.nn.sigmoid, jax.nn.softplus, jax.nn.softmax)],
     "derivatives": lambda x: [
@@ -341,15 +372,17 @@ def source(functions):
         code, size = routine(function)
         parts = [*code.definitions, "static struct {", *code.members, "int spare; } work;"]
         parts += ["static int step(const double *x, double *y) {", *code.body, "(void)work; return 0; }"]
-        own = r"\b(table\d+|work|step|both|either|bits|(?:max|min|pick)_\w+)\b"
+        own = r"\b(table\d+|work|step|both|either|(?:max|min|pick|bits)_\w+)\b"
         text.append(re.sub(own, rf"\1_{k}", "\n".join(parts)))
         cases.append(
             f"case {k}: y[{size}] = step_{k}(x, y); fwrite(y, sizeof *y, {size + 1}, stdout); break;"
         )
-    text.append(
-        f"int main(int count, char **words) {{ static double x[{SIZE}], y[9999];"
-        f"while (fread(x, sizeof x, 1, stdin)) switch (atoi(words[count - 1])) {{ {' '.join(cases)} }} return 0; }}\n"
-    )
+    text.append(f"int main(int count, char **words) {{ static double x[{SIZE}], y[9999];")
+    text += [
+        "while (fread(x, sizeof x, 1, stdin)) { switch (atoi(words[count - 1])) {",
+        *cases,
+        "} } return 0; }\n",
+    ]
     return "\n".join(text)
 
 
@@ -399,6 +432,22 @@ def test_selections_in_long_sums_survive_vector_instructions(toolchain, tmp_path
     with jax.enable_x64(True):
         expected = jax.jit(jax.vmap(flat(sums)))(ORDINARY)
     np.testing.assert_allclose(run(ORDINARY, 0)[:, :-1], expected, rtol=1e-9)
+
+
+def test_integers_are_right_where_a_plain_int_has_16_bits(toolchain, tmp_path):
+    def products(x):
+        large, small = jnp.where(x[0] > 2, 300, 1), x[0].astype("i1").astype(int)
+        return [large * 200, small * 20_000, large * 100 + 30_000, -(large * -128 // 300 * 256)]
+
+    code = routine(products, 1)[0]
+    body = ["static int step(const double *x, double *y) {", *code.body, "return 0; }"]
+    check = "int right(void) { double x = 3, y[4]; step(&x, y); return "
+    check += "y[0] == 60000 && y[1] == 60000 && y[2] == 60000 && y[3] == 32768 ? 12345 : 0; }\n"
+    (tmp_path / "narrow.c").write_text("\n".join(["#include <stdint.h>", *code.definitions, *body, check]))
+    # clang works the whole function out as it compiles, with the MSP430's types.
+    options = ["--target=msp430", "-ffreestanding", "-O2", "-S", "-emit-llvm", "-o", tmp_path / "narrow.ll"]
+    toolchain.compile("clang", *options, tmp_path / "narrow.c")
+    assert "ret i16 12345" in (tmp_path / "narrow.ll").read_text()
 
 
 def test_a_loop_takes_its_limit_from_its_condition():

@@ -104,7 +104,7 @@ def test_a_forked_worker_runs_compiled_code_and_refuses_to_compile_more():
     def work():
         theirs.send(tvsim.simulate(ekf(), Y).x.values)
         for compiles in (
-            lambda: tvsim.simulate(ekf(), Y[:17]),
+            lambda: tvsim.Stepper(ekf(), record=["S", "w", "u"]).run(Y),
             lambda: Mapped(lambda y: -y).output(0, [], [1, 2]),
         ):
             with pytest.raises(tvsim.InputError) as refusal:

@@ -11,7 +11,7 @@ import scipy.signal
 import threadpoolctl
 
 import tvsim
-from tvsim.engine import stepper
+from tvsim.engine import compiled
 
 RIDES = tvsim.load_model("ride_hailing", varsigma=0.05)
 SCALAR = tvsim.load_model("tracking", n=1)
@@ -68,7 +68,7 @@ def test_a_user_s_block_is_compiled_once_whatever_its_numbers():
     assert result.attrs["engine"] == "compiled" and Smoother.calls == 1
 
 
-def test_new_seed_gain_step_size_or_step_count_does_not_compile_again(compilations):
+def test_new_seed_gain_step_size_step_count_or_length_does_not_compile_again(compilations):
     y = Y[:37]
     first = tvsim.simulate(tvsim.tv_contract(tvsim.load_model("ride_hailing", c=2), K=0.5), y)
     assert compilations
@@ -77,6 +77,8 @@ def test_new_seed_gain_step_size_or_step_count_does_not_compile_again(compilatio
         tvsim.load_model("ride_hailing", c=2), K=1, P=4, C=3, alpha=0.1, beta=0.2, predictor=3
     )
     second = tvsim.simulate(again, np.stack([y, y + 1, y + 2]))
+    for length in (1, 500, 10_000):
+        tvsim.simulate(again, np.resize(y, (length, 5)))
     assert not compilations and not np.allclose(first.x, second.x[0])
 
 
@@ -172,6 +174,7 @@ def test_small_diagram_is_fused_into_one_function(build, monkeypatch):
         compiled.append(original(lowered, *options))
         return compiled[-1]
 
+    monkeypatch.setattr("tvsim.engine.compiled._program", tvsim.engine.compiled.Program)
     monkeypatch.setattr(jax.stages.Lowered, "compile", spy)
     system, y = build(), Y[:11]
     x = tvsim.simulate(system, y, forecast=y if "forecast[0]" in system.input_labels else None).x
@@ -224,7 +227,7 @@ def test_stepping_chunking_and_resuming_equal_one_run(monkeypatch):
     whole, live, resumed = tvsim.simulate(ekf, y).x, tvsim.Stepper(ekf), tvsim.Stepper(ekf)
     first = [live.step(row) for row in y[:20]]
     resumed.state = live.state
-    monkeypatch.setattr(stepper, "CHUNK_ENTRIES", 35)
+    monkeypatch.setattr(compiled, "LONGEST_CALL", 0.0)  # a row at a time
     np.testing.assert_allclose(np.vstack([first, resumed.run(y[20:])["x"]]), whole, atol=1e-10)
     assert live.missing == 6
 

@@ -101,8 +101,36 @@ def test_a_stepper_that_reads_the_time_goes_on_from_its_sample(built):
     built(stepper).check([[1.5], [3], [5]], np.ones(3))
 
 
-def test_the_self_test_notices_a_changed_constant(built, toolchain):
-    code = built(Total(lambda y: 0.625 * y), test_inputs=Y[:3])
+def test_files_of_two_exports_do_not_build_together(toolchain, tmp_path, monkeypatch):
+    replace = Path.replace
+
+    def killed_after_one(scratch, target):
+        replace(scratch, target)
+        raise KeyboardInterrupt
+
+    _, source = tvsim.export_c(Total(jnp.sin), tmp_path, name="f")
+    toolchain.compile("gcc", "-fsyntax-only", source)
+    monkeypatch.setattr(Path, "replace", killed_after_one)
+    with pytest.raises(KeyboardInterrupt):
+        tvsim.export_c(tvsim.Average(2, 0.5), tmp_path, name="f")
+    with pytest.raises(AssertionError, match="different exports"):
+        toolchain.compile("gcc", "-fsyntax-only", source)
+
+
+class Scaled(tvsim.Block):
+    def __init__(self, unit):
+        self.unit = unit
+        super().__init__(inputs={"y": 2}, outputs={"x": 1, "other": 1})
+
+    def emit(self, y):
+        return {"x": 0.625 * y[0] * self.unit, "other": 1000 * y[1]}
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e20])
+def test_the_self_test_notices_a_changed_constant_in_any_unit(unit, built, toolchain):
+    code = built(Scaled(unit), test_inputs=Y[:3])
+    code.check(Y * [0.625 * unit, 1000], Y)
+    np.testing.assert_allclose(tvsim.simulate(Scaled(unit), Y).x[:, 0], 0.625 * unit * Y[:, 0])
     code.source.write_text(code.source.read_text().replace("0.625 *", "0.6251 *"))
     with pytest.raises(AssertionError, match="3"):
         toolchain.program([code.main, code.source], flags=[])(Y)
@@ -233,8 +261,18 @@ def test_a_live_step_in_c_that_diverges_names_its_block():
     np.testing.assert_allclose(stepper.step([np.e, 1]), [1, 1])
 
 
-def test_without_a_compiler_live_steps_go_on_with_a_note(monkeypatch, caplog):
-    monkeypatch.setenv("CC", "no-such-compiler")
+@pytest.mark.parametrize("compiler", ["no-such-compiler", r"C:\msys64\gcc.exe", r"C:\lab's\gcc.exe"])
+def test_without_a_compiler_live_steps_go_on_with_a_note(compiler, monkeypatch, caplog):
+    monkeypatch.setenv("CC", compiler)
     stepper = tvsim.Stepper(Total(jnp.square), engine="c")
-    assert stepper.engine == "compiled" and "'no-such-compiler' failed" in caplog.text
+    assert stepper.engine == "compiled" and f"'{compiler}' failed" in caplog.text
     np.testing.assert_allclose(stepper.step([2, 3]), [4, 10])
+
+
+@needs_cc
+def test_the_compiler_may_be_any_path_or_have_options(monkeypatch, tmp_path):
+    (spaced := tmp_path / "lab's own cc").write_text('#!/bin/sh\nexec cc "$@"\n')
+    spaced.chmod(0o700)
+    for compiler, engine in [(spaced, "c"), ("cc -fvisibility=hidden", "c"), ("cc -ffast-math", "compiled")]:
+        monkeypatch.setenv("CC", str(compiler))
+        assert tvsim.Stepper(Total(jnp.square), engine="c").engine == engine

@@ -5,8 +5,10 @@ import signal
 import subprocess
 import sys
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 import xarray as xr
 
@@ -69,6 +71,52 @@ def test_a_full_disk_names_the_file_and_keeps_the_old_one(tmp_path, study, name,
     assert not list(tmp_path.rglob(".*"))
     write(study, path)
     assert os.listdir(tmp_path) == [name] and path.read_bytes() != b"old"
+
+
+@pytest.fixture
+def windows(monkeypatch):
+    """As there, a file cannot be replaced while it is open, here or for some tries in a virus scanner."""
+    replace, scanned = Path.replace, []
+
+    def refusing(source, target):
+        if (scanned and scanned.pop()) or str(target) in [
+            file.path for file in psutil.Process().open_files()
+        ]:
+            raise PermissionError(13, "Access is denied", str(source))
+        return replace(source, target)
+
+    monkeypatch.setattr(Path, "replace", refusing)
+    monkeypatch.setattr("tvsim.storage.files._PAUSES", [0] * 7)
+    return scanned
+
+
+def test_a_file_that_is_held_for_a_moment_is_written_and_one_held_for_good_is_kept(tmp_path, windows):
+    windows += [True] * 3
+    write_series(None, path := tmp_path / "x.csv")
+    with path.open() as held, pytest.raises(OSError, match=r"not written.*has it open"):
+        write_design(None, path)
+    assert held.closed and len(tvsim.read_series(path)) == 3000 and os.listdir(tmp_path) == ["x.csv"]
+
+
+def test_a_study_is_written_again_or_refused_before_the_work(tmp_path, windows):
+    def run(**options):
+        return tvsim.run_study("tracking", data=SERIES.values[:200], overrides=SMALL_STUDY, **options)
+
+    first = run(out=(path := tmp_path / "study.nc"))
+    xr.testing.assert_allclose(first.x, run(out=path).x)
+    with tvsim.open_study(path), pytest.raises(tvsim.InputError, match="an earlier result has it open"):
+        run(out=path, progress=lambda *_: pytest.fail("the work began"))
+
+
+def test_a_name_that_starts_with_a_tilde_is_a_file_s(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("~units.csv").write_text("most\n1\n2\n")
+    problem = tvsim.build_model(
+        "sum((x - p*y)**2)", parameters={"p": {"file": "~units.csv", "column": "most"}}
+    )
+    np.testing.assert_allclose(problem.solve(tvsim.read_series("~units.csv").values[:, 0]), [1, 4])
+    with pytest.raises(tvsim.InputError, match="no such file"):
+        tvsim.load_model("~model.toml")
 
 
 def test_an_error_about_another_file_keeps_that_file_s_name(tmp_path):

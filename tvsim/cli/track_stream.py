@@ -139,8 +139,12 @@ class _Saver:
         self.path, self.due = path, 0.0
 
     def save_if_due(self, tuned: TunedFilter | None) -> None:
-        if time.monotonic() >= self.due:
-            self.save(tuned)
+        try:
+            if time.monotonic() >= self.due:
+                self.save(tuned)
+        except PermissionError as error:  # as while a reader holds the file on Windows
+            note(f"{error.filename}: {error.strerror}. The stream goes on, and tries again in a minute.")
+            self.due = time.monotonic() + 60
 
     def save(self, tuned: TunedFilter | None) -> None:
         if self.path is not None and tuned is not None:

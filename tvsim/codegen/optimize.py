@@ -84,6 +84,10 @@ def schedule(code: Builder, body: list[Statement]) -> None:
 def _reduce(code: Builder, statement: Assign) -> None:
     array, shape, op, rank = statement.array, statement.shape, statement.combine, len(statement.index)
     axes = axes_of(shape)
+    # The array's bounds are those of the finished result. On the way it also holds the value it starts from.
+    start = neutral(op, array.dtype)
+    if array.bounds:
+        array.bounds = min(array.bounds[0], start.bounds[0]), max(array.bounds[1], start.bounds[1])
 
     def jumps(axis: int) -> int:
         """The number of loads that are not contiguous along the axis."""
@@ -98,7 +102,7 @@ def _reduce(code: Builder, statement: Assign) -> None:
         moved = axes_of(tuple(shape[k] for k in order))
         index = [moved[order.index(k)] if k in order else axis for k, axis in enumerate(axes)]
         place = tuple(index[:rank])
-        code.fill(array, Tensor(array.shape, neutral(op, array.dtype)))
+        code.fill(array, Tensor(array.shape, start))
         code.assign(
             array, tuple(shape[k] for k in order), place, apply(op, array[place], statement.value.at(index))
         )
@@ -107,7 +111,7 @@ def _reduce(code: Builder, statement: Assign) -> None:
     lanes = LANES if shape[along] >= 2 * LANES and array.dtype.kind == "f" else 1
     rounds, rest = divmod(shape[along], lanes)
     with code.loops(shape[:rank]) as place:
-        parts = code.variable(Tensor((lanes,) if lanes > 1 else (), neutral(op, array.dtype)))
+        parts = code.variable(Tensor((lanes,) if lanes > 1 else (), start))
         with code.loops(tuple(1 if k == along else shape[k] for k in range(rank, len(shape)))) as outer:
 
             def term(lane: Expr, position: Expr) -> tuple[Index, Expr]:

@@ -16,6 +16,7 @@ from tvsim.codegen.scalars import (
     INDEX,
     LIBM,
     Array,
+    Bounds,
     Expr,
     exact_bounds,
     limits,
@@ -26,6 +27,7 @@ from tvsim.codegen.statements import Assign, Branch, Leave, Loop, Statement
 WIDTH, INDENT = 110, "    "
 _ATOM, _PRODUCT, _SUM, _LOOSE = range(4)
 _PRECEDENCE = {"*": _PRODUCT, "/": _PRODUCT, "%": _PRODUCT, "+": _SUM, "-": _SUM}
+_PLAIN_INT = np.dtype(np.int16)  # all that C99 promises, and what many controllers have
 _WIDE = "double", "int32_t", "int64_t", "uint64_t"
 _HELPERS = {
     # Unlike fmax and fmin, these hand on a NaN, so that a divergence shows.
@@ -52,7 +54,11 @@ _HELPERS = {
     y.whole ^= (x.whole ^ y.whole) & -(int64_t)first;
     return y.real;
 }""",
-    "bits": "int64_t bits(double a) { union { double real; int64_t whole; } b; b.real = a; return b.whole; }",
+    **{
+        f"bits_as_{new}": f"{new} bits_as_{new}({old} a) {{ union {{ {old} a; {new} b; }} u; u.a = a; return u.b; }}"
+        for pair in (("double", "int64_t"), ("float", "int32_t"))
+        for old, new in (pair, pair[::-1])
+    },
 }
 
 
@@ -184,8 +190,10 @@ class Printer:
             return f"i{value.value}" if op == "axis" else self._counters[value.value], _ATOM
         if op == "load":
             return self._place(value.value, args), _ATOM
-        if op in LIBM or op == "bits":
-            return self._call(op, args)
+        if op == "bits":
+            return self._call(f"bits_as_{c_type(dtype)}", args)
+        if op in LIBM:  # the next double would round back to the same float
+            return self._call("nextafterf" if op == "nextafter" and dtype != DOUBLE else op, args)
         if op in ("max", "min"):
             return self._call(f"{op}_{_wide(args)}", args)
         if op == "select" and _reads_by_entry(value) and not _is_partial(value):
@@ -205,10 +213,13 @@ class Printer:
         if dtype.kind == "f" or (
             dtype.kind == "i" and _fits(exact := exact_bounds(op, args)) and exact == value.bounds
         ):
+            precedence = _ATOM if op == "neg" else _PRECEDENCE[op]
+            first = self._text(args[0], precedence)
+            if dtype.kind == "i" and not _has_32_bits(*args) and not _fits(value.bounds, _PLAIN_INT):
+                first = f"(int32_t){self._text(args[0], _ATOM)}"
             if op == "neg":
-                return f"-{self._text(args[0], _ATOM)}", _SUM
-            precedence = _PRECEDENCE[op]
-            return f"{self._text(args[0], precedence)} {op} {self._text(args[1], precedence - 1)}", precedence
+                return f"-{first}", _SUM
+            return f"{first} {op} {self._text(args[1], precedence - 1)}", precedence
         # Integers wrap around in JAX, which C defines only for unsigned ones.
         wide = "int64_t" if dtype.kind == "i" and op in ("/", "%", ">>") else "uint64_t"
         operands = [f"({wide}){self._text(arg, _ATOM)}" for arg in args]
@@ -237,8 +248,18 @@ def _is_partial(value: Expr) -> bool:
     )
 
 
-def _fits(bounds: tuple[float, float]) -> bool:
-    return limits(INDEX)[0] <= bounds[0] and bounds[1] <= limits(INDEX)[1]
+def _fits(bounds: Bounds, dtype: np.dtype = INDEX) -> bool:
+    return limits(dtype)[0] <= bounds[0] and bounds[1] <= limits(dtype)[1]
+
+
+def _has_32_bits(*operands: Expr) -> bool:
+    """Whether C is sure to compute with these in 32 bits or more. Small numbers and choices of them are `int`."""
+    return any(
+        x.op in ("axis", "counter")
+        or (x.op == "load" and x.dtype.itemsize >= INDEX.itemsize)
+        or (x.op in ("+", "-", "*") and _fits(x.bounds) and _has_32_bits(*x.args))
+        for x in operands
+    )
 
 
 def _wrapped(text: str, depth: int, joint: str = " ") -> Iterator[str]:

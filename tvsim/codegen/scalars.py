@@ -12,6 +12,8 @@ import scipy.special
 Shape = tuple[int, ...]
 Bounds = tuple[float, float]
 BOOL, INDEX, DOUBLE = np.dtype(bool), np.dtype(np.int32), np.dtype(float)
+#: A float's bits as an integer, and back.
+SAME_BITS = {np.dtype(a): np.dtype(b) for a, b in (("f8", "i8"), ("i8", "f8"), ("f4", "i4"), ("i4", "f4"))}
 
 # The functions of <math.h>, each with its equal for constants.
 LIBM: dict[str, Callable[..., Any]] = {
@@ -28,7 +30,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     **{"<<": np.left_shift, ">>": np.right_shift, "max": np.maximum, "min": np.minimum, "select": np.where},
     "/": lambda a, b: a / b if a.dtype.kind == "f" else (a - np.fmod(a, b)) // b,
     "cast": lambda a: a,
-    "bits": lambda a: a.view(np.int64),
+    "bits": lambda a: a.view(SAME_BITS[a.dtype]),
 }
 
 
@@ -193,7 +195,7 @@ def apply(op: str, *operands: Any) -> Expr:
         op = {"+": "|", "max": "|", "*": "&", "min": "&", "^": "!="}.get(op, op)
     if (simpler := _simplified(op, dtype, *args)) is not None:
         return simpler
-    result = BOOL if op in COMPARISONS else np.dtype(np.int64) if op == "bits" else dtype
+    result = BOOL if op in COMPARISONS else SAME_BITS[dtype] if op == "bits" else dtype
     return _finish(op, args, result, limits(result) if dtype.kind == "f" else exact_bounds(op, args))
 
 

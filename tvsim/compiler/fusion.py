@@ -27,8 +27,10 @@ FUSIBLE = frozenset(
 LAPACK = frozenset(["cholesky", "eig", "eigh", "geqrf", "lu", "qr", "svd", "triangular_solve"])
 # A larger matrix product is faster in the threaded library routine.
 LARGEST_FUSED_PRODUCT = 32**2
-# A program that branches is many small steps, whose dispatch would cost more than any product loses.
-BRANCHING = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}  # which would make two loops of each sum
+# This pass shares large loops out among threads, which a fused call cannot do: XLA then prints a stack trace.
+THREADING_PASS = "cpu-parallel-task-assigner"
+# This one makes two loops of each sum, which slows the many small steps of a program that branches.
+SUMMING_PASS = "tree_reduction_rewriter"
 # Past so many operations, full optimization takes a third longer to compile and runs no faster.
 LONG_PROGRAM = 350
 WITHOUT_LIBRARY_CALLS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
@@ -61,7 +63,7 @@ def compile_fused(function: Callable[..., Any], *arguments: Any, reads_all: bool
     fusible = all(leaf.size for leaf in jax.tree.leaves(arguments))
     fusible &= all(_is_fusible(equation, branches) for equation in equations)
     effort: dict[str, Any] = {"xla_backend_optimization_level": 1} if len(equations) > LONG_PROGRAM else {}
-    effort |= BRANCHING if branches else {}
+    effort["xla_disable_hlo_passes"] = f"{THREADING_PASS},{SUMMING_PASS}" if branches else THREADING_PASS
     executable = _fused(inner, arguments, WITHOUT_LIBRARY_CALLS | effort) if fusible else None
     compiled: Callable[..., Any] = executable or traced.lower().compile()
     if any(equation.primitive.name in LAPACK for equation in equations):
@@ -100,6 +102,7 @@ def _fused(inner: Callable[..., Any], arguments: tuple[Any, ...], options: dict[
 
 
 def _is_fusible(equation: Any, branches: bool) -> bool:
+    """A program that branches is many small steps, whose dispatch would cost more than any product loses."""
     if equation.primitive.name == "dot_general":
         shapes = [operand.aval.shape for operand in equation.invars]
         return max(map(math.prod, shapes)) <= LARGEST_FUSED_PRODUCT or (

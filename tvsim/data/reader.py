@@ -3,7 +3,6 @@
 import hashlib
 import os
 from contextlib import AbstractContextManager, nullcontext
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,7 +22,7 @@ from tvsim.data.signals import read_records
 from tvsim.data.source import open_table
 from tvsim.data.table import Table
 from tvsim.errors import InputError
-from tvsim.storage.files import PathLike
+from tvsim.storage.files import PathLike, user_path
 
 _PROVENANCE = ("origin", "sha256", "synthetic")
 
@@ -64,7 +63,7 @@ def read_series(path: PathLike | InMemory, **options: Any) -> xr.DataArray:
         return read_in_memory(path, chosen)[0]
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"{path!r:.40} is neither a file's path nor a table of pandas or xarray.")
-    file = Path(path).expanduser()
+    file = user_path(path)
     # Bytes of a name that are not text could not be stored with the result.
     notes = Notes(file.name.encode(errors="surrogateescape").decode(errors="replace"))
     series, _ = _read(open_table(file, chosen, notes), chosen, notes)

@@ -1,96 +1,128 @@
-"""A diagram of blocks as one JAX scan."""
+"""A diagram of blocks as one compiled loop over a stretch of samples."""
 
 import math
 import threading
-from collections.abc import Hashable
-from functools import lru_cache
+from collections.abc import Callable, Hashable
+from functools import cached_property, lru_cache, partial
+from time import perf_counter
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tvsim.blocks.block import Block, Signals, Structure, join, separate, split
+from tvsim.blocks.block import Signals, Structure, join, separate, split
 from tvsim.compiler import hooks
-from tvsim.compiler.arrays import Array
+from tvsim.compiler.arrays import Array, namespace
 from tvsim.compiler.fusion import Executable, compile_fused, touch
+from tvsim.compiler.stretches import padded, scan_rows
+from tvsim.engine.guard import largest
 from tvsim.engine.plan import Plan, make_plan
 from tvsim.engine.wiring import Wiring
 
 LARGEST_GROUPED = 1024
+# A stretch's inputs and outputs stay in the processor's cache.
+STRETCH_ENTRIES, MOST_ROWS = 2**19, 4096
+# Compiled code cannot be interrupted, so a call should end within this many seconds.
+LONGEST_CALL = 0.25
+TRIAL_ROWS = 8
 
 
 class Program:
-    """The compiled functions of all diagrams that differ only in their numbers."""
+    """The compiled functions of all diagrams that differ only in their numbers.
+
+    A stretch has room for a fixed number of rows, and how many of them count is an argument.
+    So a run's length is no part of the code.
+    """
 
     def __init__(self, plan: Plan, structure: Structure, record: tuple[str, ...]) -> None:
         self.plan, self.structure, self.record = plan, structure, record
         self.shapes: dict[str, tuple[int, ...]] = {}
+        #: The counts of steps in the last stretch, and its seconds for a sample.
+        self.pace: tuple[Hashable, float] = None, math.inf
         self._leaves = [leaf for leaf in structure.leaves if isinstance(leaf, jax.ShapeDtypeStruct)]
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
         self._compiled: dict[Hashable, Executable] = {}
+        self._rooms: dict[Hashable, int] = {}
+        self._sample = jax.jit(self.sample, inline=True)  # so that its uses share one trace
 
-    def compiled(self, method: str, key: Hashable, *arguments: Any) -> Executable:
-        """The method "scan", "live_step" or "watch", which is compiled once for each key."""
-        if (method, key) not in self._compiled:
+    def compiled(self, function: Callable[..., Any], key: Hashable, *arguments: Any) -> Executable:
+        """One of the methods below, which is compiled once for each key."""
+        if (function, key) not in self._compiled:
             with self._lock, jax.enable_x64(True):  # threads that need the same code wait for one compilation
-                if (method, key) not in self._compiled:
-                    self._compiled[method, key] = compile_fused(
-                        getattr(self, method), *arguments, reads_all=method == "live_step"
-                    )
-        return self._compiled[method, key]
+                if (function, key) not in self._compiled:
+                    reads_all = function == self.live_step
+                    self._compiled[function, key] = compile_fused(function, *arguments, reads_all=reads_all)
+        return self._compiled[function, key]
 
-    def call(self, method: str, key: Hashable, *arguments: Any) -> Any:
-        with jax.enable_x64(True):
-            return self.compiled(method, key, *arguments)(*arguments)
+    def room(self, state: np.ndarray, inputs: Signals) -> int:
+        """The rows of a stretch with these inputs. It follows from the outputs' sizes, which only a trace shows."""
+        if (key := frozenset(inputs)) not in self._rooms:
+            row = {name: table[0] for name, table in inputs.items()}
+            with self._lock, jax.enable_x64(True):
+                outputs = self._sample.eval_shape(self._leaves, self._states(self._leaves, state), row)[1]
+            entries = sum(value.size for value in (*row.values(), *outputs.values()))
+            self._rooms[key] = min(max(STRETCH_ENTRIES // entries, 1), MOST_ROWS)
+        return self._rooms[key]
 
-    def _sample(self, numbers: list[Array], states: list[Signals], inputs: Signals) -> Any:
+    def sample(self, numbers: list[Array], states: list[Signals], inputs: Signals) -> Any:
+        """The next states, and the outputs with the recorded signals."""
         states, values = self.plan.step(self.structure.filled(numbers), states, inputs)
         outputs = self.plan.read(values, self.record)
         self.shapes = {name: value.shape for name, value in outputs.items()}
-        return states, outputs, values
+        return states, outputs
 
-    def scan(self, numbers: list[Array], state: Array, inputs: Signals) -> tuple[Array, Signals]:
-        blocks = self.structure.filled(numbers)
-        states, outputs = jax.lax.scan(
-            lambda states, sample: self._sample(numbers, states, sample)[:2],
-            _split_state(blocks, state),
-            inputs,
-        )
-        return _join_state(blocks, states), outputs
-
-    def step(self, numbers: list[Array], packed: Array) -> Array:
-        """From (inputs, state) to (outputs, state), each one vector, since every array passed costs time."""
-        blocks, count = self.structure.filled(numbers), sum(shape[0] for _, shape in self.plan.inputs)
-        inputs, states = split(packed[:count], self.plan.inputs), _split_state(blocks, packed[count:])
-        states, outputs, _ = self._sample(numbers, states, inputs)
-        return jnp.concatenate([*(value.ravel() for value in outputs.values()), _join_state(blocks, states)])
+    def stretch(
+        self, bundle: list[Array], state: Array, inputs: Signals, rows: Array
+    ) -> tuple[Array, Signals]:
+        numbers = self._unbundled(bundle)
+        step = partial(self._sample, numbers)
+        states, outputs = scan_rows(step, self._states(numbers, state), inputs, rows, self.shapes)
+        return self._joined(numbers, states), outputs
 
     def live_step(self, bundle: list[Array], packed: Array) -> Array:
-        """As `step`, with each of the numbers' `_groups` as one vector, and one entry more at the end."""
-        leaves = self._leaves
-        numbers: list[Array] = [None] * len(leaves)
-        for joined, group in zip(bundle, _groups(leaves), strict=False):
-            start = 0
-            for index in group:
-                numbers[index] = joined[start : (start := start + leaves[index].size)].reshape(
-                    leaves[index].shape
-                )
-        return jnp.append(self.step(numbers, packed), touch((bundle, packed)))
+        """From (inputs, state) to (outputs, state, a spare entry), each one vector, since every array costs time."""
+        numbers, count = self._unbundled(bundle), sum(shape[0] for _, shape in self.plan.inputs)
+        inputs, states = split(packed[:count], self.plan.inputs), self._states(numbers, packed[count:])
+        states, outputs = self._sample(numbers, states, inputs)
+        parts = [*(outputs[name].ravel() for name in self.shapes), self._joined(numbers, states)]
+        return jnp.concatenate([*parts, touch((bundle, packed))[None]])
 
-    def watch(self, numbers: list[Array], state: Array, inputs: Signals, limit: Array) -> Array:
-        """For each sample, whether each block's outputs, and then each block's next state, are sound."""
+    def watch(self, bundle: list[Array], state: Array, inputs: Signals, rows: Array) -> Array:
+        """For each sample, the size of each block's outputs, and then that of each block's next state."""
+        numbers, order = self._unbundled(bundle), self.plan.order
         blocks = self.structure.filled(numbers)
 
-        def sample(states: list[Signals], inputs: Signals) -> tuple[list[Signals], Array]:
-            states, _, values = self._sample(numbers, states, inputs)
-            outputs = [
-                (abs(join(values[i], blocks[i].ports.outputs)) <= limit).all() for i in self.plan.order
-            ]
-            memories = [jnp.isfinite(join(states[i], blocks[i].ports.state)).all() for i in self.plan.order]
-            return states, jnp.array(outputs + memories)
+        def sizes(states: list[Signals], inputs: Signals) -> tuple[list[Signals], Signals]:
+            states, values = self.plan.step(blocks, states, inputs)
+            vectors = [join(values[i], blocks[i].ports.outputs) for i in order]
+            vectors += [join(states[i], blocks[i].ports.state) for i in order]
+            return states, {"sizes": jnp.array([*map(largest, vectors)])}
 
-        return jax.lax.scan(sample, _split_state(blocks, state), inputs)[1]
+        return scan_rows(sizes, self._states(numbers, state), inputs, rows, {"sizes": (2 * len(order),)})[1]
+
+    def _unbundled(self, bundle: list[Array]) -> list[Array]:
+        numbers: list[Array] = [
+            np.zeros(leaf.shape, leaf.dtype) if not leaf.size else None for leaf in self._leaves
+        ]
+        for joined, group in zip(bundle, _groups(self._leaves), strict=False):
+            start = 0
+            for index in group:
+                leaf = self._leaves[index]
+                numbers[index] = joined[start : (start := start + leaf.size)].reshape(leaf.shape)
+        return numbers
+
+    def _states(self, numbers: list[Any], state: Array) -> list[Signals]:
+        states, start = [], 0
+        for block in self.structure.filled(numbers):
+            states.append(split(state[start:], block.ports.state))
+            start += sum(math.prod(shape) for _, shape in block.ports.state)
+        return states
+
+    def _joined(self, numbers: list[Array], states: list[Signals]) -> Array:
+        pairs = zip(self.structure.filled(numbers), states, strict=True)
+        parts = [join(state, block.ports.state) for block, state in pairs]
+        return namespace(*parts).concatenate(parts)
 
 
 _program = lru_cache(maxsize=128)(Program)
@@ -108,76 +140,90 @@ class CompiledRunner:
         emitted = tuple(name for name in record if name not in {route.name for route in plan.outputs})
         with _registry:
             self.program = _program(plan, structure, emitted)
-            self.numbers = [*(number.copy() for number in numbers or settings), hooks.anchor()]
+        self.numbers = [number.copy() for number in numbers or settings]
+        self._counts = tuple(n.item() for n in self.numbers if n.size == 1 and n.dtype.kind == "i")
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Compiled code stays behind. The numbers go along, since the blocks may have changed meanwhile."""
-        return type(self), (self.wiring, self.record, self.numbers[:-1])
+        return type(self), (self.wiring, self.record, self.numbers)
 
     @property
     def note(self) -> str:
         return hooks.note()
 
+    def rows(self, state: np.ndarray, inputs: Signals) -> int:
+        """How many rows of such inputs the next `run` may take."""
+        counts, seconds = self.program.pace
+        affordable = int(LONGEST_CALL / seconds) if counts == self._counts else TRIAL_ROWS
+        return min(max(affordable, 1), self.program.room(state, inputs))
+
     def run(self, state: np.ndarray, inputs: Signals, first: int) -> tuple[np.ndarray, Signals]:
-        state, outputs = self.program.call("scan", _sizes(inputs), self.numbers, state, inputs)
-        return np.asarray(state), {name: np.asarray(outputs[name]) for name in self.program.shapes}
+        rows, call = self._prepared(self.program.stretch, state, inputs)
+        start = perf_counter()
+        with jax.enable_x64(True):
+            following, outputs = call()
+        state = np.asarray(following)
+        self.program.pace = self._counts, (perf_counter() - start) / rows
+        return state, {name: np.asarray(outputs[name])[:rows] for name in self.program.shapes}
 
     def step(self, state: np.ndarray, inputs: list[np.ndarray], sample: int) -> tuple[np.ndarray, Signals]:
         packed = np.concatenate([*inputs, state])
-        function, numbers, places, end = self._live or self._prepare_live(packed)
+        function, places, end = self._live or self._prepare_live(packed)
         with jax.enable_x64(True):
-            packed = np.array(function(numbers, packed)[0])
+            packed = np.array(function(self._bundle, packed)[0])
         outputs = {}
         for name, place, shape in places:
             outputs[name] = packed[place] if len(shape) == 1 else packed[place].reshape(shape)
         return packed[end:-1], outputs
 
-    def _prepare_live(self, packed: np.ndarray) -> tuple[Any, ...]:
-        """All that is the same at every step, since a step's own arithmetic takes a microsecond."""
-        *settings, anchor = self.numbers
-        bundle = [np.concatenate([settings[i].ravel() for i in group]) for group in _groups(settings)]
-        with jax.enable_x64(True):
-            numbers = jax.device_put(bundle or [anchor], anchor.device)
-        function, places, end = self.program.compiled("live_step", None, numbers, packed).code, [], 0
-        for name, shape in self.program.shapes.items():
-            places.append((name, slice(end, end := end + math.prod(shape)), shape))
-        self._live = function, numbers, places, end
-        return self._live
-
     def first_fault(
-        self, state: np.ndarray, inputs: Signals, first: int, limit: float
+        self, state: np.ndarray, inputs: Signals, first: int, limits: np.ndarray
     ) -> tuple[str, int] | None:
-        sound = np.asarray(
-            self.program.call("watch", _sizes(inputs), self.numbers, state, inputs, np.array(limit))
-        )
+        """The first block and sample with an output past that row's limit, or a state that is not finite."""
+        rows, call = self._prepared(self.program.watch, state, inputs)
+        with jax.enable_x64(True):
+            outputs, states = np.split(np.asarray(call()["sizes"])[:rows], 2, axis=1)
+        sound = np.hstack([outputs < limits[:, None], np.isfinite(states)])
         if sound.all():
             return None
         sample, column = divmod(int(sound.argmin()), sound.shape[1])
         order = self.program.plan.order
         return self.wiring.names[order[column % len(order)]], first + sample
 
+    @cached_property
+    def _bundle(self) -> list[Array]:
+        """The numbers as few arrays, which also tie the compiled code to the engine's own client."""
+        groups = [np.concatenate([self.numbers[i].ravel() for i in group]) for group in _groups(self.numbers)]
+        with jax.enable_x64(True):
+            return jax.device_put(groups, hooks.anchor().device) if groups else [hooks.anchor()]
+
+    def _prepared(self, function: Callable[..., Any], state: np.ndarray, inputs: Signals) -> tuple[int, Any]:
+        """The number of rows, and the call of the compiled function on a stretch that starts with them."""
+        rows, room = len(next(iter(inputs.values()))), self.program.room(state, inputs)
+        arguments = (
+            self._bundle,
+            state,
+            {k: padded(table, room) for k, table in inputs.items()},
+            np.int32(rows),
+        )
+        return rows, partial(self.program.compiled(function, frozenset(inputs), *arguments), *arguments)
+
+    def _prepare_live(self, packed: np.ndarray) -> tuple[Any, ...]:
+        """All that is the same at every step, since a step's own arithmetic takes a microsecond."""
+        function = self.program.compiled(self.program.live_step, None, self._bundle, packed).code
+        places, end = [], 0
+        for name, shape in self.program.shapes.items():
+            places.append((name, slice(end, end := end + math.prod(shape)), shape))
+        self._live = function, places, end
+        return self._live
+
 
 def _groups(numbers: list[Any]) -> list[list[int]]:
     """The positions of numbers to pass as one: the small ones of a type. A large one would have to be copied."""
     groups: dict[Hashable, list[int]] = {}
     for index, number in enumerate(numbers):
-        groups.setdefault(str(number.dtype) if number.size <= LARGEST_GROUPED else index, []).append(index)
+        if number.size:
+            groups.setdefault(number.dtype.char if number.size <= LARGEST_GROUPED else index, []).append(
+                index
+            )
     return list(groups.values())
-
-
-def _sizes(inputs: Signals) -> Hashable:
-    return tuple((name, value.shape) for name, value in inputs.items())
-
-
-def _split_state(blocks: list[Block], state: Array) -> list[Signals]:
-    states, start = [], 0
-    for block in blocks:
-        states.append(split(state[start:], block.ports.state))
-        start += sum(math.prod(shape) for _, shape in block.ports.state)
-    return states
-
-
-def _join_state(blocks: list[Block], states: list[Signals]) -> Array:
-    return jnp.concatenate(
-        [join(state, block.ports.state) for block, state in zip(blocks, states, strict=True)]
-    )

@@ -3,21 +3,22 @@
 import itertools
 import math
 from collections.abc import Callable, Mapping
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
 from tvsim import codegen
-from tvsim.blocks.block import Block, Shape, Signals, compile_failure, join, separate, split
+from tvsim.blocks.block import Block, Ports, Shape, Signals, compile_failure, join, separate, split
 from tvsim.compiler.arrays import Array
 from tvsim.engine.adapters import Untraceable
 from tvsim.engine.compiled import CompiledRunner
-from tvsim.engine.loop import Loop
+from tvsim.engine.guard import Guard, is_sound, largest, next_scale
 from tvsim.engine.runners import Runner
 from tvsim.engine.tally import Tally, verdicts
 from tvsim.errors import InputError
 
-Layout = tuple[tuple[str, Shape], ...]
+PortShapes = tuple[tuple[str, Shape], ...]
 
 #: Why a step can fail, in the order of the status codes, which start at 1.
 FAILURES = {
@@ -26,16 +27,6 @@ FAILURES = {
     "PAST_HORIZON": "a table with an entry for each sample, such as a varying Q, has run out",
     "LOOP_LIMIT": f"a loop with no count of its own did not end in {codegen.MOST_PASSES:,} passes",
 }
-
-
-class Rules(NamedTuple):
-    """What a stepper allows."""
-
-    data: str  # the input that takes the samples
-    gaps: dict[str, str]  # the inputs in which NaN is a gap, each with the input for its flags
-    optional: set[str]  # the inputs that may stay zero
-    horizon: float
-    growth: float  # the largest output, as a multiple of the largest input
 
 
 class GuardedStep:
@@ -50,14 +41,15 @@ class GuardedStep:
         The last two are known once it is translated.
     """
 
-    def __init__(self, runner: Runner, states: int, rules: Rules) -> None:
+    def __init__(self, runner: Runner, guard: Guard) -> None:
         if not isinstance(runner, CompiledRunner):
             raise InputError(f"only a diagram that compiles can be exported to C, and {runner.note}")
-        self._runner, self._program, self.states, self.rules = runner, runner.program, states, rules
-        flags = {*rules.gaps.values(), "missing"} - {rules.data}
+        self._runner, self._program, self.guard = runner, runner.program, guard
+        self.states = int(guard.loop.wiring.offsets("nstates")[-1])
+        flags = {*guard.flags.values(), "missing"} - {guard.data}
         self.inputs = tuple(port for port in runner.program.plan.inputs if port[0] not in flags)
-        self.outputs: Layout = ()
-        self.reports: Layout = ()
+        self.outputs: PortShapes = ()
+        self.reports: PortShapes = ()
 
     def translate(
         self, given: Mapping[str, str], returned: Mapping[str, str], prefix: str, work: str
@@ -74,7 +66,7 @@ class GuardedStep:
         try:
             return codegen.translate(
                 function,
-                self._runner.numbers[:-1],
+                self._runner.numbers,
                 arguments,
                 failures=failures,
                 overrun=overrun,
@@ -98,24 +90,17 @@ class GuardedStep:
         scale: Array,
         **counts: Array,
     ) -> tuple[Signals, list[Array]]:
-        plan, signals, bad = self._program.plan, split(inputs, self.inputs), jnp.zeros((), bool)
-        flags = {flag: 1.0 * jnp.isnan(signals[name]) for name, flag in self.rules.gaps.items()}
-        for name, value in signals.items():
-            if name in self.rules.gaps or name == "forecast":  # sample 0 has no prediction
-                value = jnp.where(jnp.isnan(value) & (name in self.rules.gaps or samples == 0), 0.0, value)
-            signals[name], largest = value, abs(value).max()
-            bad, scale = bad | ~jnp.isfinite(largest), jnp.maximum(scale, largest)
-
-        blocks: list[Any] = [
-            _Marked(k, block) for k, block in enumerate(self._program.structure.filled(numbers))
-        ]
+        plan, signals = self._program.plan, self.guard.flagged(split(inputs, self.inputs), samples)
+        given = {name: signals[name] for name, _ in self.inputs}
+        bad = ~jnp.isfinite(reduce(jnp.maximum, map(largest, given.values())))
+        blocks: list[Any] = [_Marked.of(*pair) for pair in enumerate(self._program.structure.filled(numbers))]
         states, start = [], 0
         for block in blocks:  # past the diagram's own state there can only be the engine's clock
             states.append(split(memory[start:] if start < self.states else samples[None], block.ports.state))
             start += size(block.ports.state)
-        states, values = plan.step(blocks, states, signals | flags)
+        states, values = plan.step(blocks, states, signals)
         shown = plan.read(values, self._program.record)
-        reports = {wire: shown.pop(wire) for wire in Tally.of(Loop(self._runner.wiring)).wires}
+        reports = {wire: shown.pop(wire) for wire in Tally.of(self.guard.loop).wires}
         self.outputs, self.reports = (
             tuple((k, v.shape) for k, v in each.items()) for each in (shown, reports)
         )
@@ -124,36 +109,38 @@ class GuardedStep:
         memory = jnp.concatenate(parts)[: self.states]
 
         decisions = outputs[: len(self._runner.wiring.output_labels)]
-        sound = jnp.isfinite(memory).all() & (abs(decisions) / self.rules.growth <= scale).all()
+        scale = next_scale(scale, given, decisions, samples)
         results = {"outputs": outputs, "memory": memory, "samples": samples + 1, "scale": scale}
-        results |= {"gaps": jnp.sum(flags.get("missing", 0.0)), "reports": join(reports, self.reports)}
+        results |= {"gaps": jnp.sum(signals.get("missing", 0.0)), "reports": join(reports, self.reports)}
         if counts:
             stopped, empty = verdicts([*reports.values()])
             results |= {
                 "unconverged": counts["unconverged"] + stopped,
                 "infeasible": counts["infeasible"] + empty,
             }
-        ended = self.rules.horizon < math.inf and samples >= self.rules.horizon
-        return results, [bad, ~sound, jnp.asarray(ended)]
+        ended = self.guard.horizon < math.inf and samples >= self.guard.horizon
+        return results, [bad, ~is_sound(memory, decisions, scale), jnp.asarray(ended)]
 
 
-class _Marked:
+class _Marked(NamedTuple):
     """A block whose operations are traced under its name."""
 
-    def __init__(self, position: int, block: Block) -> None:
-        self._block = block
-        self.emitted: Callable[..., Signals] = codegen.origin(position)(block.emitted)
-        self.advanced: Callable[..., Signals] = codegen.origin(position)(block.advanced)
+    ports: Ports
+    feedthrough: list[str]
+    emitted: Callable[..., Signals]
+    advanced: Callable[..., Signals]
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._block, name)
+    @classmethod
+    def of(cls, position: int, block: Block) -> "_Marked":
+        emitted, advanced = (codegen.origin(position)(method) for method in (block.emitted, block.advanced))
+        return cls(block.ports, block.feedthrough, emitted, advanced)
 
 
-def size(ports: Layout) -> int:
+def size(ports: PortShapes) -> int:
     return sum(math.prod(shape) for _, shape in ports)
 
 
-def spans(ports: Layout, start: int = 0) -> list[slice]:
+def spans(ports: PortShapes, start: int = 0) -> list[slice]:
     """Where each signal lies in their joined vector."""
     ends = itertools.accumulate((math.prod(shape) for _, shape in ports), initial=start)
     return [slice(*pair) for pair in itertools.pairwise(ends)]

@@ -5,6 +5,7 @@ import ctypes
 import logging
 import os
 import shlex
+import shutil
 import subprocess
 import tempfile
 from collections.abc import Callable
@@ -15,9 +16,21 @@ from typing import Any
 import numpy as np
 
 from tvsim.blocks.block import Signals
+from tvsim.engine.guard import Guard
 from tvsim.engine.guarded import FAILURES, GuardedStep, size, spans
+from tvsim.engine.runners import Runner
 from tvsim.errors import InputError
 
+_PREAMBLE = """#include <math.h>
+#include <stdint.h>
+#if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
+#error "the code tests for NaN, so it cannot be built with -ffast-math"
+#endif
+#ifdef _WIN32
+#define SHOWN __declspec(dllexport)
+#else
+#define SHOWN __attribute__((visibility("default")))
+#endif"""
 _GIVEN = {name: name for name in ("inputs", "memory", "samples", "scale")}
 _RETURNED = {
     "scale": "result[0]",
@@ -36,26 +49,26 @@ class NativeStep:
         ports = step.outputs + step.reports
         self._inputs, self._memory = step.inputs, 2 + size(ports)
         self._names = {name for name, _ in step.inputs}
-        self._zeros = {name: np.zeros(shape) for name, shape in step.inputs if name in step.rules.optional}
+        self._zeros = {name: np.zeros(shape) for name, shape in step.inputs if name in step.guard.optional}
         self._length = self._memory + step.states
         self._outputs = [
             (name, span, None if len(shape) == 1 else shape)
             for (name, shape), span in zip(ports, spans(ports, 2), strict=True)
         ]
         lines = [
-            "#include <math.h>\n#include <stdint.h>",
+            _PREAMBLE,
             f"enum {{ OK, {', '.join(FAILURES)} }};",
             *routine.definitions,
             *(["static struct {", *routine.members, "} work;"] if routine.members else []),
-            "int step(const double *restrict inputs, const double *restrict memory, double samples, double scale,",
-            "double *restrict result) {",
+            "SHOWN int step(const double *restrict inputs, const double *restrict memory, double samples,",
+            "double scale, double *restrict result) {",
             f"double *outputs = result + 2, *next = result + {self._memory};",
             f"double *reports = outputs + {size(step.outputs)};",
             *routine.body,
             "return OK; }\n",
         ]
         self._source = "\n".join(lines)
-        self._function: Callable[..., int] | None = _built(self._source)
+        self._function: Callable[..., int] | None = _built(self._source, _compiler())
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_function": None}
@@ -63,7 +76,7 @@ class NativeStep:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         with contextlib.suppress(InputError):  # on a machine without a compiler, the engine takes every step
-            self._function = _built(self._source)
+            self._function = _built(self._source, _compiler())
 
     def __bool__(self) -> bool:
         return self._function is not None
@@ -91,18 +104,28 @@ class NativeStep:
         return result[self._memory :], result.item(0), int(result.item(1)), signals
 
 
-def native_step(guarded: Callable[[], GuardedStep]) -> NativeStep | None:
+def native_step(runner: Runner, guard: Guard) -> NativeStep | None:
     """The step in C; or None, with a note, if it cannot be exported or built."""
     try:
-        return NativeStep(guarded())
+        return NativeStep(GuardedStep(runner, guard))
     except InputError as error:
         logging.getLogger("tvsim").warning("The live steps do not run in C: %s", error)
         return None
 
 
+def _compiler() -> tuple[str, ...]:
+    """The variable CC: a path as it stands, or else a command with options. A backslash is part of a path."""
+    given = os.environ.get("CC", "").strip() or "cc"
+    if not shutil.which(given):
+        words = shlex.shlex(given, posix=True)
+        words.whitespace_split, words.escape, words.commenters = True, "", ""
+        with contextlib.suppress(ValueError):  # a lone quote is part of a path too
+            return tuple(words)
+    return (given,)
+
+
 @lru_cache(maxsize=64)
-def _built(source: str) -> Callable[..., int]:
-    compiler = shlex.split(os.environ.get("CC") or "cc")
+def _built(source: str, compiler: tuple[str, ...]) -> Callable[..., int]:
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         file, library = Path(folder, "step.c"), Path(folder, "step.so")
         file.write_text(source, encoding="ascii")
@@ -111,8 +134,9 @@ def _built(source: str) -> Callable[..., int]:
             subprocess.run(command, check=True, capture_output=True, text=True, errors="replace")
             # This kind of library keeps the interpreter's lock, and so threads take turns at the work memory.
             function = ctypes.PyDLL(str(library)).step
-        except (OSError, subprocess.CalledProcessError) as error:
-            cause = (getattr(error, "stderr", "") or str(error)).strip().partition("\n")[0]
+        except (OSError, AttributeError, subprocess.CalledProcessError) as error:
+            said = error.stderr if isinstance(error, subprocess.CalledProcessError) else ""
+            cause = (said or str(error)).strip().partition("\n")[0]
             raise InputError(
                 f"the C compiler '{compiler[0]}' failed ({cause}). Install one, or name it in the variable CC."
             ) from None

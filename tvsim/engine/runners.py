@@ -46,6 +46,9 @@ def _slow(wiring: Wiring, record: tuple[str, ...], cause: str) -> SlowRunner:
 class ClockedRunner(CompiledRunner):
     """It sets the last block, a clock, from the sample's number, so that the state stays python-control's."""
 
+    def rows(self, state: np.ndarray, inputs: Signals) -> int:
+        return super().rows(np.append(state, 0), inputs)
+
     def run(self, state: np.ndarray, inputs: Signals, first: int) -> tuple[np.ndarray, Signals]:
         state, outputs = super().run(np.append(state, first), inputs, first)
         return state[:-1], outputs
@@ -54,5 +57,5 @@ class ClockedRunner(CompiledRunner):
         state, outputs = super().step(np.append(state, sample), inputs, sample)
         return state[:-1], outputs
 
-    def first_fault(self, state: np.ndarray, inputs: Signals, first: int, limit: float) -> Any:
-        return super().first_fault(np.append(state, first), inputs, first, limit)
+    def first_fault(self, state: np.ndarray, inputs: Signals, first: int, limits: np.ndarray) -> Any:
+        return super().first_fault(np.append(state, first), inputs, first, limits)

@@ -24,6 +24,9 @@ class SlowRunner:
         self.states, self.inputs, self.outputs = map(wiring.spans, ("nstates", "ninputs", "noutputs"))
         self.feeds = [wiring.feeds[rows] for rows in self.inputs]
 
+    def rows(self, state: np.ndarray, inputs: Signals) -> int:
+        return 256
+
     def run(self, state: np.ndarray, inputs: Signals, first: int) -> tuple[np.ndarray, Signals]:
         length = len(next(iter(inputs.values())))
         outputs = {name: np.full((length, tap.shape[0]), np.nan) for name, tap in self.taps.items()}
@@ -42,12 +45,13 @@ class SlowRunner:
         return state, {name: value[0] for name, value in outputs.items()}
 
     def first_fault(
-        self, state: np.ndarray, inputs: Signals, first: int, limit: float
+        self, state: np.ndarray, inputs: Signals, first: int, limits: np.ndarray
     ) -> tuple[str, int] | None:
         for sample, (signals, next_state) in enumerate(self._samples(state, inputs, first), first):
-            faulty = [i for i, part in enumerate(self.outputs) if not (abs(signals[part]) <= limit).all()]
+            limit = limits[sample - first]
+            faulty = [i for i, part in enumerate(self.outputs) if not (abs(signals[part]) < limit).all()]
             # The cause is a block that went wrong on sound inputs.
-            faulty.sort(key=lambda i: not (abs(self.feeds[i] @ signals) <= limit).all())
+            faulty.sort(key=lambda i: not (abs(self.feeds[i] @ signals) < limit).all())
             faulty += [i for i, part in enumerate(self.states) if not np.isfinite(next_state[part]).all()]
             if faulty:
                 return self.wiring.names[faulty[0]], sample

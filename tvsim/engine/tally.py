@@ -2,6 +2,7 @@
 
 import logging
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +30,10 @@ class Tally(NamedTuple):
                 wire = part.wire(port) if shown[part.wire(port)] == 1 else f"{part.name}.{port}"
                 wires[wire] = part.problems[0].constraints.labels
         return cls(wires, 0, 0, Counter())
+
+    def recording(self, record: Sequence[str]) -> tuple[str, ...]:
+        """The signals that a user asks for, and the statuses."""
+        return tuple(dict.fromkeys([*([record] if isinstance(record, str) else record), *self.wires]))
 
     def after(self, signals: Signals, first: int) -> "Tally":
         """The tally with the samples from `first` on. Their statuses are taken out of the signals."""

@@ -9,6 +9,7 @@ import numpy as np
 from tvsim.errors import InputError, suggest
 
 LARGEST = 1e100  # past it, squares of products overflow
+_ROUNDING = 1e-9  # in a correlation
 
 
 def as_floats(value: Any, name: str, *, infinite: bool = False) -> np.ndarray:
@@ -41,9 +42,9 @@ def as_moderate(value: Any, name: str) -> np.ndarray:
 def as_within(value: Any, name: str, upper: float = math.inf, remedy: str = "") -> np.ndarray:
     """Floats in [0, upper]."""
     array = as_moderate(value, name)
-    for outside in array[(array < 0) | (array > upper)][:1]:
+    if (outside := array[(array < 0) | (array > upper)]).size:
         allowed = "be negative" if upper == math.inf else f"lie outside [0, {upper:g}]"
-        raise InputError(f"{name} = {outside:g} must not {allowed}. {remedy}".rstrip())
+        raise InputError(f"{name} = {outside[0]:g} must not {allowed}. {remedy}".rstrip())
     return array
 
 
@@ -88,10 +89,13 @@ def as_covariance(value: Any, name: str, size: int, *, varying: bool = False) ->
             f"{name} has shape {matrix.shape}. Give a variance, {size} of them, or a {size} by {size} matrix"
             + (", or one such matrix a sample." if varying else ".")
         )
-    rounding = 1e-9 * abs(matrix).max((-1, -2))
-    if (abs(matrix - matrix.mT).max((-1, -2)) > rounding).any():
+    # Each entry is judged by the deviations of its row and its column, so that their units do not decide.
+    deviations = np.sqrt(abs(np.diagonal(matrix, axis1=-2, axis2=-1)))
+    deviations = np.where(deviations > 0, deviations, deviations.max(-1, keepdims=True) + 1e-150)
+    correlations = matrix / deviations[..., None] / deviations[..., None, :]
+    if (abs(correlations - correlations.mT) > _ROUNDING).any():
         raise InputError(f"{name} must be symmetric, since it is a covariance.")
-    if (np.linalg.eigvalsh(matrix)[..., 0] < -rounding).any():
+    if (np.linalg.eigvalsh(correlations)[..., 0] < -_ROUNDING * size).any():
         raise InputError(
             f"{name} has a negative eigenvalue. A covariance has no negative variance in any direction."
         )

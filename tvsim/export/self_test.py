@@ -11,8 +11,10 @@ from tvsim.engine import Stepper
 from tvsim.engine.guarded import FAILURES, GuardedStep, size, spans
 from tvsim.errors import DivergenceError, InputError
 
-#: An output may differ by this share of the sample's largest, plus 1. Another libm rounds otherwise.
+#: An output may differ by this share of its own largest value, since another libm rounds otherwise.
 TOLERANCE = 1e-6
+# An output that should be zero holds only rounding: of its signal's other entries, or of any number of the step.
+_ROUNDING_IN_SIGNAL, _ROUNDING_IN_STEP = 1e-10, 1e-13
 MOST_SAMPLES = 1000
 # The synthetic test has about so many numbers, in 3 to 12 samples.
 _NUMBERS = 200
@@ -21,6 +23,7 @@ _NUMBERS = 200
 class SelfTest(NamedTuple):
     inputs: np.ndarray
     outputs: np.ndarray
+    tolerances: np.ndarray
     statuses: np.ndarray
     synthetic: bool
 
@@ -32,12 +35,12 @@ def self_test(stepper: Stepper, step: GuardedStep, given: ArrayLike | None) -> S
     for k, row in enumerate(rows):
         inputs = split(row, step.inputs)
         try:
-            stepper.step(inputs.pop(step.rules.data), **inputs)
+            stepper.step(inputs.pop(step.guard.data), **inputs)
             outputs[k] = np.concatenate([stepper.signals[name].ravel() for name, _ in step.outputs])
         except DivergenceError:
             statuses[k] = 1 + list(FAILURES).index("DIVERGED")
         except InputError as error:
-            if stepper.samples < step.rules.horizon:
+            if stepper.samples < step.guard.horizon:
                 raise InputError(f"test_inputs: {error}") from None
             statuses[k] = 1 + list(FAILURES).index("PAST_HORIZON")
     if statuses.all():
@@ -45,16 +48,25 @@ def self_test(stepper: Stepper, step: GuardedStep, given: ArrayLike | None) -> S
             "Every sample of the self-test fails, so it checks no output. Pass typical samples as test_inputs."
         )
     rounded = np.array([float(f"{value:.9g}") for value in outputs.flat]).reshape(outputs.shape)
-    return SelfTest(rows, rounded, statuses, given is None)
+    return SelfTest(rows, rounded, _tolerances(step, rows, outputs), statuses, given is None)
+
+
+def _tolerances(step: GuardedStep, inputs: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+    """For each output, in its own units."""
+    given, sizes = (abs(table).max(0, where=np.isfinite(table), initial=0) for table in (inputs, outputs))
+    tolerances = TOLERANCE * sizes + _ROUNDING_IN_STEP * max(given.max(), sizes.max())
+    for span in spans(step.outputs):
+        tolerances[span] += _ROUNDING_IN_SIGNAL * sizes[span].max(initial=0)
+    return np.array([float(f"{value:.2g}") for value in tolerances])
 
 
 def _synthetic(step: GuardedStep) -> np.ndarray:
     count = np.clip(_NUMBERS // (size(step.inputs) + size(step.outputs)), 3, 12)
     rows = np.random.default_rng(0).uniform(0.5, 1.5, (count, size(step.inputs))).round(2)
     for (name, _), span in zip(step.inputs, spans(step.inputs), strict=True):
-        if name in step.rules.optional:
+        if name in step.guard.optional:
             rows[:, span] = 0.0
-        if name in step.rules.gaps:
+        if name in step.guard.flags:
             rows[-2, span.start] = np.nan
     return rows
 

@@ -1,6 +1,7 @@
 """The two files of an export. The templates hold the interface, and none of the algorithm."""
 
 import textwrap
+import zlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -13,8 +14,11 @@ import tvsim
 from tvsim import codegen
 from tvsim.blocks.block import Shape
 from tvsim.engine import Stepper
-from tvsim.engine.guarded import FAILURES, Layout, size, spans
+from tvsim.engine.guard import Guard, first_scale
+from tvsim.engine.guarded import FAILURES, GuardedStep, PortShapes, size, spans
 from tvsim.engine.loop import Loop
+from tvsim.engine.runners import choose_runner
+from tvsim.engine.tally import Tally
 from tvsim.errors import InputError
 from tvsim.export.names import as_name, identifier, macro_names
 from tvsim.export.self_test import TOLERANCE, self_test
@@ -73,12 +77,17 @@ def export_c(
     >>> [path.name for path in export_c(loop, "firmware", name="caps")]
     ['caps.h', 'caps.c']
     """
-    stepper = _stepper(system, record)
-    name = identifier(stepper.system.name) if name is None else as_name(name)
+    running = system if isinstance(system, TunedFilter | Stepper) else None
+    loop = Loop.of(running.system if running else system)
+    name = identifier(loop.wiring.name) if name is None else as_name(name)
     target = Path(folder)
     if target.exists() and not target.is_dir():
         raise InputError(f"{target}: this is a file. Name a folder for {name}.h and {name}.c.")
-    texts = _texts(stepper, name, _columns(system), test_inputs)
+    step = GuardedStep(choose_runner(loop.wiring, Tally.of(loop).recording(record)), Guard(loop))
+    stepper = Stepper(loop, record=record)
+    if running:
+        stepper.state, stepper.samples = running.state, running.samples
+    texts = _texts(step, stepper, name, _columns(system), test_inputs)
     try:
         target.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -86,42 +95,40 @@ def export_c(
             f"{target}: this folder cannot be made ({error.strerror}). Choose another."
         ) from None
     header, source = target / f"{name}.h", target / f"{name}.c"
+    # The source is replaced first, since only it can notice that the two do not match.
     with atomic_path(header) as new_header, atomic_path(source) as new_source:
         for path, text in zip((new_header, new_source), texts, strict=True):
             path.write_text(text, encoding="ascii", newline="\n")
     return header, source
 
 
-def _stepper(system: Any, record: Sequence[str]) -> Stepper:
-    if not isinstance(system, TunedFilter | Stepper):
-        return Stepper(system, record=record)
-    stepper = Stepper(system.system, record=record)
-    stepper.state, stepper.samples = system.state, system.samples
-    return stepper
-
-
 def _columns(system: Any) -> dict[str, Any]:
     """The names of each input's entries, where the data gave them."""
     if not isinstance(system, TunedFilter):
         return {}
-    return {"y": system.names, "regressors": system._findings.regressors}
+    return {"y": system.names, "regressors": system.regressor_names}
 
 
-def _texts(stepper: Stepper, name: str, columns: dict[str, Any], test_inputs: ArrayLike | None) -> list[str]:
-    step, prefix = stepper._guarded(), f"{name.upper()}_"
+def _texts(
+    step: GuardedStep, stepper: Stepper, name: str, columns: dict[str, Any], test_inputs: ArrayLike | None
+) -> list[str]:
+    loop, prefix = step.guard.loop, f"{name.upper()}_"
     counts = _COUNTS if stepper.tally.wires else {}
     kept = {member: f"state->{member}" for member in ("memory", "samples", "scale", *counts)}
     routine = step.translate(
         kept | {"inputs": "inputs"}, kept | {"outputs": "outputs"}, prefix, "state->work."
     )
-    start, scale, samples = stepper.state, stepper._scale, stepper.samples
+    start, scale, samples = (
+        stepper.state,
+        first_scale(np.r_[loop.initial_state(), stepper.state]),
+        stepper.samples,
+    )
     filled = np.flatnonzero(start)
-    loop = Loop.of(stepper.system)
     facts = {
         "name": name,
         "P": prefix,
         "version": tvsim.__version__,
-        "diagram": stepper.system.name,
+        "diagram": loop.wiring.name,
         "blocks": loop.wiring.names,
         "dt": loop.wiring.dt,
         "problem": next(iter(loop.problems), None),
@@ -149,10 +156,12 @@ def _texts(stepper: Stepper, name: str, columns: dict[str, Any], test_inputs: Ar
     )
     templates.filters |= {"comment": codegen.commented, "paragraph": _paragraph}
     templates.globals |= {"table": codegen.table}
-    return [templates.get_template(f"export.{kind}.jinja").render(facts) for kind in "hc"]
+    files = [templates.get_template(f"export.{kind}.jinja") for kind in "hc"]
+    checksum = zlib.crc32("".join(file.render(facts, stamp=0) for file in files).encode())
+    return [file.render(facts, stamp=f"0x{checksum:08x}UL") for file in files]
 
 
-def _signals(ports: Layout) -> list[tuple[str, Shape, str, int]]:
+def _signals(ports: PortShapes) -> list[tuple[str, Shape, str, int]]:
     """Each signal's name, shape, macro and start."""
     macros = macro_names(name for name, _ in ports)
     return [(*port, macro, span.start) for port, macro, span in zip(ports, macros, spans(ports), strict=True)]

@@ -13,6 +13,7 @@ import numpy as np
 
 from tvsim.errors import InputError, suggest
 from tvsim.storage.documents import MAX_BYTES, Table, blame
+from tvsim.storage.files import user_path
 from tvsim.storage.numerals import Number, read_number
 from tvsim.storage.text import decode
 
@@ -39,7 +40,7 @@ class ParameterFiles:
             return value
         with blame(place):
             wanted = Columns.parse({k: str(v) if isinstance(v, Path) else v for k, v in value.items()})
-            path = self.folder / Path(wanted.file).expanduser()
+            path = self.folder / user_path(wanted.file)
             with blame(path):
                 if path not in self._sheets:
                     self._sheets[path] = Sheet(path)

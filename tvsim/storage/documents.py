@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, Self
 import pydantic
 
 from tvsim.errors import InputError, suggest
-from tvsim.storage.files import PathLike
+from tvsim.storage.files import PathLike, user_path
 from tvsim.storage.text import decode
 
 Kind = Literal["model", "scenario"]
@@ -31,7 +31,7 @@ def locate(kind: Kind, name: PathLike, folder: Path = Path()) -> Path:
     names = built_in(kind)
     if isinstance(name, str) and name in names:
         return names[name]
-    path = folder / Path(name).expanduser()
+    path = folder / user_path(name)
     if not path.is_file():
         other: Kind = "scenario" if kind == "model" else "model"
         mix_up = f"'{name}' is a {other}. " if name in built_in(other) else ""

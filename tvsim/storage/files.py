@@ -20,7 +20,15 @@ PathLike = str | os.PathLike[str]
 NO_ROOM = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
 
 _SCRATCH = ".tvsim-"
+# Windows refuses to replace a file that is open, and a virus scanner or a reader holds one for a moment.
+_PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0)
+_HELD_OPEN = "If a program or an earlier result has it open, close that, or choose another name"
 _next_clearing: dict[Path, float] = {}
+
+
+def user_path(path: PathLike) -> Path:
+    """With `~` as the home folder. A name such as `~units.csv`, which is no user's, stays as it is."""
+    return Path(os.path.expanduser(path))
 
 
 def check_writable(path: PathLike) -> Path:
@@ -37,9 +45,22 @@ def check_writable(path: PathLike) -> Path:
     return target
 
 
-def check_output(path: PathLike, suffixes: Sequence[str], inputs: Iterable[PathLike | None] = ()) -> Path:
-    """As `check_writable`, and refuse a name of the wrong kind, or that of a file being read."""
+def check_replaceable(path: PathLike) -> Path:
+    """As `check_writable`, and refuse a file that is held open, where the system would not replace it."""
     target = check_writable(path)
+    try:
+        if target.exists():
+            _replace(target, target)  # which changes nothing
+    except PermissionError as error:
+        raise InputError(
+            f"{target}: this file cannot be replaced ({error.strerror}). {_HELD_OPEN}."
+        ) from None
+    return target
+
+
+def check_output(path: PathLike, suffixes: Sequence[str], inputs: Iterable[PathLike | None] = ()) -> Path:
+    """As `check_replaceable`, and refuse a name of the wrong kind, or that of a file being read."""
+    target = check_replaceable(path)
     if target.suffix.lower() not in suffixes:
         raise InputError(f"{target}: the name must end in {' or '.join(suffixes)}.")
     return check_not_read(target, inputs)
@@ -69,10 +90,11 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
                 os.fsync(written.fileno())
             if target.exists():
                 shutil.copymode(target, scratch)
-            scratch.replace(target)
+            _replace(scratch, target)
     except Exception as error:
         if cause := _write_failure(error, scratch):
             remedy = ". Make room, or choose another disk" if cause.errno in NO_ROOM else ""
+            remedy = f". {_HELD_OPEN}" if isinstance(cause, PermissionError) else remedy
             reason = f"not written: {cause.strerror or cause}{remedy}"
             raise OSError(cause.errno, reason, os.fspath(path)) from None
         raise
@@ -82,9 +104,18 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
                 leftover.unlink()
 
 
+def _replace(source: Path, target: Path) -> None:
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            source.replace(target)
+            return
+        time.sleep(pause)
+    source.replace(target)
+
+
 def _write_failure(error: Exception, scratch: Path) -> OSError | None:
     """Why the scratch file could not be written, or None if the error is about something else."""
-    named = getattr(error, "filename", None)
+    named = error.filename if isinstance(error, OSError) else None
     if isinstance(error, InputError) or (named and _SCRATCH not in str(named)):
         return None
     try:  # netCDF reports a full disk as an "HDF error" or a lack of permission, so ask the system itself

@@ -18,6 +18,7 @@ from tvsim.feedback.plants import Plant, as_system, steady_gain
 from tvsim.problems import Problem
 from tvsim.problems.model_file import Model
 from tvsim.storage.documents import blame
+from tvsim.storage.files import user_path
 from tvsim.studies import synthetic
 from tvsim.studies.plant_schema import PlantTable
 from tvsim.studies.schema import Regime, ScenarioTable
@@ -134,7 +135,7 @@ def with_lines_read(content: dict[str, Any], folder: Path) -> list[Path]:
     files = []
     for plant in (holder.get("plant") for holder in (content, *regimes) if isinstance(holder, dict)):
         if isinstance(plant, dict) and isinstance(plant.get("lines"), str):
-            files.append(folder / Path(plant["lines"]).expanduser())
+            files.append(folder / user_path(plant["lines"]))
             with blame("plant.lines"), blame(files[-1]):
                 plant["lines"] = [list(row) for row in zip(*read_lines(files[-1]).values(), strict=True)]
     return files

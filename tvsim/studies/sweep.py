@@ -12,7 +12,7 @@ import xarray as xr
 from tvsim.errors import InputError
 from tvsim.errors.checks import as_count
 from tvsim.errors.memory import require_memory
-from tvsim.storage.files import PathLike, check_not_read, check_writable
+from tvsim.storage.files import PathLike, check_not_read, check_replaceable
 from tvsim.studies.dataset import Layout, open_study
 from tvsim.studies.pieces import PieceStore
 from tvsim.studies.scenario import Scenario
@@ -20,6 +20,7 @@ from tvsim.studies.study import Piece, Study, Unit
 from tvsim.studies.workers import on_dask, on_threads
 
 WORKER_BYTES = 400e6  # the libraries of one process
+LARGEST_LOADED = 100e6  # bytes
 SMALLER = 'set keep = "summaries", or run fewer seeds or samples.'
 
 log = logging.getLogger("tvsim")
@@ -67,7 +68,7 @@ def run_study(
     """
     if workers is not None and scheduler is not None:
         raise InputError("workers starts a cluster and scheduler joins one: give one of them.")
-    target = None if out is None else check_writable(out)
+    target = None if out is None else check_replaceable(out)
     study = Study(Scenario.read(scenario, overrides or {}, own_data=data is not None), data)
     if target is not None:
         check_not_read(
@@ -116,4 +117,7 @@ def run_study(
         store.remove_if_empty()
     layout.to_file(((unit, store.read(unit)) for unit in units), target)
     store.remove()
-    return open_study(target)
+    if layout.bytes > LARGEST_LOADED:
+        return open_study(target)
+    with open_study(target) as dataset:  # Windows could not replace a file that the result held open
+        return dataset.load()

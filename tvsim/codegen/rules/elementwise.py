@@ -8,7 +8,7 @@ import numpy as np
 
 from tvsim.codegen.builder import Tensor
 from tvsim.codegen.lowering import Lowering, Rule, Unsupported
-from tvsim.codegen.scalars import LIBM, Expr, apply, cast, limits, number, select
+from tvsim.codegen.scalars import LIBM, SAME_BITS, Expr, apply, cast, limits, number, select
 
 
 def convert(x: Expr, dtype: np.dtype) -> Expr:
@@ -83,11 +83,10 @@ def _rule(formula: Callable[..., Expr], *names: str) -> Rule:
 
 
 def _bitcast(x: Expr, dtype: np.dtype) -> Expr:
-    if x.dtype.kind in "iu" and dtype.kind in "iu" and x.dtype.itemsize == dtype.itemsize:
-        return cast(x, dtype)
-    if x.dtype == np.float64 and dtype in (np.int64, np.uint64):  # as for a sign bit
-        return cast(apply("bits", x), dtype)
-    raise Unsupported(f"the bits of {x.dtype} numbers as {dtype}")
+    if x.dtype.itemsize != dtype.itemsize:
+        raise Unsupported(f"the bits of {x.dtype} numbers as {dtype}")
+    whole = apply("bits", x) if x.dtype.kind == "f" else x
+    return apply("bits", cast(whole, SAME_BITS[dtype])) if dtype.kind == "f" else cast(whole, dtype)
 
 
 _OPERATORS = {

@@ -71,7 +71,7 @@ def _convolve(
     config = [
         (*margins[axis][0], margins[axis][1] - 1) if axis in margins else (0, 0, 0) for axis in range(rank)
     ]
-    x = pad(code, x, Tensor((), number(0, x.dtype)), padding_config=config)
+    spread = pad(code, x, Tensor((), number(0, x.dtype)), padding_config=config)
 
     def term(index: Index, over: Index) -> Expr:
         space = zip(given["window_strides"], outs[2:], given["rhs_dilation"], over[1:], strict=True)
@@ -81,7 +81,13 @@ def _convolve(
             *(stride * index[axis] + step * k for stride, axis, step, k in space),
         ]
         weight = kernel[placed(rank, (taps, [index[outs[1]], *over]))]
-        return cast(x[placed(rank, (ins, place))], out.dtype) * cast(weight, out.dtype)
+        position = placed(rank, (ins, place))
+        # The padding gives no term at all, since zero times a weight that is NaN would not be zero.
+        inside = number(True, BOOL)
+        for at, (low, _, gap), extent in zip(position, config, x.shape, strict=True):
+            inside = inside & (at >= low) & (at <= low + (extent - 1) * (gap + 1))
+            inside = inside & apply("==", (at - low) % (gap + 1), 0) if gap else inside
+        return select(inside, cast(spread[position], out.dtype) * cast(weight, out.dtype), 0)
 
     return code.reduce("+", out.shape, tuple(kernel.shape[axis] for axis in taps[1:]), term)
 
