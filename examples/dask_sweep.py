@@ -15,7 +15,7 @@ import tvsim
 gains = [0.2, 0.5, 0.8]
 sweep = {
     "model.n": 1,
-    "data": {"source": "waves", "amplitude": 0, "noise": 1, "samples": 20_000},  # synthetic
+    "data": {"source": "waves", "amplitude": 0, "noise_deviation": 1, "samples": 20_000},  # synthetic
     "regimes": {"steady": {}},
     "methods": [{"algorithm": "tv_contract", "P": 0, "beta": 1, "K": gains}],
     "seeds": 20,

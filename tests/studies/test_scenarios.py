@@ -50,7 +50,7 @@ def storm(tmp_path):
     "name",
     [
         pytest.param(name, marks=pytest.mark.exhaustive if name in ("economic_dispatch", "forecast") else ())
-        for name in sorted(set(built_in("scenario")) - {"lpv", "voltage_control"})
+        for name in sorted(set(built_in("scenario")) - {"lpv", "sum_of_squares", "voltage_control"})
     ],
 )
 def test_every_built_in_scenario_runs_on_synthetic_data(name):
@@ -63,12 +63,24 @@ def test_every_built_in_scenario_runs_on_synthetic_data(name):
         study.violation.max() < 1e-9
     )  # projecting decisions of up to 1,000 again moves them by their rounding
     assert study.synthetic == 1 and "synthetic" in study.origin
-    assert name == "predictive_control" or not (study.mean_error > study.bound).any()  # it asks for no bound
+    if name != "predictive_control":  # it asks for no bound
+        certified = study.bound.notnull()
+        assert (certified == (study.uncertified == "")).all()
+        assert (study.mean_error <= study.bound).sum() == certified.sum()
+        print("CERT", name, int(certified.sum()), certified.size, set(study.uncertified.values.ravel()))
     # The best method must beat standing still at the optimizer's average.
     assert (
         study.mean_error.min()
         < np.linalg.norm(study.reference - study.reference.mean("time"), axis=-1).mean()
     )
+
+
+def test_sum_of_squares_design_is_verified_and_agrees_with_the_grid():
+    study = tvsim.run_study("sum_of_squares", overrides={"data.samples": 300, "model.n": 2}).squeeze()
+    grid, squares = (tvsim.Design.from_dict(json.loads(text)) for text in study.design.values)
+    assert (grid.method, squares.method) == ("grid", "msos") and squares.verify()
+    assert squares.bound == pytest.approx(grid.bound, rel=0.01)
+    assert (study.mean_error < study.bound).all()
 
 
 def test_every_built_in_model_has_a_scenario():
@@ -86,7 +98,7 @@ def test_dataset_holds_what_a_direct_run_gives(storm):
     scores = [study.mean_error, study.error_q25, study.error_q75]
     np.testing.assert_allclose(scores, [error[50:].mean(), *np.percentile(error[50:], [25, 75])])
     np.testing.assert_array_equal(study.K, 0.3 * np.eye(5))
-    assert tvsim.Design.from_dict(json.loads(study.certificate.item())).bound == study.bound
+    assert tvsim.Design.from_dict(json.loads(study.certified_design.item())).bound == study.bound
 
 
 def test_methods_share_the_noise_and_a_seed_repeats_whatever_else_runs(storm):
@@ -129,6 +141,7 @@ def test_study_of_format_1_opens_whole_and_a_newer_one_is_refused(tmp_path):
     np.testing.assert_allclose(summary["mean"], [0.046281, 0.046606, 0.046643], atol=1e-6)
     assert not summary.best.any()  # one seed cannot show a lead of 0.7%
     assert tvsim.Design.from_dict(json.loads(study.certificate[0, 0, 0].item())).verify()
+    assert (study.certified_design == study.certificate).all()
     np.testing.assert_allclose(
         tvsim.run_study(Path(__file__).with_name("study_format_1.nc")).x, study.x, atol=1e-4
     )
@@ -301,7 +314,7 @@ def test_gaps_and_idle_keys_are_reported(caplog):
     data = np.where(np.arange(200)[:, None] == 99, np.nan, np.ones(5))
     study = tvsim.run_study("unconstrained", data=data, overrides=small(**{"data.noise": 9}))
     assert "5 values are missing" in tvsim.format_table(study, "markdown")
-    assert "data.noise: without effect" in caplog.text
+    assert "data.noise_deviation: without effect" in caplog.text
     with pytest.raises(tvsim.InputError, match=r"data\.missing is for a file"):
         tvsim.run_study("unconstrained", data=data, overrides={"data.missing": -200})
 

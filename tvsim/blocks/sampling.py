@@ -19,6 +19,11 @@ def as_state_space(system: Any) -> Any:
     return control.ss(*realized(system), system.dt, **_names(system))
 
 
+def is_stated(period: Any) -> bool:
+    """Whether a period is a length of time. The blocks' default of 1 only counts samples, as dt=True does."""
+    return bool(period) and period != 1
+
+
 def discretized(systems: list[Any], names: list[str], dt: float | None) -> tuple[list[Any], float]:
     """The systems at one period, and that period. Those in continuous time are sampled, if a period was given."""
     periods = [
@@ -33,8 +38,7 @@ def discretized(systems: list[Any], names: list[str], dt: float | None) -> tuple
                 f"the sampling periods differ: {first} has dt = {period}, but {name} has dt = {other}."
             )
     for system, name in zip(systems, names, strict=True):
-        # A period of 1 is every block's default, which says nothing of a plant's units of time.
-        if system.dt == 0 and system.nstates and dt is None and period == 1:
+        if system.dt == 0 and system.nstates and dt is None and not is_stated(period):
             raise InputError(
                 f"'{name}' has dt = 0, continuous time, but no sampling period is given. Pass dt= to the method "
                 "and to interconnect, which then samples it with a zero-order hold."

@@ -42,8 +42,8 @@ class Lines(NamedTuple):
             raise InputError(f"the feeder has {len(table):,} lines, and must have from 1 to {MAX_BUSES:,}.")
         numbers = [as_floats(table[name].tolist(), f"the column '{name}'") for name in COLUMNS[2:]]
         buses, parents = (tuple(map(_label, table[name])) for name in COLUMNS[:2])
-        for row in np.flatnonzero(numbers[0] < 0)[:1]:
-            raise InputError(f"the line to bus {buses[row]} has a negative resistance.")
+        if (numbers[0] < 0).any():
+            raise InputError(f"the line to bus {buses[numbers[0].argmin()]} has a negative resistance.")
         return cls(buses, _paths(buses, parents), *numbers)
 
     def shared(self, ohms: np.ndarray) -> np.ndarray:
@@ -55,8 +55,10 @@ class Lines(NamedTuple):
         if isinstance(buses, str) or not isinstance(buses, Iterable):
             buses = [buses]
         names = list(map(_label, buses))
-        for name in (name for name in names if name not in self.buses):
-            raise InputError(f"{what}: no line leads to a bus {name}. {suggest(name, self.buses)}")
+        if unknown := [name for name in names if name not in self.buses]:
+            raise InputError(
+                f"{what}: no line leads to a bus {unknown[0]}. {suggest(unknown[0], self.buses)}"
+            )
         return np.eye(len(self.buses))[[self.buses.index(name) for name in names]]
 
 
@@ -73,8 +75,8 @@ def read_lines(path: Path) -> dict[str, list[Any]]:
 
 
 def _require_columns(names: Iterable[str]) -> None:
-    for name in (name for name in COLUMNS if name not in names):
-        raise InputError(f"the lines have no column '{name}'. They need {', '.join(COLUMNS)}.")
+    if absent := [name for name in COLUMNS if name not in names]:
+        raise InputError(f"the lines have no column '{absent[0]}'. They need {', '.join(COLUMNS)}.")
 
 
 def _label(bus: Any) -> str:
@@ -84,8 +86,10 @@ def _label(bus: Any) -> str:
 
 def _paths(buses: tuple[str, ...], parents: tuple[str, ...]) -> np.ndarray:
     row = {bus: index for index, bus in enumerate(buses)}
-    for bus in (bus for index, bus in enumerate(buses) if row[bus] != index):
-        raise InputError(f"two lines lead to bus {bus}, so the feeder is not radial. Remove the tie lines.")
+    if twice := [bus for index, bus in enumerate(buses) if row[bus] != index]:
+        raise InputError(
+            f"two lines lead to bus {twice[0]}, so the feeder is not radial. Remove the tie lines."
+        )
     if len(sources := sorted(set(parents) - set(buses))) != 1:
         raise InputError(
             f"the feeder needs one source, a parent that has no row of its own, and has {len(sources)}"

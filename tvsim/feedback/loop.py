@@ -208,9 +208,9 @@ def _function(method: Any) -> Callable[..., Diagram]:
 def _builder(method: Any, settings: dict[str, Any], dt: float) -> Callable[..., Diagram]:
     """What makes the method's diagram from a problem and settings like these."""
     if isinstance(method, Diagram):
-        for name in settings:
+        if settings:
             raise InputError(
-                f"the method is already built, so it cannot take {name}. Give it when you build it."
+                f"the method is already built, so it cannot take {min(settings)}. Give it when you build it."
             )
         return lambda problem, settings: method
     function = _function(method)

@@ -53,21 +53,23 @@ def _of_study(study: xr.Dataset) -> Finding:
         for place, regime in enumerate(study["regime"].values)
     ]
     seeds, failed = study.sizes["seed"], int((study["status"] != "ok").sum())
-    caveats = [
-        f"The best filter ({filters}) is set against the best other method." * contest,
+    caveats = [f"The best filter ({filters}) is set against the best other method."] if contest else []
+    caveats += [
         "The best settings are picked after the fact.",
         f"With one seed, a difference under {LEAST_LEAD:.0%} is too close to call."
         if seeds == 1
         else f"A lead counts if the 95% interval of the paired difference over {seeds:,} seeds excludes zero.",
-        "Some methods used hindsight: see the notes under the table."
-        * bool((study["hindsight"] != "").any()),
-        f"{failed:,} of {errors.size:,} runs failed; a method that failed is not ranked there."
-        * (failed > 0),
     ]
+    if (study["hindsight"] != "").any():
+        caveats.append("Some methods used hindsight: see the notes under the table.")
+    if failed:
+        caveats.append(
+            f"{failed:,} of {errors.size:,} runs failed; a method that failed is not ranked there."
+        )
     outcomes = [verdict.outcome for verdict in verdicts]
     tally = _tally if contest else _without_contest
     headline = "Every method failed." if set(outcomes) == {FAILED} else tally(outcomes)
-    return Finding(headline, verdicts, " ".join(filter(None, caveats)))
+    return Finding(headline, verdicts, " ".join(caveats))
 
 
 def _verdict(place: str, names: np.ndarray, errors: np.ndarray, is_filter: np.ndarray | None) -> Verdict:
@@ -92,18 +94,17 @@ def _tally(outcomes: list[str]) -> str:
     total = len(outcomes)
     ahead, behind, close, failed = map(outcomes.count, (AHEAD, BEHIND, CLOSE, FAILED))
     everywhere = f"in all {total} regimes" if total > 2 else "in both regimes" if total == 2 else "here"
-    unanimous = {
-        f"A filter beats every baseline {everywhere}.": ahead,
-        f"The filters lose: a baseline beats them {everywhere}.": behind,
-        f"The best filter and the best baseline are too close to call {everywhere}.": close,
-    }
-    for sentence in (sentence for sentence, count in unanimous.items() if count == total):
-        return sentence
+    if ahead == total:
+        return f"A filter beats every baseline {everywhere}."
+    if behind == total:
+        return f"The filters lose: a baseline beats them {everywhere}."
+    if close == total:
+        return f"The best filter and the best baseline are too close to call {everywhere}."
     parts = [
         f"A filter beats every baseline in {ahead or 'none'} of {total} regimes",
-        f"a baseline wins in {behind}" * (behind > 0),
-        f"{close} {'is' if close == 1 else 'are'} too close to call" * (close > 0),
-        f"every method failed in {failed}" * (failed > 0),
+        f"a baseline wins in {behind}" if behind else "",
+        f"{close} {'is' if close == 1 else 'are'} too close to call" if close else "",
+        f"every method failed in {failed}" if failed else "",
     ]
     return "; ".join(filter(None, parts)) + "."
 
@@ -112,12 +113,12 @@ def _without_contest(outcomes: list[str]) -> str:
     if not (winners := [outcome for outcome in outcomes if outcome not in (CLOSE, FAILED)]):
         return "No method is clearly best."
     leader = max(winners, key=winners.count)
-    where = f" in {winners.count(leader)} of {len(outcomes)} regimes" * (len(outcomes) > 1)
+    where = f" in {winners.count(leader)} of {len(outcomes)} regimes" if len(outcomes) > 1 else ""
     return f"{leader} has the least error{where}."
 
 
 def _of_track(track: xr.Dataset) -> Finding:
-    from tvsim.tuning.comparison import STANDARD_ERRORS  # a study's finding must not wait for this import
+    from tvsim.tuning.comparison import STANDARD_ERRORS, beats  # a study's finding must not wait for this
 
     scores = track_scores(track).set_index("approach") if has_scores(track) else pd.DataFrame({"score": []})
     scores = scores.dropna(subset="score").sort_values("score", kind="stable")
@@ -129,7 +130,7 @@ def _of_track(track: xr.Dataset) -> Finding:
         )
     own, verdicts = scores["score"][PREDICTED], []
     for label, _, score, error in rivals.itertuples(index=False):
-        outcome = (AHEAD if own < score else BEHIND) if abs(score - own) > STANDARD_ERRORS * error else CLOSE
+        outcome = AHEAD if beats(own, score, error) else BEHIND if beats(score, own, error) else CLOSE
         change = f"{_share(abs(own / score - 1))} " if 0 < own < 10 * score and own != score else ""
         side = "below" if own < score else "above" if own > score else "equal to"
         sentence = f"The filter's excess cost is {own:.4g}, {change}{side} this baseline's {score:.4g}."
@@ -141,7 +142,8 @@ def _of_track(track: xr.Dataset) -> Finding:
     elif CLOSE in outcomes:
         headline = f"The tuned filter and “{outcomes[CLOSE]}” are too close to call {rows}."
     else:
-        only = ", but only by its prediction" * bool(scores["score"].get(HELD, own) >= rivals["score"].min())
+        held_loses = scores["score"].get(HELD, own) >= rivals["score"].min()
+        only = ", but only by its prediction" if held_loses else ""
         headline, best = f"The tuned filter beats every baseline {rows}{only}.", scores["label"].iloc[0]
     caveat = (
         "The true optimizer is unknown, so a method is judged by its cost on a sample that it has not yet seen: "

@@ -67,6 +67,11 @@ def write_table(result: Any, path: PathLike) -> None:
     result : study, result of `track` or its dataset, or the path of a stored one
     path : path
         Its name ends in .csv, .md or .tex, which chooses the format.
+
+    Examples
+    --------
+    >>> study = run_study("tracking", overrides={"data.samples": 100, "methods": [{"algorithm": "online_gradient"}]})
+    >>> write_table(study, "study.tex")
     """
     renderers = dict(FORMATS.values())
     target = check_output(path, list(renderers))
@@ -79,7 +84,7 @@ def as_text(study: xr.Dataset) -> str:
     """For a terminal, under a heading that names the data. Its own signs are ASCII."""
 
     def show(entry: Entry) -> str:
-        marks = " <" * entry.best + "*" * entry.starred
+        marks = " <*" if entry.starred else " <" if entry.best else ""
         return f"{entry.value} {entry.detail}{marks}".translate(_ASCII).strip()
 
     parts = []
@@ -100,7 +105,8 @@ def _csv(dataset: xr.Dataset) -> str:
     table = summarize(dataset) if is_study(dataset) else track_scores(dataset)
     # Further measures come last, so that no column ever moves.
     place = len(COLUMNS.split()) if is_study(dataset) else table.shape[1]
-    table.insert(place, "data", "synthetic: " * is_synthetic(dataset) + str(dataset.attrs["origin"]))
+    origin = str(dataset.attrs["origin"])
+    table.insert(place, "data", f"synthetic: {origin}" if is_synthetic(dataset) else origin)
     if is_study(dataset):
         used = dataset["hindsight"].isel(seed=0).transpose("regime", "method").to_series()
         table.insert(place, "hindsight", used[pd.MultiIndex.from_frame(table[["regime", "method"]])].values)
@@ -117,7 +123,7 @@ def _markdown(dataset: xr.Dataset) -> str:
 
     def show(entry: Entry) -> str:
         value = f"**{entry.value}**" if entry.best else entry.value
-        return f"{value}{'†' * entry.starred} {entry.detail}".strip()
+        return f"{value}{'†' if entry.starred else ''} {entry.detail}".strip()
 
     table = result_table(dataset)
     parts = [f"**{plain(table.title)}**"]
@@ -138,7 +144,7 @@ def _latex(dataset: xr.Dataset) -> str:
     def show(entry: Entry) -> str:
         value = rf"\textbf{{{entry.value}}}" if entry.best else entry.value
         detail = rf" {{\scriptsize {plain(entry.detail)}}}" if entry.detail else ""
-        return value + r"$^\dagger$" * entry.starred + detail
+        return value + (r"$^\dagger$" if entry.starred else "") + detail
 
     table, lines = result_table(dataset), [r"% Needs \usepackage{booktabs}."]
     for section in table.sections:

@@ -137,6 +137,12 @@ def plot_gain(
     -------
     Drawing
         A named tuple of the `figure`, the `ax`, and the `artists` by label.
+
+    Examples
+    --------
+    >>> loop = tv_ekf(load_model("tracking", n=1), Q=1, R=1)
+    >>> plot_gain(simulate(loop, [8.0, 8.0, 8.0], record=["K"]))
+    <Drawing of filter>
     """
     run = as_run(result, regime, methods, seed)
     chart = series.gain_chart(run, Timeline(run.time, window))
@@ -257,6 +263,12 @@ def plot_comparison(result: Any, *, ax: Axes | None = None) -> Drawing:
     -------
     Drawing
         A named tuple of the `figure`, the `ax`, and the `artists` by label.
+
+    Examples
+    --------
+    >>> study = run_study("tracking", overrides={"data.samples": 100, "methods": [{"algorithm": "online_gradient"}]})
+    >>> plot_comparison(study)
+    <Drawing of online_gradient C=1>
     """
     return draw(comparison_chart(as_dataset(result)), ax)
 
@@ -285,6 +297,11 @@ def plot_schedule(
     -------
     Drawing
         A named tuple of the `figure`, the `ax`, and the `artists` by label.
+
+    Examples
+    --------
+    >>> plot_schedule(design_lpv_gain(13.4, 53.6, 50, zeta_p=0.3, zeta_c=0.3, drift=20, method="pointwise"))
+    <Drawing of pointwise>
     """
     return draw(designs.schedule_chart(*_designs(design, "design", regime, methods, seed)), ax)
 
@@ -341,6 +358,11 @@ def plot_bound_vs_chi(factors: Contraction, errors: ErrorBounds, *, ax: Axes | N
     -------
     Drawing
         A named tuple of the `figure`, the `ax`, and the `artists` by label.
+
+    Examples
+    --------
+    >>> plot_bound_vs_chi(contraction_factors(mu=1, L=1, P=1, C=1), ErrorBounds(tau=2, sigma=50, drift=1))
+    <Drawing of bound for K = χI, least: 2 at χ = 0>
     """
     return draw(designs.chi_chart(factors, errors), ax)
 
@@ -393,6 +415,12 @@ def plot_frequency_response(
     -------
     Drawing
         A named tuple of the `figure`, the `ax`, and the `artists` by label.
+
+    Examples
+    --------
+    >>> loop = online_gradient(load_model("tracking", n=1), beta=0.25)
+    >>> plot_frequency_response({"loop": loop}, y=0).artists["loop"].get_ydata()[-1].round(3)  # 0.25/1.75
+    np.float64(0.143)
     """
     return draw(linear.response_chart(system, y, theta), ax)
 

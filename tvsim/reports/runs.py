@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from tvsim.analysis.certified_run import CertifiedRun
 from tvsim.errors import InputError, suggest
 from tvsim.problems import Problem
 from tvsim.reports.charts.chart import COLOURS
@@ -175,7 +176,7 @@ def _chosen(methods: Names, offered: Sequence[Any] | np.ndarray) -> list[int]:
 def _simulated_run(results: Mapping[str, Any], seed: int | None) -> Run:
     cells = []
     for slot, (label, result) in enumerate(results.items()):
-        if hasattr(result, "envelope") and hasattr(result, "measured"):
+        if isinstance(result, CertifiedRun):
             result = xr.Dataset(
                 {"error": result.error, "envelope": result.envelope}, attrs=result.error.attrs
             )

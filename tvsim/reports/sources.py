@@ -9,6 +9,8 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+import tvsim
+from tvsim.engine.simulation import provenance
 from tvsim.errors import InputError
 from tvsim.methods.baselines import SolveEachSample
 from tvsim.methods.filters import Tuned
@@ -51,13 +53,14 @@ def as_dataset(source: Any) -> xr.Dataset:
             json.loads(source.attrs[name])
         except (TypeError, ValueError):
             raise InputError(f"the dataset's '{name}' is damaged. {REMEDY}") from None
-    for dim in (dim for dim, size in source.sizes.items() if not size):
-        raise InputError(f"the dataset has no {dim} left. Select at least one.")
+    if empty := [dim for dim, size in source.sizes.items() if not size]:
+        raise InputError(f"the dataset has no {empty[0]} left. Select at least one.")
     return with_all_dimensions(source) if stored is STUDY else source
 
 
 def is_track_result(source: Any) -> bool:
-    return hasattr(source, "to_dataset") and hasattr(source, "comparison")
+    # Only what is no dataset waits for the import of the tuning.
+    return not isinstance(source, xr.Dataset) and isinstance(source, tvsim.TrackResult)
 
 
 def is_stored_kind(source: Any) -> bool:
@@ -73,7 +76,7 @@ def is_study(dataset: xr.Dataset) -> bool:
 
 def is_synthetic(*sources: Any) -> bool:
     """Whether any of these is marked synthetic. A stored mark may have become text."""
-    marks = (getattr(source, "attrs", {}).get("synthetic", 0) for source in sources)
+    marks = (provenance(source).get("synthetic", 0) for source in sources)
     return any(str(mark).lower() not in ("0", "0.0", "false", "") for mark in marks)
 
 

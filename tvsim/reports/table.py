@@ -34,7 +34,7 @@ class Section(NamedTuple):
     panels: list[Panel]
 
 
-class Table(NamedTuple):
+class ResultTable(NamedTuple):
     title: str
     sections: list[Section]
     notes: list[str]
@@ -100,12 +100,14 @@ MEASURES = (
 )
 
 
-def result_table(dataset: xr.Dataset, *, bounds: bool = False, most_methods: int | None = None) -> Table:
+def result_table(
+    dataset: xr.Dataset, *, bounds: bool = False, most_methods: int | None = None
+) -> ResultTable:
     """The table of a study, or of a result of `track`."""
     if not is_study(dataset):
-        return Table(title_of(dataset), [_costs(dataset)], notes_on(dataset))
+        return ResultTable(title_of(dataset), [_costs(dataset)], notes_on(dataset))
     summary, count, seeds = summarize(dataset), dataset.sizes["method"], dataset.sizes["seed"]
-    over = f" over {seeds:,} seeds ± its 95% confidence interval" * (seeds > 1)
+    over = f" over {seeds:,} seeds ± its 95% confidence interval" if seeds > 1 else ""
     rule = "the paired differences support it" if seeds > 1 else f"it leads by {LEAST_LEAD:.0%} or more"
     legend = f"Mean error{over} (25th, 75th percentile). {BOLD} where {rule}, and † a lead of over {STARRED_LEAD:.0%}."
     if most_methods and count > most_methods:
@@ -119,7 +121,7 @@ def result_table(dataset: xr.Dataset, *, bounds: bool = False, most_methods: int
             sections[0] = _beside(sections[0], section, measure.heading)
         elif section.panels:
             sections.append(section)
-    return Table(title_of(dataset), sections, [f"Data: {dataset.attrs['origin']}.", *notes_on(dataset)])
+    return ResultTable(title_of(dataset), sections, [f"Data: {dataset.attrs['origin']}.", *notes_on(dataset)])
 
 
 def _beside(first: Section, second: Section, heading: str) -> Section:

@@ -28,7 +28,7 @@ def design_sheet(study: xr.Dataset) -> str:
         for kind in (kind for kind in KINDS if f"{kind.prefix}bound" in cell):
             measured, _, ratio, proof, fault, reason = checker.check(cell, kind)
             if proof:
-                times = f"; the bound is {ratio} times that" * bool(ratio)
+                times = f"; the bound is {ratio} times that" if ratio else ""
                 lines += [str(proof), f"The measured {kind.error} is {measured}{times}."]
             elif kind is PAPER:
                 lines += [str(design or ""), fault or reason or cell.status.item()]

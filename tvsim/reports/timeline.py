@@ -35,7 +35,7 @@ class Timeline:
 
     @property
     def label(self) -> str:
-        zone = getattr(self.index, "tz", None)
+        zone = _zone(self.index)
         return f"time ({zone})" if zone else "time"
 
     @property
@@ -60,9 +60,13 @@ class Timeline:
         return np.take_along_axis(stretches, np.sort(np.column_stack([least, greatest])), 1).ravel()
 
 
+def _zone(index: pd.Index) -> Any:
+    return index.tz if isinstance(index, pd.DatetimeIndex) else None
+
+
 def _clock(index: pd.Index, ends: tuple[Any, ...]) -> pd.Index:
     """For ends without a zone, the local clock. It stands still through the hour that autumn repeats."""
-    if getattr(index, "tz", None) is None or any(end and pd.Timestamp(end).tz for end in ends):
+    if _zone(index) is None or any(end and pd.Timestamp(end).tz for end in ends):
         return index
     return pd.DatetimeIndex(np.maximum.accumulate(index.tz_localize(None).to_numpy()))
 

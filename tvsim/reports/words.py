@@ -52,7 +52,7 @@ def model_of(study: xr.Dataset) -> str:
 def notes_on(dataset: xr.Dataset) -> list[str]:
     """What a reader must know beside the numbers, such as who used hindsight and which cells failed."""
     own = _study_notes(dataset) if is_study(dataset) else str(dataset.attrs.get("notes", "")).splitlines()
-    return ["The data are synthetic."] * is_synthetic(dataset) + own
+    return ["The data are synthetic.", *own] if is_synthetic(dataset) else own
 
 
 def _study_notes(study: xr.Dataset) -> list[str]:
@@ -95,7 +95,9 @@ def _cell_notes(study: xr.Dataset, variable: str, words: str) -> list[str]:
 
 def first_notes(notes: list[str], variable: str) -> list[str]:
     more = len(notes) - MOST_NOTES
-    return notes[:MOST_NOTES] + [f"{more:,} more such notes are in the dataset's {variable}."] * (more > 0)
+    if more <= 0:
+        return notes
+    return [*notes[:MOST_NOTES], f"{more:,} more such notes are in the dataset's {variable}."]
 
 
 def _cells_named(cells: list[tuple[str, str, int]], study: xr.Dataset) -> str:
@@ -104,4 +106,4 @@ def _cells_named(cells: list[tuple[str, str, int]], study: xr.Dataset) -> str:
     regime, method, seed = cells[0]
     if len(cells) == study.sizes["regime"] * study.sizes["seed"] > 1 == len({cell[1] for cell in cells}):
         return method
-    return f"{regime}, {method}, seed {seed}" + f", and {len(cells) - 1:,} more" * (len(cells) > 1)
+    return f"{regime}, {method}, seed {seed}" + (f", and {len(cells) - 1:,} more" if len(cells) > 1 else "")

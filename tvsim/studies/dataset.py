@@ -53,7 +53,8 @@ VARIABLES = {
     "status": Variable(CELL, "ok, or why the cell has no result", text=True),
     "hindsight": Variable(CELL, "what the method took from the reference path or later data", text=True),
     "design": Variable(CELL, "the design of the gain, as JSON for Design.from_dict", text=True),
-    "certificate": Variable(CELL, "the certificate of the bound, as JSON for Design.from_dict", text=True),
+    "certified_design": Variable(CELL, "the proof of the bound, as JSON for Design.from_dict", text=True),
+    "certificate": Variable(CELL, "the same as certified_design, under its earlier name", text=True),
     "uncertified": Variable(CELL, "why there is no certificate", text=True),
     "x": Variable((*CELL, "time", "state"), "decision"),
     "output": Variable((*CELL, "time", "signal"), "true output of the plant"),
@@ -67,7 +68,8 @@ VARIABLES = {
 }
 
 WITH_A_PLANT = {"mean_violation", "mean_cost", "gain_margin", "phase_margin", "steps", "output"}
-WITHOUT_A_PLANT = {"mean_gain", "K", "gain", "design", "bound", "certificate", "uncertified", "envelope"}
+OF_THE_BOUND = {"bound", "certified_design", "certificate", "uncertified", "envelope"}
+WITHOUT_A_PLANT = {"mean_gain", "K", "gain", "design", *OF_THE_BOUND}
 
 
 class _StoreOfFreeText(xr.backends.NetCDF4DataStore):
@@ -94,15 +96,25 @@ def open_study(path: PathLike) -> xr.Dataset:
     Returns
     -------
     xarray.Dataset
+
+    Examples
+    --------
+    >>> small = {"data.samples": 100, "methods": [{"algorithm": "online_gradient"}]}
+    >>> run_study("tracking", overrides=small, out="small.nc").close()
+    >>> with open_study("small.nc") as study:
+    ...     print(study.mean_error.dims)
+    ('regime', 'method', 'seed')
     """
     STUDY.attributes(file := Path(path))
     dataset = xr.open_dataset(_StoreOfFreeText.open(file.resolve()))
     with STUDY.current(dataset) as dataset:
+        if "certificate" in dataset and "certified_design" not in dataset:
+            dataset["certified_design"] = dataset["certificate"].variable
         dataset.encoding["source"] = str(file.resolve())
         return dataset
 
 
-class Layout:
+class Contents:
     """The variables that a study keeps, with their coordinates."""
 
     def __init__(self, study: Study) -> None:
@@ -114,7 +126,7 @@ class Layout:
             "seed": len(scenario.seeds),
         }
         self.sizes |= {"time": study.length, "state": problem.n, "state_2": problem.n, "signal": problem.d}
-        left_out = set() if table.certify else {"bound", "certificate", "uncertified", "envelope"}
+        left_out = set() if table.certify else {*OF_THE_BOUND}
         left_out |= set() if table.rms_bounds else {"rms_bound", "rms_certificate", "rms_uncertified"}
         left_out |= {"K"} if problem.n > LARGEST_STORED_GAIN else set()
         left_out |= WITH_A_PLANT if table.plant is None else WITHOUT_A_PLANT
@@ -133,7 +145,7 @@ class Layout:
     @property
     def bytes(self) -> int:
         n, cells = self.sizes["state"], math.prod(self.shape("status"))
-        proof = 1000 + 60 * n**2 if "certificate" in self.variables and n <= LARGEST_CERTIFIED else 0
+        proof = 2000 + 120 * n**2 if "certificate" in self.variables and n <= LARGEST_CERTIFIED else 0
         proof += RMS_CERTIFICATE_BYTES if "rms_certificate" in self.variables else 0
         return cells * proof + sum(8 * math.prod(self.shape(name)) for name in self.variables)
 

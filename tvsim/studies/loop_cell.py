@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tvsim.blocks import Diagram
+from tvsim.blocks.block import Signals
 from tvsim.compiler.arrays import row_norms
 from tvsim.design import CertificateError
 from tvsim.engine import Stepper
-from tvsim.engine.tally import attributes
 from tvsim.errors import DivergenceError, InputError
 from tvsim.feedback.loop import at_the_plant
 from tvsim.feedback.margins import gain_margin, phase_margin
@@ -21,10 +21,10 @@ from tvsim.feedback.steps import STEP_SIZES, choose_steps, unconstrained
 from tvsim.feedback.wiring import as_controller, close_loop
 from tvsim.methods import Method
 from tvsim.problems import Problem
+from tvsim.studies.cell import Cell
 from tvsim.studies.plants import LoopTruth, StudyPlant, with_curvature
-from tvsim.studies.rms import rms_variables
 from tvsim.studies.schema import Regime, ScenarioTable
-from tvsim.studies.trial import Trial
+from tvsim.studies.trial import Stretch, Trial
 from tvsim.studies.violations import worst_violation
 
 if TYPE_CHECKING:
@@ -83,19 +83,38 @@ class LoopTrial(Trial):
         return close_loop(controller, _at_period(plant, method.dt))
 
 
-def run_loop_cell(method: Method, trial: LoopTrial) -> dict[str, Any]:
-    """The cell's variables. One that fails says why in `status`, and has only its margins."""
-    try:
+class LoopCell(Cell):
+    """A method as the plant's controller. Its violations and its cost are those at the plant's true output."""
+
+    trial: LoopTrial
+
+    def __init__(self, method: Method, trial: LoopTrial) -> None:
+        super().__init__(method, trial)
         steps, notes = _steps(method, trial)
         built = method.model_copy(update=steps).from_reference(trial)
-    except CertificateError as error:
-        return {"status": f"no gain was found: {error}"}
-    loop = trial.closed(built.system, trial.plant)
-    cell = {"hindsight": built.hindsight, "steps": " ".join(notes)} | _margins(loop, trial)
-    try:
-        return cell | _measure(loop, trial) | {"status": "ok"}
-    except DivergenceError as error:
-        return cell | {"status": f"diverged in block '{error.block}' at sample {error.sample}"}
+        self.system = trial.closed(built.system, trial.plant)
+        self.known = {"hindsight": built.hindsight, "steps": " ".join(notes)} | _margins(self.system, trial)
+        self.stepper, self.last = Stepper(self.system), trial.truth.x0
+        self.violations: list[np.ndarray] = []
+        self.cost = 0.0
+
+    def advance(self, stretch: Stretch, forecast: dict[str, Any]) -> Signals:
+        truth, regime, mean = self.trial.truth, self.trial.regime, stretch.target.mean
+        clean = mean + regime.data_noise * (truth.y[stretch.rows] - mean)
+        noise = {"noise": np.nan_to_num(stretch.y - clean)} if regime.added_noise else {}
+        drive = clean if truth.profiles is None else truth.profiles[stretch.rows]
+        outputs = self.stepper.run(drive, **forecast, **noise)
+        problem, x, y, scored = truth.problem, outputs["x"], outputs["y"], self.trial.scored(stretch)
+        data = y - x @ np.asarray(problem.sensitivity).T  # so that the problem sees the plant's true output
+        self.violations.append(worst_violation(problem, x, data, self.last)[scored])
+        self.cost += (problem.cost(x, data) + problem.regularizer.value(x))[scored].sum()
+        self.last = x[-1]
+        return {"x": x, "output": y}
+
+    def measures(self) -> dict[str, Any]:
+        violation = np.concatenate(self.violations)
+        mean_cost = self.cost / self.trial.scored_samples
+        return {"mean_cost": mean_cost, "violation": violation.max(), "mean_violation": violation.mean()}
 
 
 def _steps(method: Method, trial: LoopTrial) -> tuple[dict[str, float], list[str]]:
@@ -103,9 +122,7 @@ def _steps(method: Method, trial: LoopTrial) -> tuple[dict[str, float], list[str
     settings = method.completed(trial.defaults)
 
     def transfer(changes: dict[str, Any]) -> Any:
-        plain = {
-            key: getattr(value, "name", value) for key, value in changes.items()
-        }  # a solver goes by name
+        plain = {key: value.name if key == "solver" else value for key, value in changes.items()}
         system = method.model_copy(update=plain).from_reference(trial.unconstrained).system
         return at_the_plant(trial.closed(system, trial.nominal), 0.0)
 
@@ -127,38 +144,6 @@ def _margins(loop: Diagram, trial: LoopTrial) -> dict[str, float]:
         margins = {"gain_margin": gain_margin, "phase_margin": phase_margin}
         return {name: np.min([margin(L) for L in transfers]) for name, margin in margins.items()}
     return {}
-
-
-def _measure(loop: Diagram, trial: LoopTrial) -> dict[str, Any]:
-    truth, table, stepper = trial.truth, trial.table, Stepper(loop)
-    problem, length, last = truth.problem, len(truth.y), truth.x0
-    series = {name: np.empty(length) for name in ("error", "violation", "cost")}
-    if table.keep == "all":
-        series |= {"x": np.empty((length, problem.n)), "output": np.empty((length, problem.d))}
-    for rows, seen, forecast, target in trial.stretches():
-        clean = target.mean + trial.regime.data_noise * (truth.y[rows] - target.mean)
-        others: dict[str, Any] = {"noise": np.nan_to_num(seen - clean)} if trial.regime.added_noise else {}
-        if forecast is not None and "forecast[0]" in loop.input_index:
-            others["forecast"] = forecast
-        outputs = stepper.run(clean if truth.profiles is None else truth.profiles[rows], **others)
-        x, y = outputs["x"], outputs["y"]
-        data = y - x @ np.asarray(problem.sensitivity).T  # so that the problem sees the plant's true output
-        found = {
-            "error": row_norms(x - target.path),
-            "violation": worst_violation(problem, x, data, last),
-            "cost": problem.cost(x, data) + problem.regularizer.value(x),
-            "x": x,
-            "output": y,
-        }
-        for name, values in series.items():
-            values[rows] = found[name]
-        last = x[-1]
-
-    error, violation, cost = (series[name][table.burn_in :] for name in ("error", "violation", "cost"))
-    cell = dict(zip(("error_q25", "error_q75"), np.percentile(error, [25, 75]), strict=True))
-    cell |= {"mean_error": error.mean(), "mean_cost": cost.mean()} | rms_variables(loop, trial, error)
-    cell |= {"violation": violation.max(), "mean_violation": violation.mean()} | attributes([stepper.tally])
-    return cell | ({name: series[name] for name in ("error", "x", "output")} if table.keep == "all" else {})
 
 
 def _at_period(plant: Plant, dt: float) -> Plant:

@@ -55,8 +55,8 @@ class PlantTable(Table):
             "transfer function": ("numerator", "denominator"),
             "feeder": ("lines", "kv", "control"),
         }
-        for key in (key for key in needed[self.kinds[0]] if not self._has(key)):
-            raise ValueError(f"the key '{key}' is missing.")
+        if absent := [key for key in needed[self.kinds[0]] if not self._has(key)]:
+            raise ValueError(f"the key '{absent[0]}' is missing.")
         if self.continuous and self.is_feeder:
             raise ValueError("continuous is for matrices or a transfer function. A feeder has no dynamics.")
         return self
@@ -68,4 +68,4 @@ class PlantTable(Table):
         return self.parse(self.model_dump(exclude_none=True, exclude=set(replaced)) | changes)
 
     def _has(self, key: str) -> bool:
-        return getattr(self, key) is not None
+        return vars(self)[key] is not None

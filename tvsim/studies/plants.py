@@ -159,8 +159,8 @@ def _linear(table: PlantTable, dt: float) -> control.StateSpace:
 
 def _feeder(table: PlantTable, dt: float) -> RadialFeeder:
     rows: Any = table.lines
-    for index in (index for index, row in enumerate(rows) if len(row) != len(COLUMNS)):
-        raise InputError(f"lines[{index}] must hold {', '.join(COLUMNS)}.")
+    if wrong := [index for index, row in enumerate(rows) if len(row) != len(COLUMNS)]:
+        raise InputError(f"lines[{wrong[0]}] must hold {', '.join(COLUMNS)}.")
     # Impedances count only as a share of kv².
     kv = (table.kv or 1) / np.sqrt(table.impedance or 1)
     settings: Any = table.model_dump(include={"control", "solar", "source_voltage"}, exclude_none=True)
@@ -174,7 +174,8 @@ def _at_rest(feeder: RadialFeeder, problem: Problem, profiles: np.ndarray) -> tu
     for _ in range(_MOST_ROUNDS):
         for some in np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE):
             data[some] = feeder.voltages(x[some], profiles[some]) - x[some] @ feeder.sensitivity.T
-        for row in rows[np.isnan(data[rows]).any(axis=1)][:1]:
+        if (collapsed := np.isnan(data).any(axis=1)).any():
+            row = collapsed.argmax()
             raise InputError(
                 f"the feeder cannot carry sample {row}, with the loads at {profiles[row, 0]:g} times those of its "
                 f"lines and solar power at {profiles[row, 1]:g} times its peak. The data must be such factors."

@@ -16,7 +16,7 @@ TIE = 1e-9
 #: A summary has a column for each number that a study holds for its cells. These have shorter names there.
 RENAMED = {"mean_error": "mean", "error_q25": "q25", "error_q75": "q75", "mean_gain": "gain"}
 #: The seeds are averaged, except where the worst one counts.
-WORST = {"violation": np.max, "gain_margin": np.min, "phase_margin": np.min, "disk_margin": np.min}
+WORST = {"violation": np.max, "gain_margin": np.min, "phase_margin": np.min}
 RATIOS = {"ratio": ("bound", "mean"), "rms_ratio": ("rms_bound", "rms_error")}
 COLUMNS = "regime P C method algorithm variant mean interval q25 q75 bound ratio gain best starred status"
 Steps = tuple[int | None, ...]
@@ -51,8 +51,8 @@ def summarize(study: xr.Dataset) -> pd.DataFrame:
     """
     if not isinstance(study, xr.Dataset) or "mean_error" not in study:
         raise InputError("this is not a study's dataset. Give the result of run_study or open_study.")
-    for dim in set(study["mean_error"].dims) - set(CELL):
-        raise InputError(f"this dataset joins several studies along '{dim}'. Select one of them.")
+    if extra := [dim for dim in study["mean_error"].dims if dim not in CELL]:
+        raise InputError(f"this dataset joins several studies along '{extra[0]}'. Select one of them.")
     study = with_all_dimensions(study)
     errors, status = (study[name].transpose(*CELL).values for name in ("mean_error", "status"))
     numbers = {"interval": _half_width(errors)}

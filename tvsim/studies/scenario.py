@@ -37,7 +37,7 @@ class Entry(NamedTuple):
 
     def steps(self, letter: str) -> int:
         """P or C, and 0 for an algorithm without it."""
-        return getattr(self.settings, letter, 0)
+        return vars(self.settings).get(letter, 0)
 
 
 @dataclass(frozen=True)
@@ -159,7 +159,7 @@ def _entries(table: ScenarioTable) -> list[Entry]:
     entries = []
     for index, name, method in points:
         keys = method.keys()
-        words = {key: _word(key, getattr(method, key), list(seen[name, key])) for key in keys}
+        words = {key: _word(key, value, list(seen[name, key])) for key, value in method}
         varied = [
             words[key] for key in keys if key not in ("P", "C") and len(seen[name, key]) > 1 and words[key]
         ]

@@ -15,10 +15,11 @@ NonNegative = Annotated[float, Field(ge=0)]
 #: One for all signals, or one for each.
 Deviation = NonNegative | list[NonNegative]
 
+_OLD_SPELLINGS = {"noise": "noise_deviation"}
 _KEYS_OF_SOURCE = {
     "demand": {"level", "smoothing", "shares", "concentration"},
-    "waves": {"level", "amplitude", "period", "noise"},
-    "regression": {"amplitude", "period", "noise"},
+    "waves": {"level", "amplitude", "period", "noise_deviation"},
+    "regression": {"amplitude", "period", "noise_deviation"},
     "load_and_sun": set(),
     "counts": {"smoothing", "shares", "concentration"},
     "table": {"smoothing"},
@@ -27,7 +28,7 @@ _KEYS_OF_SOURCE = {
 
 def listed(table: Table, *keys: str) -> dict[str, list[float]]:
     """Those of the keys that hold one value for each signal."""
-    return {key: value for key in keys if isinstance(value := getattr(table, key), list)}
+    return {key: value for key, value in table if key in keys and isinstance(value, list)}
 
 
 class DataTable(Table):
@@ -40,7 +41,7 @@ class DataTable(Table):
     level: float | list[float] | None = None
     amplitude: float | list[float] = 1.0
     period: Positive | list[Positive] = 288.0
-    noise: Deviation = 0.0
+    noise_deviation: Deviation = 0.0
     smoothing: float = Field(default=6.0, ge=1, le=1000)
     shares: list[Positive] | None = None
     concentration: Positive = 33.0
@@ -52,16 +53,17 @@ class DataTable(Table):
         if not isinstance(given, dict):
             return given
         options = {key: value for key, value in given.items() if key in ReadOptions.model_fields}
-        own = {key: value for key, value in given.items() if key not in options}
+        own = {_OLD_SPELLINGS.get(key, key): value for key, value in given.items() if key not in options}
         if not isinstance(own.get("reader", {}), dict):
             raise ValueError("reader must be a table.")
         return own | {"reader": {**own.get("reader", {}), **options}}
 
     @model_validator(mode="after")
     def _keep_lists_for_waves(self) -> Self:
-        for key in listed(self, "level", "amplitude", "period", "noise") if self.source != "waves" else ():
+        lists = list(listed(self, "level", "amplitude", "period", "noise_deviation"))
+        if lists and self.source != "waves":
             raise ValueError(
-                f'{key} must be one number. A list, one for each signal, needs source = "waves".'
+                f'{lists[0]} must be one number. A list, one for each signal, needs source = "waves".'
             )
         return self
 
@@ -138,22 +140,23 @@ class ScenarioTable(Table):
     def _keep_loops_for_plants(self) -> Self:
         for name, regime in self.regimes.items() if self.plant is None else ():
             for key in ("plant", "delay", "sensitivity_error", "dynamic_model", "extrapolate"):
-                if getattr(regime, key) is not None:
+                if vars(regime)[key] is not None:
                     raise ValueError(f"regimes.{name}.{key} needs a [plant] table.")
         if self.plant is None and self.data.source == "load_and_sun":
             raise ValueError('data.source = "load_and_sun" needs a feeder as [plant].')
         return self
 
     def check_signals(self, d: int) -> None:
-        lists = {"data": listed(self.data, "level", "amplitude", "period", "noise")}
+        lists = {"data": listed(self.data, "level", "amplitude", "period", "noise_deviation")}
         lists |= {f"regimes.{k}": listed(v, "added_noise", "forecast_noise") for k, v in self.regimes.items()}
         for place, given in lists.items():
-            for key in (key for key, values in given.items() if len(values) != d):
-                raise InputError(
-                    f"{place}.{key} has {len(given[key])} entries. Give one number, or d = {d} of them."
-                )
+            for key, values in given.items():
+                if len(values) != d:
+                    raise InputError(
+                        f"{place}.{key} has {len(values)} entries. Give one number, or d = {d} of them."
+                    )
 
     @property
     def defaults(self) -> dict[str, Any]:
         """The settings that serve every method that takes them and gives none."""
-        return {key: getattr(self, key) for key in ("alpha", "beta", "solver", "x0", "dt")}
+        return self.model_dump(include={"alpha", "beta", "solver", "x0", "dt"})

@@ -25,9 +25,9 @@ from tvsim.problems import Problem
 from tvsim.storage.documents import blame
 from tvsim.storage.files import PathLike
 from tvsim.studies import synthetic
-from tvsim.studies.cell import run_cell
+from tvsim.studies.cell import FilterCell
 from tvsim.studies.interpolation import interpolated
-from tvsim.studies.loop_cell import LoopTrial, run_loop_cell
+from tvsim.studies.loop_cell import LoopCell, LoopTrial
 from tvsim.studies.plants import LoopTruth, StudyPlant
 from tvsim.studies.scenario import Scenario, blame_method
 from tvsim.studies.trial import Trial
@@ -68,7 +68,7 @@ class Study:
 
     def __getstate__(self) -> dict[str, Any]:
         """Only plain data travel: a worker builds its own problem and blocks."""
-        return {key: getattr(self, key) for key in ("scenario", "table", "series", "length")}
+        return {key: vars(self)[key] for key in ("scenario", "table", "series", "length")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -168,12 +168,7 @@ class Study:
             for index in indices[:: -1 if unit.regime % 2 else 1]:
                 entry = self.scenario.methods[index]
                 with blame_method(entry.position, self.table.methods[entry.position]):
-                    method = entry.settings
-                    cell = (
-                        run_loop_cell(method, trial)
-                        if isinstance(trial, LoopTrial)
-                        else run_cell(method, trial)
-                    )
+                    cell = (LoopCell if self.plant else FilterCell).run(entry.settings, trial)
                     piece |= {f"{key}/{index}": value for key, value in cell.items()}
         if self.table.keep == "all" and unit.first == 0:
             piece["y"] = np.concatenate([stretch.y for stretch in trial.stretches()])
@@ -251,7 +246,8 @@ class Study:
 
 def _version(library: str) -> str:
     """Looking up the installed version is slow, and importing a library only for this is slower."""
-    return getattr(sys.modules.get(library), "__version__", None) or version(library)
+    module = sys.modules.get(library)  # another thread may be halfway through importing it
+    return (module and vars(module).get("__version__")) or version(library)
 
 
 def _load(scenario: Scenario, data: PathLike | xr.DataArray | pd.DataFrame | None) -> xr.DataArray | None:
@@ -276,12 +272,12 @@ def _load(scenario: Scenario, data: PathLike | xr.DataArray | pd.DataFrame | Non
         checksum = hashlib.sha256(series.values.tobytes()).hexdigest()
         series.attrs = (
             {"origin": "an array", "sha256": checksum, "notes": ""}
-            | getattr(data, "attrs", {})
+            | (data.attrs if isinstance(data, xr.DataArray | pd.DataFrame | pd.Series) else {})
             | series.attrs
         )
-    for name in series["signal"].values[series.isnull().all("time").values]:
+    if len(empty := series["signal"].values[series.isnull().all("time").values]):
         raise InputError(
-            f"{series.attrs['origin']}: the column '{name}' has no values. Leave it out with --columns."
+            f"{series.attrs['origin']}: the column '{empty[0]}' has no values. Leave it out with --columns."
         )
     if earlier and earlier["sha256"] != series.attrs["sha256"]:
         message = f"These data differ from those of {scenario.origin}, which was run on {earlier['origin']}."

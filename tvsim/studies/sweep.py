@@ -13,7 +13,7 @@ from tvsim.errors import InputError
 from tvsim.errors.checks import as_count
 from tvsim.errors.memory import require_memory
 from tvsim.storage.files import PathLike, check_not_read, check_replaceable
-from tvsim.studies.dataset import Layout, open_study
+from tvsim.studies.dataset import Contents, open_study
 from tvsim.studies.pieces import PieceStore
 from tvsim.studies.scenario import Scenario
 from tvsim.studies.study import Piece, Study, Unit
@@ -80,7 +80,7 @@ def run_study(
                 data if isinstance(data, str | os.PathLike) else None,
             ],
         )
-    layout, units = Layout(study), study.units()
+    contents, units = Contents(study), study.units()
     if workers is not None:
         need = as_count(workers, "workers", 1, 4096) * (WORKER_BYTES + study.working_bytes)
         require_memory(need, f"a cluster of {workers} workers", "Use fewer workers.")
@@ -101,12 +101,12 @@ def run_study(
                 report(done := done + unit.stop - unit.first, total)
 
     if target is None:
-        require_memory(layout.bytes, "this study's dataset", f"Write it to a file with out, {SMALLER}")
-        return layout.in_memory(computed(units))
+        require_memory(contents.bytes, "this study's dataset", f"Write it to a file with out, {SMALLER}")
+        return contents.in_memory(computed(units))
 
-    if 2 * layout.bytes > (free := shutil.disk_usage(target.parent).free):
+    if 2 * contents.bytes > (free := shutil.disk_usage(target.parent).free):
         raise InputError(
-            f"{target}: the study needs {2 * layout.bytes / 1e9:,.1f} GB of disk while it is written, "
+            f"{target}: the study needs {2 * contents.bytes / 1e9:,.1f} GB of disk while it is written, "
             f"but {free / 1e9:,.1f} GB are free. Choose another disk, {SMALLER}"
         )
     store = PieceStore(target, study.fingerprint)
@@ -115,9 +115,9 @@ def run_study(
             store.write(unit, piece)
     finally:
         store.remove_if_empty()
-    layout.to_file(((unit, store.read(unit)) for unit in units), target)
+    contents.to_file(((unit, store.read(unit)) for unit in units), target)
     store.remove()
-    if layout.bytes > LARGEST_LOADED:
+    if contents.bytes > LARGEST_LOADED:
         return open_study(target)
     with open_study(target) as dataset:  # Windows could not replace a file that the result held open
         return dataset.load()

@@ -36,6 +36,14 @@ class Trial(Reference):
         """The whole run. A long one is made again for each method, so that it is never all in memory."""
         return iter([self.first]) if len(self.truth.stretches) == 1 else self._stretches()
 
+    def scored(self, stretch: Stretch) -> slice:
+        """Its rows after the burn-in."""
+        return slice(max(self.table.burn_in - stretch.rows.start, 0), None)
+
+    @property
+    def scored_samples(self) -> int:
+        return len(self.truth.y) - self.table.burn_in
+
     @property
     def training_rows(self) -> np.ndarray:
         return self.first.y[: self.table.train or len(self.truth.y) // 2]

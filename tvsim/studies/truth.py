@@ -68,10 +68,10 @@ class Truth:
         if self.source == "demand":
             return self._split(1.0 * rng.poisson(synthetic.demand_rate(samples, self.data)), rng)
         if self.source == "waves":
-            return rng.normal(synthetic.waves(samples * self.dt, d, self.data), self.data.noise)
+            return rng.normal(synthetic.waves(samples * self.dt, d, self.data), self.data.noise_deviation)
         true = synthetic.coefficients(samples * self.dt, n, self.data)
         y = synthetic.regression_rows(rng.uniform(-1, 1, true.shape), true)
-        y[:, -1] += rng.normal(0, self.data.noise, len(y))
+        y[:, -1] += rng.normal(0, self.data.noise_deviation, len(y))
         return y
 
     def _split(self, totals: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -99,5 +99,5 @@ class Truth:
             mean = synthetic.waves(times, d, self.data)
             if self.problem.affine_in_y:
                 return mean, None
-            return mean[:, None] + synthetic.cubature(d, self.data.noise), np.full(2 * d, 0.5 / d)
+            return mean[:, None] + synthetic.cubature(d, self.data.noise_deviation), np.full(2 * d, 0.5 / d)
         return gaussian_average(self.problem, self.y, self.data.smoothing, rows)

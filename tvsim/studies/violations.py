@@ -5,9 +5,7 @@ from typing import Any
 import numpy as np
 
 from tvsim.blocks.block import Signals
-from tvsim.engine import Stepper
 from tvsim.engine.loop import Loop
-from tvsim.engine.tally import attributes
 from tvsim.problems import Problem
 from tvsim.studies.trial import Stretch, Trial
 
@@ -27,7 +25,7 @@ class Violations:
     """
 
     def __init__(self, loop: Loop, trial: Trial) -> None:
-        self.problem, self.burn_in, self.length = trial.problem, trial.table.burn_in, len(trial.truth.y)
+        self.problem, self.trial = trial.problem, trial
         self.last, self.largest, self.at_mean = trial.truth.x0, 0.0, 0.0
         correction = loop.correction if self.problem.constraints.depends_on_y else None
         #: What the run must record.
@@ -40,10 +38,9 @@ class Violations:
         if problem.is_regularized or problem.constraints:
             self.largest = max(self.largest, worst_violation(problem, x, seen, self.last).max())
         if problem.constraints.depends_on_y:
-            scored = slice(max(self.burn_in - stretch.rows.start, 0), None)
+            scored = self.trial.scored(stretch)
             self.at_mean += worst_violation(problem, x, stretch.target.mean, self.last)[scored].sum()
         self.last = x[-1]
 
-    def variables(self, stepper: Stepper) -> dict[str, Any]:
-        true_violation = self.at_mean / (self.length - self.burn_in)
-        return {"violation": self.largest, "true_violation": true_violation} | attributes([stepper.tally])
+    def variables(self) -> dict[str, Any]:
+        return {"violation": self.largest, "true_violation": self.at_mean / self.trial.scored_samples}

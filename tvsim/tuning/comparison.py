@@ -94,10 +94,15 @@ def compare(problem: Problem, y: np.ndarray, train: int, x: np.ndarray, w: np.nd
     return result
 
 
+def beats(score: Any, other: Any, error: Any) -> Any:
+    """Whether a score is clearly below another, given the standard error of their difference."""
+    return score + STANDARD_ERRORS * error < other
+
+
 def stronger_rival(comparison: xr.Dataset) -> str:
     """The label of the best rival that clearly beats the filter's prediction, if any does."""
     table = comparison[["score", "score_error"]].to_dataframe().sort_values("score")
-    ahead = table["score"] + STANDARD_ERRORS * table["score_error"] < table["score"]["tuned"]
+    ahead = beats(table["score"], table["score"]["tuned"], table["score_error"])
     return next(iter(table["label"][ahead & ~table.index.str.startswith("tuned")]), "")
 
 

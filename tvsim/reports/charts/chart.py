@@ -56,7 +56,7 @@ class Chart:
 
     @property
     def subtitle(self) -> str:
-        return "; ".join(filter(None, ["synthetic data" * self.synthetic, *self.remarks]))
+        return "; ".join(filter(None, ["synthetic data" if self.synthetic else "", *self.remarks]))
 
 
 def style(slot: int, **changes: Any) -> dict[str, Any]:

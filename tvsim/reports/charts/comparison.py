@@ -43,9 +43,10 @@ def _by_regime(whole: xr.Dataset) -> Chart:
 
     seeds, count, failed = study.sizes["seed"], whole.sizes["method"], int(np.isnan(mean).sum())
     remarks = [
-        "the mean, and a bar between the quartiles" + (f", averaged over {seeds:,} seeds" * (seeds > 1)),
-        f"{len(chosen)} of {count:,} methods, the best of each kind first" * (count > len(chosen)),
-        f"{failed} without a result" * (failed > 0),
+        "the mean, and a bar between the quartiles"
+        + (f", averaged over {seeds:,} seeds" if seeds > 1 else ""),
+        f"{len(chosen)} of {count:,} methods, the best of each kind first" if count > len(chosen) else "",
+        f"{failed} without a result" if failed else "",
         hindsight_remark(whole.isel(method=method, seed=0) for method in chosen),
     ]
     chart = Chart("Error by method and regime", "regime", "distance to the reference", curves, ticks=regimes)

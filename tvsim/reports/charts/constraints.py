@@ -96,10 +96,10 @@ def _chart(
         look = style(slot, dash=DASHES[slot % len(DASHES)], width=1.2 if slot else 2)
         curves.append(Curve(labels[row], line.time, line.thin(series), **look))
     chart = chart_over_time(f"{what} under {run.methods[0].label}", y_label, curves, run, line)
-    chart.remarks += [
-        f"{len(chosen)} of {len(labels):,} rows" * (len(chosen) < len(labels)),
-        f"only the last {len(values):,} samples" * (len(values) < line.span.stop - line.span.start),
-    ]
+    if len(chosen) < len(labels):
+        chart.remarks.append(f"{len(chosen)} of {len(labels):,} rows")
+    if len(values) < line.span.stop - line.span.start:
+        chart.remarks.append(f"only the last {len(values):,} samples")
     return chart
 
 

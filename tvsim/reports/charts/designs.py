@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tvsim.analysis.certified_run import CertifiedRun
 from tvsim.design import Contraction, Design, ErrorBounds, Schedule, bound_for_rho, scalar_gain_bound
 from tvsim.design.schedule import gain_in_cell
 from tvsim.errors import InputError
@@ -26,15 +27,14 @@ class Named(NamedTuple):
 
 def given_designs(source: Any) -> list[Named]:
     """From a design or schedule, a `CertifiedRun`, or a list or dict of them."""
-    if not isinstance(source, Mapping):
-        each = source if type(source) in (list, tuple) else [source]
-        names = [getattr(getattr(one, "design", one), "method", "schedule") for one in each]
-        unique = [f"{name} {i + 1}" if names.count(name) > 1 else name for i, name in enumerate(names)]
-        source = dict(zip(unique, each, strict=True))
-    found = [Named(str(k), i, getattr(one, "design", one)) for i, (k, one) in enumerate(source.items())]
-    if not found or not all(isinstance(one.design, Design | Schedule) for one in found):
+    named = isinstance(source, Mapping)
+    given = source.values() if named else source if type(source) in (list, tuple) else [source]
+    designs = [one.design if isinstance(one, CertifiedRun) else one for one in given]
+    if not designs or not all(isinstance(design, Design | Schedule) for design in designs):
         raise InputError("give a design, a list or dict of designs, or a study.")
-    return found
+    kinds = [design.method if isinstance(design, Design) else "schedule" for design in designs]
+    unique = [f"{kind} {i + 1}" if kinds.count(kind) > 1 else kind for i, kind in enumerate(kinds)]
+    return [Named(str(name), i, designs[i]) for i, name in enumerate(source if named else unique)]
 
 
 def stored_designs(run: Run, name: str) -> list[Named]:
@@ -46,7 +46,7 @@ def stored_designs(run: Run, name: str) -> list[Named]:
 def schedule_chart(designs: list[Named], run: Run | None = None) -> Chart:
     curves = []
     for i, (label, slot, design) in enumerate(designs):
-        schedule = getattr(design, "gain", design)
+        schedule = design.gain if isinstance(design, Design) else design
         # Both ends of each cell are drawn, so that a jump is upright.
         within = np.linspace(0, 1, max(2, THETA_POINTS // schedule.cells))
         thetas = (np.arange(schedule.cells)[:, None] + within) / schedule.cells

@@ -43,11 +43,11 @@ def response_chart(systems: Any, y: Any, theta: float | None) -> Chart:
 
 
 def _linear(systems: Any, y: Any, theta: float | None) -> dict[str, Any]:
-    named = systems if isinstance(systems, Mapping) else {getattr(systems, "name", ""): systems}
     linear = {}
-    for label, system in named.items():
+    for label, system in systems.items() if isinstance(systems, Mapping) else [(None, systems)]:
         if not isinstance(system, control.InputOutputSystem):
             raise InputError("give a diagram, a result of linearize, or a dict of diagrams by name.")
+        label = system.name if label is None else label
         if isinstance(system, control.LTI) and system.dt != 0:
             linear[str(label)] = control.ss(as_state_space(system))
         elif y is None and system.dt != 0:

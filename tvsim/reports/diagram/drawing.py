@@ -12,7 +12,7 @@ from matplotlib.textpath import text_to_path
 from tvsim.reports.axes import LITERAL, Drawing, axes_or_new, shortened
 from tvsim.reports.charts.chart import COLOURS, GREY, INK
 from tvsim.reports.diagram.graph import PLANT, Node, read_graph
-from tvsim.reports.diagram.layout import HALF_HEIGHT, Layout, Line, Point
+from tvsim.reports.diagram.layout import HALF_HEIGHT, Line, Placement, Point
 from tvsim.reports.sources import is_track_result
 
 SYMBOL_SIZE, NAME_SIZE, SMALL_SIZE = 16, 10, 8
@@ -47,7 +47,7 @@ def plot_diagram(system: Any, *, ax: Axes | None = None) -> Drawing:
     """
     nodes, wires = read_graph(system.system if is_track_result(system) else system)
     wires = [wire._replace(signal=shortened(wire.signal, LONGEST_NAME)) for wire in wires]
-    layout = Layout(nodes, wires, _node_width, lambda text: _width(text, NAME_SIZE))
+    layout = Placement(nodes, wires, _node_width, lambda text: _width(text, NAME_SIZE))
     left, right, bottom, top = layout.bounds
     ax = axes_or_new(ax, (right - left + 0.1, top - bottom + 0.1))
     ax.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")

@@ -78,15 +78,16 @@ def _symbol(name: str, part: Any) -> str:
 
 
 def _owners(system: Any, within: str = "", top: bool = True) -> Iterator[str]:
-    if not hasattr(system, "syslist"):
+    if not isinstance(system, control.InterconnectedSystem):
         yield within
-    for part in getattr(system, "syslist", []):
+        return
+    for part in system.syslist:
         yield from _owners(part, "" if top else system.name, top=False)
 
 
 def _opened(system: Any) -> Any:
     """A stand-in that `Wiring` reads to the bottom: it keeps linear diagrams whole, and refuses dt = 0."""
-    if hasattr(system, "syslist"):
+    if isinstance(system, control.InterconnectedSystem):
         shell = object.__new__(control.InterconnectedSystem)
         vars(shell).update(vars(system), syslist=[_opened(part) for part in system.syslist], dt=1)
         return shell
@@ -131,7 +132,7 @@ def _some_of(name: str, entries: list[str], taken: np.ndarray) -> str:
 def _gain(gains: np.ndarray, summed: bool) -> str:
     if np.ptp(gains):
         return "×M"
-    return {1.0: "+" * bool(summed), -1.0: "−"}.get(gains[0], f"×{gains[0]:.3g}".replace("-", "−"))
+    return {1.0: "+" if summed else "", -1.0: "−"}.get(gains[0], f"×{gains[0]:.3g}".replace("-", "−"))
 
 
 def _junction_sign(part: Any, rows: list[int]) -> float:

@@ -51,7 +51,7 @@ class Bus:
 
 
 @dataclass
-class Layout:
+class Placement:
     nodes: list[Node]
     wires: list[Wire]
     #: The width of a block's text, and of a wire's.

@@ -37,7 +37,7 @@ def certificates_of(study: xr.Dataset, checker: Checker) -> Certificates:
         if any(check.proof or check.fault for check in checks):
             rows.append(Row(str(cell["regime"].item()), str(cell["method"].item()), checks))
     shared = [_shared([row.checks[place] for row in rows]) for place in range(len(kinds))]
-    more = [f"{len(places) - len(rows):,} more are in the dataset."] * (len(places) > len(rows))
+    more = [f"{len(places) - len(rows):,} more are in the dataset."] if len(places) > len(rows) else []
     notes = [note for kind in kinds for note in lacking(study, kind)]
     return Certificates(kinds, rows, shared, more + notes + requests(study))
 

@@ -134,11 +134,12 @@ def _track_runs(track: xr.Dataset, explorer: Explorer) -> list[Run]:
     ]
     if "lower" in track:
         covered = float(track.attrs.get("interval_coverage", np.nan))
+        coverage = (
+            f" It covered {covered:.1%} of the optimizers after training." if np.isfinite(covered) else ""
+        )
         explorer.remarks.append(
             "The band is an interval for each sample's optimizer, from the samples before. It is calibrated on past "
-            "errors, and is not a certificate."
-            + f" It covered {covered:.1%} of the optimizers after training."
-            * bool(np.isfinite(covered))
+            f"errors, and is not a certificate.{coverage}"
         )
     return [run]
 

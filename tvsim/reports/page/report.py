@@ -34,6 +34,11 @@ def write_report(result: Any, path: PathLike) -> None:
     result : a study, a result of `track` or its dataset, or the path of a stored one
     path : path
         Its name ends in .html.
+
+    Examples
+    --------
+    >>> study = run_study("tracking", overrides={"data.samples": 100, "methods": [{"algorithm": "online_gradient"}]})
+    >>> write_report(study, "study.html")
     """
     target = check_output(path, [".html", ".htm"])
     page = _render(as_dataset(result))
