@@ -67,7 +67,9 @@ def test_every_built_in_scenario_runs_on_synthetic_data(name):
         certified = study.bound.notnull()
         assert (certified == (study.uncertified == "")).all()
         assert (study.mean_error <= study.bound).sum() == certified.sum()
-        print("CERT", name, int(certified.sum()), certified.size, set(study.uncertified.values.ravel()))
+        # The paper's bound covers gradient steps under a constant gain, on a set that does not move.
+        covered = certified.where(study.algorithm.isin(["prediction_correction", "tv_contract"]), drop=True)
+        assert covered.size and (covered == (name != "economic_dispatch")).all()
     # The best method must beat standing still at the optimizer's average.
     assert (
         study.mean_error.min()
