@@ -10,7 +10,7 @@ from tvsim.data import rows
 from tvsim.data.cells import Kind, kind_of
 from tvsim.data.columnar import table_of
 from tvsim.data.notes import Notes, listed
-from tvsim.data.table import Table, check_width
+from tvsim.data.table import RawTable, check_width
 
 _FEWEST = 4  # names
 
@@ -24,7 +24,7 @@ def times_among(header: Sequence[str]) -> list[int]:
     return found if len(found) >= _FEWEST and 2 * len(found) > sum(map(bool, header)) else []
 
 
-def turned(table: Table, kinds: list[Kind], notes: Notes) -> Table | None:
+def turned(table: RawTable, kinds: list[Kind], notes: Notes) -> RawTable | None:
     """The table with a row for each time and a column for each of its rows, if text names those."""
     times = times_among(table.names)
     texts = [at for at, kind in enumerate(kinds) if kind is Kind.TEXT and at not in times]

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
-from tvsim.data import names
+from tvsim.data import day_parts, names
 from tvsim.data.cells import Kind, kind_of, kind_of_most
 from tvsim.data.dates import compact_format, read_clock, read_date
 from tvsim.data.day_parts import DRESSED_HOUR, PERIODS_A_DAY, PERIODS_AN_HOUR, are_bare_clocks, periods_in
@@ -146,7 +146,7 @@ class Head:
     def is_hours(self) -> bool:
         """Whether it is named as an hour, and holds the numbers of hours."""
         dressed = self.kind is Kind.TEXT and all(map(DRESSED_HOUR.match, map(names.clean, self.filled)))
-        return names.calendar_part(self.name.rstrip("sn" * dressed)) == "hour" and (
+        return names.calendar_part(self.name.rstrip("sn") if dressed else self.name) == "hour" and (
             self.kind is Kind.NUMBER or dressed
         )
 
@@ -252,8 +252,6 @@ def is_bare_clock(head: Head) -> bool:
     """Whether a column holds times of day such as 1830, at a steady step."""
     if not head.is_whole(0, 240_000) or len(set(head.numbers)) < 3 or not are_bare_clocks(head.numbers):
         return False
-    digits = head.numbers if head.numbers.max() > 2400 else 100 * head.numbers
-    steps = np.diff(np.unique(digits // 10_000 * 3600 + digits // 100 % 100 * 60 + digits % 100))
-    return bool(3600 % steps.min() == 0 and np.mean(steps == steps.min()) > 0.9) and not names.means_id(
-        head.name
-    )
+    steps = np.diff(np.unique(day_parts.seconds_of_bare_clocks(head.numbers)))
+    is_steady = 3600 % steps.min() == 0 and np.mean(steps == steps.min()) > 0.9
+    return bool(is_steady) and not names.means_id(head.name)

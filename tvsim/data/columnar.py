@@ -10,12 +10,12 @@ import pyarrow.compute as pc
 
 from tvsim.data import names
 from tvsim.data.notes import Notes
-from tvsim.data.table import SAMPLE_ROWS, Block, Table, check_size, check_width
+from tvsim.data.table import SAMPLE_ROWS, Block, RawTable, check_size, check_width
 
 Named = tuple[str, pa.Array]
 
 
-def open_parquet(file: IO[bytes], notes: Notes) -> Table:
+def open_parquet(file: IO[bytes], notes: Notes) -> RawTable:
     """Read a Parquet file's first rows, and leave the rest for the table to ask for."""
     import pyarrow.parquet
 
@@ -49,7 +49,7 @@ def open_parquet(file: IO[bytes], notes: Notes) -> Table:
             yield np.arange(row, row + len(batch)) + 1, [cells(batch, at, row) for at in wanted]
             row += len(batch)
 
-    return Table(
+    return RawTable(
         names.tidy([*(str(each.name or "") for each in counters), *(header[at] for at in order)], notes),
         [_sample(cells(head, at, 0)) for at in range(len(counters) + len(stored))],
         blocks,
@@ -68,12 +68,12 @@ def index_columns(index: pd.Index) -> list[Named]:
     return [("" if level.name is None else str(level.name), as_array(level)) for level in levels]
 
 
-def table_of(index: list[Named], columns: list[Named], notes: Notes, **more: Any) -> Table:
+def table_of(index: list[Named], columns: list[Named], notes: Notes, **more: Any) -> RawTable:
     """The table of some columns, after those that label its rows."""
     arrays = [array for _, array in index + columns]
     if not columns or not len(arrays[0]):
         raise notes.error("there are no rows of data. Give one sample a row, and at least one.")
-    return Table(
+    return RawTable(
         names.tidy([name for name, _ in index + columns], notes),
         [_sample(array) for array in arrays],
         lambda wanted: iter([(np.arange(1, len(arrays[0]) + 1), [arrays[at] for at in wanted])]),
@@ -101,7 +101,7 @@ def _plain(array: pa.Array) -> pa.Array:
     if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
     kind = array.type
-    if getattr(kind, "extension_name", None) == "pandas.period":
+    if isinstance(kind, pa.BaseExtensionType) and kind.extension_name == "pandas.period":
         return _plain(pa.array(pd.PeriodIndex(array.to_pandas()).start_time))
     if pa.types.is_integer(kind):
         return array
@@ -110,7 +110,7 @@ def _plain(array: pa.Array) -> pa.Array:
     if pa.types.is_decimal(kind):  # Arrow's direct cast is off in the last digit
         return array.cast(pa.string()).cast(pa.float64())
     if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
-        return array.cast(pa.timestamp("us", getattr(kind, "tz", None)), safe=False)
+        return array.cast(pa.timestamp("us", kind.tz if pa.types.is_timestamp(kind) else None), safe=False)
     if pa.types.is_duration(kind):
         return pa.array(array.to_numpy(zero_copy_only=False) / np.timedelta64(1, "s"), from_pandas=True)
     try:

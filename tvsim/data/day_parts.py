@@ -79,9 +79,8 @@ class DayPartReader:
         known = hours[~np.isnan(hours)]
         if (most := known.max(initial=0)) > 25 and are_bare_clocks(known):
             self.notes.inform(f"read {quoted(column.name)} as a clock with no colons")
-            digits = hours if most > 2400 else 100 * hours
             self.first_hour = 0
-            return digits // 10_000 * 3600 + digits // 100 % 100 * 60 + digits % 100, 0
+            return seconds_of_bare_clocks(hours), 0
         if most > 25 and len(np.unique(known)) > 25:
             self.first_hour = 1
             return self._periods(column, 86400, PERIODS_A_DAY)
@@ -120,6 +119,11 @@ class DayPartReader:
 def periods_in(most: float, usual: tuple[int, ...] = PERIODS_A_DAY) -> int | None:
     """How many periods make the whole, if so many were seen. A change of clock adds or takes a 24th."""
     return next((count for count in usual if abs(most - count) in (0, count / 24)), None)
+
+
+def seconds_of_bare_clocks(numbers: np.ndarray) -> np.ndarray:
+    digits = numbers if np.nanmax(numbers) > 2400 else 100 * numbers
+    return digits // 10_000 * 3600 + digits // 100 % 100 * 60 + digits % 100
 
 
 def are_bare_clocks(numbers: np.ndarray) -> bool:

@@ -15,11 +15,11 @@ import pyarrow.csv
 
 from tvsim.data import limits
 from tvsim.data.cells import VALUES, Kind, kind_of
-from tvsim.data.layout import Layout, body_of, filled_width, find_layout, is_comment
+from tvsim.data.layout import TableLayout, body_of, filled_width, find_layout, is_comment
 from tvsim.data.names import is_given
 from tvsim.data.notes import Notes, counted, quoted
 from tvsim.data.options import ReadOptions, option
-from tvsim.data.table import SAMPLE_ROWS, Block, Row, Table, block_of
+from tvsim.data.table import SAMPLE_ROWS, Block, RawTable, Row, block_of
 from tvsim.storage.text import WINDOWS, marked_encoding
 
 _Chunk = tuple[int, int, str]  # the first line's number, how many lines, and the lines joined
@@ -29,28 +29,31 @@ _LEADING_ZERO = re.compile(r"-?\d+,0\d+")
 SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
 
 
-def open_text(file: IO[str], options: ReadOptions, notes: Notes) -> Table:
+def open_text(file: IO[str], options: ReadOptions, notes: Notes) -> RawTable:
     """Read the first lines of a text file, and leave the rest for the table to ask for."""
-    chunks = _chunks(file, options, notes)
-    skip = options.skip_rows or 0
-    head: list[_Chunk] = []
-    for first, count, text in chunks:
-        if first + count > skip + 1:
-            head.append((first, count, text))
-        if first + count > skip + SAMPLE_ROWS:
-            break
-    lines = [line for _, _, text in _from_line(head, skip + 1) for line in text.split("\n", SAMPLE_ROWS)]
-    lines = lines[:SAMPLE_ROWS]
-    if declared := SEPARATOR_LINE.fullmatch(lines[0]) if lines else None:
-        lines, skip = lines[1:], skip + 1
-    separator = options.separator or (declared[1] if declared else find_separator(lines, options, notes))
-    layout = find_layout(list(split_rows(lines, separator, skip + 1, notes)), options, notes)
+    chunks = _from_line(_chunks(file, options, notes), (options.skip_rows or 0) + 1)
+    head, lines = list[_Chunk](), list[str]()
+    while len(lines) < SAMPLE_ROWS and (chunk := next(chunks, None)):
+        head.append(chunk)
+        lines += chunk[2].split("\n", SAMPLE_ROWS)
+    rows, separator = split_table(lines[:SAMPLE_ROWS], options, notes)
+    layout = find_layout(rows, options, notes)
 
     def blocks(wanted: list[int]) -> Iterator[Block]:
         body = _from_line(itertools.chain(head, chunks), layout.first_line)
         return _blocks(body, separator, layout, wanted, notes)
 
-    return Table(layout.names, layout.sample, blocks, separator=separator, units=layout.units)
+    return RawTable(layout.names, layout.sample, blocks, separator=separator, units=layout.units)
+
+
+def split_table(lines: list[str], options: ReadOptions, notes: Notes) -> tuple[list[Row], str]:
+    """The lines that follow `skip_rows` as rows, and their separator."""
+    first = (options.skip_rows or 0) + 1
+    if declared := SEPARATOR_LINE.fullmatch(lines[0]) if lines else None:
+        lines, first = lines[1:], first + 1
+    head = lines[:SAMPLE_ROWS]
+    separator = options.separator or (declared[1] if declared else find_separator(head, options, notes))
+    return list(split_rows(lines, separator, first, notes)), separator
 
 
 def choose_encoding(head: bytes, options: ReadOptions, notes: Notes) -> str:
@@ -184,10 +187,10 @@ def _check_quote(cells: list[str], separator: str, line: int, notes: Notes) -> N
                 raise notes.error(f"line {line} opens a quote that runs on over the next rows. Close it.")
 
 
-def check_row(row: Row, width: int, notes: Notes) -> None:
-    """Refuse a row with more values than there are columns."""
+def check_row(row: Row, width: int, notes: Notes, whole: bool = False) -> None:
+    """Refuse a row with more values than there are columns, or with fewer cells if it must be `whole`."""
     line, cells = row
-    if filled_width(cells) > width:
+    if filled_width(cells) > width or (whole and len(cells) < width):
         raise notes.error(
             f"line {line} has {len(cells)} cells, but the table has {counted(width, 'column')}. "
             f"Quote any cell that holds the separator, or set {option('separator')} or {option('skip_rows')}."
@@ -195,7 +198,7 @@ def check_row(row: Row, width: int, notes: Notes) -> None:
 
 
 def _blocks(
-    chunks: Iterable[_Chunk], separator: str, layout: Layout, wanted: list[int], notes: Notes
+    chunks: Iterable[_Chunk], separator: str, layout: TableLayout, wanted: list[int], notes: Notes
 ) -> Iterator[Block]:
     odd: Counter[str] = Counter()
     first_odd: dict[str, int] = {}

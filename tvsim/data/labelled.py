@@ -25,8 +25,10 @@ def read_labelled(data: InMemory) -> xr.DataArray:
     given = data.size // series.shape[1] if isinstance(data, xr.DataArray) else len(data)
     if rows is not None and not np.array_equal(rows, np.arange(given)):
         series = series.assign_coords(row=("time", rows, {"given": given}))
-    elif (index := getattr(data, "index", getattr(data, "indexes", {}).get("time"))) is not None:
-        series = _with_own_index(series, index)
+    elif isinstance(data, pd.DataFrame | pd.Series):
+        series = _with_own_index(series, data.index)
+    elif "time" in data.indexes:
+        series = _with_own_index(series, data.indexes["time"])
     return series if _is_named(data, list(series["signal"].values)) else series.drop_vars("signal")
 
 
@@ -35,7 +37,7 @@ def laid_like(other: Any, series: xr.DataArray) -> Any:
 
     One with dates is matched by them. Any other has a row for each that the series was made from.
     """
-    if isinstance(other, InMemory) and getattr(other, "ndim", 2) < 3:
+    if isinstance(other, xr.Dataset) or (isinstance(other, InMemory) and other.ndim < 3):
         table = read_labelled(other)
         if table["time"].dtype.kind == series["time"].dtype.kind == "M":
             return table.reindex(time=series["time"].values, method="nearest", tolerance="1us")
@@ -46,7 +48,7 @@ def laid_like(other: Any, series: xr.DataArray) -> Any:
     return pd.DataFrame(laid, columns=other.columns) if isinstance(other, pd.DataFrame) else laid
 
 
-def _with_own_index(series: xr.DataArray, index: Any) -> xr.DataArray:
+def _with_own_index(series: xr.DataArray, index: pd.Index) -> xr.DataArray:
     """The series with the labels that its rows came with, so that results line up with the user's table."""
     times = series["time"].values
     if isinstance(index, pd.DatetimeIndex) and times.dtype.kind == "M":
@@ -55,11 +57,7 @@ def _with_own_index(series: xr.DataArray, index: Any) -> xr.DataArray:
             series.assign_coords(time=own) if np.all(abs(own - times) < np.timedelta64(1, "us")) else series
         )
     is_counted = times.dtype.kind == "i" and np.array_equal(times, np.arange(len(times)))
-    if (
-        not is_counted
-        or getattr(index, "dtype", np.dtype(object)).kind not in "iu"
-        or np.array_equal(index, times)
-    ):
+    if not is_counted or index.dtype.kind not in "iu" or np.array_equal(index, times):
         return series
     Notes("the table").inform(_ROW_LABELS)
     return series.assign_coords(time=index.to_numpy()).assign_attrs(

@@ -1,6 +1,5 @@
 """Find the table among a file's first rows: titles, the header, units, and where the data start."""
 
-import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -15,7 +14,7 @@ from tvsim.data.extent import TableEnd, first_table, settings_beside
 from tvsim.data.notes import Notes, counted, quoted
 from tvsim.data.options import ReadOptions, option
 from tvsim.data.table import Row, check_width
-from tvsim.storage.numerals import read_number
+from tvsim.storage.numerals import rough_value
 
 _UNIT = re.compile(
     r"[(\[].*[)\]]|units?|[-%$€]|°.?|deg ?[A-Z]|[kMG]?Wh?|k?[gm]|k?m/[sh]|h?Pa|pp[mb]|UTC|TS|[mµun]?s|m?V|mA"
@@ -24,7 +23,7 @@ _UNIT = re.compile(
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """The columns' names, the line on which the data start, and the first cells of each column.
 
     `units` is the row below the names, if there is one. `end` finds where the table ends. `arrange` puts a
@@ -56,7 +55,7 @@ def filled_width(cells: Sequence[str]) -> int:
     return next((at for at in range(len(cells), 0, -1) if cells[at - 1]), 0)
 
 
-def find_layout(rows: Sequence[Row], options: ReadOptions, notes: Notes, unit: str = "line") -> Layout:
+def find_layout(rows: Sequence[Row], options: ReadOptions, notes: Notes, unit: str = "line") -> TableLayout:
     """Tell the header and the data from whatever else is in the first rows, after any `skip_rows`."""
     check_width(max((filled_width(cells) for _, cells in rows), default=0), notes)
     filled = [(line, cells) for line, cells in first_table(rows) if any(cells)]
@@ -73,7 +72,9 @@ def find_layout(rows: Sequence[Row], options: ReadOptions, notes: Notes, unit: s
     kinds = [kind_of_most(column) for column in _columns(body, max(map(filled_width, body)))]
     if options.header is not None and options.skip_rows is not None:
         start = int(options.header)
-    elif across := [at for at, (_, cells) in enumerate(filled[:-1]) if times_among(cells)]:
+    elif options.header is not False and (
+        across := [at for at, row in enumerate(filled[:-1]) if times_among(row[1])]
+    ):
         start = across[0] + 1
     else:
         start = _first_data_row([cells for _, cells in filled], kinds, options)
@@ -106,7 +107,7 @@ def find_layout(rows: Sequence[Row], options: ReadOptions, notes: Notes, unit: s
         header, units, arrange = list(filter(None, header)), [], _packer(header, above[at][0], notes, unit)
         data, end = list(map(arrange, data)), TableEnd([], [], [], notes, unit)
     sample = _columns([row for _, row in data], len(header))
-    return Layout(names.tidy(header, notes), first_line, sample, units, end, arrange)
+    return TableLayout(names.tidy(header, notes), first_line, sample, units, end, arrange)
 
 
 def _without(columns: set[int], row: Row) -> Row:
@@ -183,7 +184,7 @@ def _first_data_row(rows: list[list[str]], kinds: list[Kind], options: ReadOptio
             # Right below the names, a row with a bad cell is data, and gets its error later.
             if (fitting >= max(other, 1) and not names_follow(position)) or not (other or stamps):
                 return position
-        elif not other and not stamps and (fitting or not position):
+        elif not other and not stamps and (fitting or not (position or names_follow(position))):
             return position
     return len(rows)
 
@@ -244,15 +245,9 @@ def _names_from(header: list[str], groups: list[str]) -> list[str]:
     return joined
 
 
-def _rough_value(cell: str) -> float:
-    """A cell's number before the decimal mark is settled, or NaN."""
-    number = read_number(cell)
-    return math.nan if number is None else number.comma if math.isnan(number.point) else number.point
-
-
 def could_be_ids(cells: Sequence[str]) -> bool:
     """Whether a row is distinct whole numbers, as a header of sensors' numbers is."""
-    return len(set(cells)) == len(cells) and all(v.is_integer() and v >= 0 for v in map(_rough_value, cells))
+    return len(set(cells)) == len(cells) and all(v.is_integer() and v >= 0 for v in map(rough_value, cells))
 
 
 def _is_numeric_header(rows: list[Row], notes: Notes) -> bool:
@@ -265,8 +260,8 @@ def _is_numeric_header(rows: list[Row], notes: Notes) -> bool:
     below = _columns([cells for _, cells in rows[1:31]], len(first))[unnamed_index:]
     far, fractional = [], []
     for name, column in zip(ids, below, strict=True):
-        values = np.array([value for value in map(_rough_value, column) if abs(value) < 1e100])
-        far.append(len(values) > 2 and abs(_rough_value(name) - values.mean()) > 8 * values.std() > 0)
+        values = np.array([value for value in map(rough_value, column) if abs(value) < 1e100])
+        far.append(len(values) > 2 and abs(rough_value(name) - values.mean()) > 8 * values.std() > 0)
         # A header that is spelt like its values, as 3.0 above 2.5, is only suspect if it is far from them.
         fractional.append(name.isdecimal() and np.count_nonzero(values % 1) > 0.9 * len(column))
     positions = ids == [str(at) for at in range(len(ids))]  # as pandas numbers its columns

@@ -3,7 +3,7 @@
 import datetime
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -16,14 +16,19 @@ from tvsim.data.netcdf import table_along_time
 from tvsim.data.notes import Notes, listed, quoted
 from tvsim.data.options import ReadOptions
 from tvsim.data.stamps import read_stamp
-from tvsim.data.table import Table
+from tvsim.data.table import RawTable
 from tvsim.errors import InputError
 
 InMemory: TypeAlias = pd.DataFrame | pd.Series | xr.DataArray | xr.Dataset
 _MOMENTS = (datetime.date, np.datetime64, pd.Period)
 
 
-def open_in_memory(data: InMemory, options: ReadOptions, notes: Notes) -> Table:
+@runtime_checkable
+class _NamedTuple(Protocol):
+    def _asdict(self) -> dict[str, Any]: ...
+
+
+def open_in_memory(data: InMemory, options: ReadOptions, notes: Notes) -> RawTable:
     """The table that these data would be as a file."""
     if isinstance(data, xr.Dataset):
         return table_along_time(data, options, notes)
@@ -91,14 +96,14 @@ def _entries(row: Any) -> tuple[list[tuple[Any, Any]] | None, Any]:
         return [(0, row.iloc[0])], row.index[0]
     if isinstance(row, pd.DataFrame) and len(row) == 1:
         row = row.astype(object).iloc[0]
-    if isinstance(row, tuple) and hasattr(row, "_asdict"):
+    if isinstance(row, tuple) and isinstance(row, _NamedTuple):
         fields = row._asdict()
         own = fields.pop("Index", None)
         # itertuples numbers the columns whose names are not identifiers.
         row = dict(enumerate(fields.values())) if any(name[0] == "_" for name in fields) else fields
     if not isinstance(row, pd.Series | Mapping):
         return None, None
-    own = getattr(row, "name", own)
+    own = row.name if isinstance(row, pd.Series) else own
     # A whole number only says which row of its table this was.
     is_time = isinstance(own, (*_MOMENTS, float)) or (isinstance(own, str) and kind_of(own) is Kind.STAMP)
     return list(row.items()), as_moment(own) if is_time else None

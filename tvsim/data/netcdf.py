@@ -15,12 +15,12 @@ from tvsim.data import names
 from tvsim.data.columnar import Named, as_array, index_columns, table_of
 from tvsim.data.notes import Notes, counted, listed, quoted
 from tvsim.data.options import ReadOptions, option
-from tvsim.data.table import Table, check_size, check_width
+from tvsim.data.table import RawTable, check_size, check_width
 
 _SINCE = re.compile(r"\s*(?P<unit>\w+?)s?\s+since\s+(?P<origin>.+)", re.IGNORECASE)
 
 
-def open_netcdf(path: Path, options: ReadOptions, notes: Notes) -> Table:
+def open_netcdf(path: Path, options: ReadOptions, notes: Notes) -> RawTable:
     """Read a file's variables as they are stored, since xarray knows no default fills or valid ranges."""
     import netCDF4
 
@@ -47,7 +47,7 @@ def open_netcdf(path: Path, options: ReadOptions, notes: Notes) -> Table:
 
 def table_along_time(
     dataset: xr.Dataset, options: ReadOptions, notes: Notes, stored: xr.Dataset | None = None
-) -> Table:
+) -> RawTable:
     """Lay variables side by side along their time dimension. `stored` holds them as a file does."""
     known = [str(name) for name in dataset.data_vars]
     variables = list(dataset.data_vars.values())

@@ -1,6 +1,7 @@
 """What the reader tells the user: notes on what it did, and errors."""
 
 import logging
+import re
 from collections.abc import Sequence
 from typing import SupportsInt
 
@@ -10,10 +11,13 @@ _LOGGER = logging.getLogger("tvsim")
 
 
 class Notes:
-    """The notes on one file, or table in memory. Each is logged once, as it is made."""
+    """The notes on one file, or table in memory. Each is logged once, as it is made.
 
-    def __init__(self, origin: str, in_memory: bool = False) -> None:
-        self.origin, self.in_memory = origin, in_memory
+    Without `flags`, options are named only as keys.
+    """
+
+    def __init__(self, origin: str, in_memory: bool = False, flags: bool = True, logged: bool = True) -> None:
+        self.origin, self.in_memory, self._flags, self._logged = origin, in_memory, flags, logged
         self._lines: dict[str, None] = {}
 
     def __str__(self) -> str:
@@ -31,12 +35,15 @@ class Notes:
         """An error, to be raised, that names the file."""
         if self.in_memory and "(--" in text:
             text += " Options go to tvsim.read_series(data, ...), whose result serves as the data."
-        return InputError(f"{self.origin}: {text}")
+        return InputError(self._worded(text))
+
+    def _worded(self, text: str) -> str:
+        return f"{self.origin}: {text if self._flags else re.sub(r' [(]--.*?[)]', '', text)}"
 
     def _add(self, level: int, text: str) -> None:
-        if text not in self._lines:
-            self._lines[text] = None
-            _LOGGER.log(level, "%s: %s", self.origin, text)
+        if text not in self._lines and self._logged:
+            _LOGGER.log(level, "%s", self._worded(text))
+        self._lines[text] = None
 
 
 def quoted(cell: object) -> str:

@@ -1,6 +1,5 @@
 """Columns of numbers: the decimal mark, units, and markers of missing values."""
 
-import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ from tvsim.data.cells import MISSING
 from tvsim.data.notes import Notes, counted, listed, quoted
 from tvsim.data.options import ReadOptions, option
 from tvsim.data.table import Column
-from tvsim.storage.numerals import read_number
+from tvsim.storage.numerals import read_number, rough_value
 
 _USUAL_MARKER = re.compile(r"-?99+(\.9+)?|-?3276[78]|65535|-?\d(\.\d+)?e\+[23]\d")
 # As statistics offices mark a value that is provisional, estimated or revised.
@@ -48,10 +47,7 @@ class NumberReader:
     def __init__(self, options: ReadOptions, separator: str | None, notes: Notes) -> None:
         self.decimal, self.separator, self.notes = options.decimal, separator, notes
         self.words = MISSING | {marker.strip().lower() for marker in options.missing or ()}
-        numbers = filter(
-            None, (read_number(marker.strip()) for marker in options.missing or () if marker.strip())
-        )
-        self.markers = [n.comma if math.isnan(n.point) else n.point for n in numbers]
+        self.markers = [rough_value(marker.strip()) for marker in options.missing or () if marker.strip()]
         self.shown: set[str] = set()
         self.units: dict[str, str] = {}
 
@@ -105,10 +101,13 @@ class NumberReader:
                 under[:, k] = number.point, number.comma
         return Readings(column, {".": under[0, codes], ",": under[1, codes]}, empty[codes], unit)
 
+    def look_at(self, scans: Sequence[Readings]) -> None:
+        """Remember the decimal marks that these columns show."""
+        self.shown.update(*(scan.marks() for scan in scans))
+
     def read(self, scans: Sequence[Readings]) -> list[np.ndarray]:
         """Settle the decimal mark over all these columns, and give their values."""
-        for scan in scans:
-            self.shown |= scan.marks()
+        self.look_at(scans)
         return [self._values(scan) for scan in scans]
 
     def column(self, column: Column) -> np.ndarray:
@@ -118,11 +117,10 @@ class NumberReader:
     def _values(self, scan: Readings) -> np.ndarray:
         column, mark = scan.column, self.decimal or self._decimal_mark(scan)
         values = scan.under[mark]
+        empty = scan.empty
         if self.markers:
             marked = np.isin(values, self.markers)
-            values, empty = np.where(marked, np.nan, values), scan.empty | marked
-        else:
-            empty = scan.empty
+            values, empty = np.where(marked, np.nan, values), empty | marked
         if (bad := ~np.isfinite(values) & ~empty).any():
             row = bad.argmax()
             if np.isfinite(scan.under["." if mark == "," else ","][row]):

@@ -100,7 +100,7 @@ def option(name: str, value: object = None) -> str:
 
 def parse_options(given: dict[str, Any]) -> ReadOptions:
     """Check keywords, and word a mistake for the user."""
-    for name in given.keys() - ReadOptions.model_fields.keys():
+    if name := min(given.keys() - ReadOptions.model_fields.keys(), default=None):
         raise InputError(
             f"'{name}' is not an option of the reader. {suggest(name, ReadOptions.model_fields)}"
         )

@@ -20,7 +20,7 @@ from tvsim.data.records import Records, crop, drop_strays, window
 from tvsim.data.roles import Roles, find_roles
 from tvsim.data.signals import read_records
 from tvsim.data.source import open_table
-from tvsim.data.table import Table
+from tvsim.data.table import RawTable
 from tvsim.errors import InputError
 from tvsim.storage.files import PathLike, user_path
 
@@ -81,7 +81,7 @@ def read_in_memory(data: InMemory, options: ReadOptions) -> tuple[xr.DataArray, 
 
 
 def _read(
-    opening: AbstractContextManager[Table], chosen: ReadOptions, notes: Notes
+    opening: AbstractContextManager[RawTable], chosen: ReadOptions, notes: Notes
 ) -> tuple[xr.DataArray, np.ndarray | None]:
     """The series, and which of the table's rows each of its own is, unless they were binned."""
     with opening as table:

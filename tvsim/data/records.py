@@ -4,6 +4,7 @@ import datetime
 import math
 from dataclasses import dataclass, replace
 from decimal import Decimal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -39,10 +40,8 @@ class Records:
     def take(self, rows: np.ndarray) -> "Records":
         if rows.dtype == bool and rows.all():
             return self
-        arrays = {
-            name: getattr(self, name) for name in ("ticks", "labels", "values", "lines", "numbers", "elapsed")
-        }
-        return replace(self, **{name: array[rows] for name, array in arrays.items() if array is not None})
+        arrays: dict[str, Any] = {k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, **arrays)
 
     def where(self, row: int | np.integer) -> str:
         return f"{self.unit} {self.lines[row]}"

@@ -183,7 +183,8 @@ def _find_numbers(free: list[Head], heads: list[Head], indexes: list[Head], note
     found += sorted(filter(counts, several), key=lambda head: head.name == "column_1")
     for head in indexes[:1]:  # whole numbers may be any labels
         is_counter = head.is_named and (names.may_count_rows(head.name) or names.hints_at_time(head.name))
-        found += [head] * (is_counter or head.rises_evenly() or not head.is_whole(0, np.inf))
+        if is_counter or head.rises_evenly() or not head.is_whole(0, np.inf):
+            found.append(head)
     if len(several) > 1:
         first = several[0]
         steps = np.diff(first.numbers)

@@ -14,11 +14,11 @@ from tvsim.data.options import ReadOptions, option
 from tvsim.data.records import Records, ticks_of_numbers
 from tvsim.data.roles import Roles
 from tvsim.data.stamps import StampReader, Stamps
-from tvsim.data.table import Column, Table
+from tvsim.data.table import Column, RawTable
 
 
 def read_records(
-    table: Table, roles: Roles, options: ReadOptions, counting: bool, notes: Notes
+    table: RawTable, roles: Roles, options: ReadOptions, counting: bool, notes: Notes
 ) -> tuple[Records, list[str], list[str]]:
     """The table's rows, the labels that they carry, and the names of their values."""
     by = None if options.by is None else names.require(options.by, table.names, "by", notes)
@@ -101,7 +101,7 @@ def _in_zone(records: Records, name: str, are_events: bool, notes: Notes) -> Rec
 
 def _read_times(
     columns: dict[int, Column],
-    table: Table,
+    table: RawTable,
     roles: Roles,
     options: ReadOptions,
     numbers: NumberReader,
@@ -167,9 +167,8 @@ def _note_unused(unused: dict[int, Column], empty: list[int], roles: Roles, note
         notes.inform(f"did not use the times in {listed(times)}; {option('time')} chooses among them")
     if texts := [unused[at] for at in rest if unused[at].name not in times]:
         example = next((text for text in texts[0].distinct()[0] if kind_of(text) is Kind.TEXT), "")
+        for_times = "" if roles.time else f", and {option('time_format')} for times"
         notes.warn(
-            f"skipped {listed([column.name for column in texts])}, holding mostly text such as "
-            f"{quoted(example)}; see {option('by')} for names of signals, and {option('missing')} for markers"
-            + f", and {option('time_format')} for times"
-            * (not roles.time)
+            f"skipped {listed([column.name for column in texts])}, holding mostly text such as {quoted(example)}; "
+            f"see {option('by')} for names of signals, and {option('missing')} for markers{for_times}"
         )

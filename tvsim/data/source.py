@@ -19,7 +19,7 @@ from tvsim.data.delimited import choose_encoding, open_text
 from tvsim.data.netcdf import open_netcdf
 from tvsim.data.notes import Notes, listed, quoted
 from tvsim.data.options import ReadOptions, option
-from tvsim.data.table import Table
+from tvsim.data.table import RawTable
 from tvsim.data.workbook import open_workbook
 from tvsim.errors import InputError, suggest
 
@@ -43,7 +43,7 @@ _DATA_SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet", ".nc")
 
 
 @contextmanager
-def open_table(path: Path, options: ReadOptions, notes: Notes) -> Iterator[Table]:
+def open_table(path: Path, options: ReadOptions, notes: Notes) -> Iterator[RawTable]:
     """The table in a file, which stays open while its rows are read."""
     _check_file(path, notes)
     try:
@@ -98,7 +98,7 @@ class _Unpacking(io.RawIOBase):
         return count
 
 
-def _open(path: Path, options: ReadOptions, notes: Notes, stack: ExitStack, packed: bool) -> Table:
+def _open(path: Path, options: ReadOptions, notes: Notes, stack: ExitStack, packed: bool) -> RawTable:
     file = stack.enter_context(path.open("rb"))
     head = file.peek(64)
     if head.startswith(_PARQUET):
@@ -129,7 +129,7 @@ def _open(path: Path, options: ReadOptions, notes: Notes, stack: ExitStack, pack
     return _open(copy, options, notes, stack, packed=True)
 
 
-def _guarded(what: str, notes: Notes, open_it: Any, *arguments: Any) -> Table:
+def _guarded(what: str, notes: Notes, open_it: Any, *arguments: Any) -> RawTable:
     """Call a reader whose library reports a damaged file in many ways."""
     try:
         return open_it(*arguments, notes)
@@ -139,7 +139,7 @@ def _guarded(what: str, notes: Notes, open_it: Any, *arguments: Any) -> Table:
         raise notes.error(f"the {what} is damaged or cut short ({error}). Save it again.") from None
 
 
-def _open_text(file: Any, options: ReadOptions, notes: Notes, stack: ExitStack) -> Table:
+def _open_text(file: Any, options: ReadOptions, notes: Notes, stack: ExitStack) -> RawTable:
     head = file.peek(4096)
     for start, what in _UNSUPPORTED.items():
         if head.lstrip().lower().startswith(start):

@@ -47,7 +47,7 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Table:
+class RawTable:
     """A file's table, of which only the first rows have been read.
 
     `sample` holds those rows as text, a list for each column. `blocks` reads all rows of some columns.

@@ -12,10 +12,10 @@ from tvsim.data.cells import VALUES, kind_of
 from tvsim.data.layout import filled_width, find_layout
 from tvsim.data.notes import Notes, listed, quoted
 from tvsim.data.options import ReadOptions, option
-from tvsim.data.table import SAMPLE_ROWS, Row, Table, block_of, check_width
+from tvsim.data.table import SAMPLE_ROWS, RawTable, Row, block_of, check_width
 
 
-def open_workbook(file: IO[bytes], options: ReadOptions, notes: Notes) -> Table:
+def open_workbook(file: IO[bytes], options: ReadOptions, notes: Notes) -> RawTable:
     """Read the sheet that holds the data."""
     import openpyxl
 
@@ -30,7 +30,7 @@ def open_workbook(file: IO[bytes], options: ReadOptions, notes: Notes) -> Table:
     head = [(line, cells + [""] * (width - len(cells))) for line, cells in rows[:SAMPLE_ROWS]]
     layout = find_layout(head, options, notes, "row")
     data = [*layout.data_among(row for row in rows if row[0] >= layout.first_line), *layout.end.rest()]
-    return Table(
+    return RawTable(
         layout.names, layout.sample, lambda wanted: iter([block_of(data, wanted)]), "row", units=layout.units
     )
 

@@ -104,7 +104,7 @@ def _storable(array: xr.DataArray) -> xr.DataArray:
         array = array.assign_coords(time=times.start_time)
     elif isinstance(times, pd.TimedeltaIndex):
         array = array.assign_coords(time=times.total_seconds())
-    elif zone := getattr(times, "tz", None):
+    elif isinstance(times, pd.DatetimeIndex) and (zone := times.tz):
         array = array.assign_coords(time=times.tz_convert(None)).assign_attrs(timezone=zone_name(zone))
     labels = array[other].to_numpy().tolist()
     if any(isinstance(label, str) and _NO_TEXT.search(label) for label in labels):

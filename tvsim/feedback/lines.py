@@ -11,7 +11,7 @@ import pandas as pd
 
 from tvsim.errors import InputError, suggest
 from tvsim.errors.checks import as_floats
-from tvsim.problems.parameter_files import Columns, Sheet
+from tvsim.problems.sheet import Sheet
 from tvsim.storage.documents import blame
 
 COLUMNS = ("bus", "parent", "r_ohm", "x_ohm", "p_mw", "q_mvar")
@@ -31,8 +31,9 @@ class Lines(NamedTuple):
     @classmethod
     def of(cls, lines: Any) -> Self:
         if isinstance(lines, str | os.PathLike):
+            table = read_lines(Path(lines))
             with blame(lines):
-                return cls.of(read_lines(Path(lines)))
+                return cls.of(table)
         try:
             table = pd.DataFrame(lines).rename(columns=lambda name: str(name).strip().lower())
         except (ValueError, TypeError):
@@ -64,14 +65,11 @@ class Lines(NamedTuple):
 
 def read_lines(path: Path) -> dict[str, list[Any]]:
     """The columns of a CSV file, in the order of `COLUMNS`."""
-    sheet = Sheet(path)
-    header = [name.lower() for name in sheet.first]
-    _require_columns(header)
-    labels = {name: [row[header.index(name)].strip() for _, row in sheet.rows[1:]] for name in COLUMNS[:2]}
-    numbers = (Columns(file=path.name, column=sheet.first[header.index(name)]) for name in COLUMNS[2:])
-    return labels | {
-        name: sheet.select(each).tolist() for name, each in zip(COLUMNS[2:], numbers, strict=True)
-    }
+    sheet = Sheet(path, header=True)
+    with blame(path):
+        _require_columns([name.lower() for name in sheet.names])
+    numbers = dict(zip(COLUMNS[2:], sheet.numbers(COLUMNS[2:]).T.tolist(), strict=True))
+    return {name: sheet.cells(name) for name in COLUMNS[:2]} | numbers
 
 
 def _require_columns(names: Iterable[str]) -> None:

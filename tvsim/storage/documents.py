@@ -10,11 +10,10 @@ import pydantic
 
 from tvsim.errors import InputError, suggest
 from tvsim.storage.files import PathLike, user_path
-from tvsim.storage.text import decode
+from tvsim.storage.text import read_text
 
 Kind = Literal["model", "scenario"]
 Positive = Annotated[float, pydantic.Field(gt=0)]
-MAX_BYTES = 32_000_000
 
 
 def built_in(kind: Kind) -> dict[str, Path]:
@@ -42,17 +41,11 @@ def locate(kind: Kind, name: PathLike, folder: Path = Path()) -> Path:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path)
     try:
-        if path.stat().st_size > MAX_BYTES:
-            raise InputError(f"{path}: larger than the limit of {MAX_BYTES // 10**6} MB. Is it a data file?")
-        text = decode(path.read_bytes(), str(path))
-        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
+        return tomllib.loads(text)
     except RecursionError:
         raise InputError(f"{path}: its brackets are nested too deeply.") from None
-    except InputError:
-        raise
     except ValueError as error:
         hint = ""
         if "\\" in str(error) or "hex" in str(error):

@@ -4,13 +4,22 @@ import json
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from tvsim.errors import InputError
 from tvsim.storage.documents import blame
 from tvsim.storage.files import PathLike, atomic_path
 
 MAX_JSON_BYTES = 1_000_000_000
+
+
+@runtime_checkable
+class _Dataset(Protocol):
+    attrs: dict[str, Any]
+
+
+def _header(content: Any) -> Any:
+    return content.attrs if isinstance(content, _Dataset) else content
 
 
 class Format(NamedTuple):
@@ -44,12 +53,12 @@ class Format(NamedTuple):
         return f"Give what {self.writer} wrote."
 
     def marks(self, content: Any) -> bool:
-        header = getattr(content, "attrs", content)
+        header = _header(content)
         return isinstance(header, Mapping) and str(header.get(self.keys[0])) == self.kind
 
     def version_of(self, content: Any) -> int:
         """Refuse content of another kind, or from a later release."""
-        found = str(getattr(content, "attrs", content).get(self.keys[1])) if self.marks(content) else ""
+        found = str(_header(content).get(self.keys[1])) if self.marks(content) else ""
         if not found.isdecimal() or not int(found):
             raise InputError(f"this is not a {self.title}. {self.remedy}")
         if int(found) > self.version:

@@ -14,6 +14,12 @@ class Number(NamedTuple):
     unit: str = ""
 
 
+def rough_value(text: str) -> float:
+    """A cell's number before the decimal mark is settled, or NaN."""
+    number = read_number(text)
+    return math.nan if number is None else number.comma if math.isnan(number.point) else number.point
+
+
 def _number_form(mark: str, group: str) -> re.Pattern[str]:
     grouped = rf"[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}"
     return re.compile(rf"(?:(?:{grouped}|\d+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?", re.ASCII)

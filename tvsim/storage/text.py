@@ -2,10 +2,12 @@
 
 import codecs
 import logging
+from pathlib import Path
 
 from tvsim.errors import InputError
 
 WINDOWS = "cp1252"
+MAX_BYTES = 32_000_000
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = {
@@ -33,13 +35,14 @@ def marked_encoding(head: bytes) -> str | None:
     return patterns.get(mostly_zero)
 
 
-def is_utf8(head: bytes) -> bool:
-    """Whether bytes are UTF-8, perhaps cut off within a character."""
+def read_text(path: Path) -> str:
+    """The whole text of a model, a scenario or a table of parameters."""
     try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return False
-    return True
+        if path.stat().st_size > MAX_BYTES:
+            raise InputError(f"{path}: larger than the limit of {MAX_BYTES // 10**6} MB. Is it a data file?")
+        return decode(path.read_bytes(), str(path))
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
 
 
 def decode(content: bytes, origin: str) -> str:
@@ -57,7 +60,8 @@ def decode(content: bytes, origin: str) -> str:
     str
         The text, with no byte-order mark and with every line ended by a line feed alone.
     """
-    encoding = marked_encoding(content) or ("utf-8" if is_utf8(content + b"\n") else WINDOWS)
+    is_utf8 = content.decode(errors="ignore").encode() == content
+    encoding = marked_encoding(content) or ("utf-8" if is_utf8 else WINDOWS)
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError as error:
