@@ -86,13 +86,14 @@ def test_result_does_not_depend_on_where_the_text_is_cut(read, clean, assert_sam
 
 def test_attributes_of_a_clean_file(read, clean):
     digest = hashlib.sha256(clean.to_csv().encode()).hexdigest()
-    assert read(clean.to_csv()).attrs == {"origin": "table.csv", "sha256": digest, "notes": ""}
+    note = "took 'timestamp' as the time, in steps of 1 h"
+    assert read(clean.to_csv()).attrs == {"origin": "table.csv", "sha256": digest, "notes": note}
 
 
 def test_notes_are_logged_as_warnings_only_where_something_was_lost(read, clean, caplog):
     caplog.set_level(logging.INFO, "tvsim")
     series = read("A title\n" + clean[::-1].to_csv())
-    assert [record.levelname for record in caplog.records] == ["WARNING", "INFO"]
+    assert [record.levelname for record in caplog.records] == ["WARNING", "INFO", "INFO"]
     assert [f"table.csv: {note}" for note in series.notes.splitlines()] == caplog.messages
     assert "'A title'" in series.notes
 
@@ -196,7 +197,7 @@ def test_what_is_dropped_or_suspect_is_warned_of(read, caplog, text, note):
 
 
 def test_a_round_value_among_its_like_is_no_marker(read):
-    assert read("a\n" + "\n".join(map(str, [*range(-200, 100), -200]))).notes == ""
+    assert "marker" not in read("a\n" + "\n".join(map(str, [*range(-200, 100), -200]))).notes
 
 
 @pytest.mark.parametrize(

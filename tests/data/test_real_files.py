@@ -18,7 +18,7 @@ def counts_by_five_minutes(pickups, first, last):
 def test_clean_tables(real_data, assert_same, name):
     series = read_series(real_data / name)
     assert_same(series, pd.read_csv(real_data / name, index_col=0, parse_dates=True))
-    assert series.notes == ""
+    assert series.notes.startswith("took 'timestamp' as the time") and "\n" not in series.notes
 
 
 @pytest.mark.exhaustive

@@ -74,19 +74,29 @@ class Head:
             and (not len(steps) or _is_ordered(self.numbers))
         )
 
+    def rises(self) -> bool:
+        return len(self.numbers) > 3 and bool(
+            np.mean(np.diff(self.numbers) >= 0) > 0.98 and self.numbers[-1] > self.numbers[0]
+        )
+
     def is_ramp(self) -> bool:
-        """Whether it rises more evenly, and for longer, than anything that is measured."""
-        return len(self.numbers) >= 20 and bool(np.all(np.diff(self.numbers) > 0)) and self.rises_evenly(1)
+        """Whether it rises as a clock does: with jitter and a few gaps, but with no trend in its step."""
+        steps = np.diff(self.numbers)
+        if len(steps) < 19 or steps.min() <= 0 or not self.rises_evenly(0.9, 0.3):
+            return False
+        thirds = [part[part < 1.5 * np.median(steps)].mean() for part in np.array_split(steps, 3)]
+        return self.rises_evenly(1) or bool(np.ptp(thirds) <= 5 * np.diff(steps).std() / np.sqrt(len(steps)))
+
+    def counts(self) -> bool:
+        """Whether it numbers the rows, of which a few may be lost, and perhaps starts again."""
+        return (
+            self.is_whole(0, np.inf) and len(self.numbers) > 3 and np.mean(np.diff(self.numbers) == 1) > 0.8
+        )
 
     def is_elapsed_time(self) -> bool:
         """Whether its name or unit speaks of time, and it rises as a sampling clock does."""
-        if not (names.hints_at_time(self.name) or names.hints_at_time(f"({self.unit})")):
-            return False
-        return (
-            len(self.numbers) > 3
-            and bool(np.mean(np.diff(self.numbers) >= 0) > 0.98)
-            and self.rises_evenly(0.75, 0.55)
-        )
+        is_hinted = names.hints_at_time(self.name) or names.hints_at_time(f"({self.unit})")
+        return is_hinted and self.rises() and (names.means_stamp(self.name) or self.rises_evenly(0.75, 0.55))
 
     def is_dates_in_digits(self) -> bool:
         """Whether it holds dates such as 202401 or 20240131, one after another."""
@@ -246,6 +256,22 @@ def numbers_periods(days: Sequence[Head], head: Head, of_an_hour: bool, by_name_
     return is_first_day or (
         fills_the_whole and (is_named or bool(np.mean(np.abs(np.diff(head.numbers)) <= 1) > 0.8))
     )
+
+
+def seconds_and_nanoseconds(heads: Sequence[Head]) -> dict[str, Head]:
+    """The first column of whole seconds, and the next, if that counts the nanoseconds within each."""
+    for whole, part in pairwise(heads):
+        if not (
+            whole.is_whole(0, 2**32) and part.is_whole(0, 1e9 - 1) and len(whole.numbers) == len(part.numbers)
+        ):
+            continue
+        is_named = names.means_stamp(whole.name) and names.means_stamp(part.name)
+        rises = np.all(np.diff(1e9 * (whole.numbers - whole.numbers[0]) + part.numbers) > 0)
+        if rises and (
+            is_named or (not whole.is_named and whole.numbers[0] > 1e9 and part.numbers.max() > 1e8)
+        ):
+            return {"stamp": whole, "nanosecond": part}
+    return {}
 
 
 def is_bare_clock(head: Head) -> bool:

@@ -53,7 +53,6 @@ def open_parquet(file: IO[bytes], notes: Notes) -> RawTable:
         names.tidy([*(str(each.name or "") for each in counters), *(header[at] for at in order)], notes),
         [_sample(cells(head, at, 0)) for at in range(len(counters) + len(stored))],
         blocks,
-        unit="row",
         index=len(counters) + sum(name in index for name in stored),
     )
 
@@ -68,16 +67,18 @@ def index_columns(index: pd.Index) -> list[Named]:
     return [("" if level.name is None else str(level.name), as_array(level)) for level in levels]
 
 
-def table_of(index: list[Named], columns: list[Named], notes: Notes, **more: Any) -> RawTable:
-    """The table of some columns, after those that label its rows."""
+def table_of(
+    index: list[Named], columns: list[Named], notes: Notes, lines: np.ndarray | None = None, **more: Any
+) -> RawTable:
+    """The table of some columns, after those that label its rows. `lines` are where those came from."""
     arrays = [array for _, array in index + columns]
     if not columns or not len(arrays[0]):
         raise notes.error("there are no rows of data. Give one sample a row, and at least one.")
+    lines = np.arange(1, len(arrays[0]) + 1) if lines is None else lines
     return RawTable(
         names.tidy([name for name, _ in index + columns], notes),
         [_sample(array) for array in arrays],
-        lambda wanted: iter([(np.arange(1, len(arrays[0]) + 1), [arrays[at] for at in wanted])]),
-        unit="row",
+        lambda wanted: iter([(lines, [arrays[at] for at in wanted])]),
         index=len(index),
         **more,
     )
@@ -109,8 +110,10 @@ def _plain(array: pa.Array) -> pa.Array:
         return array.cast(pa.float64())
     if pa.types.is_decimal(kind):  # Arrow's direct cast is off in the last digit
         return array.cast(pa.string()).cast(pa.float64())
-    if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
-        return array.cast(pa.timestamp("us", kind.tz if pa.types.is_timestamp(kind) else None), safe=False)
+    if pa.types.is_timestamp(kind):
+        return array if kind.unit == "ns" else array.cast(pa.timestamp("us", kind.tz), safe=False)
+    if pa.types.is_date(kind):
+        return array.cast(pa.timestamp("us"), safe=False)
     if pa.types.is_duration(kind):
         return pa.array(array.to_numpy(zero_copy_only=False) / np.timedelta64(1, "s"), from_pandas=True)
     try:

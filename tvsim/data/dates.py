@@ -128,15 +128,24 @@ def _dates(readings: dict[str, tuple[str, str, str]]) -> dict[str, datetime.date
 
 
 # The repeated hour of autumn may be marked, as in 2A:00 or 02:00 DST. The order of the rows says as much.
-_CLOCK = r"\d\d?(?:h\d\d|[AB]?:\d\d(?::\d\d(?:[.,]\d+|:\d\d\d)?)?|\.\d\d\.\d\d)(?: ?[AaPp]\.?[Mm]\.?)?"
-_CLOCK += r"|\d\d? ?[AaPp][Mm]"
+_SPACE = "[ \u00a0\u202f]"
+_HALF_DAY = rf"{_SPACE}?[AaPp](?:\.{_SPACE}?)?[Mm]\.?"
+_CLOCK = (
+    rf"\d\d?(?:h\d\d|[AB]?:\d\d(?::\d\d(?:[.,]\d+|:\d\d\d)?)?|\.\d\d\.\d\d)(?:{_HALF_DAY})?|\d\d?{_HALF_DAY}"
+)
 _MARK = r"DST|\*|Uhr"
-_ZONE = r"(?:UTC|GMT)?[+-]\d\d?(?::?\d\d)?|[A-Z]{1,4}"
-# Both re and Arrow run this. Of a span, "start - end", it takes the start.
-STAMP = rf"^(?P<date>.+?)(?:[T ,_]+(?P<clock>{_CLOCK}) ?(?:{_MARK}|\(?(?P<zone>{_ZONE})\)?)?)?(?: [-–] .*)?$"
-_CLOCK_CELL = re.compile(rf"({_CLOCK})(?: ?[-–~〜] ?(?:{_CLOCK}))?(?: ?(?:{_MARK}|UTC|GMT|Z))?", re.ASCII)
+_ZONE = r"(?:UTC|GMT)?[+-]\d\d?(?::?\d\d)?|[A-Z]{1,5}|[A-Z]\w+(?:/[A-Z]\w+)+|(?:[A-Z][a-z]+ )+Time"
+# Both re and Arrow run this. Of a span, "start - end", it takes the start. A remark may follow the zone.
+STAMP = (
+    rf"^(?P<date>.+?)(?:(?:(?:[T,_]|{_SPACE})+| at )(?P<clock>{_CLOCK}){_SPACE}?"
+    rf"(?:{_MARK}|[(\[]?(?P<zone>{_ZONE})[)\]]?(?: ?[(\[].*)?)?)?(?: [-–] .*)?$"
+)
+_CLOCK_CELL = re.compile(
+    rf"({_CLOCK})(?: ?[-–~〜] ?(?:{_CLOCK}))?(?: ?(?:{_MARK}|[A-Z]{2, 3}T|UTC|Z))?", re.ASCII
+)
 _ZONE_HOURS = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3}
 _ZONE_HOURS |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
+_ZONE_HOURS |= {"AKST": -9, "AKDT": -8, "HST": -10, "AWST": 8, "ACST": 9.5, "HKT": 8, "SGT": 8, "SAST": 2}
 _ZONE_HOURS |= {"MEZ": 1, "MESZ": 2, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
 
 
@@ -146,7 +155,7 @@ def read_clock(text: str) -> float:
     if not match:
         return math.nan
     clock = re.sub("h|[ab]:", ":", match[1].lower())
-    digits = clock.rstrip("apm. ")
+    digits = clock.rstrip("apm. \u00a0\u202f")
     fields = re.sub(r",|:(?=\d{3})", ".", digits).split(":") if ":" in digits else digits.split(".")
     hour, minute, second = [*map(float, fields), 0, 0][:3]
     if "m" in clock:
@@ -167,6 +176,20 @@ def read_clock_or_stopwatch(text: str) -> float:
         if is_plain
         else 3600 * int(match[1] or 0) + 60 * int(match[2]) + float(match[3].replace(",", "."))
     )
+
+
+def for_strptime(texts: list[str], form: str) -> tuple[list[str], str]:
+    """Cells and a form in which %p reads a.m., and %Z such names as PDT."""
+    if "%p" in form:
+        texts = [
+            re.sub(rf"\b([AaPp])\.{_SPACE}?[Mm]\.", r"\1M", text).replace("\u202f", " ") for text in texts
+        ]
+    offsets = {name: f"{int(hours):+03}{int(hours % 1 * 60):02}" for name, hours in _ZONE_HOURS.items()}
+    if "%Z" in form and offsets.keys() & set(re.findall("[A-Z]+", " ".join(texts[:9]))):
+        return [
+            re.sub("[A-Z]+", lambda word: offsets.get(word[0], word[0]), text) for text in texts
+        ], form.replace("%Z", "%z")
+    return texts, form
 
 
 def read_offset(text: str) -> float:

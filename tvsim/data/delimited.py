@@ -16,9 +16,10 @@ import pyarrow.csv
 from tvsim.data import limits
 from tvsim.data.cells import VALUES, Kind, kind_of
 from tvsim.data.layout import TableLayout, body_of, filled_width, find_layout, is_comment
-from tvsim.data.names import is_given
+from tvsim.data.names import is_given, may_count_rows
 from tvsim.data.notes import Notes, counted, quoted
 from tvsim.data.options import ReadOptions, option
+from tvsim.data.settings import blocks_of_settings, stated_clock
 from tvsim.data.table import SAMPLE_ROWS, Block, RawTable, Row, block_of
 from tvsim.storage.text import WINDOWS, marked_encoding
 
@@ -36,14 +37,33 @@ def open_text(file: IO[str], options: ReadOptions, notes: Notes) -> RawTable:
     while len(lines) < SAMPLE_ROWS and (chunk := next(chunks, None)):
         head.append(chunk)
         lines += chunk[2].split("\n", SAMPLE_ROWS)
-    rows, separator = split_table(lines[:SAMPLE_ROWS], options, notes)
+    settings, blanked = blocks_of_settings(lines[:SAMPLE_ROWS])
+    if settings:
+        notes.warn(f"skipped the settings down to {quoted(settings[-1].strip())}, and any that come again")
+    lines = [""] * len(settings) + [
+        line if at < 2 else blanked(line) for at, line in enumerate(lines[len(settings) : SAMPLE_ROWS])
+    ]
+    rows, separator = split_table(lines, options, notes)
     layout = find_layout(rows, options, notes)
+    clock = stated_clock([line.split(separator) for line in settings] + [cells for _, cells in layout.titles])
+    has_axis = bool(clock) and is_given(layout.names, 0) and may_count_rows(layout.names[0])
 
     def blocks(wanted: list[int]) -> Iterator[Block]:
         body = _from_line(itertools.chain(head, chunks), layout.first_line)
-        return _blocks(body, separator, layout, wanted, notes)
+        return _blocks(
+            ((line, count, blanked(text)) for line, count, text in body), separator, layout, wanted, notes
+        )
 
-    return RawTable(layout.names, layout.sample, blocks, separator=separator, units=layout.units)
+    return RawTable(
+        layout.names,
+        layout.sample,
+        blocks,
+        "line",
+        separator,
+        units=layout.units,
+        index=has_axis,
+        clock=clock,
+    )
 
 
 def split_table(lines: list[str], options: ReadOptions, notes: Notes) -> tuple[list[Row], str]:
@@ -80,7 +100,7 @@ def mend(text: str, line: int, options: ReadOptions, notes: Notes) -> str:
         )
     mostly_zeros = "\0" in text and text.count("\0") > max(len(text) // 4, 8)
     if mostly_zeros or len(re.findall("[\1-\7]", text[:1000])) > 9:
-        raise notes.error("this is not text. Give a CSV, TSV, xlsx, Parquet or netCDF file.")
+        raise notes.error("this is not text. Give a CSV, TSV, xlsx, Parquet, netCDF, MATLAB or NumPy file.")
     return text.replace("\ufeff", "").replace("\0", " ").replace("\x1a", " ")
 
 
@@ -223,7 +243,7 @@ def _blocks(
         # An empty row may part the table from another, unless only such rows follow it.
         inner = text if len(text) >= _CHUNK - 1 else text.rstrip(separator + "\n")
         is_plain = not (end.held or layout.arrange or f"\n{separator * (len(names) - 1)}\n" in f"\n{inner}\n")
-        if is_plain and (arrays := _split_quickly(text, count, separator, len(names), wanted)):
+        if is_plain and (arrays := _split_quickly(text, count, separator, len(names), named, wanted)):
             yield np.arange(line, line + count), arrays
         else:
             yield block(layout.data_among(split_rows(text.split("\n"), separator, line, notes)))
@@ -239,14 +259,15 @@ def _blocks(
 
 
 def _split_quickly(
-    text: str, rows: int, separator: str, width: int, wanted: list[int]
+    text: str, rows: int, separator: str, width: int, named: int, wanted: list[int]
 ) -> list[pa.Array] | None:
-    """Cut text with Arrow, if each line is one whole row. Otherwise None."""
+    """Cut text with Arrow, if each line is one row with at least the `named` cells. Otherwise None."""
     if separator == " " or ("#" in text and (text.startswith("#") or "\n#" in text)):
         return None
     if '"' in text and f'{separator} "' in text:
         return None
-    cells = width if '"' in text else max(width, text.count(separator, 0, max(text.find("\n"), 0)) + 1)
+    least = named or width
+    cells = width if '"' in text else max(least, text.count(separator, 0, max(text.find("\n"), 0)) + 1)
     read = [str(at) for at in (*wanted, *range(width, cells))]
     content = text.encode()
     try:
@@ -256,10 +277,14 @@ def _split_quickly(
                 column_names=[str(at) for at in range(cells)], use_threads=False, block_size=len(content) + 1
             ),
             pyarrow.csv.ParseOptions(delimiter=separator),
-            pyarrow.csv.ConvertOptions(include_columns=read, column_types=dict.fromkeys(read, pa.string())),
+            pyarrow.csv.ConvertOptions(
+                include_columns=read,
+                include_missing_columns=True,
+                column_types=dict.fromkeys(read, pa.string()),
+            ),
         )
     except pa.ArrowInvalid:
         return None
-    arrays = [pc.utf8_trim_whitespace(column.combine_chunks()) for column in table.columns]
+    arrays = [pc.utf8_trim_whitespace(column.combine_chunks().fill_null("")) for column in table.columns]
     has_extras = any(pc.any(pc.not_equal(array, "")).as_py() for array in arrays[len(wanted) :])
     return None if has_extras or len(table) != rows else arrays[: len(wanted)]

@@ -26,13 +26,14 @@ _UNIT = re.compile(
 class TableLayout:
     """The columns' names, the line on which the data start, and the first cells of each column.
 
-    `units` is the row below the names, if there is one. `end` finds where the table ends. `arrange` puts a
-    row's cells in their columns, where they do not stand there already.
+    `titles` are all rows above the data, and `units` the one below the names, if there is one. `end` finds
+    where the table ends. `arrange` puts a row's cells in their columns, where they do not stand there already.
     """
 
     names: list[str]
     first_line: int
     sample: list[list[str]]
+    titles: list[Row]
     units: list[str]
     end: TableEnd
     arrange: Callable[[Row], Row] | None = None
@@ -107,7 +108,7 @@ def find_layout(rows: Sequence[Row], options: ReadOptions, notes: Notes, unit: s
         header, units, arrange = list(filter(None, header)), [], _packer(header, above[at][0], notes, unit)
         data, end = list(map(arrange, data)), TableEnd([], [], [], notes, unit)
     sample = _columns([row for _, row in data], len(header))
-    return TableLayout(names.tidy(header, notes), first_line, sample, units, end, arrange)
+    return TableLayout(names.tidy(header, notes), first_line, sample, above, units, end, arrange)
 
 
 def _without(columns: set[int], row: Row) -> Row:

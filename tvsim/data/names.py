@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from functools import lru_cache
 
 from tvsim.data.notes import Notes, quoted
 from tvsim.data.options import option
@@ -12,32 +13,6 @@ _TIME = re.compile(
     r"(date|time|datetime|timestamp|stamp|ts|ds|epoch|unixtime|datum|zeit|zeitstempel|fecha|temps)"
     r"(utc|gmt|local|[mμun]?s|[mμun]?secs?|seconds|min|h|step|index)?"
 )
-_COUNTERS = {
-    "t",
-    "k",
-    "step",
-    "index",
-    "sample",
-    "period",
-    "row",
-    "no",
-    "indexlevel0",
-    "unnamed0",
-    "sequence",
-}
-_COUNTERS |= {
-    "year",
-    "month",
-    "week",
-    "day",
-    "hour",
-    "minute",
-    "second",
-    "seconds",
-    "column1",
-    "xaxis",
-    "xvalue",
-}
 # Names are only hints, which the cells must bear out. So these need not be complete.
 _CALENDAR = {
     "year": "year yr yyyy jahr année año anno ano jaar år rok 年",
@@ -50,28 +25,23 @@ _CALENDAR = {
     "minute": "minute minuto",
     "second": "second",
 }
+# A column of one of these names is the time if it rises evenly. One of the next only counts, if it does count.
+_AXES = re.compile(
+    "t|tout|k|step|index|sample|period|row|no|indexlevel0|unnamed0|sequence|column1|xaxis|xvalue"
+    "|year|month|week|day|hour|minute|seconds?"
+)
+_COUNTERS = re.compile(
+    "index|idx|record|id|no|nr|num|number|seq|sequence|counter|sample|frame|packet|scan|line|"
+)
+_IDS = re.compile("id|code|no|nr|num|number|station|stn|site|store|meter|sensor|zone")
+_PARTS_OF_STAMPS = re.compile(r"\w*stamp|(n|nano)?secs?")
 _UNIT_OF_TIME = r"[(\[/_]\s*([mµμun]?s|[mµμun]?secs?|min|minutes?|h|hours?)\s*[)\]]?$"
 _WORDS_OF_TIME = re.compile(
-    r"\b(time|elapsed|\w*zeit|temps|tiempo|tempo|tijd|tid|czas|aika|время|secs?|seconds?|millis)\b|时间|時間|시간"
+    r"\b(time|elapsed|\w*zeit|temps|tiempo|tempo|tijd|tid|czas|aika|время|secs?|seconds?|millis|micros|uptime|\w*stamp)\b|时间|時間|시간"
     f"|{_UNIT_OF_TIME}"
 )
 _DATES = ("dat", "timestamp", "month", "monat", "period", "yearmonth", "yyyymm")
 _PERIODS = re.compile(r"p[eé]r[ií]od|interval|block|slot|quart|half|viertel|コマ|时段|^(sp|tp|isp|ptu|hh)$")
-_IDS = {
-    "id",
-    "code",
-    "no",
-    "nr",
-    "num",
-    "number",
-    "station",
-    "stn",
-    "site",
-    "store",
-    "meter",
-    "sensor",
-    "zone",
-}
 _STARTS = {"start", "starttime", "begin", "from", "pickup", "von", "beginn", "anfang"}
 _ENDS = {"end", "ending", "endtime", "stop", "stoptime", "to", "until", "dropoff", "bis", "ende", "fin"}
 _PICKUPS = {"tpeppickupdatetime", "lpeppickupdatetime", "trippickupdatetime", "pickupdatetime", "pickupdate"}
@@ -90,19 +60,38 @@ def key(name: str) -> str:
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
 
 
+@lru_cache(maxsize=2**14)
+def _bare(name: str) -> str:
+    """A name's key without its unit."""
+    return key(re.sub(r"[(\[].*", "", name))
+
+
+def _last_word(name: str) -> str:
+    """Of a name such as header.seq, without a number that tells it from its like."""
+    return "".join([word for word in _words(re.sub(r"[(\[].*", "", name)) if not word.isdecimal()][-1:])
+
+
+def means_counter(name: str) -> bool:
+    return bool(_COUNTERS.fullmatch(_last_word(name))) and not name.isdecimal()
+
+
+def means_stamp(name: str) -> bool:
+    """Whether a name is that of a time stamp, or of its seconds or nanoseconds."""
+    return bool(_PARTS_OF_STAMPS.fullmatch(_last_word(name)))
+
+
 def means_time(name: str) -> bool:
-    return bool(_TIME.fullmatch(key(re.sub(r"[(\[].*", "", name))))
+    return bool(_TIME.fullmatch(_bare(name)))
 
 
 def may_count_rows(name: str) -> bool:
     """Whether a column of this name is the time if its numbers rise evenly."""
-    return key(re.sub(r"[(\[].*", "", name)) in _COUNTERS
+    return bool(_AXES.fullmatch(_bare(name)))
 
 
 def calendar_part(name: str) -> str | None:
     """Which of year, month, day, hour, minute and second a name stands for."""
-    bare = key(re.sub(r"[(\[].*", "", name))
-    return next((part for part, spellings in _CALENDAR.items() if bare in spellings.split()), None)
+    return next((part for part, spellings in _CALENDAR.items() if _bare(name) in spellings.split()), None)
 
 
 def ends_in_hour(name: str) -> bool:
@@ -132,7 +121,7 @@ def means_period(name: str) -> bool:
 
 def means_id(name: str) -> bool:
     """Whether a name is that of a number which tells things apart, and measures nothing."""
-    return bool(_IDS.intersection(_words(name)[-1:])) and not means_period(name)
+    return bool(_IDS.fullmatch("".join(_words(name)[-1:]))) and not means_period(name)
 
 
 def _words(name: str) -> list[str]:

@@ -1,5 +1,6 @@
 """The reader's options: keywords in Python, keys of a scenario's [data], and command-line flags."""
 
+import shlex
 from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
@@ -35,11 +36,13 @@ class ReadOptions(BaseModel):
     timezone: str | None = Field(default=None, description="The zone of the clock, such as America/New_York.")
     day_first: bool | None = Field(default=None, description="Whether 01/02/2024 is the first of February.")
     time_format: str | None = Field(
-        default=None, description="The times' form: as for strptime, or unix, unix_ms or excel."
+        default=None,
+        description="The times' form: as for strptime, unix, unix_ms, unix_us, unix_ns, excel or number.",
     )
     header: bool | None = Field(
         default=None, description="Whether the table's first row holds the column names."
     )
+    across: bool | None = Field(default=None, description="Whether the time runs across the columns.")
     skip_rows: int | None = Field(default=None, ge=0, description="The number of lines above the table.")
     separator: str | None = Field(
         default=None, description="The character between cells, or 'tab' or 'space'."
@@ -49,7 +52,7 @@ class ReadOptions(BaseModel):
     )
     encoding: str | None = Field(default=None, description="The text's encoding, such as cp1250.")
     sheet: str | None = Field(
-        default=None, description="The workbook's sheet, the zip's file, or the netCDF variable."
+        default=None, description="The sheet, the file within a zip, or the variable to read."
     )
 
     @field_validator("columns", "time", "missing", mode="before")
@@ -95,7 +98,7 @@ def option(name: str, value: object = None) -> str:
         return f"the option {name} (--{flag})"
     if isinstance(value, bool):
         return f"{name}={str(value).lower()} (--{'' if value else 'no-'}{flag})"
-    return f'{name}="{value}" (--{flag}={value})'
+    return f'{name}="{value}" (--{flag}={shlex.quote(str(value))})'
 
 
 def parse_options(given: dict[str, Any]) -> ReadOptions:

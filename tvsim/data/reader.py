@@ -10,7 +10,7 @@ import pyarrow as pa
 import xarray as xr
 
 from tvsim.data import bins, names
-from tvsim.data.across import turned
+from tvsim.data.across import stacked
 from tvsim.data.cells import Kind
 from tvsim.data.grid import onto_grid
 from tvsim.data.memory import InMemory, open_in_memory
@@ -33,8 +33,9 @@ def read_series(path: PathLike | InMemory, **options: Any) -> xr.DataArray:
     Parameters
     ----------
     path : path, DataFrame, Series, DataArray or Dataset
-        A file is CSV or TSV, xlsx, Parquet or netCDF, perhaps zipped or gzipped. The contents decide, not the
-        name. A table in memory is read by the same rules, but keeps its columns that have no values.
+        A file is text such as CSV, or xlsx, Parquet, netCDF, .mat, .npy or .npz, perhaps zipped or gzipped.
+        The contents decide, not the name. A table in memory is read by the same rules, but keeps its
+        columns that have no values.
     **options
         The fields of `ReadOptions`. Most files need none.
 
@@ -86,8 +87,9 @@ def _read(
     """The series, and which of the table's rows each of its own is, unless they were binned."""
     with opening as table:
         roles = find_roles(table.names, table.sample, chosen, notes, table.units, table.index)
-        if not (roles.time or chosen.time) and (other_way := turned(table, roles.kinds, notes)):
-            table, roles = other_way, find_roles(other_way.names, other_way.sample, chosen, notes, index=1)
+        if long := stacked(table, roles, chosen, notes):
+            table, chosen = long
+            roles = find_roles(table.names, table.sample, chosen, notes)
         width = chosen.bin or (bins.TRIP_BIN if roles.are_trips else None)
         how = chosen.combine or ("count" if width else None)
         _check_request(table.names, roles, chosen, how, notes)
@@ -100,6 +102,8 @@ def _read(
     axis, values, rows = _lay_out(records, len(labels) or 1, width, how, roles, chosen, notes)
     signals, values = [signals[k] for k in picked], np.ascontiguousarray(values[:, picked])
     _note_values(signals, values, bool(roles.time), notes)
+    if not (width or notes.in_memory):
+        _note_time([table.names[at] for at in roles.time.values()], axis, records, notes)
     attrs = {
         "notes": str(notes),
         "timezone": records.zone,
@@ -107,7 +111,7 @@ def _read(
     }
     return xr.DataArray(
         values,
-        coords={"time": axis if records.scale else axis.view("M8[us]"), "signal": np.array(signals, object)},
+        coords={"time": axis if records.scale else records.dates(axis), "signal": np.array(signals, object)},
         dims=("time", "signal"),
         attrs={key: value for key, value in attrs.items() if value is not None},
     ), rows
@@ -193,6 +197,17 @@ def _lay_out(
     if roles.are_trips and not (records.zone or records.scale):
         bins.note_clock_changes(axis, notes)
     return axis / records.scale if records.scale not in (None, 1) else axis, values, None
+
+
+def _note_time(columns: list[str], axis: np.ndarray, records: Records, notes: Notes) -> None:
+    steps = np.diff(axis) * (records.scale or 1)
+    about = "about " if len(steps) and np.ptp(steps) > 1e-4 * np.median(steps) else ""
+    step = f", in steps of {about}{records.span(np.median(steps))}" if len(steps) else ""
+    if columns:
+        undo = f"; {option('time', 'none')} makes it a signal" if records.scale else ""
+        notes.inform(f"took {listed(columns, 6)} as the time{step}{undo}")
+    else:
+        notes.inform(f"no column is the time, so it runs from {axis[0]:g}{step}; {option('time')} names one")
 
 
 def _note_values(signals: list[str], values: np.ndarray, timed: bool, notes: Notes) -> None:

@@ -23,7 +23,7 @@ class Records:
 
     `ticks` are integers: microseconds since 1970 (in UTC if there is a `zone`), or, where the file's times
     are numbers, those numbers times `scale`. The numbers themselves are then kept in `numbers`. `elapsed`
-    is as in `Stamps`.
+    and `nanoseconds` are as in `Stamps`.
     """
 
     ticks: np.ndarray
@@ -35,6 +35,7 @@ class Records:
     scale: float | None = None
     numbers: np.ndarray | None = None
     elapsed: np.ndarray | None = None
+    nanoseconds: np.ndarray | None = None
     leap_days: bool = True
 
     def take(self, rows: np.ndarray) -> "Records":
@@ -42,6 +43,14 @@ class Records:
             return self
         arrays: dict[str, Any] = {k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
         return replace(self, **arrays)
+
+    def dates(self, axis: np.ndarray) -> np.ndarray:
+        """Ticks as dates, with the nanoseconds of the row at or before each."""
+        if self.nanoseconds is None or not self.nanoseconds.any():
+            return axis.view("M8[us]")
+        order = np.argsort(self.ticks, kind="stable")
+        rows = order[(np.searchsorted(self.ticks[order], axis, "right") - 1).clip(0)]
+        return (1000 * axis + self.nanoseconds[rows]).view("M8[ns]")
 
     def where(self, row: int | np.integer) -> str:
         return f"{self.unit} {self.lines[row]}"

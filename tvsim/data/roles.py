@@ -1,5 +1,6 @@
 """Which columns tell the time, and which only label the rows. Every way in for data decides it here."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -8,12 +9,12 @@ import numpy as np
 from tvsim.data import clues, names
 from tvsim.data.cells import Kind
 from tvsim.data.clues import Head
-from tvsim.data.notes import Notes, listed, quoted
+from tvsim.data.notes import Notes, quoted
 from tvsim.data.options import ReadOptions, option
+from tvsim.data.stamps import COUNTS
 
 _PARTS = ("year", "month", "day", "hour", "minute", "second")
 _INDEX_NAMES = ("column1", "unnamed0", "indexlevel0", "row")
-_COUNTER_NAMES = ("index", "record", "id", "no", "")  # a column called index may as well hold prices
 
 Parts = dict[str, Head]
 
@@ -55,50 +56,101 @@ def find_roles(
     else:
         claimed = {names.find(name, header) for name in [*(options.columns or ()), options.by] if name}
         free = [head for head in heads if head.at not in claimed or head.kind in (Kind.STAMP, Kind.CLOCK)]
-        time = _find_dates(free, options) or _find_numbers(free, heads, indexes, notes)
-    if len(time) > 1:
-        notes.inform(f"took the time from {listed([head.name for head in time.values()], 6)} together")
-    if "number" in time and (counted := _form_of_counts(time["number"])):
-        name = quoted(time["number"].name)
-        notes.inform(f"kept the numbers of {name}; {option('time_format', counted)} makes them dates")
-    form = time["stamp"].unusual_format if "stamp" in time and not options.time_format else None
-    if form:
-        notes.inform(f"read the dates in the form {form}; {option('time_format')} sets another")
+        dates = {} if options.time_format == "number" else _find_dates(free, options)
+        time = dates or _find_numbers(free, heads, indexes, notes)
+    form = None if options.time_format else _form(time, heads, notes)
+    if form and "number" in time:
+        time = {"stamp": time["number"]}
     positions = {part: head.at for part, head in time.items()}
     labels = {head.at for head in indexes + _labels_of_rows(heads, time)} - set(positions.values())
     return Roles(positions, kinds, pickup is not None, sorted(labels), form)
 
 
+def _form(time: Parts, heads: list[Head], notes: Notes) -> str | None:
+    """The form of dates that are in none of the usual ones."""
+    form = "unix" if "nanosecond" in time else time["stamp"].unusual_format if "stamp" in time else None
+    if head := time.get("number"):
+        form, steps = _form_of_counts(head), np.diff(head.numbers)
+        # A stamp that counts from a start of its own, a million or more a row, is in nanoseconds too.
+        is_stamped = any(names.means_stamp(each.name) and not names.means_time(each.name) for each in heads)
+        is_since_1970 = form == "unix_us" or (form and not np.any(steps % 60_000))
+        is_fine = form == "unix_ns" or (
+            is_stamped and not is_since_1970 and head.rises() and np.median(steps) >= 1e6
+        )
+        if (
+            is_fine
+            and all(map(str.isdecimal, head.filled))
+            and not (notes.in_memory or np.any((steps > 0) & (steps < 1000)))
+        ):
+            notes.inform(
+                f"read the times as nanoseconds since 1970; {option('time_format', 'number')} keeps them"
+            )
+            return "unix_ns"
+        if form:
+            notes.inform(
+                f"kept the numbers of {quoted(head.name)}; {option('time_format', form)} makes them dates"
+            )
+        return None
+    if form:
+        notes.inform(f"read the dates in the form {form}; {option('time_format')} sets another")
+    return form
+
+
 def _labels_of_rows(heads: list[Head], time: Parts) -> list[Head]:
     """The columns that number the rows, or give their time a second way."""
-    candidates = heads if time else heads[: heads[0].name in ("column_1", "Unnamed: 0")]
-    found = list(filter(_numbers_the_rows, candidates)) if any(head.is_named for head in heads) else []
-    if "number" in time:  # an instrument may repeat its time beside each channel
-        same = [head for head in heads if head.cells == time["number"].cells and len(head.cells) > 9]
-        found += [head for head in same if not head.is_named or names.hints_at_time(head.name) or head.unit]
-    elif time:
-        parts = clues.calendar(heads)
-        found += [head for head in parts.values() if names.calendar_part(head.name) and "month" in parts]
-        found += [head for head in heads if "date" in head.name.lower().split() and head.is_ramp()]
-    return found
+    if not time:
+        first = heads[0]
+        return [first] if first.name in ("column_1", "Unnamed: 0") and _numbers_the_rows(first, heads) else []
+    found = [head for head in heads if _numbers_the_rows(head, heads) or _repeats_the_time(head, time)]
+    if "number" not in time and "month" in (parts := clues.calendar(heads)):
+        found += [head for head in parts.values() if names.calendar_part(head.name)]
+    measured = [head for head in heads if head.kind is Kind.NUMBER and head not in (*found, *time.values())]
+    return (
+        found
+        if measured
+        else [head for head in found if head.at == 0 or names.key(head.name) in _INDEX_NAMES]
+    )
 
 
-def _numbers_the_rows(head: Head) -> bool:
-    """Whether a column is the index that pandas, R or a logger writes beside the data."""
-    key = names.key(head.name)
-    if key not in _INDEX_NAMES + _COUNTER_NAMES or not head.is_whole(0, np.inf):
-        return False
-    is_counter = bool(np.all(np.diff(head.numbers) == 1)) and (len(head.numbers) > 3 or key == "index")
-    return is_counter or (key in _INDEX_NAMES and len(set(head.numbers)) == len(head.numbers))
+def _numbers_the_rows(head: Head, heads: Sequence[Head] = ()) -> bool:
+    """Whether a column is the index or the counter that pandas, R or a logger writes beside the data."""
+    if heads and not any(each.is_named for each in heads):
+        return head.counts() and len(head.numbers) >= 20
+    if names.key(head.name) in _INDEX_NAMES:
+        return head.is_whole(0, np.inf) and len(set(head.numbers)) == len(head.numbers)
+    # A column called index may as well hold prices, which a stream's first row cannot show.
+    is_first = (
+        len(head.numbers) < 4 and names.key(head.name).endswith(("index", "seq")) and head.is_whole(0, np.inf)
+    )
+    return names.means_counter(head.name) and (
+        head.counts() or (is_first and np.all(np.diff(head.numbers) == 1))
+    )
+
+
+def _repeats_the_time(head: Head, time: Parts) -> bool:
+    """Whether a column is a second clock or a part of one, such as the stamp that a sensor gave its message."""
+    if head.is_elapsed_time() or ("date" in head.name.lower().split() and head.is_ramp()):
+        return True
+    if (
+        "number" in time and head.cells == time["number"].cells
+    ):  # an instrument may repeat it beside each channel
+        return names.may_count_rows(head.name.rstrip("_0123456789")) or (
+            len(head.cells) > 9 and (not head.is_named or bool(head.unit))
+        )
+    is_a_part = re.search(r"stamp|nsec|nanosec|^secs", head.name, re.IGNORECASE)
+    return bool(is_a_part) and names.means_stamp(head.name) and head.kind is Kind.NUMBER
 
 
 def _find_dates(heads: list[Head], options: ReadOptions) -> Parts:
     """The columns of the date and of the time of day, if there are any."""
 
     def best(kind: Kind) -> Head | None:
-        def rank(head: Head) -> tuple[bool, int, int, bool]:
+        def rank(head: Head) -> tuple[bool, bool, int, int]:
             variety = len(set(head.cells))
-            return variety > 1, names.edge(head.name), variety, names.means_time(head.name)
+            is_the_time = names.means_time(head.name) and variety == max(
+                len(set(h.cells)) for h in heads if h.kind is kind
+            )
+            return variety > 1, is_the_time, names.edge(head.name), variety
 
         return max((head for head in heads if head.kind is kind), key=rank, default=None)
 
@@ -128,7 +180,11 @@ def _find_dates(heads: list[Head], options: ReadOptions) -> Parts:
     ]
     stamps += [head for head in heads[:1] if names.hints_at_time(head.name) and head.is_serial_dates()]
     stamps += [head for head in [*timely, *heads[:1]] if head.unusual_format]
-    if options.time_format:
+    if options.time_format in COUNTS:
+        stamps += [
+            head for head in heads if head.is_elapsed_time() or _form_of_counts(head) == options.time_format
+        ] + heads[:1]
+    elif options.time_format:
         stamps += [head for head in heads if head.kind is Kind.TEXT] + heads[:1]
     stamp, calendar = best(Kind.STAMP) or next(iter(stamps), None), clues.calendar(heads)
     date = {"stamp": stamp} if stamp else {k: v for k, v in calendar.items() if k not in _PARTS[3:]}
@@ -183,21 +239,28 @@ def _find_numbers(free: list[Head], heads: list[Head], indexes: list[Head], note
     found += sorted(filter(counts, several), key=lambda head: head.name == "column_1")
     for head in indexes[:1]:  # whole numbers may be any labels
         is_counter = head.is_named and (names.may_count_rows(head.name) or names.hints_at_time(head.name))
-        if is_counter or head.rises_evenly() or not head.is_whole(0, np.inf):
+        is_still = len(set(head.cells)) == 1 < len(head.cells)
+        if not is_still and (is_counter or head.rises_evenly() or not head.is_whole(0, np.inf)):
             found.append(head)
     if len(several) > 1:
         first = several[0]
-        steps = np.diff(first.numbers)
-        is_years = first.is_years() and len(steps) > 3 and np.all(steps == 1)
+        is_years = first.is_years() and len(first.numbers) > 4 and np.all(np.diff(first.numbers) == 1)
         if is_years or (not is_headed and first.is_ramp()):
             found.append(first)
-        if not found and not notes.in_memory and first.is_ramp():
+    if (pair := clues.seconds_and_nanoseconds(several)) and not (found and found[0].at < pair["stamp"].at):
+        return pair
+    if not found and not notes.in_memory and len(several) > 1:
+        rising = [head for head in several if head.rises() and names.hints_at_time(head.name)]
+        rising += [
+            head
+            for head in several[:1]
+            if head.is_ramp() or (head.rises() and len(head.numbers) >= 20 and not is_headed)
+        ]
+        if rising:
+            name = rising[0].name
             notes.warn(
-                f"{quoted(first.name)} rises evenly, but was read as a signal; "
-                f"{option('time', first.name)} makes it the time"
+                f"{quoted(name)} only rises, but was read as a signal; {option('time', name)} makes it the time"
             )
-    if found:
-        notes.inform(f"took {quoted(found[0].name)} as the time; {option('time', 'none')} makes it a signal")
     return {"number": found[0]} if found else {}
 
 
@@ -206,7 +269,10 @@ def _assemble(named: list[Head], options: ReadOptions, notes: Notes) -> Parts:
     first, *rest = named
     dated = _are_dates(first, options) or first.is_dates_in_digits() or bool(first.unusual_format)
     if not rest:
+        dated = dated and options.time_format != "number"
         return {"clock" if first.kind is Kind.CLOCK else "stamp" if dated else "number": first}
+    if pair := clues.seconds_and_nanoseconds(named):
+        return pair
     if first.kind is Kind.CLOCK:
         first, rest = rest[0], [first, *rest[1:]]
     date = {"stamp": first}
@@ -235,7 +301,7 @@ def _are_dates(head: Head, options: ReadOptions) -> bool:
 
 def _form_of_counts(head: Head) -> str | None:
     """The time_format that would make dates of these numbers."""
-    for form, least in (("unix", 1e9), ("unix_ms", 1e12)):
-        if len(head.numbers) and np.all((head.numbers >= least) & (head.numbers < 10 * least)):
+    for form, least in (("unix", 1e9), ("unix_ms", 1e12), ("unix_us", 1e15), ("unix_ns", 1e18)):
+        if len(head.numbers) and np.all((head.numbers >= least) & (head.numbers < 9 * least)):
             return form
     return "excel" if head.may_be_serial_dates() else None

@@ -102,10 +102,12 @@ def find_label_columns(ticks: np.ndarray, texts: dict[int, Column], notes: Notes
     def clashes(chosen: list[int]) -> int:
         return int(pd.DataFrame({-1: ticks} | {at: codes[at] for at in chosen}).duplicated().sum())
 
-    repeats = clashes([])
-    if 10 * repeats < len(ticks):
+    repeats, restarts = clashes([]), np.flatnonzero(np.diff(ticks) < 0)
+    if 10 * repeats < len(ticks) and not 0 < 3 * len(restarts) < len(ticks):
         return []
     codes = {at: column.distinct()[1] for at, column in texts.items()}
+    if 10 * repeats < len(ticks):  # one signal after another, each with times of its own
+        return [at for at in texts if np.array_equal(np.flatnonzero(np.diff(codes[at])), restarts)][:1]
     few = [at for at, code in codes.items() if 0 < 2 * code.max() < len(ticks)]
     telling = [at for at in few if 3 * clashes([at]) < repeats]
     if telling and 10 * clashes(telling[:1]) < repeats:
@@ -148,10 +150,9 @@ def find_identifiers(
         return np.zeros(len(header), bool)
     own = values[np.unique(labels, return_index=True)[1]]
     is_constant = np.array([np.array_equal(own[labels, at], values[:, at]) for at in range(len(header))])
-    found = is_constant & ((np.ptp(own, axis=0) > 0) | leading | list(map(names.means_id, header)))
-    found &= own.all(axis=0) | list(map(names.means_id, header)) & (
-        np.ptp(own, axis=0) > 0
-    )  # zeros are measured
+    are_ids, differ = np.array([*map(names.means_id, header)]), np.ptp(own, axis=0) > 0
+    # Zeros are measured, unless the column's place or name says otherwise.
+    found = is_constant & (leading | (differ & are_ids) | ((differ | are_ids) & own.all(axis=0)))
     return found & (not found.all())
 
 

@@ -5,6 +5,7 @@ from itertools import compress
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from tvsim.data import daylight, names, rows, zones
 from tvsim.data.cells import Kind, kind_of
@@ -29,7 +30,7 @@ def read_records(
     chosen = [at for at in found if at is not None and at in others]
     may_be_long = by is None and roles.time and not roles.are_trips
     texts = [at for at in others if may_be_long and (roles.kinds[at] is Kind.TEXT or at < table.index)]
-    stamp = None if options.time_format else roles.time.get("stamp")
+    stamp = None if options.time_format or roles.form else roles.time.get("stamp")
     columns = table.load(sorted({*keys, *texts, *(chosen or others)}), notes, stamp)
     columns = rows.keep_data(columns, roles.kinds, bool(roles.time), notes)
 
@@ -113,9 +114,14 @@ def _read_times(
     reader = StampReader(options, numbers, notes, roles.form)
     plain, stamps = None, None
     if not parts:
-        plain = np.arange(len(some.lines), dtype=float)
+        start, step = table.clock if table.clock and not options.time else (0, 1)
+        plain = start + step * np.arange(len(some.lines), dtype=float)
+        if (start, step) != (0, 1):
+            notes.inform(f"took the step from the file's settings; {option('time', 'none')} numbers the rows")
     elif "number" in parts:
         plain = numbers.column(parts["number"])
+        if np.nanmax(np.abs(plain), initial=0) > 2**53 and parts["number"].cells.type != pa.float64():
+            plain = plain if (exact := parts["number"].integers()) is None else exact
     elif parts.keys() == {"clock"}:
         plain = reader.day_parts.clock(parts["clock"])
         timed = ~np.isnan(plain)
@@ -130,17 +136,16 @@ def _read_times(
         notes.warn(
             f"left out {counted(np.sum(~known), 'row')} with no time, from {some.where(known.argmin())}"
         )
-    rows_known = slice(None) if known.all() else known
-    lines = some.lines[rows_known]
+    lines = some.lines
     bare = Records(lines, np.zeros(len(lines), np.int16), np.empty((len(lines), 0)), lines, table.unit)
     if stamps:
         zone = _zone(stamps, options, notes) or table.timezone
         zone = zone and zones.zone_named(zone, notes)
-        bare = replace(bare, elapsed=None if stamps.elapsed is None else stamps.elapsed[rows_known])
-        return replace(bare, ticks=stamps.ticks[rows_known], zone=zone, leap_days=table.leap_days), known
+        dated = replace(bare, ticks=stamps.ticks, elapsed=stamps.elapsed, nanoseconds=stamps.nanoseconds)
+        return replace(dated, zone=zone, leap_days=table.leap_days).take(known), known
     plain = np.asarray(plain)[known]
     ticks, scale = ticks_of_numbers(plain)
-    return replace(bare, ticks=ticks, scale=scale, numbers=plain), known
+    return replace(bare.take(known), ticks=ticks, scale=scale, numbers=plain), known
 
 
 def _zone(stamps: Stamps, options: ReadOptions, notes: Notes) -> str | None:

@@ -8,6 +8,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -21,7 +22,9 @@ from tvsim.data.notes import Notes, listed, quoted
 from tvsim.data.options import ReadOptions, option
 from tvsim.data.table import RawTable
 from tvsim.data.workbook import open_workbook
+from tvsim.data.workspace import table_of_variables
 from tvsim.errors import InputError, suggest
+from tvsim.storage.variables import NUMPY, read_workspace
 
 _ZIP, _GZIP, _PARQUET = (b"PK\3\4", b"PK\5\6"), b"\x1f\x8b", b"PAR1"
 _NETCDF = (b"CDF\1", b"CDF\2", b"CDF\5", b"\x89HDF")
@@ -39,7 +42,7 @@ _UNSUPPORTED = {
     b"(\xb5/\xfd": "packed with Zstandard. Unpack it first",
     b"7z\xbc\xaf": "packed with 7-Zip. Unpack it first",
 }
-_DATA_SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet", ".nc")
+_DATA_SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet", ".nc", ".lvm", ".mat", ".npy", ".npz")
 
 
 @contextmanager
@@ -78,7 +81,7 @@ def _check_unpacked(size: int, packed_size: int, limit: int, notes: Notes) -> No
     if size > max(limits.PACKING_FLOOR, limits.MAX_PACKING_RATIO * packed_size):
         raise notes.error(
             f"it unpacks to over {limits.MAX_PACKING_RATIO} times its size, which is past the limit. "
-            "If you trust it, unpack it first."
+            "If you trust it, unpack it first, or save it without compression."
         )
 
 
@@ -100,7 +103,9 @@ class _Unpacking(io.RawIOBase):
 
 def _open(path: Path, options: ReadOptions, notes: Notes, stack: ExitStack, packed: bool) -> RawTable:
     file = stack.enter_context(path.open("rb"))
-    head = file.peek(64)
+    head, check = file.peek(64), partial(_check_unpacked, packed_size=path.stat().st_size, notes=notes)
+    if workspace := read_workspace(file, notes.origin, partial(check, limit=limits.MAX_LOADED_BYTES)):
+        return table_of_variables(workspace, options, notes)
     if head.startswith(_PARQUET):
         return open_parquet(file, notes)
     if head.startswith(_NETCDF):
@@ -109,8 +114,7 @@ def _open(path: Path, options: ReadOptions, notes: Notes, stack: ExitStack, pack
         return _open_text(file, options, notes, stack)
     archive = stack.enter_context(zipfile.ZipFile(file)) if head.startswith(_ZIP) else None
     if archive and "xl/workbook.xml" in archive.namelist():
-        size = sum(member.file_size for member in archive.infolist())
-        _check_unpacked(size, path.stat().st_size, limits.MAX_WORKBOOK_BYTES, notes)
+        check(sum(member.file_size for member in archive.infolist()), limit=limits.MAX_WORKBOOK_BYTES)
         return _guarded("workbook", notes, open_workbook, file, options)
     if packed:
         raise notes.error("this is an archive within an archive. Unpack it first.")
@@ -121,7 +125,7 @@ def _open(path: Path, options: ReadOptions, notes: Notes, stack: ExitStack, pack
             raise notes.error("the archive has a password or an unusual compression. Unpack it first.")
     unpacked = stack.enter_context(archive.open(member) if archive else gzip.GzipFile(fileobj=file))
     inner = io.BufferedReader(_Unpacking(unpacked, file, notes))
-    if not inner.peek(64).startswith((*_ZIP, _GZIP, _PARQUET, *_NETCDF)):
+    if not inner.peek(64).startswith((*_ZIP, _GZIP, _PARQUET, *_NETCDF, NUMPY, b"MATLAB ")):
         return _open_text(inner, options, notes, stack)
     copy = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "unpacked"  # these formats need to seek
     with copy.open("wb") as target:

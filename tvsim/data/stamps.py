@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from tvsim.data import cells, dates
 from tvsim.data.day_parts import DayPartReader
-from tvsim.data.notes import Notes, quoted
+from tvsim.data.notes import Notes, listed, quoted
 from tvsim.data.numbers import NumberReader
 from tvsim.data.options import ReadOptions, option
 from tvsim.data.table import Column, distinct
@@ -21,7 +21,13 @@ from tvsim.data.zones import DAY, SECOND
 _OF_A_DATE = ("year", "quarter", "month", "week", "yearday", "day")
 _EPOCH = datetime.date(1970, 1, 1)
 # The microseconds in a unit, and the units before 1970.
-_COUNTS = {"unix": (SECOND, 0), "unix_ms": (1000, 0), "excel": (DAY, 25569)}
+COUNTS = {
+    "unix": (SECOND, 0),
+    "unix_ms": (1000, 0),
+    "unix_us": (1, 0),
+    "unix_ns": (1e-3, 0),
+    "excel": (DAY, 25569),
+}
 
 
 @dataclass(frozen=True)
@@ -29,6 +35,7 @@ class Stamps:
     """Times as written, and which rows have one. With `offsets` or `zone`, `ticks` are in UTC.
 
     `elapsed` is the part of a tick that has truly passed since midnight, and was not read off a clock.
+    `nanoseconds`, from 0 to 999, are what the ticks are too coarse to hold.
     """
 
     ticks: np.ndarray
@@ -36,10 +43,13 @@ class Stamps:
     offsets: np.ndarray | None = None
     zone: str | None = None
     elapsed: np.ndarray | None = None
+    nanoseconds: np.ndarray | None = None
 
     def first(self) -> pd.Timestamp:
         """The first time, with its offset if it has one."""
         time = pd.Timestamp(int(self.ticks[0]), unit="us")
+        if self.nanoseconds is not None and self.nanoseconds[0]:
+            time += pd.Timedelta(int(self.nanoseconds[0]), "ns")
         if self.offsets is None and self.zone is None:
             return time
         offset = datetime.timedelta(microseconds=0 if self.offsets is None else int(self.offsets[0]))
@@ -54,13 +64,18 @@ class StampReader:
     ) -> None:
         self.format, self.numbers, self.notes = options.time_format or form, numbers, notes
         self.orders = {None: dates.ORDERS, True: ("dmy",), False: ("mdy",)}[options.day_first]
-        self.day_parts = DayPartReader(numbers, notes)
+        self.day_parts, self.has_zone = DayPartReader(numbers, notes), options.timezone is not None
 
     def read(self, parts: dict[str, Column]) -> Stamps:
         """Put the parts of the time together."""
         stamps = self._stamps(parts["stamp"]) if "stamp" in parts else self._calendar(parts)
         if parts.keys() & {"clock", "hour", "period"}:
             stamps = self._with_time_of_day(stamps, parts)
+        if "nanosecond" in parts:
+            within, rest = np.divmod(
+                np.nan_to_num(self.numbers.column(parts["nanosecond"])).astype(np.int64), 1000
+            )
+            stamps = replace(stamps, ticks=stamps.ticks + within, nanoseconds=rest)
         if _end_at_midnight(stamps.ticks):
             self.notes.warn(
                 "took 00:00 as the midnight that ends the day, since it follows that day's other rows"
@@ -114,7 +129,7 @@ class StampReader:
     def _stamps(self, column: Column) -> Stamps:
         if pa.types.is_timestamp(column.cells.type):
             return _typed(column.cells)
-        if self.format in _COUNTS:
+        if self.format in COUNTS:
             return self._counted(column, self.format)
         text = column.text()
         if self.format:
@@ -132,7 +147,9 @@ class StampReader:
         return self._free_form(column, text)
 
     def _counted(self, column: Column, form: str) -> Stamps:
-        unit, before = _COUNTS[form]
+        if form == "unix_ns" and (whole := column.integers()) is not None:
+            return _typed(pa.chunked_array([whole]).cast(pa.timestamp("ns", "UTC")))
+        unit, before = COUNTS[form]
         ticks = (self.numbers.column(column) - before) * unit
         if (bad := (ticks < -300 * 365 * DAY) | (ticks > 1000 * 365 * DAY)).any():
             raise self._not_a_time(column, bad.argmax())
@@ -145,6 +162,7 @@ class StampReader:
 
     def _formatted(self, column: Column, text: pa.ChunkedArray, form: str) -> Stamps:
         texts, codes = distinct(text)
+        texts, form = dates.for_strptime(texts, form)
         zoned = "%z" in form.lower()
         try:
             times = pd.to_datetime(texts, format=form, errors="coerce", utc=zoned)
@@ -168,15 +186,24 @@ class StampReader:
         ]
         seconds, offsets = each(dates.read_clock, clocks), each(dates.read_offset, zones)
         undated = np.array([not reading for reading in readings]) & ~empty
-        if (
-            bad := undated[date_codes] | np.isnan(seconds)[clock_codes] | np.isnan(offsets)[zone_codes]
-        ).any():
+        if (bad := undated[date_codes] | np.isnan(seconds)[clock_codes]).any():
             raise self._not_a_time(column, bad.argmax())
         order = self._order(column, readings, date_codes)
         days = np.array([(reading[order] - _EPOCH).days if reading else 0 for reading in readings])
         ticks = (days * DAY)[date_codes]
-        ticks += np.round(seconds * SECOND).astype(np.int64)[clock_codes]
-        stamps = Stamps(ticks, ~empty[date_codes])
+        within, rest = np.divmod(np.round(seconds * 1e9).astype(np.int64), 1000)
+        ticks += within[clock_codes]
+        # Seven decimals and ten are those of a float, and no finer clock's.
+        is_fine = (
+            any(re.search(r"[.,]\d{8,9}$", clock) for clock in clocks[:99]) and np.abs(days).max() < 100_000
+        )
+        stamps = Stamps(ticks, ~empty[date_codes], nanoseconds=rest[clock_codes] if is_fine else None)
+        if unknown := [zone for zone, offset in zip(zones, offsets, strict=True) if np.isnan(offset)]:
+            if not self.has_zone:
+                self.notes.warn(
+                    f"kept the times as written, as {listed(unknown)} is no sure zone; {option('timezone')} names one"
+                )
+            return stamps
         are_bare = zone_codes == (zones.index("") if "" in zones else -1)
         # Where only the repeated hour's two passes have their zone, the order of the rows says as much.
         if not any(zones) or (
@@ -254,15 +281,15 @@ def read_stamp(text: str) -> pd.Timestamp:
 
 def _typed(times: pa.ChunkedArray) -> Stamps:
     ticks = times.cast(pa.int64()).fill_null(0).to_numpy()
-    return Stamps(ticks, times.is_valid().to_numpy(), zone=times.type.tz)
+    ticks, rest = np.divmod(ticks, 1000) if times.type.unit == "ns" else (ticks, None)
+    return Stamps(ticks, times.is_valid().to_numpy(), zone=times.type.tz, nanoseconds=rest)
 
 
 def _cut(text: pa.ChunkedArray) -> list[tuple[list[str], np.ndarray]]:
     """The distinct dates, clocks and zones in some cells, with each row's index among them."""
     fields: list[list[pa.Array]] = [[], [], []]
     for chunk in text.chunks:
-        plain = pc.replace_substring_regex(chunk, "[\n\u00a0\u202f]", " ")
-        once = plain.dictionary_encode()
+        once = pc.replace_substring_regex(chunk, "\n", " ").dictionary_encode()
         pieces = pc.extract_regex(once.dictionary, dates.STAMP).flatten()
         for found, piece in zip(fields, pieces, strict=True):
             found.append(piece.fill_null("").dictionary_encode().take(once.indices))

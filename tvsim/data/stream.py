@@ -94,7 +94,7 @@ class RowStream:
         if roles.are_trips:
             raise notes.error("trip records can be counted only in a whole file. Name the file.")
         self._numbers = NumberReader(options, self._separator, notes)
-        self._stamps = StampReader(options, self._numbers, notes)
+        self._stamps = StampReader(options, self._numbers, notes, roles.form)
         if options.columns:
             self._chosen = [names.require(name, layout.names, "columns", notes) for name in options.columns]
         else:

@@ -34,6 +34,14 @@ class Column:
         """The cells as text, with an empty string for no value."""
         return self.cells if self.is_text else self.cells.cast(pa.string()).fill_null("")
 
+    def integers(self) -> np.ndarray | None:
+        """The cells, if all are whole numbers. Floats would round nanoseconds."""
+        try:
+            whole = self.cells.cast(pa.int64())
+        except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+            return None
+        return None if whole.null_count else whole.to_numpy()
+
     def distinct(self) -> tuple[list[str], np.ndarray]:
         """The distinct cells as text, in order of appearance, and each row's index among them."""
         return distinct(self.text())
@@ -52,17 +60,19 @@ class RawTable:
 
     `sample` holds those rows as text, a list for each column. `blocks` reads all rows of some columns.
     The first `index` columns are known to label the rows. `leap_days` is whether its calendar has them.
+    `clock` is the first time and the step, where the file's settings state them.
     """
 
     names: list[str]
     sample: list[list[str]]
     blocks: Callable[[list[int]], Iterator[Block]]
-    unit: str = "line"
+    unit: str = "row"
     separator: str | None = None
     timezone: str | None = None
     units: Sequence[str] = ()
     index: int = 0
     leap_days: bool = True
+    clock: tuple[float, float] | None = None
 
     def load(self, wanted: list[int], notes: Notes, stamp: int | None = None) -> dict[int, Column]:
         """Read some columns, by position. The column `stamp` becomes timestamps if it is all ISO."""

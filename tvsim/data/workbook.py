@@ -12,6 +12,7 @@ from tvsim.data.cells import VALUES, kind_of
 from tvsim.data.layout import filled_width, find_layout
 from tvsim.data.notes import Notes, listed, quoted
 from tvsim.data.options import ReadOptions, option
+from tvsim.data.settings import stated_clock
 from tvsim.data.table import SAMPLE_ROWS, RawTable, Row, block_of, check_width
 
 
@@ -31,7 +32,11 @@ def open_workbook(file: IO[bytes], options: ReadOptions, notes: Notes) -> RawTab
     layout = find_layout(head, options, notes, "row")
     data = [*layout.data_among(row for row in rows if row[0] >= layout.first_line), *layout.end.rest()]
     return RawTable(
-        layout.names, layout.sample, lambda wanted: iter([block_of(data, wanted)]), "row", units=layout.units
+        layout.names,
+        layout.sample,
+        lambda wanted: iter([block_of(data, wanted)]),
+        units=layout.units,
+        clock=stated_clock(cells for _, cells in layout.titles),
     )
 
 

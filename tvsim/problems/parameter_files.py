@@ -1,28 +1,36 @@
 """Parameters from a file beside the model."""
 
+import math
 from collections.abc import Mapping
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from tvsim.errors import InputError
 from tvsim.storage.documents import Table, blame
 from tvsim.storage.files import user_path
+from tvsim.storage.variables import Workspace, described, read_workspace
 
 if TYPE_CHECKING:
     from tvsim.problems.sheet import Sheet
 
-_TABLE_SUFFIXES = (".csv", ".tsv")
+MAX_VALUES = 16_000_000  # of one parameter, as the largest text has
+MAX_UNPACKED_BYTES = 2**29
+_TABLE_SUFFIXES = (".csv", ".tsv", ".mat", ".npy", ".npz")
 
 
 class Columns(Table):
     """`column` gives a vector. `columns` gives a matrix: a list, or "first:last". The default is all of numbers.
 
-    The other keys are the data reader's options.
+    `sheet` is the variable of a MATLAB or NumPy file. It and the other keys are the data reader's options.
     """
 
     file: str
     column: str | int | None = None
     columns: str | list[str | int] | None = None
+    sheet: str | None = None
     header: bool | None = None
     skip_rows: int | None = None
     separator: str | None = None
@@ -34,6 +42,7 @@ class ParameterFiles:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        self._workspace = cache(_read_workspace)
         self._sheets: dict[tuple[Any, ...], Sheet] = {}
 
     def resolved(self, value: Any, place: str) -> Any:
@@ -50,6 +59,8 @@ class ParameterFiles:
             # A model may come from anyone, and name any file. So only a table's text is ever quoted.
             is_table = path.resolve().suffix.lower() in _TABLE_SUFFIXES
             try:
+                if workspace := self._workspace(path):
+                    return _variable(workspace, wanted, place.rpartition(".")[2]).tolist()
                 return self._numbers(path, wanted, is_table)
             except InputError:
                 if is_table:
@@ -70,3 +81,45 @@ class ParameterFiles:
             self._sheets[reading] = Sheet(path, may_quote, **options)
         table = self._sheets[reading].numbers(keys)
         return (table if wanted.column is None else table[:, 0]).tolist()
+
+
+def _read_workspace(path: Path) -> Workspace | None:
+    def check(size: int) -> None:
+        if size > MAX_UNPACKED_BYTES:
+            raise InputError(
+                f"{path}: it unpacks past the limit of {MAX_UNPACKED_BYTES >> 20} MB. Save less."
+            )
+
+    try:
+        with path.open("rb") as file:
+            return read_workspace(file, str(path), check)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
+
+
+def _variable(workspace: Workspace, wanted: Columns, name: str) -> np.ndarray:
+    """The variable that is asked for, or else the one of the parameter's name, or else the only one."""
+    found, keys = workspace.variables, wanted.columns if wanted.column is None else wanted.column
+    if isinstance(wanted.column, str) and wanted.sheet is None:  # a variable serves as a column
+        found, keys = workspace.named(wanted.column), None
+    elif wanted.sheet is not None or name in (*workspace.unread, *(v.path for v in found)):
+        found = workspace.named(wanted.sheet or name)
+    with blame(workspace.origin):
+        if len(found) != 1:
+            choice = (
+                f"it holds {described(found)}. Choose one with sheet." if found else "it holds no numbers."
+            )
+            raise InputError(f"{choice} {workspace.remark}".strip())
+        if math.prod(found[0].values.shape) > MAX_VALUES or found[0].values.dtype.kind not in "biuf":
+            raise InputError(
+                f"{described(found)} is not numbers, or is past the limit of {MAX_VALUES:,} values."
+            )
+        values = found[0].dense().astype(float)
+        if keys is None:  # MATLAB has only matrices, where a model has vectors and numbers too
+            return values.squeeze() if workspace.is_matlab and name != "sensitivity" else values
+        try:
+            return values.reshape(len(values), -1)[:, slice(None) if keys == ":" else keys]
+        except (IndexError, TypeError):
+            raise InputError(
+                f'{described(found)} has no columns {keys}. Count them from 0, or give ":".'
+            ) from None
