@@ -120,6 +120,7 @@ def test_a_time_may_be_named_stated_or_within_a_matrix(saved):
     np.testing.assert_array_equal(read_series(saved(x=T, y=Y), time="x").time, T)
     np.testing.assert_allclose(read_series(saved(u=Y[:, 0], y=Y[:, 1], Ts=0.1)).time, T)
     np.testing.assert_array_equal(read_series(saved(ans=np.vstack([T, Y.T]))), Y)
+    np.testing.assert_array_equal(read_series(saved(y=Y, t=T, time_span=[0, 5])), Y)
     assert read_series(saved(t=T, y=Y), time="none").shape == (50, 3)
     assert read_series(saved(T=20 + Y[:, 0], p=Y[:, 1])).signal.values.tolist() == ["T", "p"]
 

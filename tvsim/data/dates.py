@@ -145,7 +145,7 @@ _CLOCK_CELL = re.compile(
 )
 _ZONE_HOURS = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3}
 _ZONE_HOURS |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
-_ZONE_HOURS |= {"AKST": -9, "AKDT": -8, "HST": -10, "AWST": 8, "ACST": 9.5, "HKT": 8, "SGT": 8, "SAST": 2}
+_ZONE_HOURS |= {"AKST": -9, "AKDT": -8, "HST": -10, "AWST": 8, "HKT": 8, "SGT": 8, "SAST": 2}
 _ZONE_HOURS |= {"MEZ": 1, "MESZ": 2, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
 
 
@@ -184,7 +184,7 @@ def for_strptime(texts: list[str], form: str) -> tuple[list[str], str]:
         texts = [
             re.sub(rf"\b([AaPp])\.{_SPACE}?[Mm]\.", r"\1M", text).replace("\u202f", " ") for text in texts
         ]
-    offsets = {name: f"{int(hours):+03}{int(hours % 1 * 60):02}" for name, hours in _ZONE_HOURS.items()}
+    offsets = {name: f"{hours:+03}00" for name, hours in _ZONE_HOURS.items()}
     if "%Z" in form and offsets.keys() & set(re.findall("[A-Z]+", " ".join(texts[:9]))):
         return [
             re.sub("[A-Z]+", lambda word: offsets.get(word[0], word[0]), text) for text in texts

@@ -123,7 +123,7 @@ def _numbers_the_rows(head: Head, heads: Sequence[Head] = ()) -> bool:
         len(head.numbers) < 4 and names.key(head.name).endswith(("index", "seq")) and head.is_whole(0, np.inf)
     )
     return names.means_counter(head.name) and (
-        head.counts() or (is_first and np.all(np.diff(head.numbers) == 1))
+        head.counts() or (is_first and set(np.diff(head.numbers)) <= {1})
     )
 
 

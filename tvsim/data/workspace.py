@@ -17,7 +17,8 @@ def table_of_variables(workspace: Workspace, options: ReadOptions, notes: Notes)
     """Lay the variables that are as long as the time side by side."""
     asked = [v for name in options.sheet.split(",") for v in workspace.named(name)] if options.sheet else []
     arrays = [v for v in workspace.variables if _size(v) > 1]
-    clocks = [v for v in arrays if _is_clock(v, options)]
+    shortest = min(4, max((max(v.values.shape) for v in arrays), default=0))  # a span such as [0, 10] is none
+    clocks = [v for v in arrays if _size(v) >= shortest and _is_clock(v, options)]
     paths = {clock.path for clock in clocks}
     chosen = [
         v for v in asked or arrays if _size(v) > 1 and v.path not in paths and v.values.dtype.kind in "biuf"

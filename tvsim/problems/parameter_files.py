@@ -117,8 +117,9 @@ def _variable(workspace: Workspace, wanted: Columns, name: str) -> np.ndarray:
         values = found[0].dense().astype(float)
         if keys is None:  # MATLAB has only matrices, where a model has vectors and numbers too
             return values.squeeze() if workspace.is_matlab and name != "sensitivity" else values
+        chosen: Any = slice(None) if keys == ":" else keys
         try:
-            return values.reshape(len(values), -1)[:, slice(None) if keys == ":" else keys]
+            return values.reshape(len(values), -1)[:, chosen]
         except (IndexError, TypeError):
             raise InputError(
                 f'{described(found)} has no columns {keys}. Count them from 0, or give ":".'

@@ -47,6 +47,8 @@ def _loaded(stream: Any) -> dict[str, Any]:
         found = scipy.io.loadmat(stream)
     except scipy.io.matlab.MatReadError as error:
         raise ValueError(error) from None
+    if isinstance(opaque := found.get("None"), scipy.io.matlab.MatlabOpaque):  # it holds its own name
+        found[opaque[0][0].decode(errors="replace")] = found.pop("None")
     return {name: _tree(value) for name, value in found.items() if not name.startswith("__")}
 
 
@@ -84,7 +86,7 @@ def _read_version_5(file: IO[bytes], check: SizeCheck) -> dict[str, Any]:
         stored.append((kind, start, length, size))
         if file.seek(0, io.SEEK_END) < file.seek(start + length):
             raise EOFError("it ends within a variable")
-    variables = {}
+    variables: dict[str, Any] = {}
     for kind, start, length, size in stored:
         file.seek(start - 8)
         content = file.read(8 + length)
@@ -157,10 +159,14 @@ def _read_version_7_3(file: IO[bytes], check: SizeCheck) -> dict[str, Any]:
     def of_group(group: Any) -> Any:
         parts = members(group)
         if "MATLAB_sparse" in group.attrs:
-            values, rows, starts = (tree(parts[key]) if key in parts else [] for key in ("data", "ir", "jc"))
+            stored: list[Any] = [tree(parts[key]) if key in parts else [] for key in ("data", "ir", "jc")]
+            values, rows, starts = stored
             shape = int(group.attrs["MATLAB_sparse"]), len(starts) - 1
             return None if values is None else scipy.sparse.csc_array((values, rows, starts), shape)
-        fields = {name: tree(part) for name, part in parts.items()}
+        order = [
+            b"".join(letters).decode(errors="replace") for letters in group.attrs.get("MATLAB_fields", [])
+        ]
+        fields = {name: tree(parts[name]) for name in (order if set(order) == parts.keys() else parts)}
         # In an array of structures each field is a list of references, with no class of its own.
         if parts and all(isinstance(fields[k], list) and "MATLAB_class" not in parts[k].attrs for k in parts):
             return [dict(zip(fields, entry, strict=True)) for entry in zip(*fields.values(), strict=True)]
