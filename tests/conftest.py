@@ -1,4 +1,3 @@
-import gc
 import io
 import logging
 import os
@@ -15,20 +14,6 @@ from tvsim.cli import main, process
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # each core has a worker, so BLAS's idle threads would only spin
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-
-
-@pytest.hookimpl(wrapper=True)
-def pytest_collection():
-    with process.importing():
-        return (yield)
-
-
-@pytest.fixture(scope="module", autouse=True)
-def settled_objects():
-    """Compiled code is kept for good, and the collector would scan it again and again."""
-    yield
-    gc.collect()
-    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -19,6 +19,16 @@ RANGES = {"voltage_control": (0.94, 1.06)} | dict.fromkeys(
 )
 RELEASED = ROOT / "tests" / "tuning" / "synthetic_filters_v1"
 SETTINGS = {"P": 3, "C": 2, "Q": 2, "R": 1, "K": 0.4, "m": 3, "p": 4, "eta": 0.1}
+# Two baselines are defined only for a smooth cost without constraints.
+NOT_SMOOTH = (
+    "economic_dispatch",
+    "portfolio",
+    "power_dispatch",
+    "predictive_control",
+    "sparse_regression",
+    "voltage_control",
+)
+REFUSED = {"agt": NOT_SMOOTH, "windowed": NOT_SMOOTH}
 
 
 def samples(problem, rows=40):
@@ -40,13 +50,7 @@ def diagram(name, problem):
         SETTINGS | {"weight": 0.3} | ({"K": schedule(), "theta_scale": 300} if method.scheduled else {})
     )
     settings["average"] = not problem.constraints.moves
-    try:
-        return method.function()(
-            problem, **{key: value for key, value in settings.items() if method.takes(key)}
-        )
-    except tvsim.InputError as error:
-        assert "needs g = 0" in str(error) or "takes no constraints" in str(error)
-        pytest.skip(f"{name} does not apply to {problem.name}")
+    return method.function()(problem, **{key: value for key, value in settings.items() if method.takes(key)})
 
 
 def decisions(system, y):
@@ -73,6 +77,10 @@ EVERYDAY = {
 )
 def test_exported_method_agrees_with_the_engine(method, model, built):
     problem = tvsim.load_model(model)
+    if model in REFUSED.get(method, ()):
+        with pytest.raises(tvsim.InputError, match=r"needs g = 0|takes no constraints"):
+            diagram(method, problem)
+        return
     # On this model a solve is 20,000 gradient steps, which the sanitizers make slow.
     slow = model == "predictive_control" and "solve" in method
     system, y = diagram(method, problem), samples(problem, 13 if slow else 40)

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from tvsim.blocks.traits import Traits
 from tvsim.compiler.arrays import Array, namespace
+from tvsim.compiler.forks import jit
 from tvsim.compiler.parametric import Constant, twin
 from tvsim.errors import InputError, suggest
 from tvsim.errors.checks import as_floats, as_number
@@ -337,12 +338,12 @@ def _flat_step(block: Block, x: Array, u: Array, advance: bool) -> Array:
     return join(emitted, block.ports.outputs)
 
 
-@partial(jax.jit, static_argnums=(0, 4))
+@partial(jit, static_argnums=(0, 4))
 def _compiled_step(structure: Structure, numbers: list[Array], x: Array, u: Array, advance: bool) -> Array:
     return _flat_step(structure.filled(numbers), x, u, advance)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jit, static_argnums=0)
 def jacobian(structure: Structure, numbers: list[Array], point: Array, columns: Array) -> Array:
     """The slopes of (next state, outputs) in these entries of the point (state, inputs)."""
     block = structure.filled(numbers)

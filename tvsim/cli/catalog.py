@@ -17,7 +17,7 @@ def list_built_in() -> None:
             print(f"  {name:<23}{read_toml(path)['description']}")
     print("Methods")
     for name, method in METHODS.items():
-        print(f"  {name:<23}{method.description}{' (a baseline)' * method.baseline}")
+        print(f"  {name:<23}{method.description}{' (a baseline)' if method.baseline else ''}")
 
 
 def show(

@@ -5,8 +5,6 @@ from typing import Annotated
 
 import typer
 
-from tvsim.cli.process import importing
-
 
 def export(
     file: Annotated[
@@ -21,10 +19,9 @@ def export(
     ] = None,
 ) -> None:
     """Write a tuned filter as C99, to go on from where it was saved."""
-    with importing():
-        from tvsim.export import export_c
-        from tvsim.export.names import as_name, identifier
-        from tvsim.tuning import load_filter
+    from tvsim.export import export_c
+    from tvsim.export.names import as_name, identifier
+    from tvsim.tuning import load_filter
 
     name = identifier(file.stem) if name is None else as_name(name)
     for path in export_c(load_filter(file), out, name=name, record=record or ()):

@@ -5,7 +5,6 @@ from typing import Annotated
 
 import typer
 
-from tvsim.cli.process import importing
 from tvsim.storage.files import check_output
 
 
@@ -27,10 +26,9 @@ def report(
     for path, suffixes in ((out, [".html", ".htm"]), (table, [".csv", ".md", ".tex"])):
         if path is not None:
             check_output(path, suffixes, inputs=[file])
-    with importing():
-        from tvsim.reports import write_report, write_table
-        from tvsim.reports.sources import as_dataset
-        from tvsim.storage.documents import blame
+    from tvsim.reports import write_report, write_table
+    from tvsim.reports.sources import as_dataset
+    from tvsim.storage.documents import blame
 
     with as_dataset(file) as dataset:
         if out is None and table is None:

@@ -5,7 +5,6 @@ from typing import Annotated, Any
 
 import typer
 
-from tvsim.cli.process import importing
 from tvsim.cli.progress import progress_bar
 from tvsim.cli.reader_flags import with_reader_flags
 from tvsim.errors import InputError
@@ -47,10 +46,9 @@ def run(
     for path, suffixes in ((out, [".nc"]), (report, [".html", ".htm"]), (table, [".csv", ".md", ".tex"])):
         if path is not None:
             check_output(path, suffixes, inputs=[data])
-    with importing():
-        from tvsim.reports.text import study_table
-        from tvsim.studies import run_study
-        from tvsim.studies.scenario import Scenario
+    from tvsim.reports.text import study_table
+    from tvsim.studies import run_study
+    from tvsim.studies.scenario import Scenario
 
     overrides = _overrides(settings, reader) | ({"rms_bounds": True} if rms_bounds else {})
     if table is not None and table.exists():
@@ -93,9 +91,8 @@ def design(
     reader: dict[str, Any],
 ) -> None:
     """Design the scenario's gains, and print them with their certificates."""
-    with importing():
-        from tvsim.reports.text import design_sheet
-        from tvsim.studies.designs import design_study, save_certificates
+    from tvsim.reports.text import design_sheet
+    from tvsim.studies.designs import design_study, save_certificates
 
     if save is not None and save.exists() and not save.is_dir():
         raise InputError(f"{save}: this is a file. Give --save a folder.")

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from tvsim.cli.process import importing, note
+from tvsim.cli.process import note
 from tvsim.cli.reader_flags import with_reader_flags
 from tvsim.errors import InputError
 from tvsim.storage.files import atomic_path, check_output, check_writable
@@ -156,9 +156,8 @@ def _check_destinations(
 
 
 def _model_or_filter(model: str | None, settings: list[str], resume: Path | None) -> Any:
-    with importing():
-        from tvsim.problems.model_file import Model
-        from tvsim.tuning import load_filter
+    from tvsim.problems.model_file import Model
+    from tvsim.tuning import load_filter
 
     overrides = {}
     if settings:

@@ -23,7 +23,7 @@ from tvsim.codegen.scalars import (
     number,
     select,
 )
-from tvsim.codegen.statements import Assign, Branch, Declare, Leave, Loop, Statement
+from tvsim.codegen.statements import Assign, Branch, Declare, For, Leave, Statement
 
 Index = tuple[Expr, ...]
 Formula = Callable[[Index], Expr]
@@ -81,11 +81,12 @@ class Builder:
         self._counters = itertools.count()
 
     def constant(self, values: Any) -> Tensor:
+        """Known values in their smallest form: a number, a count, a diagonal, or else a table."""
         values = np.asarray(values)
         shape = values.shape
         if not values.size:
             return Tensor(shape, number(0, values.dtype))
-        for axis in range(values.ndim):
+        for axis in range(values.ndim):  # an axis along which nothing changes is left to broadcasting
             if np.array_equal(np.broadcast_to(first := values.take([0], axis), values.shape), values, True):
                 values = first
         index = axes_of(values.shape)
@@ -138,6 +139,7 @@ class Builder:
         if (key := (op, shape, terms)) not in self._computed:
             array = self._computed[key] = Array(shape, terms.dtype)
             self.add(Assign(array, terms.shape, axes_of(shape), terms.entry, combine=op))
+            # Bounds on the finished result spare the clamping of an index that is made from it.
             if terms.dtype.kind == "i" and op in ("+", "max", "min"):
                 low, high = (bound * (math.prod(over) if op == "+" else 1) for bound in terms.entry.bounds)
                 fits = limits(terms.dtype)[0] <= low and high <= limits(terms.dtype)[1]
@@ -195,7 +197,7 @@ class Builder:
     @contextmanager
     def loop(self, start: Any, stop: Any) -> Iterator[Expr]:
         start, stop = as_expr(start, INDEX), as_expr(stop, INDEX)
-        loop = Loop(self.counter(start.bounds[0], stop.bounds[1] - 1), start, stop, [])
+        loop = For(self.counter(start.bounds[0], stop.bounds[1] - 1), start, stop, [])
         if start.bounds[0] < stop.bounds[1]:
             self.add(loop)
         with self.inside(loop.body):
@@ -208,6 +210,7 @@ class Builder:
 
     @contextmanager
     def when(self, condition: Expr) -> Iterator[None]:
+        # If the condition is known, the statements go straight into the body, or nowhere.
         branch = Branch(condition, self.body if condition.is_number(1) else [], [])
         if condition.op != "number":
             self.add(branch)

@@ -1,26 +1,20 @@
 """The walk over a jaxpr, which hands each primitive to its rule."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
-from jax.extend.core import Literal
 
 from tvsim.codegen.builder import Builder, Tensor
 from tvsim.codegen.scalars import DOUBLE, Array, cast, number
+from tvsim.compiler.jaxprs import called, interpret, scope_of
+from tvsim.compiler.primitives import evaluate
 
 #: A rule takes the lowering, the operands, and by name `out` (the first result's shape and type) and the parameters.
 Rule = Callable[..., Tensor | Sequence[Tensor]]
 
 ORIGIN = "tvsim_block_"
 _TYPES = {np.dtype(code) for code in "?bhilqBHILQfd"}
-# Where a primitive that only calls a function keeps it.
-_CALLS = {
-    **dict.fromkeys(("jit", "pjit", "remat2", "checkpoint"), "jaxpr"),
-    **dict.fromkeys(("closed_call", "core_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"),
-}
 
 
 class Unsupported(Exception):
@@ -50,21 +44,16 @@ class Lowering(Builder):
 
     def call(self, function: Any, operands: Sequence[Tensor]) -> list[Tensor]:
         """Write out a jaxpr, closed or not, on these operands."""
-        jaxpr, outer = getattr(function, "jaxpr", function), self.origin
-        values = dict(zip(jaxpr.invars, operands, strict=True))
-        for variable, value in zip(jaxpr.constvars, getattr(function, "consts", ()), strict=True):
-            values[variable] = self._literal(value, variable.aval)
+        outer = self.origin
 
-        def read(atom: Any) -> Tensor:
-            return self._literal(atom.val, atom.aval) if isinstance(atom, Literal) else values[atom]
-
-        for equation in jaxpr.eqns:
-            scope = str(equation.source_info.name_stack).partition("/")[0]
+        def apply(equation: Any, operands: list[Tensor]) -> Sequence[Tensor]:
+            scope = scope_of(equation)
             self.origin = self.origins[int(scope.removeprefix(ORIGIN))] if scope.startswith(ORIGIN) else outer
-            results = self._lower(equation, [read(atom) for atom in equation.invars])
-            values.update(zip(equation.outvars, results, strict=True))
+            return self._lower(equation, operands)
+
+        results = interpret(function, operands, self._literal, apply)
         self.origin = outer
-        return [read(atom) for atom in jaxpr.outvars]
+        return results
 
     def _literal(self, value: Any, aval: Any) -> Tensor:
         if aval.dtype not in _TYPES:
@@ -73,16 +62,8 @@ class Lowering(Builder):
 
     def _lower(self, equation: Any, operands: list[Tensor]) -> Sequence[Tensor]:
         name, outputs = equation.primitive.name, [variable.aval for variable in equation.outvars]
-        if name in _CALLS:
-            return self.call(equation.params[_CALLS[name]], operands)
-        if (
-            name == "call_hi_primitive"
-        ):  # newer JAX keeps functions such as einsum whole, and expands them last
-            given = [atom.aval for atom in equation.invars]
-            shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in given]
-            return self.call(
-                jax.make_jaxpr(partial(equation.primitive.to_lojax, **equation.params))(*shapes), operands
-            )
+        if (function := called(equation)) is not None:
+            return self.call(function, operands)
         types = [atom.aval.dtype for atom in (*equation.invars, *equation.outvars)]
         try:
             if other := [dtype for dtype in types if dtype not in _TYPES]:
@@ -90,13 +71,12 @@ class Lowering(Builder):
             if not any(aval.size for aval in outputs):
                 return [Tensor(aval.shape, number(0, aval.dtype)) for aval in outputs]
             if name not in self.folded and "callback" not in name and all(x.entry.is_known for x in operands):
-                results = equation.primitive.bind(*(x.values() for x in operands), **equation.params)
-                return [*map(self.constant, results if equation.primitive.multiple_results else [results])]
+                return [*map(self.constant, evaluate(equation, [x.values() for x in operands]))]
             if name not in self.rules:
                 raise Unsupported(f"the operation '{name}'")
             results = self.rules[name](self, *operands, out=outputs[0], **equation.params)
             return [results] if isinstance(results, Tensor) else results
-        except Unsupported as cause:
+        except Unsupported as cause:  # the export fails only if the result turns out to be needed
             return [self._refused(aval, str(cause), operands) for aval in outputs]
 
     def _refused(self, aval: Any, cause: str, operands: Sequence[Tensor] = ()) -> Tensor:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from tvsim.codegen.scalars import Array, offset
-from tvsim.codegen.statements import Assign, Branch, Declare, Leave, Loop, Statement, walk
+from tvsim.codegen.statements import Assign, Branch, Declare, For, Leave, Statement, walk
 
 # Small arrays are local variables, which a C compiler can keep in registers. The rest go in the state's struct.
 LARGEST_LOCAL = 512
@@ -38,11 +38,13 @@ def plan_memory(body: list[Statement]) -> list[Slot]:
     def clash(first: Slot, second: Slot) -> bool:
         return any(not conflicts[array].isdisjoint(second.arrays) for array in first.arrays)
 
+    # As in a register allocator: first join the two sides of each copy, those in the innermost loops first.
     for _, target, source in sorted(_copies(body, 0), key=lambda copy: -copy[0]):
         if groups[target] is not groups[source] and not clash(groups[target], groups[source]):
             groups[target].arrays |= groups[source].arrays
             groups |= dict.fromkeys(groups[source].arrays, groups[target])
 
+    # Then put each group, from the largest down, in the smallest slot that holds nothing needed at the same time.
     slots: list[Slot] = []
     for group in sorted(dict.fromkeys(groups.values()), key=lambda group: -group.size):
         fitting = (
@@ -52,7 +54,7 @@ def plan_memory(body: list[Statement]) -> list[Slot]:
             slot.arrays |= group.arrays
         else:
             slots.append(group)
-    room = STACK_BYTES
+    room = STACK_BYTES  # the smallest slots get the stack
     for slot in reversed(slots):
         slot.is_local = slot.size == 1 or slot.nbytes <= min(LARGEST_LOCAL, room)
         room -= slot.nbytes * slot.is_local
@@ -72,7 +74,7 @@ def _copies(body: list[Statement], depth: int) -> list[tuple[int, Array, Array]]
         if isinstance(statement, Assign) and source and source.is_work and statement.array.is_work:
             copies.append((depth, statement.array, source))
         for inner in statement.bodies:
-            copies += _copies(inner, depth + isinstance(statement, Loop))
+            copies += _copies(inner, depth + isinstance(statement, For))
     return copies
 
 
@@ -92,6 +94,7 @@ def _live_before(
             if conflicts is not None:
                 conflicts[statement.array] |= (live - {statement.copied}) | _read_elsewhere(statement)
                 conflicts[statement.array].discard(statement.array)
+            # What a part's assignment leaves of the array is still needed from before.
             (live.discard if statement.is_whole else live.add)(statement.array)
         elif isinstance(statement, Declare):
             live.discard(statement.array)
@@ -101,7 +104,8 @@ def _live_before(
             live = set().union(
                 *(_live_before(inner, live, after_loop, conflicts) for inner in statement.bodies)
             )
-        elif isinstance(statement, Loop):
+        elif isinstance(statement, For):
+            # At a loop's head, all is needed that the code after it or any pass reads before writing it.
             head = (
                 live
                 | {load.value for load in statement.loads}

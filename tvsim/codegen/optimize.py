@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 
 from tvsim.codegen.builder import Builder, Index, Tensor, neutral
 from tvsim.codegen.scalars import Array, Expr, apply, axes_of, offset, terms
-from tvsim.codegen.statements import Assign, Branch, Declare, Leave, Loop, Statement, walk
+from tvsim.codegen.statements import Assign, Branch, Declare, For, Leave, Statement, walk
 
 # A fused formula stays below this many operations and operands, for its readers and for the C compiler.
 LARGEST_FORMULA = 80
@@ -21,6 +21,7 @@ def remove_dead(body: list[Statement]) -> None:
         parents |= {child: statement for inner in statement.bodies for child in inner}
         if isinstance(statement, Assign | Declare):
             writers[statement.array].append(statement)
+    # A needed statement needs the writers of what it reads, the loops and branches around it, and their exits.
     pending = [statement for array, each in writers.items() if array.argument for statement in each]
     pending += [statement for statement in body if isinstance(statement, Leave)]
     needed = set()
@@ -44,6 +45,7 @@ def fuse(body: list[Statement]) -> None:
                 return value
             value = value.rebuilt([fused(arg, points) for arg in value.args])
             array = value.value if value.op == "load" else None
+            # A reader with more points than the array has entries would compute some of them again.
             if array in formulas and len(value.args) == len(array.shape) and points <= array.size:
                 return formulas[array].at(value.args)
             return value
@@ -60,8 +62,8 @@ def fuse(body: list[Statement]) -> None:
                     formulas[statement.array] = statement.value
             elif isinstance(statement, Branch | Leave):
                 statement.condition = fused(statement.condition, 1)
-            for inner in statement.bodies:
-                visit(inner, {} if isinstance(statement, Loop) else formulas)
+            for inner in statement.bodies:  # in a loop, a formula from outside would be computed at each pass
+                visit(inner, {} if isinstance(statement, For) else formulas)
 
     visit(body, {})
 
@@ -95,6 +97,7 @@ def _reduce(code: Builder, statement: Assign) -> None:
         return sum(axis in place.axes and terms(place).get(axes[axis]) != 1 for place in places)
 
     kept, summed = ([k for k in part if shape[k] > 1] for part in (range(rank), range(rank, len(shape))))
+    # The innermost loop runs along the summed axis with the fewest jumps, or along the last axis that is kept.
     along = min(reversed(summed), key=jumps)
     if kept and (shape[along] < 2 * LANES or (jumps(kept[-1]) <= jumps(along) and shape[kept[-1]] >= 4)):
         # All the totals of a row advance together.
@@ -122,6 +125,7 @@ def _reduce(code: Builder, statement: Assign) -> None:
             (turn, lane), (last,) = axes_of((rounds, lanes)), axes_of((rest,))
             code.assign(parts, (rounds, lanes), *term(lane, lanes * turn + lane))
             code.assign(parts, (rest,), *term(last, last + lanes * rounds))
+        # The lanes are joined in pairs.
         values = [parts[(k,) * len(parts.shape)] for k in range(lanes)]
         while (half := len(values) // 2) > 0:
             values = [apply(op, a, b) for a, b in zip(values[:half], values[half:], strict=True)]

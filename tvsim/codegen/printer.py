@@ -22,7 +22,7 @@ from tvsim.codegen.scalars import (
     limits,
     offset,
 )
-from tvsim.codegen.statements import Assign, Branch, Leave, Loop, Statement
+from tvsim.codegen.statements import Assign, Branch, For, Leave, Statement
 
 WIDTH, INDENT = 110, "    "
 _ATOM, _PRODUCT, _SUM, _LOOSE = range(4)
@@ -70,7 +70,9 @@ def literal(value: Any) -> str:
     if isinstance(value, float):
         special = {math.inf: "INFINITY", -math.inf: "-INFINITY"}
         return "NAN" if math.isnan(value) else special.get(value, repr(value))
-    return "INT64_MIN" if value == -(2**63) else f"{int(value)}{'u' * (value >= 2**63)}"
+    if value == -(2**63):  # C reads this as minus a number that has no type
+        return "INT64_MIN"
+    return f"{value}u" if value >= 2**63 else str(int(value))
 
 
 def table(declaration: str, values: np.ndarray) -> str:
@@ -113,7 +115,11 @@ class Printer:
         by_type: dict[str, list[str]] = {}
         for slot, name in self.names.items():
             if slot.is_local == local:
-                scalar, array = (f"{name} = 0", f"{name}[{slot.size}]" + " = {0}" * local)
+                # A C compiler cannot always see that a local is written before it is read, and would warn.
+                scalar, array = (
+                    f"{name} = 0",
+                    f"{name}[{slot.size}] = {{0}}" if local else f"{name}[{slot.size}]",
+                )
                 by_type.setdefault(c_type(slot.dtype), []).append(scalar if slot.size == 1 else array)
         return [
             line
@@ -126,7 +132,7 @@ class Printer:
             lines = list(self._statement(statement, depth))
             if lines and depth == 1 and statement.origin != self._origin:
                 self._origin = statement.origin
-                yield from ["", *[f"{INDENT}/* {commented(self._origin)} */"] * bool(self._origin)]
+                yield from ["", f"{INDENT}/* {commented(self._origin)} */"] if self._origin else [""]
             yield from lines
 
     def _statement(self, statement: Statement, depth: int) -> Iterator[str]:
@@ -135,7 +141,7 @@ class Printer:
         elif isinstance(statement, Leave):
             leave = f"return {statement.status}" if statement.status else "break"
             yield from _wrapped(f"if ({self._text(statement.condition)}) {leave};", depth)
-        elif isinstance(statement, Loop):
+        elif isinstance(statement, For):
             name = self._counters[statement.counter.value] = f"k{depth}"
             start, stop = self._text(statement.start), self._text(statement.stop, _SUM)
             yield from _wrapped(f"for (int32_t {name} = {start}; {name} < {stop}; {name}++) {{", depth)
@@ -149,7 +155,7 @@ class Printer:
 
     def _assignment(self, statement: Assign, depth: int) -> Iterator[str]:
         value, target = statement.value, self._place(statement.array, statement.index)
-        if value.op == "load" and self._place(value.value, value.args) == target:
+        if value.op == "load" and self._place(value.value, value.args) == target:  # a copy within one slot
             return
         text = f"{target} = {self._text(value)};"
         if value.op in "+-*/" and value.dtype == DOUBLE and self._text(value.args[0]) == target:
@@ -172,6 +178,7 @@ class Printer:
         return f"{name}[{self._text(offset(array.shape, index))}]" if array.shape or array.is_work else name
 
     def _text(self, value: Expr, loosest: int = _LOOSE) -> str:
+        """In brackets if it binds more loosely than its place allows. A float is rounded after each operation."""
         text, precedence = self._expression(value)
         if value.dtype == np.float32 and value.op != "load":
             return f"(float)({text})"
@@ -184,7 +191,7 @@ class Printer:
     def _expression(self, value: Expr) -> tuple[str, int]:
         op, args, dtype = value.op, value.args, value.dtype
         if op == "number":
-            text = literal(value.value) + "u" * (dtype.kind == "u" and value.value < 2**63)
+            text = f"{value.value}u" if dtype.kind == "u" else literal(value.value)
             return text, _SUM if text.startswith("-") else _ATOM
         if op in ("axis", "counter"):
             return f"i{value.value}" if op == "axis" else self._counters[value.value], _ATOM
@@ -210,6 +217,7 @@ class Printer:
             return f"({c_type(dtype)}){self._text(args[0], _ATOM)}", _ATOM
         if dtype == BOOL:
             return f"!{self._text(args[0], _ATOM)}", _LOOSE
+        # Signed arithmetic is plain C only where the bounds prove that it does not overflow.
         if dtype.kind == "f" or (
             dtype.kind == "i" and _fits(exact := exact_bounds(op, args)) and exact == value.bounds
         ):

@@ -17,10 +17,12 @@ SAME_BITS = {np.dtype(a): np.dtype(b) for a, b in (("f8", "i8"), ("i8", "f8"), (
 
 # The functions of <math.h>, each with its equal for constants.
 LIBM: dict[str, Callable[..., Any]] = {
-    name: getattr(np, name, None) or getattr(scipy.special, name)
-    for name in """acos acosh asin asinh atan atan2 atanh cbrt ceil cos cosh erf erfc exp exp2 expm1 fabs floor fmod
+    name: vars(np)[name]
+    for name in """acos acosh asin asinh atan atan2 atanh cbrt ceil cos cosh exp exp2 expm1 fabs floor fmod
     log log1p log2 nextafter pow rint sin sinh sqrt tan tanh trunc""".split()  # noqa: SIM905
-} | {"lgamma": scipy.special.gammaln, "round": lambda x: np.trunc(x) + np.trunc(2 * np.modf(x)[0])}
+}
+LIBM |= {"erf": scipy.special.erf, "erfc": scipy.special.erfc, "lgamma": scipy.special.gammaln}
+LIBM["round"] = lambda x: np.trunc(x) + np.trunc(2 * np.modf(x)[0])  # halves go away from zero
 COMPARISONS = {"<": np.less, "<=": np.less_equal, "==": np.equal, "!=": np.not_equal}
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     **LIBM,
@@ -200,7 +202,10 @@ def apply(op: str, *operands: Any) -> Expr:
 
 
 def _finish(op: str, args: tuple[Expr, ...], dtype: np.dtype, bounds: Bounds) -> Expr:
-    if dtype.kind == "f" or not _within(limits(dtype), bounds):
+    """The expression, or its number if its operands or its bounds leave only one."""
+    if dtype.kind == "f" or not _within(
+        limits(dtype), bounds
+    ):  # an integer that may wrap around can be anything
         bounds = limits(dtype)
     expr = Expr(op, args, dtype, None, bounds)
     if all(arg.op == "number" for arg in args):
@@ -213,6 +218,7 @@ def _within(outer: Bounds, inner: Bounds) -> bool:
 
 
 def _simplified(op: str, dtype: np.dtype, *args: Expr) -> Expr | None:
+    """A shorter expression with the same value, or None. For floats 0·x and x − x stay, since x may be NaN."""
     if op == "select":
         condition, chosen, other = args
         if condition.op == "number":
@@ -243,6 +249,7 @@ def _simplified(op: str, dtype: np.dtype, *args: Expr) -> Expr | None:
 
 def exact_bounds(op: str, args: Sequence[Expr]) -> Bounds:
     """The range of an operation on integers, if nothing overflowed."""
+    # The operands lie in [a, A] and [b, B]. A truth value's bounds are (whether it must hold, whether it can).
     (a, A), (b, B) = args[-2 if len(args) > 1 else 0].bounds, args[-1].bounds
     equal = (int(a == A == b == B), int(a <= B and b <= A))
     if op in ("&", "|", "not") and args[0].dtype == BOOL:
@@ -284,6 +291,7 @@ def offset(shape: Shape, index: Sequence[Expr]) -> Expr:
     total = result = number(0, INDEX)
     for axis, part in enumerate(index):
         total = total + (math.prod(shape[axis + 1 :]) if len(index) == len(shape) else 1) * part
+    # The largest strides come first and the subtractions last, as one would write it.
     for atom, factor in sorted(
         terms(total).items(), key=lambda term: (term[1] < 0, term[0] is None, -term[1])
     ):

@@ -63,7 +63,7 @@ class Declare(Statement):
 
 
 @dataclass(eq=False)
-class Loop(Statement):
+class For(Statement):
     counter: Expr
     start: Expr
     stop: Expr

@@ -74,6 +74,7 @@ def translate(
     arrays |= {
         name: Array(x.shape, DOUBLE, argument=name) for name, x in values.items() if name not in arrays
     }
+    # The arguments change last, after every exit, so that a failed step leaves them as they were.
     code.fill_together([arrays[name] for name in values], list(values.values()))
 
     body = code.body

@@ -1,7 +1,7 @@
 """Array helpers that serve NumPy and JAX alike, so that each formula is written once."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,7 @@ import jax.scipy.linalg
 import numpy as np
 import scipy.linalg
 
-from tvsim.compiler.forks import guard_compiler
-from tvsim.compiler.loops import entry
-
-guard_compiler()  # here, since all code that JAX compiles starts from this module
-
-Array = Any
-Carry = TypeVar("Carry")
+from tvsim.compiler.loops import Array as Array, Carry, entry
 
 # Up to this size plain loops beat BLAS and LAPACK, whose calls also stop XLA from fusing a run.
 SMALL = 16

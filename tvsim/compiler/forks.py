@@ -5,25 +5,33 @@ the fork still runs there.
 """
 
 import os
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
 
-import jax.monitoring
+import jax
 
 from tvsim.errors import InputError
 
 _compiler_started_in: int | None = None
 
 
-def guard_compiler() -> None:
-    jax.monitoring.register_scalar_listener(_before_compiling)
-
-
-def _before_compiling(event: str, value: float, **_: object) -> None:
+def before_compiling() -> None:
     global _compiler_started_in
-    if not event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
-        return
     _compiler_started_in = _compiler_started_in or os.getpid()
     if _compiler_started_in != os.getpid():
         raise InputError(
             "JAX cannot compile in a process that was forked after it had compiled. Start the workers afresh: "
             "use multiprocessing.get_context('spawn').Pool(), or joblib with its default backend."
         )
+
+
+def jit(function: Callable[..., Any], **options: Any) -> Any:
+    """`jax.jit` with that check. It runs when the function is traced, which is when there is no code for it yet."""
+
+    @wraps(function)
+    def checked(*arguments: Any) -> Any:
+        before_compiling()
+        return function(*arguments)
+
+    return jax.jit(checked, **options)

@@ -6,23 +6,21 @@ That is two to three times as fast, and compiles sooner.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 
-from tvsim.compiler import hooks
+from tvsim.compiler import hooks, jaxprs
+from tvsim.compiler.forks import before_compiling
+from tvsim.compiler.primitives import ENTRYWISE, REARRANGING
 from tvsim.compiler.threads import one_blas_thread
 
 # Operations that are plain loops in native code. Others (LAPACK, sorts, callbacks) cannot be fused.
-FUSIBLE = frozenset(
-    """abs add add_any and argmax argmin asinh atan atan2 broadcast_in_dim ceil clamp closed_call concatenate cond
-    convert_element_type copy cos cosh custom_jvp_call div dot_general dynamic_slice dynamic_update_slice eq
-    erf exp expm1 floor ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or
-    pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan
-    select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose
-    while""".split()  # noqa: SIM905
+FUSIBLE = (ENTRYWISE | REARRANGING).union(
+    """argmax argmin closed_call cond custom_jvp_call dot_general dynamic_slice dynamic_update_slice iota jit pad
+    reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum scan while""".split()  # noqa: SIM905
 )
 LAPACK = frozenset(["cholesky", "eig", "eigh", "geqrf", "lu", "qr", "svd", "triangular_solve"])
 # A larger matrix product is faster in the threaded library routine.
@@ -52,13 +50,14 @@ def compile_fused(function: Callable[..., Any], *arguments: Any, reads_all: bool
     XLA aborts the process if a fused call ignores an argument. So a second output reads them all, unless the
     function's own result holds their `touch`.
     """
+    before_compiling()
 
     @jax.jit
     def inner(*arguments: Any) -> Any:
         return (function(*arguments),) if reads_all else (function(*arguments), touch(arguments))
 
     traced = inner.trace(*arguments)
-    equations = list(_equations(traced.jaxpr.jaxpr))
+    equations = list(jaxprs.equations(traced.jaxpr))
     branches = any(equation.primitive.name == "cond" for equation in equations)
     fusible = all(leaf.size for leaf in jax.tree.leaves(arguments))
     fusible &= all(_is_fusible(equation, branches) for equation in equations)
@@ -109,11 +108,3 @@ def _is_fusible(equation: Any, branches: bool) -> bool:
             branches and min(map(len, shapes)) == 1
         )
     return equation.primitive.name in FUSIBLE or (branches and equation.primitive.name == "gather")
-
-
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for value in jax.tree.leaves(list(equation.params.values())):
-            if hasattr(inner := getattr(value, "jaxpr", value), "eqns"):
-                yield from _equations(inner)

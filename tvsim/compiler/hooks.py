@@ -1,7 +1,7 @@
 """JAX's undocumented ways to gain speed. Where one is missing, the engine does without it and says so."""
 
-import importlib
 import logging
+import pkgutil
 from functools import cache
 from typing import Any
 
@@ -17,7 +17,7 @@ _missing: list[str] = []
 def find(module: str, name: str) -> Any:
     """The function, or None."""
     try:
-        return getattr(importlib.import_module(module), name)
+        return pkgutil.resolve_name(f"{module}:{name}")
     except (ImportError, AttributeError):
         report_missing(f"{module}.{name}")
         return None

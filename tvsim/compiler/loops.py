@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-Array = Any
+#: A NumPy array, as type checkers see it. Inside compiled code a traced array of JAX takes its place.
+Array: TypeAlias = np.ndarray | Any
 Carry = TypeVar("Carry")
 
 MOST_SLICES = 8

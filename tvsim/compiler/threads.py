@@ -1,6 +1,7 @@
 """The cores that work may use."""
 
 import os
+import sys
 import threading
 from contextlib import ContextDecorator
 from typing import Any
@@ -9,7 +10,9 @@ from threadpoolctl import ThreadpoolController
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if sys.platform == "linux":
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 class _OneBlasThread(ContextDecorator):

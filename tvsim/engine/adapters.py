@@ -6,6 +6,7 @@ import hashlib
 from collections.abc import Hashable
 from functools import lru_cache
 from itertools import pairwise
+from operator import attrgetter
 from typing import Any
 
 import control
@@ -17,6 +18,7 @@ from scipy import sparse
 from tvsim.blocks.block import Block, Signals, split
 from tvsim.blocks.diagram import initial_state
 from tvsim.compiler.arrays import Array, namespace
+from tvsim.compiler.parametric import Constant
 from tvsim.engine.banded import Banded
 from tvsim.engine.dependence import dependence
 from tvsim.engine.plan import vector_ports
@@ -25,7 +27,7 @@ from tvsim.storage.copying import Copyable
 
 REMEDY = "write it without side effects, in jax.numpy for numpy and math, and with jnp.where for an if"
 _MOST_REMEMBERED = 10_000  # entries
-_EVALUATION = ("_rhs", "_out", "dynamics", "output")
+_EVALUATION = attrgetter("_rhs", "_out", "dynamics", "output")
 
 
 class Untraceable(Exception):
@@ -164,38 +166,24 @@ def as_block(system: Any, params: dict[str, Any], dt: float) -> Block:
     if isinstance(system, Block):
         return system
     if isinstance(system, control.StateSpace):
-        return (
-            _linear_block(_ByValue(system), dt)
-            if system.A.size + system.D.size <= _MOST_REMEMBERED
-            else LinearBlock(system, dt)
+        if system.A.size + system.D.size > _MOST_REMEMBERED:
+            return LinearBlock(system, dt)
+        numbers = (system.A, system.B, system.C, system.D, initial_state(system))
+        names = system.name, tuple(system.input_labels), tuple(system.output_labels)
+        return _linear_block(
+            Constant(system, (*(np.asarray(x, float).tobytes() for x in numbers), names)), dt
         )
-    if any(
-        getattr(type(system), name) is not getattr(control.NonlinearIOSystem, name) for name in _EVALUATION
-    ):
+    if _EVALUATION(type(system)) != _EVALUATION(control.NonlinearIOSystem):
         raise Untraceable(
             system.name, "its class computes in its own way", "make it a control.nlsys or a Block"
         )
     return TracedBlock(system, params, dt)
 
 
-class _ByValue:
-    """A linear system, equal to any that gives the same block. Building that takes as long as a run."""
-
-    def __init__(self, system: control.StateSpace) -> None:
-        numbers = (system.A, system.B, system.C, system.D, initial_state(system))
-        names = system.name, tuple(system.input_labels), tuple(system.output_labels)
-        self.system, self.key = system, (*(np.asarray(each, float).tobytes() for each in numbers), *names)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByValue) and self.key == other.key
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-
 @lru_cache(maxsize=64)
-def _linear_block(linear: _ByValue, dt: float) -> LinearBlock:
-    return LinearBlock(linear.system, dt)
+def _linear_block(linear: Constant, dt: float) -> LinearBlock:
+    """Equal systems share their block, since building it takes as long as a run."""
+    return LinearBlock(linear.value, dt)
 
 
 class _Trace(Copyable):
@@ -220,10 +208,9 @@ class _Trace(Copyable):
         try:
             with jax.enable_x64(True), np.errstate(all="ignore"):
                 (self.jaxpr, self.key), (_, again) = traced(), traced()
+                # JAX lets an index run past the end, and NumPy does not.
                 with contextlib.suppress(ArithmeticError, ValueError):
-                    function(
-                        0.0, *point[1:], dict(params)
-                    )  # JAX lets an index run past the end; NumPy does not
+                    function(0.0, *point[1:], dict(params))
         except Exception as error:  # a true fault in the function shows again on the slow path
             reason = f"{type(error).__name__}: {str(error).partition(chr(10))[0]:.120}"
             raise Untraceable(system.name, reason) from None
@@ -231,9 +218,8 @@ class _Trace(Copyable):
             raise Untraceable(
                 system.name, "it changes from call to call", "draw any noise beforehand, as an input"
             )
-        jaxpr = self.jaxpr.jaxpr
-        used = (each for variables in (jaxpr.outvars, *(e.invars for e in jaxpr.eqns)) for each in variables)
-        self.timed = any(each is jaxpr.invars[0] for each in used)
+        with jax.enable_x64(True):
+            self.timed = bool(dependence(self.jaxpr, 0).any())
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__()["source"]

@@ -9,7 +9,6 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from tvsim.blocks.block import port_names
 from tvsim.compiler.threads import cores
 from tvsim.engine import tally
 from tvsim.engine.labelled import read_inputs
@@ -74,7 +73,8 @@ def simulate(
     (array([4., 4., 6.]), 1)
     """
     given = {"forecast": forecast} | inputs
-    size = len(next(iter(port_names(getattr(system, "input_labels", [])).values()), []))
+    loop = Loop.of(system)
+    size = len(loop.inputs.get(loop.data, []))
     y, others = read_inputs(y, {name: values for name, values in given.items() if values is not None}, size)
     data = as_numbers(y, "y")
     batched = data.ndim == 3
@@ -83,7 +83,7 @@ def simulate(
             raise InputError(f"{name} holds {len(values)} runs, but y holds {len(data)}.")
     if not data.size or not data.ndim:
         raise InputError(f"y has shape {data.shape}: it holds no samples.")
-    stepper = Stepper(system, x0=x0, record=record)
+    stepper = Stepper(loop, x0=x0, record=record)
     samples = int(np.prod(data.shape[: 2 if batched else 1]))
     require_memory(8 * samples * system.noutputs, "this run's result", "Run fewer samples, or use a Stepper.")
 
@@ -104,7 +104,7 @@ def simulate(
         results = {name: np.stack([each[name] for each in runs]) for name in runs[0]}
 
     leading = ("seed", "time") if batched else ("time",)
-    n = _decision_size(system, {name: values.shape[len(leading) :] for name, values in results.items()})
+    n = _decision_size(loop, {name: values.shape[len(leading) :] for name, values in results.items()})
     variables = {name: _labelled(name, values, leading, n) for name, values in results.items()}
     attrs = {"engine": steppers[0].engine, "missing": sum(each.missing for each in steppers)}
     if steppers[0].note:
@@ -120,14 +120,14 @@ def simulate(
 
 def provenance(source: Any) -> dict[str, Any]:
     """The attributes that say where data came from, which every result made from them keeps."""
-    attrs = getattr(source, "attrs", {})
+    attrs = source.attrs if isinstance(source, xr.DataArray | xr.Dataset | pd.DataFrame | pd.Series) else {}
     return {key: attrs[key] for key in ("origin", "sha256", "timezone", "synthetic") if key in attrs}
 
 
-def _decision_size(system: Any, shapes: dict[str, tuple[int, ...]]) -> int | None:
+def _decision_size(loop: Loop, shapes: dict[str, tuple[int, ...]]) -> int | None:
     sizes = [*shapes.get("x", ())]
     if not sizes:
-        sizes += [problem.n for problem in Loop.of(system).problems]
+        sizes += [problem.n for problem in loop.problems]
         sizes += [size for name, shape in shapes.items() if name in IN_UNITS_OF_X for size in shape]
     return sizes[0] if sizes else None
 
@@ -147,7 +147,7 @@ def _labelled(
 
 def _coordinates(y: Any, length: int, dt: Any, attrs: dict[str, Any]) -> dict[str, Any]:
     if isinstance(y, pd.DataFrame | pd.Series) and not isinstance(y.index, pd.MultiIndex):
-        if getattr(y.index, "tz", None) is None:
+        if not isinstance(y.index, pd.DatetimeIndex) or y.index.tz is None:
             return {"time": y.index.to_numpy()}
         attrs["timezone"] = str(y.index.tz)  # netCDF cannot store a zone, so times are kept in UTC
         return {"time": y.index.tz_convert(None).to_numpy()}

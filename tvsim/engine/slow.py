@@ -18,7 +18,8 @@ class SlowRunner:
         self.wiring, self.note = wiring, f"this diagram runs by the slow path, because {cause}"
         self.ports = input_ports(wiring)
         self.taps = {name: matrix[rows] for name, (matrix, rows) in output_rows(wiring, record).items()}
-        for name in set(record) - set(self.taps):
+        if unknown := set(record) - set(self.taps):
+            name = min(unknown)
             wires = {label.partition("[")[0] for system in wiring.systems for label in system.output_labels}
             raise InputError(f"cannot record '{name}': the slow path sees wires only. {suggest(name, wires)}")
         self.states, self.inputs, self.outputs = map(wiring.spans, ("nstates", "ninputs", "noutputs"))

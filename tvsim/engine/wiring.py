@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import pairwise
+from operator import attrgetter
 from typing import Any, Self
 
 import control
@@ -137,7 +138,7 @@ class Wiring(Copyable):
     def offsets(self, count: str) -> np.ndarray:
         """Where each system's "nstates", "ninputs" or "noutputs" start, and where the last ends."""
         first = len(self.input_labels) if count == "noutputs" else 0
-        return np.cumsum([first, *(getattr(system, count) for system in self.systems)])
+        return np.cumsum([first, *map(attrgetter(count), self.systems)])
 
 
 def _is_nested(system: Any) -> bool:
@@ -190,10 +191,8 @@ class _Links:
             signals = self.inputs + connect.shape[1]
             feeds = _shifted(enter, 0, signals) + _shifted(connect, self.inputs, signals)
             taps = _shifted(leave, self.inputs, signals)
-        (
-            feeds.sum_duplicates(),
-            taps.sum_duplicates(),
-        )  # now, since SciPy would do it in place while threads read
+        for matrix in (feeds, taps):
+            matrix.sum_duplicates()  # now, since SciPy would do it in place while threads read
         return feeds, taps
 
     def _flatten(self) -> tuple[sparse.csr_array, sparse.csr_array]:

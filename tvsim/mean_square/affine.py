@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 from scipy import sparse
 
-from tvsim.mean_square.primitives import LINEAR_IN, MOVES, evaluate
+from tvsim.compiler.jaxprs import called, interpret, opened, scope_of
+from tvsim.compiler.primitives import LINEAR_IN, MOVES, evaluate
 
 _LARGEST_JACOBIAN = 4_000_000
 
@@ -57,26 +57,19 @@ class Interpreter:
         return sparse.csr_array(parts, shape=(entries.size, self.width))
 
     def run(self, closed: Any, arguments: Sequence[Value], scope: str = "") -> list[Value]:
-        program = getattr(closed, "jaxpr", closed)
-        known = dict(zip(program.constvars, map(np.asarray, getattr(closed, "consts", ())), strict=True))
-        known.update(zip(program.invars, arguments, strict=True))
-
-        def read(name: Any) -> Value:
-            is_literal = isinstance(name, Literal)
-            return np.asarray(name.val, name.aval.dtype) if is_literal else known[name]
-
-        for equation in program.eqns:
-            place = scope or str(equation.source_info.name_stack).partition("/")[0]
-            results = self._apply(equation, [read(name) for name in equation.invars], place)
-            known.update(zip(equation.outvars, results, strict=True))
-        return [read(name) for name in program.outvars]
+        return interpret(
+            closed,
+            arguments,
+            lambda value, aval: np.asarray(value, aval.dtype),
+            lambda equation, operands: self._apply(equation, operands, scope or scope_of(equation)),
+        )
 
     def _apply(self, equation: Any, operands: list[Value], scope: str) -> list[Value]:
         name, settings = equation.primitive.name, equation.params
         if (result := self.marked(equation, operands)) is not None:
             return [result]
-        if name in ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"):
-            return self.run(settings.get("jaxpr") or settings["call_jaxpr"], operands, scope)
+        if (function := called(equation)) is not None:
+            return self.run(function, operands, scope)
         results = None
         if name == "while":
             results = self._while(operands, scope, **settings)
@@ -110,7 +103,7 @@ class Interpreter:
     def _scan(self, equation: Any, operands: list[Value], scope: str) -> list[Value] | None:
         """A loop of fixed length that only carries values, as `fori_loop` makes."""
         body = equation.params["jaxpr"]
-        inner = getattr(body, "jaxpr", body)
+        inner = opened(body)[0]
         pairs = zip([*equation.invars, *equation.outvars], [*inner.invars, *inner.outvars], strict=True)
         if any(outside.aval.shape != inside.aval.shape for outside, inside in pairs):
             return None

@@ -19,7 +19,7 @@ def _cond(code: Lowering, which: Tensor, *operands: Tensor, branches: Any, **_: 
     if choice.op == "number":
         return code.call(branches[choice.value], operands)
     results = [Array(aval.shape, aval.dtype) for aval in branches[0].out_avals]
-    body = code.body
+    body = code.body  # a chain of if and else, whose last branch needs no test
     for position, function in enumerate(branches):
         branch = Branch(choice <= position, [], [], origin=code.origin)
         if position < len(branches) - 1:
@@ -44,7 +44,7 @@ class _Carry:
     def values(self, passes: Expr | None = None) -> list[Tensor]:
         """After so many passes, or after the loop."""
         values = [Tensor.of(self.arrays[k]) if k in self.arrays else x for k, x in enumerate(self.starts)]
-        if passes is not None:
+        if passes is not None:  # a count is start + stride·passes, whose bounds are then known
             for k, stride in self.strides.items():
                 values[k] = Tensor((), self.starts[k].entry + stride * cast(passes, self.starts[k].dtype))
         return values
@@ -135,6 +135,7 @@ def _limits(code: Lowering, condition: Expr, carry: _Carry) -> Iterator[int]:
         for k, stride in carry.strides.items():
             count, start = carry.arrays[k][()], carry.starts[k].entry
             if count == (low if stride > 0 else high):
+                # The count crosses the widest distance that the bounds allow, a stride at a time.
                 room = high.bounds[1] - start.bounds[0] if stride > 0 else start.bounds[1] - low.bounds[0]
                 passes = max((room - (condition.op == "<")) // abs(stride) + 1, 0)
                 if passes < limits(INDEX)[1]:

@@ -24,6 +24,7 @@ def convert(x: Expr, dtype: np.dtype) -> Expr:
 
 
 def _divide(op: str, x: Expr, y: Expr) -> Expr:
+    """For integers, XLA has x / 0 = −1 and x % 0 = x."""
     if x.dtype.kind == "f":
         return apply("fmod" if op == "%" else op, x, y)
     result = apply(op, x, y)

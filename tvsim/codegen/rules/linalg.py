@@ -22,7 +22,10 @@ def _swap(code: Lowering, array: Array, first: Sequence[Expr], second: Sequence[
 
 
 def _cholesky(code: Lowering, x: Tensor, **_: Any) -> Tensor:
-    """The upper factor is computed, so that the innermost loop runs along a row."""
+    """A = UᵀU: row k is divided by the root of its pivot, and then its outer product leaves the rows below.
+
+    The upper factor is computed, so that the innermost loop runs along a row.
+    """
     n, upper = x.shape[-1], code.variable(_flipped(x))
     with code.loops(x.shape[:-2]) as each, code.loop(0, n) as k:
         pivot = upper[(*each, k, k)]
@@ -53,6 +56,7 @@ def _triangular_solve(
     unit_diagonal: bool,
     **_: Any,
 ) -> Tensor:
+    """By substitution: once row k of X is known, its share is taken from the rows that are still open."""
     if transpose_a == left_side:  # X·A = B is Aᵀ·Xᵀ = Bᵀ
         a, lower = _flipped(a), not lower
     x = code.variable(b if left_side else _flipped(b))
@@ -100,6 +104,7 @@ def _permutation(code: Lowering, pivots: Tensor, *, permutation_size: int, **_: 
 def _linear_solve(
     code: Lowering, *operands: Tensor, const_lengths: Any, jaxprs: Any, **_: Any
 ) -> list[Tensor]:
+    """The operands are the constants of four functions, and then the right side. Only `solve` is needed."""
     start = const_lengths.matvec + const_lengths.vecmat
     return code.call(
         jaxprs.solve, operands[start : start + const_lengths.solve] + operands[sum(const_lengths) :]

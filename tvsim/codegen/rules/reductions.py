@@ -42,6 +42,7 @@ def _position(op: str) -> Rule:
 
 
 def _dot(code: Lowering, x: Tensor, y: Tensor, *, out: Any, dimension_numbers: Any, **_: Any) -> Tensor:
+    """The result's axes are those of the batch, then the free ones of x, and then those of y."""
     summed, batch = dimension_numbers
     free = [without(range(len(z.shape)), (*summed[side], *batch[side])) for side, z in enumerate((x, y))]
     first, second = len(batch[0]), len(batch[0]) + len(free[0])
@@ -138,6 +139,7 @@ def _ordering(code: Lowering, keys: Sequence[Tensor], axis: int, descending: boo
                 result = sorts_before(a, b) | (~sorts_before(b, a) & result)
             return result
 
+        # Two sorted runs of `width` entries, [left, middle) and [right, end), are merged. A tie takes the left.
         width = code.variable(number(1, INDEX))
         left, right, middle, end = places = [code.variable(number(0, INDEX)) for _ in range(4)]
         for place in (width, *places):
@@ -150,9 +152,8 @@ def _ordering(code: Lowering, keys: Sequence[Tensor], axis: int, descending: boo
                     for place, runs in ((left, 0), (right, 1), (middle, 1), (end, 2)):
                         code.store(place, (), apply("min", k + runs * width[()], n))
                 a, b = code.variable(at(left[()]))[()], code.variable(at(right[()]))[()]
-                second = code.variable((left[()] >= middle[()]) | ((right[()] < end[()]) & precedes(b, a)))[
-                    ()
-                ]
+                takes_right = (left[()] >= middle[()]) | ((right[()] < end[()]) & precedes(b, a))
+                second = code.variable(takes_right)[()]
                 code.store(merged, [k], select(second, b, a))
                 code.store(right, (), right[()] + cast(second, INDEX))
                 code.store(left, (), left[()] + cast(~second, INDEX))

@@ -34,6 +34,7 @@ def transposed(x: Tensor, order: Sequence[int]) -> Tensor:
 
 
 def reshaped(code: Lowering, x: Tensor, shape: Shape) -> Tensor:
+    """It needs a copy only where several axes are cut anew, and do not already lie in memory in their order."""
     long = [[axis for axis, extent in enumerate(each) if extent != 1] for each in (x.shape, shape)]
     if [x.shape[axis] for axis in long[0]] == [shape[axis] for axis in long[1]] or not x.entry.axes:
         return view(

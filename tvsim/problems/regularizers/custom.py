@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from tvsim.compiler.arrays import Array, namespace
+from tvsim.compiler.forks import jit
 from tvsim.errors import InputError
 from tvsim.problems.regularizers.base import Regularizer
 from tvsim.storage.copying import Copyable
@@ -87,7 +88,7 @@ class _Batched(Copyable):
     @cached_property
     def compiled(self) -> Callable[..., Array]:
         function = self.function if self.jacobian is None else _with_slope(self.function, self.jacobian)
-        return jax.jit(jnp.vectorize(function, signature=self.signature))
+        return jit(jnp.vectorize(function, signature=self.signature))
 
     def __call__(self, *arguments: Array) -> Array:
         if namespace(*arguments) is jnp:

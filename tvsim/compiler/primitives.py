@@ -1,20 +1,26 @@
-"""JAX's primitive operations: which of them are linear, and their values on constants."""
+"""JAX's primitive operations: their kinds, and their values on constants."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from tvsim.compiler.forks import before_compiling
+
+#: The operations whose result at each place depends only on the operands at that place.
+ENTRYWISE = frozenset(
+    """abs add add_any and asinh atan atan2 ceil clamp convert_element_type copy cos cosh div eq erf exp expm1 floor
+    ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt select_n sign
+    sin sinh sqrt square stop_gradient sub tan tanh""".split()  # noqa: SIM905
+)
+#: Those that put the entries of all their operands in other, fixed places.
+REARRANGING = frozenset(
+    ["broadcast_in_dim", "concatenate", "reshape", "rev", "slice", "split", "squeeze", "stack", "transpose"]
+)
 #: The operations that only move entries, each with the operands whose entries it moves.
 MOVES = {
-    **dict.fromkeys(
-        (
-            *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "split", "unstack"),
-            *("tile", "copy", "convert_element_type", "stop_gradient", "dynamic_slice", "gather"),
-        ),
-        slice(1),
-    ),
-    **dict.fromkeys(("concatenate", "stack", "pad"), slice(None)),
+    **dict.fromkeys(("convert_element_type", "stop_gradient", "dynamic_slice", "gather"), slice(1)),
+    **dict.fromkeys((*REARRANGING, "unstack", "tile", "copy", "pad"), slice(None)),
     "dynamic_update_slice": slice(2),
     "scatter": slice(0, 3, 2),
     "select_n": slice(1, None),
@@ -51,7 +57,7 @@ _SAME_IN_NUMPY: dict[str, Any] = {
     **{"lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal},
     **{"eq": np.equal, "ne": np.not_equal, "convert_element_type": np.asarray, "copy": np.asarray},
 }
-# JAX would compile each of these on its first use, which takes longer than all the rest of a certificate.
+# JAX would compile each of these on its first use, which takes longer than all the rest of a walk.
 _IN_NUMPY: dict[str, Callable[..., Any]] = {
     **{name: _entrywise(function) for name, function in _SAME_IN_NUMPY.items()},
     "broadcast_in_dim": _broadcast,
@@ -70,11 +76,12 @@ _IN_NUMPY: dict[str, Callable[..., Any]] = {
 }
 
 
-def evaluate(equation: Any, operands: list[np.ndarray]) -> list[np.ndarray]:
-    """The results of one equation of a traced function."""
+def evaluate(equation: Any, operands: list[np.ndarray], dtype: Any = None) -> list[np.ndarray]:
+    """The results of one equation of a traced function, in their own types unless one is given."""
+    primitive = equation.primitive
+    if primitive.name not in _IN_NUMPY:
+        before_compiling()
     with np.errstate(all="ignore"):
-        results = _IN_NUMPY.get(equation.primitive.name, equation.primitive.bind)(
-            *operands, **equation.params
-        )
-    results = results if equation.primitive.multiple_results else [results]
-    return [np.asarray(value, name.aval.dtype) for value, name in zip(results, equation.outvars, strict=True)]
+        results = _IN_NUMPY.get(primitive.name, primitive.bind)(*operands, **equation.params)
+    pairs = zip(results if primitive.multiple_results else [results], equation.outvars, strict=True)
+    return [np.asarray(value, dtype or name.aval.dtype) for value, name in pairs]
