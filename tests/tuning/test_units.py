@@ -134,6 +134,14 @@ def test_counts_periods_gains_and_scores_are_found_in_any_unit(seed):
     np.testing.assert_allclose(gain / unit[:, None] * unit, Q @ np.linalg.inv(Q + R), atol=1e-9)
 
 
+def test_large_counts_are_counts_but_means_of_a_few_readings_are_not():
+    random = np.random.default_rng(0)
+    level = np.exp(2 * np.sin(TIME[:, 0] / 20))
+    readings = random.integers(7, 10, len(level))
+    means = random.poisson(20 * level * readings) / readings
+    assert count_sizes(np.column_stack([random.poisson(1e6 * level), means])).tolist() == [1, 0]
+
+
 def test_gaps_free_the_same_directions_in_any_unit():
     random = np.random.default_rng(0)
     y, unit = rows("plain", random), np.array([1e-9, 1, 1e9, 1])

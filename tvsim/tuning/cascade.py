@@ -34,12 +34,15 @@ def _quantum(values: np.ndarray) -> float:
     """The number of which all values are whole multiples, as counts are in any unit. It is 0 if there is none."""
     if len(values) < _FEWEST_COUNTS or values.min() < 0 or not np.ptp(values):
         return 0.0
-    gaps = np.diff(np.unique(np.append(values, 0.0)))
+    distinct = np.unique(np.append(values, 0.0))
+    gaps = np.diff(distinct)
     # Only small gaps are divided, since a large multiple would magnify the rounding of a candidate.
     gaps = np.sort(gaps[gaps > ROUNDING * values.max()])[:_FEWEST_COUNTS]
     candidates = gaps[0] / np.arange(1, _MOST_COUNTS_APART + 1)
     multiples = gaps[:, None] / candidates
     fits = (abs(multiples - np.round(multiples)) < 1e-3).all(axis=0)
+    # Among so many counts, two would lie closer than the nearest do here. Means of a few readings keep apart.
+    fits &= len(distinct) ** 2 * (gaps[0] - candidates) < 7 * np.ptp(values)
     return float(candidates[fits.argmax()]) if fits.any() else 0.0
 
 

@@ -9,7 +9,7 @@ from tvsim.tuning.preprocessing import ROUNDING
 from tvsim.tuning.scoring import held, mean_of, settled
 
 _SAMPLED_ENTRIES = 4_000_000
-_LEAST_MOVEMENT = 1e-5
+_LIKELY_MOVEMENT = 0.05
 _NO_VARIANCE = 1e-10  # of a direction, as a share of the variances of its entries
 
 
@@ -39,27 +39,26 @@ def estimate_noise(problem: Problem, signals: dict[str, np.ndarray]) -> Noise:
     That is exact for a Kalman filter in white noise. The optimizer's sensitivity to the data carries both to x.
     """
     x, filtered = signals["x"], signals["y_filtered"]
-    rows = settled(len(x))
+    rows, hessian = settled(len(x)), hessian_moments(problem, x, filtered)[0]
     if problem.constraints:  # no one slope holds across active sets, so compare the optimizers themselves
         measured, expected, kept = problem.solve(held(signals["measured"])), signals["w"], x
         measured[np.isnan(signals["measured"]).all(axis=1)] = np.nan
         sensitivity = np.eye(problem.n)
     else:
         measured, expected, kept = signals["measured"], signals["y_hat"], filtered
-        sensitivity = np.linalg.solve(
-            hessian_moments(problem, x, filtered)[0], problem.mixed_derivative(x[-1], filtered[-1])
-        )
+        sensitivity = np.linalg.solve(hessian, problem.mixed_derivative(x[-1], filtered[-1]))
     innovation, believed = (measured - expected)[rows], (kept - expected)[rows]
     innovation[signals["outlier"][rows].any(axis=1)] = np.nan
     innovation[abs(innovation) <= ROUNDING * abs(measured[rows])] = 0.0
     seen = np.isfinite(innovation).astype(float)
     innovation, believed, pairs = np.nan_to_num(innovation), believed * seen, np.maximum(seen.T @ seen, 1)
-    Q, R = (
-        sensitivity @ (part.T @ innovation / pairs) @ sensitivity.T
-        for part in (believed, innovation - believed)
-    )
-    # A direction that never moved gets a trace of Q and no R, so a Kalman gain is 1 there and not arbitrary.
-    Q += _LEAST_MOVEMENT * np.diag(abs(np.diag(Q + R)))
+    Q, R = (part.T @ innovation / pairs for part in (believed, innovation - believed))
+    # A signal that never moved gets some Q and no R, so the gain will follow it if it does. The cost compares
+    # it with the others: `prices` are what a unit of each signal's variance costs.
+    variances, prices = np.diag(Q + R), (sensitivity * (hessian @ sensitivity)).sum(axis=0)
+    is_still = (variances == 0) & (prices > 0)
+    Q[is_still, is_still] = _LIKELY_MOVEMENT * (np.mean(variances * prices) / prices[is_still])
+    Q, R = (sensitivity @ each @ sensitivity.T for each in (Q, R))
     drift = mean_of(np.linalg.norm(np.diff(x[rows], axis=0), axis=1), empty=0.0)
     return Noise(_nearest_covariance(Q, Q + R), _nearest_covariance(R, Q + R), drift)
 
