@@ -12,6 +12,16 @@ from tvsim.design import CertificateError, Contraction, Schedule, contraction_fa
 from tvsim.engine.loop import Loop, Part
 from tvsim.engine.plan import output_rows
 from tvsim.problems import Problem
+from tvsim.problems.curvature import is_flat
+
+LAST_IN_COST = (
+    "its cost depends on the last decision, so the run and its target minimize different costs. "
+    "Leave that term out and slow the filter by its gain, or measure the error by simulation"
+)
+FLAT_COST = (
+    "its Hessian is singular, so a step need not contract. Add a term such as 0.01*sum(x**2). If it is curved "
+    "along its equalities, add their squared residuals, which leaves the optimizer alone"
+)
 
 _INSTEAD = "Use tvsim.certify for a bound on its root-mean-square error, or expected_error for an estimate."
 
@@ -69,6 +79,10 @@ def require_certifiable(problem: Problem, P: int, terms: int, y: np.ndarray | No
         raise CertificateError(
             "No certificate applies: the constraints move with the data or with the last decision, so the set "
             "that the gain projects onto need not hold the optimizer."
+        )
+    if problem.smooth.form.depends_on_last or is_flat(problem.smooth):
+        raise CertificateError(
+            f"No certificate applies: {FLAT_COST if is_flat(problem.smooth) else LAST_IN_COST}."
         )
     if P and terms > 1 and problem.hessian_depends_on_y:
         raise CertificateError(

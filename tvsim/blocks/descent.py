@@ -111,7 +111,7 @@ def descend(
     """
     solver = as_solver(solver, problem, size)
     size = solver.step_size(problem, size, "the step size") if size is None else size
-    if type(solver) is Gradient and not problem.constraints:
+    if type(solver) is Gradient and not (problem.constraints or problem.depends_on_last):
         first = Iterate(x, np.eye(problem.n) if jacobian else None)
         end = solver.run(Instance(problem, Sample(y, weights)), steps, size, None, first)
         return end.x, end.directions.T if jacobian else None

@@ -15,14 +15,14 @@ from tvsim.problems.sample import Sample
 
 FLAGS_A_NUMBER = 32
 HINTS = {
-    "last": "A limit depends on x_last, so add a Prediction, which may have 0 steps.",
+    "last": "The problem depends on x_last, so add a Prediction, which may have 0 steps.",
     "set": "The gain projects onto the set that the correction used, so add a Correction for the same problem.",
 }
 
 
 def last_port(problem: Problem) -> dict[str, int]:
     """The last decision, and 1 if there is one."""
-    return {"last": problem.n + 1} if problem.constraints.depends_on_last else {}
+    return {"last": problem.n + 1} if problem.depends_on_last else {}
 
 
 def sample_of(y: Array, last: Array, weights: Array = None, has_y: Array = True) -> Sample:

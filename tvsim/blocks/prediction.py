@@ -41,13 +41,19 @@ class FromLastDecision(Block):
             outputs={"w": problem.n}
             | ({"F": (problem.n, problem.n)} if jacobian else {})
             | dict(outputs or {}),
-            state={"x_last": as_start(x0, problem.n), "started": 0} | (state or {}),
+            state={"x_last": as_start(self._packed(x0), problem.n), "started": 0} | (state or {}),
             name=name,
             dt=dt,
         )
 
+    def state_at(self, x0: ArrayLike) -> Signals:
+        return super().state_at(self._packed(x0))
+
     def advance(self, x: Array) -> Signals:
         return {"x_last": x, "started": 1.0}
+
+    def _packed(self, x0: Any) -> Any:
+        return self.problem.variables.pack(x0, "x0") if isinstance(x0, Mapping) else x0
 
 
 class Prediction(FromLastDecision, Stepping):
@@ -262,6 +268,11 @@ class WindowedPrediction(FromLastDecision):
 
 
 def _require_unregularized(problem: Problem, method: str) -> None:
+    if problem.smooth.form.depends_on_last or len(problem.constraints.priced):
+        raise InputError(
+            f"{method} predicts from the change in a smooth gradient with the data alone, so its cost can hold "
+            "neither a kink nor the last decision. Use prediction_correction."
+        )
     if problem.constraints:
         raise InputError(
             f"{method} takes no constraints. Use a method whose prediction takes proximal steps."

@@ -17,6 +17,7 @@ from tvsim.engine.plan import input_ports
 from tvsim.engine.wiring import Wiring
 from tvsim.errors import InputError
 from tvsim.problems import Problem
+from tvsim.problems.parts import Parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +90,16 @@ class Loop:
                 "Build them for one problem."
             )
         return next(iter(self.problems))
+
+    @property
+    def named_data(self) -> Parts | None:
+        """The parts of a sample, if the input `y` takes that of a problem whose data have names."""
+        size = len(self.inputs.get("y", ()))
+        return next((each.data for each in self.problems if each.data.is_named and each.d == size), None)
+
+    @property
+    def named_variables(self) -> Parts | None:
+        return next((each.variables for each in self.problems if each.variables.is_named), None)
 
     def having(self, role: Role) -> list[Part]:
         return [part for part in self.parts if part.traits.role == role]

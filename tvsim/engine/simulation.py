@@ -13,6 +13,7 @@ from tvsim.compiler.threads import cores
 from tvsim.engine import tally
 from tvsim.engine.labelled import read_inputs
 from tvsim.engine.loop import Loop
+from tvsim.engine.named import by_names, with_variables
 from tvsim.engine.stepper import Stepper
 from tvsim.errors import InputError
 from tvsim.errors.memory import require_memory
@@ -40,10 +41,11 @@ def simulate(
     Parameters
     ----------
     system : python-control system
-    y : array, DataFrame or DataArray
+    y : array, DataFrame, DataArray, dict or Dataset
         One sample a row; NaN marks a missing entry. With shape (seed, time, signal), a batch of runs.
         A table with times is sorted and filled as `read_series` does it, and the other inputs follow its rows.
         In a row that was filled, they keep the value of the row before unless they have that date.
+        Where the problem's data have names, a table's columns or a dict's keys are matched to them.
     forecast : array_like, optional
         `forecast[k]` is the forecast of `y[k]`. In a batch, one table may serve all runs.
     x0 : array_like, optional
@@ -56,8 +58,9 @@ def simulate(
     Returns
     -------
     xarray.Dataset
-        Each output and recorded signal; `x` is (time, state). The attributes give the `engine` and the
-        number of `missing` entries. With constraints they count the samples that were `infeasible` or
+        Each output and recorded signal; `x` is (time, state), and each named variable stands under its name too.
+        The attributes give the `engine`, the number of `missing` entries, and the `curvature` if μ or L was
+        estimated. With constraints they count the samples that were `infeasible` or
         `unconverged`, and name the rows that `gave_way`.
 
     Raises
@@ -72,8 +75,9 @@ def simulate(
     >>> result.x.values.ravel(), result.attrs["missing"]
     (array([4., 4., 6.]), 1)
     """
-    given = {"forecast": forecast} | inputs
-    loop = Loop.of(system)
+    given, loop = {"forecast": forecast} | inputs, Loop.of(system)
+    if loop.named_data:
+        y, given = by_names(loop.named_data, y, given)
     size = len(loop.inputs.get(loop.data, []))
     y, others = read_inputs(y, {name: values for name, values in given.items() if values is not None}, size)
     data = as_numbers(y, "y")
@@ -115,7 +119,11 @@ def simulate(
     for name in BY_CONSTRAINT.intersection(results):
         if results[name].shape[len(leading) :] == (len(rows),):
             variables[name], coords["constraint"] = ((*leading, "constraint"), results[name]), rows
-    return xr.Dataset(variables, coords, attrs)
+    for problem in loop.problems:
+        if "estimated" in problem.curvature:
+            attrs["curvature"] = str(problem.curvature)
+    result, named = xr.Dataset(variables, coords, attrs), loop.named_variables
+    return with_variables(result, named) if named and "x" in result and named.size == n else result
 
 
 def provenance(source: Any) -> dict[str, Any]:

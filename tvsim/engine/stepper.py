@@ -12,6 +12,7 @@ from tvsim.blocks.block import Signals
 from tvsim.engine.guard import GROWTH, Guard, first_scale, is_sound, largest, next_scale
 from tvsim.engine.labelled import LABELLED, Feed
 from tvsim.engine.loop import Loop
+from tvsim.engine.named import by_names
 from tvsim.engine.plan import output_rows
 from tvsim.engine.runners import Runner, choose_runner, fallback
 from tvsim.engine.tally import Tally
@@ -78,7 +79,7 @@ class Stepper(Copyable):
         self._scale = first_scale(self._state)
         self.samples = self.missing = 0
         self.signals: Signals = {}
-        self._feed = Feed()
+        self._feed, self._named = Feed(), loop.named_data
         self._in_c: NativeStep | None = None
         if as_choice(engine, "engine", ("compiled", "c")) == "c":
             from tvsim.engine.native import native_step
@@ -166,6 +167,10 @@ class Stepper(Copyable):
         return results
 
     def _labelled(self, method: Callable[..., Any], y: Any, inputs: dict[str, Any]) -> Any:
+        if self._named:
+            y, inputs = by_names(self._named, y, inputs, method is Stepper.step)
+            if type(y) is np.ndarray:
+                return method(self, y, **inputs)
         feed, absent, y, inputs = self._feed.after(y, inputs, method is Stepper.step, self.samples)
         twin = self.fork()
         for _ in range(absent):

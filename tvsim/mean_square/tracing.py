@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
+from tvsim.analysis.certifiable import FLAT_COST, LAST_IN_COST
 from tvsim.blocks.block import separate, split
 from tvsim.blocks.traits import traits_of
 from tvsim.compiler.arrays import traced_solve
@@ -24,6 +25,7 @@ from tvsim.errors import CertificateError, InputError
 from tvsim.mean_square.affine import Affine, Hessian, Interpreter, Opaque, Value
 from tvsim.mean_square.marking import MARK, marked_sample
 from tvsim.problems import Problem
+from tvsim.problems.curvature import is_flat
 
 _MOST_ENTRIES = 6e7  # a chain of J calls on n entries has about n·J² coefficients
 _SIGNAL = Opaque("", "")
@@ -97,6 +99,8 @@ def _require_covered(problem: Problem, block: str) -> None:
             problem.constraints.moves,
             "its set moves with the data or the last decision, so it need not hold x*",
         ),
+        (problem.smooth.form.depends_on_last, LAST_IN_COST),
+        (is_flat(problem.smooth), FLAT_COST),
         (problem.hessian_depends_on_y, "its Hessian depends on y. Use certify_run, the paper's certificate"),
         (not problem.affine_in_y, "its gradient is not affine in y. Transform the data so that it is"),
     ):

@@ -22,6 +22,7 @@ from tvsim.errors import InputError
 from tvsim.errors.checks import as_number
 from tvsim.methods.parameters import with_parameters
 from tvsim.problems import Problem
+from tvsim.problems.curvature import is_flat
 from tvsim.problems.rowwise import NEWTON_STEPS
 from tvsim.solvers import Gradient, Newton, Solver, as_solver
 from tvsim.solvers.choice import note_slow_steps
@@ -337,7 +338,9 @@ def _compare_with_design(K: Any, problem: Problem, *blocks: Any) -> None:
 
 def _solve(problem: Problem, gaps: Literal["hold"] | None, dt: float) -> Correction:
     """Enough steps to shrink the distance to the optimizer by 1e-14."""
-    if not problem.constraints:
+    # With no last decision a cost on moves loses its curvature, and an estimate of μ or L promises nothing.
+    is_curved = not (problem.smooth.form.depends_on_last or is_flat(problem.smooth))
+    if is_curved and problem.smooth.has_bounds_by_form and not problem.constraints:
         mu, L = problem.mu, problem.L
         size = 2 / (mu + L)
         steps = math.ceil(math.log(1e-14) / math.log(max(step_contraction(size, mu, L), 1e-14)))

@@ -19,6 +19,8 @@ class Form(NamedTuple):
     hessian_depends_on_y: bool = True
     is_quadratic: bool = False
     has_diagonal_hessian: bool = False
+    depends_on_last: bool = True
+    hessian_depends_on_last: bool = True  # if only by being void at the first sample
 
 
 class Bounds(NamedTuple):
@@ -40,17 +42,19 @@ class Cost(Parametric, ABC):
         The sizes of x and y.
     form : Form
     bounds : Bounds
-        On the Hessian, for every x and y. Compiled code cannot see them.
+        On the Hessian, for every x and y, given a last decision. Compiled code cannot see them.
     constant_hessian : array or None
         The Hessian if nothing changes it, as a vector if it is diagonal.
     """
 
     left_out: ClassVar[tuple[str, ...]] = ("bounds",)
+    #: Whether `bounds` come from a look at each term. If not, μ and L are estimated where they are not given.
+    has_bounds_by_form: ClassVar[bool] = True
 
     def __init__(self, n: int, d: int, form: Form, bounds: Bounds) -> None:
         self.n, self.d, self.form, self.bounds = n, d, form, bounds
         self.constant_hessian: Array = None
-        if form.is_quadratic and not form.hessian_depends_on_y:
+        if form.is_quadratic and not (form.hessian_depends_on_y or form.hessian_depends_on_last):
             x, sample = np.ones(n), Sample(np.ones(d))
             diagonal = form.has_diagonal_hessian
             self.constant_hessian = (

@@ -61,3 +61,11 @@ def as_scalar(cost: Any) -> sympy.Expr:
     if not isinstance(cost, sympy.Expr) or cost.is_Matrix:
         raise InputError("the cost must be a scalar sympy expression. For text, use tvsim.build_model.")
     return cost
+
+
+def has_kinked_term(cost: sympy.Expr) -> bool:
+    """Whether a term is a multiple of `Abs`, or of the larger of two expressions."""
+    factor, rest = cost.as_coeff_Mul()
+    if rest.is_Add:
+        return any(map(has_kinked_term, rest.args))
+    return bool(factor > 0 and isinstance(rest, sympy.Abs | sympy.Max))

@@ -1,7 +1,8 @@
 """Model files: a cost, its parameters, a regularizer and constraints, as data."""
 
 import keyword
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -11,19 +12,21 @@ import numpy as np
 from tvsim.errors import InputError, suggest
 from tvsim.errors.checks import as_count, as_floats, as_number
 from tvsim.problems import regularizers
-from tvsim.problems.constraints.rows import labelled
+from tvsim.problems.constraints.rows import as_labels, labelled
 from tvsim.problems.curvature import check_declared
+from tvsim.problems.function_cost import UserFunction
 from tvsim.problems.parameter_files import ParameterFiles
+from tvsim.problems.parts import Parts
 from tvsim.problems.problem import Problem
 from tvsim.problems.regularizers import Regularizer
-from tvsim.problems.statement import Statement, as_sensitivity
+from tvsim.problems.statement import MOST_ENTRIES, Statement, as_dense, as_sensitivity
 from tvsim.problems.symbolic.parser import MAX_SIZE, parse_constant
 from tvsim.storage.documents import Table, blame, locate, read_toml
 from tvsim.storage.files import PathLike
 
 KEYS_TO_OVERRIDE = ("n", "d", "mu", "L", "cost", "regularizer")
 # A parameter may have one of these names too, and an override then means the parameter.
-SHARED_KEYS = ("constraints", "sensitivity")
+SHARED_KEYS = ("constraints", "sensitivity", "hard", "data", "variables")
 RESERVED = {"x", "y"}
 
 
@@ -38,6 +41,9 @@ class ModelTable(Table):
     regularizer: dict[str, Any] | None = None
     constraints: Any = None
     sensitivity: Any = None
+    variables: dict[str, Any] | None = None
+    data: dict[str, Any] | None = None
+    hard: Any = None
 
 
 @dataclass(frozen=True)
@@ -47,6 +53,8 @@ class Model:
     name: str
     origin: str
     table: ModelTable
+    #: The cost, if it is a function. The table's text is then empty.
+    function: UserFunction | None = None
 
     @classmethod
     def read(cls, name_or_path: PathLike, folder: Path = Path()) -> Self:
@@ -83,14 +91,20 @@ class Model:
                 else:
                     choices = [*content["parameters"], *KEYS_TO_OVERRIDE, *SHARED_KEYS]
                     raise InputError(f"the model has no parameter '{key}'. {suggest(key, choices)}")
-            return type(self)(self.name, self.origin, _as_table(content, folder))
+            return type(self)(self.name, self.origin, _as_table(content, folder), self.function)
 
     def problem(self, columns: int | None = None, regularizer: Regularizer | None = None) -> Problem:
         """The problem. A model without n takes it from the data's `columns`."""
         table = self.table
         with blame(self.origin):
-            n = as_count(self._size(columns), "n", 1, MAX_SIZE)
-            names: dict[str, Any] = {"n": n, "d": self._data_size(n)}
+            variables, data = self._parts(columns)
+            names: dict[str, Any] = {"n": variables.size, "d": data.size}
+            taken = [name for parts in (variables, data) if parts.is_named for name in parts.shapes]
+            taken += [f"{name}_last" for name in variables.shapes if variables.is_named]
+            if twice := [name for name, count in Counter([*taken, *table.parameters]).items() if count > 1]:
+                raise InputError(
+                    f"'{twice[0]}' names two things among the variables, the data and the parameters."
+                )
             parameters = {}
             for name, value in table.parameters.items():
                 if name in KEYS_TO_OVERRIDE or (name == "constraints" and "=" in str(value)):
@@ -101,7 +115,9 @@ class Model:
                 if name in RESERVED or keyword.iskeyword(name) or not name.isidentifier():
                     raise InputError(f"parameters: '{name}' is reserved or is not a name. Rename it.")
                 place = f"parameters.{name}"
-                names[name] = parameters[name] = as_floats(_resolve(value, names, place), place)
+                names[name] = parameters[name] = as_floats(
+                    _resolve(value, names, place), place, infinite=True
+                )
                 if parameters[name].ndim > 2 or not parameters[name].size:
                     raise InputError(f"{place} must be a number, a vector or a matrix.")
             mu, L = _resolve(table.mu, names, "mu"), _resolve(table.L, names, "L")
@@ -111,13 +127,24 @@ class Model:
                         k: v if k == "kind" else _resolve(v, names, k) for k, v in table.regularizer.items()
                     }
                     regularizer = regularizers.from_table(settings)
-            sensitivity = as_sensitivity(_resolve(table.sensitivity, names, "sensitivity"), (names["d"], n))
-            statement = Statement(
-                table.cost, n, names["d"], parameters, labelled(table.constraints), sensitivity
-            )
+            texts, hard = labelled(table.constraints), as_labels(table.hard)
+            statement = Statement(self.function or table.cost, variables, data, parameters, texts, None, hard)
+            statement = statement.with_sensitivity(_resolve(table.sensitivity, names, "sensitivity"))
             problem = Problem._from_statement(statement, regularizer, mu, L, self.name)
             check_declared(problem.smooth, problem.regularizer, problem.curvature)
             return problem
+
+    def _parts(self, columns: int | None) -> tuple[Parts, Parts]:
+        """A size among the named parts may be text in n."""
+        table = self.table
+        n = self._size(columns if table.data is None and table.variables is None else None)
+        variables = _named(table.variables, "variables", n) or Parts.whole("x", as_count(n, "n", 1, MAX_SIZE))
+        data = _named(table.data, "data", variables.size) or Parts.whole("y", self._data_size(variables.size))
+        if isinstance(table.d, int) and table.d != data.size:
+            raise InputError(f"d = {table.d}, but the data's parts have {data.size} entries. Leave d out.")
+        if table.n not in (None, variables.size) and "n" not in str([*(table.variables or {}).values()]):
+            raise InputError(f"n = {table.n}, but the variables have {variables.size} entries. Leave n out.")
+        return variables, data
 
     def _size(self, columns: int | None) -> int:
         if self.table.n is not None:
@@ -147,12 +174,28 @@ def _as_table(content: Mapping[str, Any], folder: Path) -> ModelTable:
     """The table with numbers in place of files and systems, so that it is whole wherever it is stored."""
     table, files = ModelTable.parse(content), ParameterFiles(folder)
     parameters = {
-        name: files.resolved(value, f"parameters.{name}") for name, value in table.parameters.items()
+        name: files.resolved(as_dense(value, name), f"parameters.{name}")
+        for name, value in table.parameters.items()
     }
     sensitivity = files.resolved(table.sensitivity, "sensitivity")
     if not isinstance(sensitivity, str | None):
-        sensitivity = np.asarray(as_sensitivity(sensitivity)).tolist()
+        sensitivity = as_sensitivity(sensitivity)
+        sensitivity = sensitivity.tolist() if isinstance(sensitivity, np.ndarray) else sensitivity
     return table.model_copy(update={"parameters": parameters, "sensitivity": sensitivity})
+
+
+def _named(sizes: Mapping[str, Any] | None, key: str, n: int) -> Parts | None:
+    def length(size: Any, name: str) -> Any:
+        if isinstance(size, list | tuple):
+            return [length(each, name) for each in size]
+        number = as_number(_resolve(size, {"n": n}, name), name) if isinstance(size, str) else size
+        return int(number) if isinstance(number, float) and number.is_integer() else number
+
+    if sizes is None:
+        return None
+    return Parts.of(
+        {name: length(size, f"{key}.{name}") for name, size in sizes.items()}, key, MOST_ENTRIES[key]
+    )
 
 
 def _resolve(value: Any, names: Mapping[str, Any], place: str) -> Any:
@@ -168,8 +211,8 @@ def load_model(name_or_path: PathLike, /, **overrides: Any) -> Problem:
     ----------
     name_or_path : str or path
     **overrides
-        New values for `n`, `d`, `mu`, `L`, `constraints`, `sensitivity` or any of the model's parameters. A model
-        that leaves n to the data takes it from here, or else from its first vector parameter, or else has n = 1.
+        New values for any of the model's keys or parameters. A model that leaves n to the data takes it from here,
+        or else from its first vector parameter, or else has n = 1.
 
     Returns
     -------
@@ -184,12 +227,15 @@ def load_model(name_or_path: PathLike, /, **overrides: Any) -> Problem:
 
 
 def build_model(
-    cost: str,
+    cost: str | Callable[..., Any],
     *,
     n: int | None = None,
     d: int | str = "n",
+    variables: Mapping[str, Any] | None = None,
+    data: Mapping[str, Any] | None = None,
     parameters: Mapping[str, Any] | None = None,
     constraints: Any = None,
+    hard: str | Iterable[str] | None = None,
     regularizer: Regularizer | Mapping[str, Any] | str | None = None,
     sensitivity: Any = None,
     mu: float | str | None = None,
@@ -201,21 +247,29 @@ def build_model(
 
     Parameters
     ----------
-    cost : str
-        f, as text in x, y and the parameters. It is never run as Python.
+    cost : str or callable
+        f, as text in x, y, `x_last`, their parts and the parameters. It is never run as Python. Or a smooth function
+        in `jax.numpy`, whose arguments have such names, as in `lambda x, y: ...`.
     n : int, optional
         The size of x. The default is the length of the first vector parameter, or 1.
     d : int or str
         The size of y.
+    variables, data : dict, optional
+        In place of n and d: the parts of x and of a sample, each with a size or a shape, as in `dict(p=2, J=(2, 3))`.
+        `NAME_last` is a variable's last value.
     parameters : dict, optional
         Numbers, vectors, matrices, text in earlier parameters, or `dict(file="units.csv", column="most")`.
+        A matrix may be sparse, and a limit infinite.
     constraints : list of str or dict, optional
-        Comparisons that are linear in x, chained or with `abs`. Their limits may depend on y and on `x_last`, the
-        last decision. A dict labels them.
+        Comparisons that are linear in x, chained or with `abs`, or limits on the `norm` of separate entries. They may
+        depend on the data and on `x_last`, the last decision. A dict labels them.
+    hard : list of str, optional
+        The labels of the constraints that never give way, even where no point meets them all.
     regularizer : Regularizer, dict or str, optional
         g.
-    sensitivity : array_like or linear system, optional
-        S, d by n. With it, y in the texts is a plant's output S·x + d, and the problem's data are d.
+    sensitivity : array_like, linear system or callable, optional
+        S, with a row for each entry of y. With it, y in the texts is a plant's output S·x + d, and the problem's
+        data are d. A function gives S at the last decision.
     mu, L : float or str, optional
         Bounds on the Hessian's eigenvalues, where they cannot be derived.
     description, name : str
@@ -239,19 +293,21 @@ def build_model(
     >>> units.multipliers(x, [4.0, 8.0])[:, 0].round(6)  # the price
     array([3., 9.])
     """
+    function = UserFunction(cost) if callable(cost) else None
     keys = {
-        "cost": cost,
+        "cost": "" if function else cost,
         "n": n,
         "d": d,
         "mu": mu,
         "L": L,
-        "constraints": constraints,
-        "sensitivity": sensitivity,
+        "variables": variables,
+        "data": data,
     }
+    keys |= {"constraints": constraints, "hard": as_labels(hard), "sensitivity": sensitivity}
     keys = {key: value.item() if isinstance(value, np.generic) else value for key, value in keys.items()}
     keys |= {"parameters": {} if parameters is None else parameters, "description": description}
     with blame(name):
-        model = Model(name, name, _as_table(keys, Path()))
+        model = Model(name, name, _as_table(keys, Path()), function)
     if isinstance(regularizer, Regularizer):
         return model.problem(regularizer=regularizer)
     return model.overridden({"regularizer": regularizer}).problem()

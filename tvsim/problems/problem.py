@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any, Self
 
+import jax
 import numpy as np
 import sympy
 from numpy.typing import ArrayLike
@@ -18,14 +19,15 @@ from tvsim.errors import InputError
 from tvsim.problems import curvature, regularizers, solutions
 from tvsim.problems.constraints.polyhedron import Polyhedron
 from tvsim.problems.constraints.projection import constrained_prox
-from tvsim.problems.constraints.rows import labelled
+from tvsim.problems.constraints.rows import Constraints, as_labels, labelled
 from tvsim.problems.cost import Cost, ProxOnSet
 from tvsim.problems.curvature import Curvature
-from tvsim.problems.from_sympy import Symbols, as_scalar
+from tvsim.problems.from_sympy import Symbols, as_scalar, has_kinked_term
+from tvsim.problems.parts import Parts
 from tvsim.problems.regularizers import Regularizer, Unregularized
 from tvsim.problems.sample import Sample
 from tvsim.problems.solutions import as_rows, as_vectors
-from tvsim.problems.statement import Statement, as_sensitivity
+from tvsim.problems.statement import Scope, Statement
 from tvsim.problems.symbolic.cost import SymbolicCost
 from tvsim.problems.symbolic.printer import cost_text
 from tvsim.problems.symbolic.vectorize import vectorize
@@ -42,7 +44,7 @@ class Problem(Parametric):
     Parameters
     ----------
     cost : sympy expression
-        f, smooth and strongly convex in x.
+        f: smooth and strongly convex in x, or quadratic and convex. Terms may be `Abs` or `Max` of linear forms.
     x, y : sequences of sympy symbols
         The n entries of the decision, and the d entries of a sample.
     regularizer : Regularizer, optional
@@ -50,7 +52,7 @@ class Problem(Parametric):
     constraints : list or dict, optional
         sympy relations (`Eq`, `<=`, `>=`) that are linear in x, or text as in `build_model`. A dict labels them.
     x_last : sequence of sympy symbols, optional
-        The entries of the last decision, for the constraints.
+        The entries of the last decision, for the cost and the constraints.
     mu, L : float, optional
         Bounds on the Hessian's eigenvalues, for a cost where they cannot be derived.
     name : str
@@ -58,6 +60,10 @@ class Problem(Parametric):
     Attributes
     ----------
     n, d : int
+    variables, data : Parts
+        The named parts of x and of a sample, which `pack` and `unpack` them.
+    sensitivity : ndarray, callable or None
+        S, if y in the model is a plant's output S·x + d. The problem's data are then the disturbance d.
     smooth : Cost
         f, as solvers and analyses see it.
     regularizer : Regularizer
@@ -79,7 +85,7 @@ class Problem(Parametric):
     #: sympy can say more than the language of model files, so its text is tried when it is first stored.
     _text_is_untried = False
     compiled_in = ("polyhedron",)
-    left_out = ("name", "_statement", "_text_is_untried")
+    left_out = ("name", "_statement", "_scope", "_text_is_untried")
 
     def __init__(
         self,
@@ -95,15 +101,17 @@ class Problem(Parametric):
         name: str = "problem",
     ) -> None:
         cost, symbols = as_scalar(cost), Symbols(x, y, x_last)
-        entries = symbols.ours[: symbols.n + symbols.d]
-        cost = symbols.renamed(cost, "the cost", entries)
+        cost = symbols.renamed(cost, "the cost", symbols.ours)
+        texts, entries = labelled(symbols.as_text(constraints)), symbols.ours[: symbols.n + symbols.d]
         statement = Statement(
-            cost_text(cost), symbols.n, symbols.d, {}, labelled(symbols.as_text(constraints))
+            cost_text(cost), Parts.whole("x", symbols.n), Parts.whole("y", symbols.d), {}, texts
         )
-        graph = statement.graph()
-        self._assemble(
-            statement, SymbolicCost(graph, vectorize(cost, entries, graph)), regularizer, mu, L, name
-        )
+        if cost.free_symbols - {*entries} or has_kinked_term(cost):
+            smooth, scope = statement.parsed_cost()
+        else:
+            scope = statement.scope()
+            smooth = SymbolicCost(scope.graph, vectorize(cost, entries, scope.graph))
+        self._assemble(statement, smooth, scope, regularizer, mu, L, name)
         curvature.check_declared(self.smooth, self.regularizer, self.curvature)
         self._text_is_untried = True
 
@@ -117,25 +125,28 @@ class Problem(Parametric):
         name: str,
     ) -> Self:
         problem = cls.__new__(cls)
-        problem._assemble(statement, statement.parsed_cost(), regularizer, mu, L, name)
+        problem._assemble(statement, *statement.parsed_cost(), regularizer, mu, L, name)
         return problem
 
     def _assemble(
         self,
         statement: Statement,
         cost: Cost,
+        scope: Scope,
         regularizer: Regularizer | None,
         mu: float | None,
         L: float | None,
         name: str,
     ) -> None:
         self.name, self._statement, self.smooth, self.n, self.d = name, statement, cost, cost.n, cost.d
-        #: S, if y in the model is a plant's output S·x + d. The problem's data are then the disturbance d.
-        self.sensitivity = statement.sensitivity
+        self.variables, self.data = statement.variables, statement.data
+        self._output = statement.output.start, statement.output.stop
+        self.sensitivity: Any = statement.sensitivity
         self.prox_on_set: ProxOnSet = constrained_prox
-        self.regularizer, self.constraints = self._checked(regularizer), statement.parsed_constraints()
+        self._scope, self.regularizer = scope, self._checked(regularizer)
+        self.constraints = statement.parsed_constraints(scope)
         self.polyhedron = Polyhedron(self.constraints, self.regularizer)
-        self.curvature = curvature.derive(cost, self.regularizer, mu, L)
+        self.curvature = curvature.derive(cost, self.regularizer, self.constraints, mu, L)
 
     @property
     def mu(self) -> float:
@@ -146,6 +157,16 @@ class Problem(Parametric):
     def L(self) -> float:
         """The gradient of f is L-Lipschitz in x."""
         return self._known("L", self.curvature.L)
+
+    @property
+    def output(self) -> slice:
+        """The entries of a sample that a plant gives: the part called y, or else all."""
+        return slice(*self._output)
+
+    @property
+    def depends_on_last(self) -> bool:
+        """Whether the cost or a constraint depends on the last decision."""
+        return self.smooth.form.depends_on_last or self.constraints.depends_on_last
 
     @property
     def is_regularized(self) -> bool:
@@ -188,21 +209,32 @@ class Problem(Parametric):
         upper = self.smooth.bounds.upper
         return None if upper is None else compact(np.broadcast_to(upper, (self.n, self.n)))
 
-    def cost(self, x: Array, y: Array, weights: Array = None) -> Array:
-        """f(x; y), without g."""
-        return self.smooth.value(*self._point(x, y, weights))
+    def cost(
+        self, x: Array, y: Array = None, weights: Array = None, *, x_last: Array = None, output: Array = None
+    ) -> Array:
+        """f(x; y), without g. Its terms in the last decision are void unless `x_last` is given, for each row.
 
-    def gradient(self, x: Array, y: Array, weights: Array = None) -> Array:
-        """∇ₓf(x; y)."""
-        return self.smooth.gradient(*self._point(x, y, weights))
+        With a sensitivity, y holds the disturbance. To give the plant's output in its place, use `output=`.
+        """
+        y = self._data_or(x, y, output)
+        x, sample = self._point(x, y, weights, x_last)
+        value = self.smooth.value(x, sample)
+        return value + self.constraints.penalty(x, sample) if len(self.constraints.priced) else value
 
-    def hessian_product(self, x: Array, y: Array, direction: Array, weights: Array = None) -> Array:
+    def gradient(self, x: Array, y: Array, weights: Array = None, *, x_last: Array = None) -> Array:
+        """∇ₓf(x; y), without the terms that have kinks."""
+        return self.smooth.gradient(*self._point(x, y, weights, x_last))
+
+    def hessian_product(
+        self, x: Array, y: Array, direction: Array, weights: Array = None, *, x_last: Array = None
+    ) -> Array:
         """∇ₓₓf(x; y) times each direction, without forming the matrix."""
-        return self.smooth.hessian_product(*self._point(x, y, weights), as_vectors(direction, "dx", self.n))
+        direction = as_vectors(direction, "dx", self.n)
+        return self.smooth.hessian_product(*self._point(x, y, weights, x_last), direction)
 
-    def hessian(self, x: Array, y: Array, weights: Array = None) -> Array:
+    def hessian(self, x: Array, y: Array, weights: Array = None, *, x_last: Array = None) -> Array:
         """∇ₓₓf(x; y), of shape (n, n)."""
-        return self.smooth.hessian(*self._point(x, y, weights))
+        return self.smooth.hessian(*self._point(x, y, weights, x_last))
 
     def mixed_derivative(self, x: Array, y: Array) -> Array:
         """The Jacobian of the gradient in y, of shape (n, d)."""
@@ -247,16 +279,40 @@ class Problem(Parametric):
         """
         return solutions.multipliers(self, *self.table(x, y, x_last))
 
-    def slack(self, x: ArrayLike, y: ArrayLike, *, x_last: ArrayLike | None = None) -> np.ndarray:
+    def slack(
+        self,
+        x: ArrayLike,
+        y: ArrayLike | None = None,
+        *,
+        x_last: ArrayLike | None = None,
+        output: ArrayLike | None = None,
+    ) -> np.ndarray:
         """How far each of the constraints' rows is from its nearer limit, in its own units: negative if violated.
 
-        It is infinite for a void row, and NaN where a limit needs a missing entry. `x_last` is as in `solve`.
+        It is infinite for a void row, and NaN where a limit needs a missing entry. `x_last` is as in `solve`,
+        and `output` as in `cost`.
         """
-        return solutions.slack(self, *self.table(x, y, x_last))
+        return solutions.slack(self, *self.table(x, self._data_or(x, y, output), x_last))
+
+    def disturbance(self, x: ArrayLike, output: ArrayLike) -> np.ndarray:
+        """The problem's data at each decision x, from samples that hold the plant's output: that, less S·x."""
+        if self.sensitivity is None:
+            raise InputError("output= needs a problem with a sensitivity. Without one, give the data as y.")
+        x, given = as_rows(x, "x", self.variables), as_rows(output, "output", self._statement.declared_data)
+        leading, S = np.broadcast_shapes(x.shape[:-1], given.shape[:-1]), self.sensitivity
+        data = np.zeros((*leading, self.d))
+        data[..., : given.shape[-1]] = given
+        if callable(S):
+            with jax.enable_x64(True):
+                slopes = np.array([np.ravel(S(jax.numpy.asarray(row))) for row in x.reshape(-1, self.n)])
+            data[..., given.shape[-1] :] = slopes.reshape(*x.shape[:-1], -1)
+            S = slopes.reshape(*x.shape[:-1], -1, self.n)
+        data[..., self.output] -= (S @ x[..., None])[..., 0]
+        return data
 
     def active(self, x: ArrayLike, y: ArrayLike, *, x_last: ArrayLike | None = None) -> list[str]:
         """The labels of the rows that one decision meets exactly, or violates."""
-        x = as_vectors(x, "x", self.n)
+        x = as_vectors(x, "x", self.n, self.variables)
         if x.ndim > 1:
             raise InputError("active takes one decision. For many, compare slack with zero.")
         tight = self.slack(x, y, x_last=x_last) <= self.constraints.accuracy(x)
@@ -282,19 +338,25 @@ class Problem(Parametric):
                 regularizer,
                 self.regularizer,
             )
-        return self._with(regularizer=checked, polyhedron=Polyhedron(self.constraints, checked))
+        return self._with_set(self._statement, self.constraints, checked)
 
-    def with_constraints(self, constraints: Any) -> Self:
-        """The same cost and g with other constraints, given as in `build_model`, or with none."""
-        statement = self._statement._replace(constraints=labelled(constraints))
-        rows = statement.parsed_constraints()
-        return self._with(
-            _statement=statement, constraints=rows, polyhedron=Polyhedron(rows, self.regularizer)
+    def with_constraints(self, constraints: Any, hard: str | Iterable[str] | None = None) -> Self:
+        """The same cost and g with other constraints, given as in `build_model`, or with none.
+
+        Unless `hard` is given, a label that was hard stays so.
+        """
+        texts = labelled(constraints)
+        hard = (
+            tuple(label for label in self._statement.hard if label in texts)
+            if hard is None
+            else as_labels(hard)
         )
+        statement = self._statement._replace(constraints=texts, hard=hard)
+        return self._with_set(statement, statement.parsed_constraints(self._scope), self.regularizer)
 
     def with_sensitivity(self, sensitivity: Any) -> Self:
-        """The same model with another `sensitivity`: a d by n matrix, a linear system, or None."""
-        statement = self._statement._replace(sensitivity=as_sensitivity(sensitivity, (self.d, self.n)))
+        """The same model with another `sensitivity`: a d by n matrix, a linear system, a function, or None."""
+        statement = self._statement.with_sensitivity(sensitivity)
         mu, L, *sources = self.curvature
         mu, L = (bound if how == "declared" else None for bound, how in zip((mu, L), sources, strict=True))
         problem = self._from_statement(statement, self.regularizer, mu, L, self.name)
@@ -307,7 +369,7 @@ class Problem(Parametric):
 
     def estimate_curvature(self, y: ArrayLike) -> Self:
         """The same problem with μ and L estimated over samples, where unknown or contradicted by them."""
-        samples = as_rows(y, "y", self.d).reshape(-1, self.d)
+        samples = as_rows(y, "y", self.data).reshape(-1, self.d)
         return self._with(
             curvature=curvature.estimate(self.smooth, self.regularizer, self.curvature, samples, self.solve)
         )
@@ -341,10 +403,25 @@ class Problem(Parametric):
         )
         return problem._with(curvature=known)
 
-    def _point(self, x: Array, y: Array, weights: Array = None) -> tuple[Array, Sample]:
-        return as_vectors(x, "x", self.n), Sample(as_vectors(y, "y", self.d), weights)
+    def _data_or(self, x: Any, y: Any, output: Any) -> Any:
+        if (y is None) == (output is None):
+            raise InputError(
+                "give either y, the problem's data, or output=, with the plant's output in their place."
+            )
+        return y if output is None else self.disturbance(x, output)
+
+    def _point(self, x: Array, y: Array, weights: Array = None, x_last: Array = None) -> tuple[Array, Sample]:
+        last = None if x_last is None else as_vectors(x_last, "x_last", self.n, self.variables)
+        return as_vectors(x, "x", self.n, self.variables), Sample(
+            as_vectors(y, "y", self.d, self.data), weights, last
+        )
 
     def _known(self, name: str, value: float | None) -> float:
+        if value is None and self.is_quadratic and not self.hessian_depends_on_y:
+            raise InputError(
+                f"this needs {name} > 0, and the cost is only convex: it is flat along some direction. "
+                'Take exact steps, by solver="newton", or add a term such as 0.01*sum(x**2).'
+            )
         if value is None:
             raise InputError(
                 f"{name} cannot be derived from this cost. Declare {name} with the model, "
@@ -360,6 +437,13 @@ class Problem(Parametric):
         regularizer.check_size(self.n)
         return regularizer
 
+    def _with_set(self, statement: Statement, rows: Constraints, g: Regularizer) -> Self:
+        known = curvature.along_equalities(self.smooth, g, rows, self.curvature)
+        polyhedron = Polyhedron(rows, g)
+        return self._with(
+            _statement=statement, constraints=rows, regularizer=g, polyhedron=polyhedron, curvature=known
+        )
+
     def _with(self, **changes: Any) -> Self:
         problem = copy.copy(self)
         vars(problem).pop("_fingerprint", None)
@@ -370,7 +454,7 @@ class Problem(Parametric):
     def _fingerprint(self) -> tuple[Any, ...]:
         """Equal for problems that compute the same."""
         g = self.regularizer
-        return self._statement.digest(), json.dumps(g.to_dict()) if g.is_parametric else g
+        return self._statement.fingerprint(), json.dumps(g.to_dict()) if g.is_parametric else g
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Problem) and self._fingerprint == other._fingerprint
@@ -382,17 +466,21 @@ class Problem(Parametric):
         return self  # nothing in it changes
 
     def _facts(self) -> dict[str, str]:
-        cost, _, _, parameters, constraints, sensitivity = self._statement
+        cost, _, _, parameters, constraints, sensitivity, hard = self._statement
         with np.printoptions(threshold=6, precision=6):
             values = [f"{k} = {v if v.ndim < 2 else f'{v.shape} matrix'}" for k, v in parameters.items()]
         rows = "; ".join(text if label == text else f"{label}: {text}" for label, text in constraints.items())
+        which = (
+            f"of shape {sensitivity.shape}" if isinstance(sensitivity, np.ndarray) else f"from {sensitivity}"
+        )
         facts = {
-            "f(x; y)": _shortened(cost.strip()),
+            "f(x; y)": _shortened(str(cost).strip()),
             "g(x)": repr(self.regularizer) if self.is_regularized else "0",
             "subject to": _shortened(rows),
-            "y": ""
-            if sensitivity is None
-            else f"S·x + the data, with a sensitivity S of shape {sensitivity.shape}",
+            "hard": _shortened("; ".join(hard)),
+            "variables": _shortened(str(self.variables)) if self.variables.is_named else "",
+            "data": _shortened(str(self.data)) if self.data.is_named else "",
+            "y": "" if sensitivity is None else f"S·x + the data, with a sensitivity S {which}",
             "sizes": f"n = {self.n}, d = {self.d}" + (f", rows = {len(self.constraints)}" if rows else ""),
             "parameters": ", ".join(values),
             "curvature": str(self.curvature),

@@ -37,6 +37,14 @@ class Sample(NamedTuple):
         """The data as one row."""
         return self.y if self.weights is None else (self.weights[..., None] * self.y).sum(-2)
 
+    def last_or(self, x: Array) -> tuple[Array, Array]:
+        """The last decision and [1], or else x and [0]. So a void term is finite wherever the cost is."""
+        if self.x_last is None:
+            return x, np.zeros(1)
+        xp = namespace(x, self.x_last, self.has_last)
+        has_last = xp.asarray(self.has_last)[..., None]
+        return xp.where(has_last, self.x_last, x), 1.0 * has_last
+
     def widened(self) -> Self:
         """With one more leading axis, the last of them, along which x or a direction may vary."""
         y = self.y[..., None, :] if self.weights is None else self.y[..., None, :, :]

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 from tvsim.compiler.arrays import Array, namespace
 from tvsim.errors import InputError
 from tvsim.errors.checks import as_floats
-from tvsim.errors.tables import as_numbers
 from tvsim.problems import exact, rowwise
+from tvsim.problems.parts import Parts
 from tvsim.problems.rowwise import Row
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ Shape = tuple[int, ...]
 def solve(
     problem: "Problem", y: ArrayLike, weights: ArrayLike | None, x_last: ArrayLike | None
 ) -> np.ndarray:
-    samples = as_rows(y, "y", problem.d)
+    samples = as_rows(y, "y", problem.data)
     if weights is None:
         samples, weights = samples[..., None, :], [1.0]
     weights = np.asarray(weights, float)
@@ -35,11 +35,11 @@ def solve(
     leading, rows = samples.shape[:-2], _complete(samples.reshape(-1, *samples.shape[-2:]))
     if problem.affine_in_y and len(weights) > 1:
         rows, weights = (weights @ rows)[:, None], np.ones(1)
-    if not problem.constraints or not len(rows):
+    if not (problem.constraints or problem.depends_on_last) or not len(rows):
         x = exact.solve(problem, problem.regularizer, problem.curvature, rows, weights)
     else:
         table = {"y": rows, "weights": np.broadcast_to(weights, rows.shape[:2])}
-        x = _optimizers(problem, table | _chain(problem.n, leading, x_last))["x"]
+        x = _optimizers(problem, table | _chain(problem.variables, leading, x_last))["x"]
     return x.reshape(*leading, problem.n)
 
 
@@ -51,8 +51,11 @@ def multipliers(problem: "Problem", leading: Shape, table: Row) -> np.ndarray:
 
 def slack(problem: "Problem", leading: Shape, table: Row) -> np.ndarray:
     rows = problem.constraints
-    values, (lower, upper) = rows.values(table["x"]), rows.limits_at(rowwise.sample(table))
-    return np.minimum(values - lower, upper - values).reshape(*leading, len(rows))
+    sample = rowwise.sample(table)
+    values, (lower, upper) = rows.values_at(table["x"], sample), rows.limits_at(sample)
+    room = np.minimum(values - lower, upper - values)
+    room[:, rows.priced] = np.inf  # they limit nothing
+    return room.reshape(*leading, len(rows))
 
 
 def project(problem: "Problem", leading: Shape, table: Row) -> np.ndarray:
@@ -62,7 +65,7 @@ def project(problem: "Problem", leading: Shape, table: Row) -> np.ndarray:
 
 
 def table(problem: "Problem", x: ArrayLike, y: ArrayLike, x_last: ArrayLike | None) -> tuple[Shape, Row]:
-    x, y = as_rows(x, "x", problem.n), as_rows(y, "y", problem.d)
+    x, y = as_rows(x, "x", problem.variables), as_rows(y, "y", problem.data)
     try:
         leading = np.broadcast_shapes(x.shape[:-1], y.shape[:-1])
     except ValueError:
@@ -70,30 +73,31 @@ def table(problem: "Problem", x: ArrayLike, y: ArrayLike, x_last: ArrayLike | No
             f"x has shape {x.shape} and y has {y.shape}: give a sample for each decision."
         ) from None
     x, y = (np.broadcast_to(v, (*leading, v.shape[-1])).reshape(-1, v.shape[-1]) for v in (x, y))
-    chain = _chain(problem.n, leading, x_last)
+    chain = _chain(problem.variables, leading, x_last)
     before = np.where(chain["follows"][:, None], np.roll(x, 1, axis=0), chain["x_last"])
     return leading, chain | {"x": x, "y": y, "x_last": before, "follows": np.zeros(len(x), bool)}
 
 
-def as_vectors(value: Array, name: str, size: int) -> Array:
+def as_vectors(value: Array, name: str, size: int, parts: Parts | None = None) -> Array:
     """One vector or a table of them, in NumPy or JAX."""
     if namespace(value) is np:
-        value = np.atleast_1d(np.asarray(value, float))
+        value = np.atleast_1d(parts.pack(value, name) if parts else np.asarray(value, float))
     if value.shape[-1:] != (size,):
-        letter = "d" if name == "y" else "n"
+        letter = "d" if name in ("y", "output") else "n"
         raise InputError(f"{name} has shape {value.shape}, but each row needs {letter} = {size} entries.")
     return value
 
 
-def as_rows(values: ArrayLike, name: str, size: int) -> np.ndarray:
+def as_rows(values: ArrayLike, name: str, parts: Parts) -> np.ndarray:
     """As `as_vectors`, for a user's series. If a row has one entry, a flat list is a series too."""
-    rows = as_numbers(values, name)
+    rows, size = parts.pack(values, name), parts.size
     return as_vectors(rows[:, None] if size == 1 == rows.ndim and rows.size > 1 else rows, name, size)
 
 
-def _chain(n: int, leading: Shape, x_last: ArrayLike | None) -> Row:
+def _chain(variables: Parts, leading: Shape, x_last: ArrayLike | None) -> Row:
     """For each row: whether it `follows` the one before, or else its `x_last` and whether it `has_last`."""
-    given, count = as_floats(0.0 if x_last is None else x_last, "x_last"), math.prod(leading)
+    given = as_floats(0.0 if x_last is None else variables.pack(x_last, "x_last"), "x_last")
+    n, count = variables.size, math.prod(leading)
     if given.shape not in ((), (n,), (*leading, n)):
         raise InputError(f"x_last has shape {given.shape}: give n = {n} numbers, or so many for each row.")
     follows = (np.arange(count) % max((1, *leading)[-1], 1) > 0) & (given.ndim < 2)

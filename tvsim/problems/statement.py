@@ -1,79 +1,171 @@
 """A problem as text and numbers, which is how it is stored, compared and copied."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
+from scipy import sparse
 
 from tvsim.errors import InputError
 from tvsim.errors.checks import as_count, as_floats
+from tvsim.errors.memory import require_memory
 from tvsim.problems.constraints.rows import Constraints, labelled
+from tvsim.problems.cost import Cost
+from tvsim.problems.function_cost import FunctionCost, UserFunction
+from tvsim.problems.parts import Parts
 from tvsim.problems.symbolic.cost import SymbolicCost
 from tvsim.problems.symbolic.graph import Graph, Parameter
-from tvsim.problems.symbolic.parser import MAX_SIZE, Vector, parse_cost
+from tvsim.problems.symbolic.parser import MAX_SIZE, parse_cost
+from tvsim.problems.symbolic.terms import Kink, without_kinks
+from tvsim.problems.symbolic.values import Arithmetic, Value, Vector
 from tvsim.storage.documents import blame
+
+MOST_ENTRIES = {"variables": MAX_SIZE, "data": 2 * MAX_SIZE}
+
+
+class Scope(NamedTuple):
+    """The graph in which a problem's texts are read, what each name stands for, and the kinks of its cost."""
+
+    graph: Graph
+    names: dict[str, Any]
+    kinks: list[Kink]
 
 
 class Statement(NamedTuple):
-    """With a `sensitivity` S, each y in the texts stands for S·x + y."""
+    """With a `sensitivity` S, the plant's output in the texts stands for S·x plus the data in its place."""
 
-    cost: str
-    n: int
-    d: int
+    cost: str | UserFunction
+    variables: Parts
+    declared_data: Parts
     parameters: Mapping[str, np.ndarray]
     constraints: Mapping[str, str]
-    sensitivity: np.ndarray | None = None
+    sensitivity: np.ndarray | UserFunction | None = None
+    hard: tuple[str, ...] = ()
 
-    def graph(self) -> Graph:
-        return Graph(as_count(self.n, "n", 1, MAX_SIZE), as_count(self.d, "d", 1, 2 * MAX_SIZE))
+    @property
+    def output(self) -> slice:
+        """The entries of a sample that a plant gives: the part called y, or else all."""
+        data = self.declared_data
+        return data.span("y") if "y" in data.shapes else slice(0, data.size)
 
-    def parsed_cost(self) -> SymbolicCost:
-        graph = self.graph()
+    @property
+    def data(self) -> Parts:
+        """A sensitivity that is a function has its value at the last decision among the data."""
+        if not isinstance(self.sensitivity, UserFunction):
+            return self.declared_data
+        shape = self.output.stop - self.output.start, self.variables.size
+        return Parts((*self.declared_data.items, ("sensitivity", shape)))
+
+    def with_sensitivity(self, sensitivity: Any) -> "Statement":
+        shape = self.output.stop - self.output.start, self.variables.size
+        return self._replace(sensitivity=as_sensitivity(sensitivity, shape))
+
+    def scope(self) -> Scope:
+        n, data = as_count(self.variables.size, "n", 1, MAX_SIZE), self.data
+        graph = Graph(n, as_count(data.size, "d", 1, MOST_ENTRIES["data"]))
+        algebra = Arithmetic(graph)
+
+        def parts(whole: Parts, symbol: Any, suffix: str = "") -> dict[str, Value]:
+            vector = Vector(symbol, whole.size)
+            return {
+                name + suffix: algebra.reshaped(algebra.subscript(vector, whole.span(name)), shape)
+                for name, shape in whole.items
+            }
+
+        x, own = Vector(graph.x, n), {"y": Vector(graph.y, data.size)} | parts(data, graph.y)
+        if self.sensitivity is not None:
+            S = (
+                self.sensitivity.view(Parameter)
+                if isinstance(self.sensitivity, np.ndarray)
+                else own["sensitivity"]
+            )
+            response, y = (
+                algebra.vector(algebra.product(S, x)),
+                algebra.vector(algebra.subscript(Vector(graph.y, data.size), self.output)),
+            )
+            output = response.expression + y.expression
+            is_part = "y" in data.shapes
+            own["y"] = Vector.shaped(output, own["y"].shape if is_part else y.shape)
+            own |= {} if is_part else parts(self.declared_data, output)
+        names = {"n": n, "d": self.declared_data.size, "x": x, "x_last": Vector(graph.last, n), "y": own["y"]}
+        names |= own if data.is_named else {}
+        if self.variables.is_named:
+            names |= parts(self.variables, graph.x) | parts(self.variables, graph.last, "_last")
+        return Scope(
+            graph, names | {name: value.view(Parameter) for name, value in self.parameters.items()}, []
+        )
+
+    def parsed_cost(self) -> tuple[Cost, Scope]:
+        """The smooth part of the cost. The scope has the rest."""
+        graph, names, _ = scope = self.scope()
+        if isinstance(self.cost, UserFunction):
+            output = None if self.sensitivity is None else self.output
+            matrix = self.sensitivity if isinstance(self.sensitivity, np.ndarray) else None
+            return FunctionCost(self.cost, self.variables, self.data, self.parameters, output, matrix), scope
         with blame("cost"):
-            cost = parse_cost(self.cost, graph, self._names(graph))
-        return SymbolicCost(graph, cost)
+            cost = parse_cost(self.cost, graph, names)
+            if graph.x not in graph.variables(cost):
+                raise InputError(
+                    "it does not depend on x. If y is the output of a plant that x drives, give the sensitivity."
+                )
+        smooth, kinks = without_kinks(graph, cost)
+        return SymbolicCost(graph, smooth), Scope(graph, names, kinks)
 
-    def parsed_constraints(self) -> Constraints:
-        graph = self.graph()
-        return Constraints(self.constraints, graph, self._names(graph))
+    def parsed_constraints(self, scope: Scope) -> Constraints:
+        return Constraints(self.constraints, scope.graph, scope.names, self.hard, scope.kinks)
 
     def to_dict(self) -> dict[str, Any]:
-        stored: dict[str, Any] = {"n": self.n, "d": self.d, "cost": self.cost}
+        for key, value in (("cost", self.cost), ("sensitivity", self.sensitivity)):
+            if isinstance(value, UserFunction):
+                raise InputError(
+                    f"the {key} is {value}, which cannot be stored as text. Keep the object with pickle, "
+                    f"or give the {key} as {'text' if key == 'cost' else 'a matrix'}."
+                )
+        stored: dict[str, Any] = {"n": self.variables.size, "d": self.data.size, "cost": self.cost}
         stored["parameters"] = {name: value.tolist() for name, value in self.parameters.items()}
-        if self.constraints:  # a list, since the order of a table's keys is not always kept
+        # Lists, since the order of a table's keys is not always kept.
+        for key, named in (("variables", self.variables), ("data", self.data)):
+            if named.is_named:
+                stored[key] = [[name, list(shape)] for name, shape in named.items]
+        if self.constraints:
             stored["constraints"] = [{label: text} for label, text in self.constraints.items()]
-        if self.sensitivity is not None:
+        if self.hard:
+            stored["hard"] = list(self.hard)
+        if isinstance(self.sensitivity, np.ndarray):
             stored["sensitivity"] = self.sensitivity.tolist()
         return stored
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Statement":
-        n, d = stored["n"], stored["d"]
-        parameters = {name: np.array(value, float) for name, value in stored["parameters"].items()}
-        sensitivity = as_sensitivity(stored.get("sensitivity"), (d, n))
-        return cls(stored["cost"], n, d, parameters, labelled(stored.get("constraints")), sensitivity)
-
-    def digest(self) -> bytes:
-        digest = hashlib.sha256(repr((self.cost, self.n, self.d, list(self.constraints.items()))).encode())
-        for name, value in (*self.parameters.items(), (None, self.sensitivity)):
-            if value is not None:
-                digest.update(repr((name, value.shape)).encode() + value.tobytes())
-        return digest.digest()
-
-    def _names(self, graph: Graph) -> dict[str, Any]:
-        y = (
-            graph.y
-            if self.sensitivity is None
-            else graph.multiply(self.sensitivity.view(Parameter), graph.x) + graph.y
+        variables, data = (
+            Parts.of(dict(stored[key]), key, MOST_ENTRIES[key])
+            if key in stored
+            else Parts.whole(name, stored[size])
+            for key, name, size in (("variables", "x", "n"), ("data", "y", "d"))
         )
-        return {
-            "n": self.n,
-            "d": self.d,
-            **{name: value.view(Parameter) for name, value in self.parameters.items()},
-            "x": Vector(graph.x, self.n),
-            "y": Vector(y, self.d),
-        }
+        parameters = {name: np.array(value, float) for name, value in stored["parameters"].items()}
+        texts, hard = labelled(stored.get("constraints")), tuple(stored.get("hard", ()))
+        statement = cls(stored["cost"], variables, data, parameters, texts, None, hard)
+        return statement.with_sensitivity(stored.get("sensitivity"))
+
+    def fingerprint(self) -> Hashable:
+        """Equal for statements that say the same."""
+        digest = hashlib.sha256()
+        for name, value in (*self.parameters.items(), (None, self.sensitivity)):
+            if isinstance(value, np.ndarray):
+                digest.update(repr((name, value.shape)).encode() + value.tobytes())
+        function = self.sensitivity if isinstance(self.sensitivity, UserFunction) else None
+        texts = self.cost, tuple(self.constraints.items()), frozenset(self.hard)
+        return texts, self.variables, self.declared_data, function, digest.digest()
+
+
+def as_dense(value: Any, name: str) -> Any:
+    """A sparse matrix as an array, and anything else as it is."""
+    if not sparse.issparse(value):
+        return value
+    require_memory(8 * int(np.prod(value.shape)), name, "State its rows with slices and lists of indices.")
+    return value.toarray()
 
 
 @runtime_checkable
@@ -87,8 +179,8 @@ class LinearSystem(Protocol):
     def __call__(self, point: complex, **options: Any) -> Any: ...
 
 
-def as_sensitivity(value: Any, shape: tuple[int, int] | None = None) -> np.ndarray | None:
-    """A d by n matrix, from numbers or from a linear system's steady gain."""
+def as_sensitivity(value: Any, shape: tuple[int, int] | None = None) -> Any:
+    """A d by n matrix, from numbers or from a linear system's steady gain; or a function of the last decision."""
     if value is None:
         return None
     if isinstance(value, LinearSystem):
@@ -100,7 +192,9 @@ def as_sensitivity(value: Any, shape: tuple[int, int] | None = None) -> np.ndarr
                 "sensitivity: the system has no steady gain, since it integrates. Stabilize it first."
             )
         value = value.real
-    matrix = as_floats(value, "sensitivity")
+    elif callable(value):
+        return UserFunction(value)
+    matrix = as_floats(as_dense(value, "sensitivity"), "sensitivity")
     if shape is not None and matrix.ndim < 2 and 1 in shape and matrix.size == max(shape):
         return matrix.reshape(shape)
     if shape is not None and matrix.shape != shape:

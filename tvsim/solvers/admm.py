@@ -30,7 +30,7 @@ class ADMM(Solver):
 
     def constants(self, problem: Problem, size: float) -> Array:
         """(M + ρI)⁻¹, or its diagonal. It is None where M changes with the sample."""
-        if problem.is_quadratic and problem.hessian_depends_on_y:
+        if problem.is_quadratic and problem.constant_hessian is None:
             return None
         ceiling = problem.constant_hessian if problem.is_quadratic else problem.hessian_ceiling
         return _inverse(np.full(problem.n, problem.L) if ceiling is None else ceiling, size)

@@ -181,7 +181,7 @@ def _at_rest(feeder: RadialFeeder, problem: Problem, profiles: np.ndarray) -> tu
                 f"lines and solar power at {profiles[row, 1]:g} times its peak. The data must be such factors."
             )
         before = x.copy()
-        rows = np.arange(len(x)) if problem.constraints.depends_on_last else rows
+        rows = np.arange(len(x)) if problem.depends_on_last else rows
         x[rows] = problem.solve(data[rows])
         if not len(rows := np.flatnonzero(abs(x - before).max(axis=1) > _AT_REST * abs(x).max())):
             return data, x

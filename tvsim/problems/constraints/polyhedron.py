@@ -88,15 +88,15 @@ class Polyhedron(Parametric):
         depth = xp.where(of_entries > 0, upper.argmin(0), lower.argmax(0))
         ours = xp.where(of_entries > 0, upper.min(0) <= self.own.box[1], lower.max(0) >= self.own.box[0])
         tightest = take(xp.where(ours, depth, -1.0), rows.entries) == self._depths
-        bounds = xp.where(tightest, take(of_entries, rows.entries) / rows.coefficients, 0.0)
+        bounds = xp.where(tightest, take(of_entries, rows.entries) / rows.factors, 0.0)
         signed = rows.in_order(general[: len(rows.general)], bounds)
         return xp.where(rows.is_equality, 0.0 - signed, abs(signed))
 
     def _columns(self, limits: Limits) -> Limits:
         rows, table = self.constraints, self._table
         xp: Any = namespace(*limits)
-        lower, upper = (take(side, rows.bounds) / rows.coefficients for side in limits)
-        if (flipped := rows.coefficients < 0).any():
+        lower, upper = (take(side, rows.bounds) / rows.factors for side in limits)
+        if (flipped := rows.factors < 0).any():
             lower, upper = xp.where(flipped, upper, lower), xp.where(flipped, lower, upper)
         return (
             take(lower, table.ravel(), -np.inf).reshape(table.shape),

@@ -34,6 +34,7 @@ class Graph:
         self._variables: dict[Symbol, frozenset[Symbol]] = {}
         self._symbols: dict[Node, Symbol] = {}
         self.x, self.y = self.variable("x", n), self.variable("y", d)
+        self.last, self.dx = self.variable("x_last", n), self.variable("dx", n)
 
     def variable(self, name: str, size: int) -> Symbol:
         symbol = Symbol(name, real=True)
@@ -42,12 +43,17 @@ class Graph:
 
     def constant(self, value: np.ndarray | float) -> Expr:
         vector = np.atleast_1d(np.asarray(value, float))
+        if not np.isfinite(vector).all():  # sympy would let an infinite term swallow the others
+            return self.vector_constant(vector)
         if isinstance(value, Parameter) and vector.any():
-            if vector.size == 1:
-                return sympy.Float(vector[0])  # sympy would drop a factor of exactly 1
-        elif (vector == vector[0]).all():
-            number = float(vector[0])
-            return sympy.Integer(number) if number.is_integer() and abs(number) <= 64 else sympy.Float(number)
+            # sympy would drop a factor of exactly 1, but keeps one of 1.0.
+            return sympy.Float(vector[0]) if vector.size == 1 else self.vector_constant(vector)
+        if (vector != vector[0]).any():
+            return self.vector_constant(vector)
+        number = float(vector[0])
+        return sympy.Integer(number) if number.is_integer() and abs(number) <= 64 else sympy.Float(number)
+
+    def vector_constant(self, vector: np.ndarray) -> Symbol:
         symbol = Symbol(f"c{len(self.sizes)}", real=True, positive=True if (vector > 0).all() else None)
         self.sizes[symbol], self._variables[symbol], self.constants[symbol] = len(vector), frozenset(), vector
         return symbol
@@ -89,6 +95,25 @@ class Graph:
     def carriers(self, expression: Expr, variable: Symbol) -> list[Symbol]:
         """The expression's own symbols that depend on the variable."""
         return sorted((s for s in expression.free_symbols if variable in self._variables[s]), key=str)
+
+    def layers(self, expression: Expr) -> list[Expr]:
+        """The expression, and the argument of each node that it rests on."""
+        found, needed = [expression], set(expression.free_symbols)
+        for symbol, node in reversed(self.nodes.items()):
+            if symbol in needed:
+                found.append(node.argument)
+                needed |= node.argument.free_symbols
+        return found
+
+    def at_zero(self, expression: Expr) -> Expr:
+        """The expression at x = 0."""
+
+        def replaced(symbol: Symbol) -> Expr:
+            if symbol == self.x:
+                return sympy.S.Zero
+            return self.apply(self.nodes[symbol].operator, self.at_zero(self.nodes[symbol].argument))
+
+        return expression.xreplace({symbol: replaced(symbol) for symbol in self.carriers(expression, self.x)})
 
     def degree(self, expression: Expr, variable: Symbol) -> int:
         """0 if the expression is free of the variable, 1 if affine in it, else `NONLINEAR`."""

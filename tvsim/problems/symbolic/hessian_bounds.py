@@ -85,8 +85,7 @@ def _curvature(graph: Graph, shape: Expr, z: sympy.Symbol) -> Interval:
 
 def _jacobian(graph: Graph, form: Expr, size: int) -> np.ndarray | None:
     """The transposed Jacobian of a form, if it is constant."""
-    n = graph.sizes[graph.x]
-    direction = graph.variable("dx", n)
+    n, direction = graph.sizes[graph.x], graph.dx
     rate = graph.tangent(form, graph.x, direction)
     if graph.variables(rate) - {direction}:
         return None

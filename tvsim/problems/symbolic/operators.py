@@ -1,5 +1,6 @@
 """The operations that mix a vector's entries. All act on the last axis; a scalar has length 1."""
 
+import math
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -77,6 +78,55 @@ class Pad:
 
     def transposed(self) -> Operator:
         return Slice(self.shape[::-1], self.start)
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """A table of the shape `source`, which lies row by row, repeated along its axes of length 1."""
+
+    source: tuple[int, ...]
+    target: tuple[int, ...]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return math.prod(self.target), math.prod(self.source)
+
+    def __call__(self, vector: Array) -> Array:
+        leading = vector.shape[:-1]
+        table = namespace(vector).broadcast_to(vector.reshape(leading + self.source), leading + self.target)
+        return table.reshape(*leading, self.shape[0])
+
+    def transposed(self) -> Operator:
+        return Fold(self.target, self.source)
+
+
+@dataclass(frozen=True)
+class Fold(Stretch):
+    """A table summed along the axes on which `target` has length 1."""
+
+    def __call__(self, vector: Array) -> Array:
+        axes = tuple(axis for axis in range(-len(self.target), 0) if self.target[axis] == 1)
+        table = vector.reshape(vector.shape[:-1] + self.source).sum(axes)
+        return table.reshape(*vector.shape[:-1], self.shape[0])
+
+    def transposed(self) -> Operator:
+        return Stretch(self.target, self.source)
+
+
+@dataclass(frozen=True)
+class Transpose:
+    rows: int
+    columns: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows * self.columns, self.rows * self.columns
+
+    def __call__(self, vector: Array) -> Array:
+        return vector.reshape(*vector.shape[:-1], self.rows, self.columns).mT.reshape(vector.shape)
+
+    def transposed(self) -> Operator:
+        return Transpose(self.columns, self.rows)
 
 
 @dataclass(frozen=True, eq=False)

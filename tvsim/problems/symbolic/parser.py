@@ -5,7 +5,7 @@ import operator
 import warnings
 from collections.abc import Callable, Mapping
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import sympy
@@ -14,7 +14,8 @@ from tvsim.errors import InputError, suggest
 from tvsim.problems.symbolic import functions
 from tvsim.problems.symbolic.evaluate import evaluate
 from tvsim.problems.symbolic.graph import Graph, Parameter
-from tvsim.problems.symbolic.operators import LogSumExp, Slice, Spread, Sum
+from tvsim.problems.symbolic.operators import Spread, Sum
+from tvsim.problems.symbolic.values import Arithmetic, Value, Vector
 
 MAX_LENGTH = 20_000
 MAX_DEPTH = 30
@@ -43,20 +44,14 @@ BUILDERS: dict[str, Callable[..., np.ndarray]] = {
     "arange": np.arange,
     "linspace": np.linspace,
 }
-REDUCTIONS = ("sum", "mean", "logsumexp")
-FUNCTIONS = {*UNARY, *BINARY, *BUILDERS, *REDUCTIONS, "diag", "dot", "outer", "where"}
+#: The functions of a whole vector or matrix, with the further arguments that each takes.
+WHOLE = {
+    **dict.fromkeys(("sum", "mean", "cumsum"), ("axis",)),
+    **{"logsumexp": (), "diff": ("n", "axis"), "norm": ("ord", "axis"), "reshape": ("shape", "columns")},
+}
+FUNCTIONS = {*UNARY, *BINARY, *BUILDERS, *WHOLE, "diag", "dot", "outer", "where"}
 COMPARISONS = {ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge}
 ARITHMETIC = {ast.Mult: operator.mul, ast.Div: operator.truediv, ast.Pow: operator.pow}
-
-
-class Vector(NamedTuple):
-    """A value that depends on x or y. A scalar has size 1."""
-
-    expression: sympy.Expr
-    size: int
-
-
-Value = Vector | np.ndarray
 
 
 def parse_cost(text: str, graph: Graph, names: Mapping[str, Any]) -> sympy.Expr:
@@ -64,19 +59,28 @@ def parse_cost(text: str, graph: Graph, names: Mapping[str, Any]) -> sympy.Expr:
     cost = parser.vector(parser.read(text))
     if cost.size != 1:
         raise InputError(f"it is a vector of {cost.size} entries, not one number. Wrap it in sum(...).")
+    if not all(np.isfinite(constant).all() for constant in graph.constants.values()):
+        raise InputError("it holds an infinite number. Only a limit may be infinite.")
     return cost.expression
+
+
+def plain(text: str) -> str:
+    """The text on one line, without comments."""
+    return " ".join(" ".join(line.partition("#")[0] for line in text.splitlines()).split())
 
 
 def parse_constant(text: str, constants: Mapping[str, Any]) -> np.ndarray:
     return np.asarray(Parser(Graph(1, 1), constants).read(text))
 
 
-class Parser:
+class Parser(Arithmetic):
     """Reads text in which each of the `names` stands for a `Vector` or for numbers."""
 
-    def __init__(self, graph: Graph, names: Mapping[str, Any]) -> None:
-        self.graph, self.depth = graph, 0
-        self.names = {"pi": np.pi, **names}
+    def __init__(self, graph: Graph, names: Mapping[str, Any], in_constraint: bool = False) -> None:
+        super().__init__(graph)
+        self.names, self.in_constraint, self.depth = {"pi": np.pi, "inf": np.inf, **names}, in_constraint, 0
+        #: Each Euclidean norm that was read, with its argument: a vector, or a matrix with a row for each norm.
+        self.norms: dict[sympy.Expr, Vector] = {}
 
     def read(self, text: str) -> Value:
         with np.errstate(all="ignore"):
@@ -85,8 +89,7 @@ class Parser:
     def tree(self, text: str) -> ast.expr:
         if len(text) > MAX_LENGTH:
             raise InputError(f"it has {len(text):,} characters; the limit is {MAX_LENGTH:,}.")
-        lines = (line.partition("#")[0] for line in text.replace("−", "-").splitlines())
-        source = " ".join(" ".join(lines).split())
+        source = plain(text.replace("−", "-"))
         try:
             with warnings.catch_warnings(action="ignore"):
                 tree = ast.parse(source, mode="eval")
@@ -119,9 +122,12 @@ class Parser:
             raise self.refuse(node, f"cannot be computed: {str(error).strip().rstrip('.')}.{hint}") from None
         self.depth -= 1
         if not isinstance(value, Vector):
-            if not np.isfinite(value).all() or np.ndim(value) > 2 or not np.size(value):
+            named = [self.names.get(each.id) for each in ast.walk(node) if isinstance(each, ast.Name)]
+            is_sound = np.isfinite(value).all() or (  # infinity may be given, but must not arise
+                not np.isnan(value).any() and any(np.isinf(each).any() for each in named if _is_numbers(each))
+            )
+            if not is_sound or np.ndim(value) > 2 or not np.size(value):
                 raise self.refuse(node, "is not a finite number, vector or matrix.")
-            named = (self.names.get(each.id) for each in ast.walk(node) if isinstance(each, ast.Name))
             from_parameter = any(isinstance(each, Parameter) for each in named)
             return np.asarray(value, float).view(Parameter if from_parameter else np.ndarray)
         if value.expression.has(sympy.zoo, sympy.nan, sympy.oo, sympy.I):
@@ -129,7 +135,7 @@ class Parser:
         if any(p.exp.is_number and abs(p.exp) > MAX_EXPONENT for p in value.expression.atoms(sympy.Pow)):
             raise self.refuse(node, f"has an exponent beyond the limit of {MAX_EXPONENT}.")
         if self.depth and sum(1 for _ in sympy.preorder_traversal(value.expression)) > LAYER_PARTS:
-            return Vector(self.graph.layer(Spread((value.size, value.size)), value.expression), value.size)
+            return value._replace(expression=self.graph.layer(Spread((value.size,) * 2), value.expression))
         return value
 
     def dispatch(self, node: ast.AST) -> Any:
@@ -160,18 +166,22 @@ class Parser:
                 if isinstance(op, ast.Pow) and isinstance(second, Parameter):
                     second = np.asarray(second)  # an exponent belongs to the form
                 value = self.elementwise(ARITHMETIC[type(op)], first, second)
-                return (
-                    Vector(functions.stabilize(value.expression), value.size)
-                    if isinstance(value, Vector)
-                    else value
-                )
+                if isinstance(value, Vector):
+                    return value._replace(expression=functions.stabilize(value.expression))
+                return value
             case ast.Attribute(attr="T", value=operand):
-                value = self.visit(operand)
-                return value if isinstance(value, Vector) else value.T
+                return self.transposed(self.visit(operand))
             case ast.Subscript(value=operand, slice=index):
-                return self.subscript(self.visit(operand), index)
+                return self.subscript(self.visit(operand), self.index(index))
             case ast.List(elts=entries):
-                return np.array([self.number(entry, whole=False) for entry in entries])
+                return self.stacked([*map(self.visit, entries)])
+            case ast.Call(func=ast.Name(id=name), args=[first, *others], keywords=keywords) if name in WHOLE:
+                settings = dict(zip(WHOLE[name], others, strict=False)) | {
+                    str(k.arg): k.value for k in keywords
+                }
+                if len(settings) < len(others) + len(keywords) or settings.keys() - {*WHOLE[name]}:
+                    raise ValueError(f"{name} takes {', '.join(['one value', *WHOLE[name]])}")
+                return self.whole(name, self.visit(first), settings)
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 if name not in FUNCTIONS:
                     raise self.refuse(node.func, f"is not an allowed function. {suggest(name, FUNCTIONS)}")
@@ -180,13 +190,6 @@ class Parser:
             node, "is not allowed. Use + - * / ** @, indices, slices and functions such as sum."
         )
 
-    def vector(self, value: Value) -> Vector:
-        if isinstance(value, Vector):
-            return value
-        if value.ndim > 1:
-            raise ValueError("a matrix meets x or y only through @")
-        return Vector(self.graph.constant(value), value.size)
-
     def number(self, node: ast.AST, whole: bool = True) -> Any:
         value = self.visit(node)
         if isinstance(value, Vector):
@@ -194,15 +197,6 @@ class Parser:
         if whole and (value.ndim or value % 1 or abs(value) > MAX_SIZE):
             raise self.refuse(node, f"must be a whole number, at most {MAX_SIZE:,}.")
         return int(value) if whole else value
-
-    def elementwise(self, function: Callable[..., Any], *values: Value) -> Value:
-        if not any(isinstance(value, Vector) for value in values):
-            return function(*values)
-        vectors = [self.vector(value) for value in values]
-        sizes = {vector.size for vector in vectors} - {1}
-        if len(sizes) > 1:
-            raise ValueError(f"its vectors have different sizes, {min(sizes)} and {max(sizes)}")
-        return Vector(function(*(vector.expression for vector in vectors)), max(sizes, default=1))
 
     def add(self, node: ast.AST) -> Value:
         """A chain of terms, which counts as one level of nesting however long it is."""
@@ -213,38 +207,67 @@ class Parser:
             node = node.left
         return self.elementwise(lambda *parts: reduce(operator.add, parts), self.visit(node), *terms[::-1])
 
-    def product(self, left: Value, right: Value) -> Value:
-        if not isinstance(left, Vector) and not isinstance(right, Vector):
-            return left @ right
-        if not isinstance(right, Vector):
-            left, right = right.T, left
-        right = self.vector(right)
-        columns = left.size if isinstance(left, Vector) else np.atleast_1d(left).shape[-1]
-        if columns != right.size:
-            raise ValueError(f"@ joins sizes {columns} and {right.size}, which must be equal")
-        if isinstance(left, Vector):
-            return Vector(self.graph.apply(Sum((1, columns)), left.expression * right.expression), 1)
-        matrix = np.atleast_2d(left)
-        return Vector(self.graph.multiply(matrix, right.expression), len(matrix))
-
     def index(self, node: ast.AST) -> Any:
         if isinstance(node, ast.Tuple):
             return tuple(self.index(entry) for entry in node.elts)
         if isinstance(node, ast.Slice):
             return slice(*(part and self.number(part) for part in (node.lower, node.upper, node.step)))
-        return self.number(node)
+        indices = self.number(node, whole=False)
+        if indices.ndim != 1 or (indices % 1).any():
+            return self.number(node)
+        return np.asarray(indices, int)
 
-    def subscript(self, value: Value, node: ast.AST) -> Value:
-        index = self.index(node)
+    def whole(self, name: str, value: Value, settings: dict[str, ast.expr]) -> Value:
+        axis = self.number(settings["axis"]) if "axis" in settings else None
+        match name:
+            case "sum":
+                return self.total(value, axis)
+            case "mean":
+                total = self.total(value, axis)
+                return self.elementwise(operator.truediv, total, np.asarray(value.size / total.size))
+            case "logsumexp":
+                return self.logsumexp(value)
+            case "cumsum":
+                return self.cumsum(value, axis)
+            case "diff":
+                order = self.number(settings["n"]) if "n" in settings else 1
+                if not 0 <= order <= MAX_DEPTH:
+                    raise ValueError(f"its order must be from 0 to {MAX_DEPTH}")
+                return self.diff(value, order, -1 if axis is None else axis)
+            case "norm":
+                return self.norm(
+                    value, float(self.number(settings["ord"], False)) if "ord" in settings else 2, axis
+                )
+        lengths = (
+            part.elts if isinstance(part, ast.Tuple | ast.List) else [part] for part in settings.values()
+        )
+        return self.reshaped(value, tuple(self.number(length) for part in lengths for length in part))
+
+    def norm(self, value: Value, order: float, axis: int | None) -> Value:
+        """Of all entries together, as of one vector, or along an axis."""
+        if order not in (1, 2, np.inf):
+            raise ValueError("the order of a norm is 1, 2 or inf")
         if not isinstance(value, Vector):
-            return value[index]
-        chosen = np.atleast_1d(np.arange(value.size)[index])
-        if not chosen.size or (isinstance(index, slice) and abs(index.stop or 0) > value.size):
-            raise ValueError(f"the slice is empty or reaches past the vector's {value.size} entries")
-        selection = 1.0 * (chosen[:, None] == np.arange(value.size))
-        if len(chosen) == 1:
-            return Vector(self.graph.apply(Slice((1, value.size), int(chosen[0])), value.expression), 1)
-        return Vector(self.graph.multiply(selection, value.expression), len(chosen))
+            return np.linalg.norm(value.ravel() if axis is None else value, order, axis)
+        if order == 1:
+            return self.total(self.elementwise(sympy.Abs, value), axis)
+        if order == np.inf:
+            if (
+                not self.in_constraint
+                or axis is not None
+                or self.graph.x not in self.graph.variables(value.expression)
+            ):
+                raise ValueError(
+                    "this norm can only be limited. For its value add a variable t, with abs(...) <= t"
+                )
+            return self.elementwise(sympy.Abs, value)  # the largest entry is within a limit if all are
+        root = self.vector(
+            self.elementwise(sympy.sqrt, self.total(self.elementwise(UNARY["square"], value), axis))
+        )
+        if root.expression.is_Pow:
+            by_rows = self.transposed(value) if axis in (0, -2) else value
+            self.norms[root.expression] = self.vector(by_rows)._replace(rows=root.size)
+        return root
 
     def call(self, name: str, nodes: list[ast.expr]) -> Value:
         if name in BUILDERS and len(nodes) == (3 if name == "linspace" else 1):
@@ -260,8 +283,6 @@ class Parser:
         values = [self.visit(node) for node in nodes]
         if name == "dot" and len(values) == 2:
             return self.product(*values)
-        if name in REDUCTIONS and len(values) == 1:
-            return self.reduction(name, values[0])
         function = UNARY.get(name) if len(values) == 1 else BINARY.get(name) if len(values) == 2 else None
         if function is None:
             raise ValueError(f"{name} does not take {len(values)} argument(s)")
@@ -269,7 +290,7 @@ class Parser:
             symbols = [self.graph.x, self.graph.y][: len(values)]
             return evaluate(self.graph, function(*symbols), dict(zip(symbols, values, strict=True)))
         if name == "log" and (exponents := self.summed_exponents(self.vector(values[0]))):
-            return self.reduction("logsumexp", exponents)
+            return self.logsumexp(exponents)
         return self.elementwise(function, *values)
 
     def branches(self, condition: ast.expr, *choices: ast.expr) -> Value:
@@ -297,9 +318,6 @@ class Parser:
             return Vector(functions.stable_log(terms), mix.shape[1])
         return None
 
-    def reduction(self, name: str, value: Value) -> Value:
-        total = (LogSumExp if name == "logsumexp" else Sum)((1, value.size))
-        count = value.size if name == "mean" else 1
-        if isinstance(value, Vector):
-            return Vector(self.graph.apply(total, value.expression) / count, 1)
-        return total(value.ravel())[0] / count
+
+def _is_numbers(value: Any) -> bool:
+    return isinstance(value, np.ndarray | float)

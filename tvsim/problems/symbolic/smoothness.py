@@ -1,6 +1,7 @@
 """Refuse a cost whose gradient jumps: its Hessian, which ignores the jump, would understate L."""
 
 from collections.abc import Iterator
+from functools import cache
 from itertools import combinations
 
 import numpy as np
@@ -8,7 +9,7 @@ import sympy
 from sympy import Expr
 
 from tvsim.errors import InputError
-from tvsim.problems.symbolic.evaluate import evaluate
+from tvsim.problems.symbolic.evaluate import Formula, evaluate
 from tvsim.problems.symbolic.functions import derivative
 from tvsim.problems.symbolic.graph import Graph
 
@@ -16,19 +17,25 @@ _POSITIVE = np.geomspace(1e-30, 1e30, 800)  # wide enough for any units
 SEARCH_POINTS = np.concatenate([-_POSITIVE[::-1], _POSITIVE])
 
 
-def check_smooth(graph: Graph, cost: Expr) -> None:
-    for layer in (cost, *(node.argument for node in graph.nodes.values())):
+def kink_in(graph: Graph, cost: Expr) -> str:
+    """The name of a function at whose change of branch the gradient jumps, if there is one."""
+    for layer in graph.layers(cost):
         for name, switch in _switches(layer):
-            for symbol in graph.carriers(switch, graph.x)[:1]:
-                if _jumps(graph, layer, switch, symbol):
-                    raise _not_smooth(f"where {name} changes branch")
+            if (symbols := graph.carriers(switch, graph.x)) and _jumps(graph, layer, switch, symbols[0]):
+                return name
+    return ""
+
+
+def check_smooth(graph: Graph, cost: Expr) -> None:
+    if name := kink_in(graph, cost):
+        raise _not_smooth(f"where {name} changes branch")
 
 
 def check_no_cusp(graph: Graph, cost: Expr, gradient: Expr) -> None:
     """A norm has no branches, but a kink at the origin."""
     # So near that, in any units, the smooth terms' slopes are nothing beside a jump.
     x = 1e-40 * np.array([0, -1, 1, -1e3, 1e3])[:, None] * np.linspace(1, 2, graph.sizes[graph.x])
-    origin = {graph.x: x, graph.y: np.zeros(graph.sizes[graph.y])}
+    origin = {graph.x: x, graph.y: np.zeros(graph.sizes[graph.y]), graph.last: x[0]}
     slopes = np.broadcast_to(evaluate(graph, gradient, origin), x.shape)
     if np.isfinite(evaluate(graph, cost, origin)).all() and np.isfinite(slopes[1:]).all():
         near, far = abs(slopes[2] - slopes[1]).max(), abs(slopes[4] - slopes[3]).max()
@@ -39,7 +46,8 @@ def check_no_cusp(graph: Graph, cost: Expr, gradient: Expr) -> None:
 def _not_smooth(place: str) -> InputError:
     return InputError(
         f"the cost is not smooth: its gradient jumps {place}. "
-        "Move that term to the regularizer (such as l1 or group_l2), square it, or use huber."
+        "A term of its own may be abs, relu or max of linear forms, with a weight that is not negative. "
+        "Move any other to the regularizer (such as group_l2), square it, or use huber."
     )
 
 
@@ -60,8 +68,10 @@ def _jumps(graph: Graph, layer: Expr, switch: Expr, symbol: sympy.Symbol) -> boo
         for index, other in enumerate(sorted(layer.free_symbols, key=str))
     }
 
+    formula = cache(lambda expression: Formula(graph, [expression], [symbol], others))
+
     def at(expression: Expr, points: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(evaluate(graph, expression, {**others, symbol: points}), points.shape)
+        return np.broadcast_to(formula(expression)(points)[0], points.shape)
 
     sides = at(switch, SEARCH_POINTS) > 0
     crossings = np.flatnonzero(sides[1:] != sides[:-1])

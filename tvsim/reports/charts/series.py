@@ -68,7 +68,7 @@ def noisy_optimizer(run: Run, line: Timeline) -> np.ndarray | None:
     if "y" not in run.shared or run.problem is None:
         return None
     # Where a limit follows the last decision, each optimizer depends on all those before it.
-    rows = np.arange(line.span.stop) if run.problem.constraints.depends_on_last else np.unique(line.rows)
+    rows = np.arange(line.span.stop) if run.problem.depends_on_last else np.unique(line.rows)
     y = run.shared["y"][rows[0] : rows[-1] + 1].values[rows - rows[0]]
     complete, optimizers = np.isfinite(y).all(1), np.full((len(y), run.problem.n), np.nan)
     if complete.any():
