@@ -103,6 +103,7 @@ from .problems import (
     Regularizer as Regularizer,
     Simplex as Simplex,
     build_model as build_model,
+    from_cvxpy as from_cvxpy,
     load_model as load_model,
 )
 from .reports import (

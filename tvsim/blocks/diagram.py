@@ -225,6 +225,7 @@ def interconnect(
     if outputs is None:
         consumed = {label for system in systems for label in system.input_labels}
         chosen = _select(["x"], list(producers), "", strict=False)
+        chosen = chosen[: len(chosen) - max(traits_of(system).auxiliaries for system in systems)]
         chosen = (
             chosen or [label for label in producers if label not in consumed] or systems[-1].output_labels
         )

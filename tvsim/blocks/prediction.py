@@ -36,6 +36,7 @@ class FromLastDecision(Block):
         state: Signals | None = None,
     ) -> None:
         self.problem, self.jacobian = problem, jacobian
+        self.auxiliaries = problem.n - problem.variables.shown.size
         super().__init__(
             inputs={"x": problem.n, **inputs},
             outputs={"w": problem.n}
@@ -53,7 +54,8 @@ class FromLastDecision(Block):
         return {"x_last": x, "started": 1.0}
 
     def _packed(self, x0: Any) -> Any:
-        return self.problem.variables.pack(x0, "x0") if isinstance(x0, Mapping) else x0
+        variables = self.problem.variables
+        return variables.padded(x0, "x0") if variables.is_named and x0 is not None else x0
 
 
 class Prediction(FromLastDecision, Stepping):

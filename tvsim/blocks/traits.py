@@ -22,6 +22,8 @@ class Traits:
     input_hints: ClassVar[dict[str, str]] = {}
     #: For a predictor, the number of samples in its output `y_hat`.
     terms: int = 1
+    #: How many entries at the end of x serve only the solver, and are left out of a diagram's default output.
+    auxiliaries: int = 0
 
     # For running.
     #: Whether its first state holds earlier decisions, which start at x0.

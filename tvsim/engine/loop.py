@@ -99,7 +99,7 @@ class Loop:
 
     @property
     def named_variables(self) -> Parts | None:
-        return next((each.variables for each in self.problems if each.variables.is_named), None)
+        return next((each.variables.shown for each in self.problems if each.variables.is_named), None)
 
     def having(self, role: Role) -> list[Part]:
         return [part for part in self.parts if part.traits.role == role]

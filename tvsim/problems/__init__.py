@@ -1,5 +1,6 @@
 """Problems: a smooth cost from sympy or a model file, a regularizer and constraints."""
 
+from tvsim.problems.cvxpy_model import from_cvxpy
 from tvsim.problems.model_file import build_model, load_model
 from tvsim.problems.problem import Problem
 from tvsim.problems.regularizers import (
@@ -28,5 +29,6 @@ __all__ = [
     "Regularizer",
     "Simplex",
     "build_model",
+    "from_cvxpy",
     "load_model",
 ]

@@ -100,7 +100,11 @@ class Model:
             variables, data = self._parts(columns)
             names: dict[str, Any] = {"n": variables.size, "d": data.size}
             taken = [name for parts in (variables, data) if parts.is_named for name in parts.shapes]
-            taken += [f"{name}_last" for name in variables.shapes if variables.is_named]
+            taken += [
+                f"{name}_last"
+                for name in variables.shapes
+                if variables.is_named and f"{name}_last" not in data.shapes
+            ]
             if twice := [name for name, count in Counter([*taken, *table.parameters]).items() if count > 1]:
                 raise InputError(
                     f"'{twice[0]}' names two things among the variables, the data and the parameters."

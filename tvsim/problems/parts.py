@@ -83,6 +83,24 @@ class Parts:
             for index in np.ndindex(shape)
         ]
 
+    @property
+    def shown(self) -> "Parts":
+        """Without the auxiliary variables, which come last, and whose names start with _."""
+        count = len(self.items)
+        while count > 1 and self.items[count - 1][0].startswith("_"):
+            count -= 1
+        return Parts(self.items[:count], self.is_named)
+
+    def padded(self, values: Any, what: str) -> np.ndarray:
+        """As `pack`, with zeros for the auxiliary variables if they are left out."""
+        shown = self.shown
+        vectors = shown.pack(values, what)
+        if shown == self or np.atleast_1d(vectors).shape[-1] != shown.size:
+            return vectors
+        return np.concatenate(
+            [np.atleast_1d(vectors), np.zeros((*vectors.shape[:-1], self.size - shown.size))], -1
+        )
+
     def __str__(self) -> str:
         return ", ".join(
             f"{name} ({' × '.join(map(str, shape))})" if shape else name for name, shape in self.items
@@ -172,9 +190,10 @@ def _numbered(name: str, labels: list[Any]) -> list[Any]:
 def _numbers(name: str, label: Any) -> list[int] | None:
     """The numbers that follow the name in a label, or None if that is not all that it holds."""
     text = "_".join(map(str, label)).rstrip("_") if isinstance(label, tuple) else str(label)
-    text = _UNIT.sub("", text.strip()).replace(" ", "_").casefold()
-    rest = text.removeprefix(name.casefold())
-    if rest == text or not re.fullmatch(r"([\W_]*\d[\d\W_]*)?", rest):
+    bare, stem = _UNIT.sub("", text.strip()), name.rstrip("_").casefold()
+    rests = (re.sub(r"\W+", "_", each).casefold() for each in (bare, text))
+    rest = next((each.removeprefix(stem) for each in rests if re.fullmatch(rf"{stem}[\d_]*", each)), None)
+    if rest is None:
         return None
     return [*map(int, re.findall(r"\d+", rest))]
 

@@ -269,7 +269,7 @@ class Problem(Parametric):
         >>> ramp.solve([5.0, 9.0, 9.0]).ravel()
         array([5., 6., 7.])
         """
-        return solutions.solve(self, y, weights, x_last)
+        return solutions.solve(self, y, weights, x_last)[..., : self.variables.shown.size]
 
     def multipliers(self, x: ArrayLike, y: ArrayLike, *, x_last: ArrayLike | None = None) -> np.ndarray:
         """The multiplier of each of the constraints' rows at each sample's optimizer, given the decision before it.
@@ -312,7 +312,7 @@ class Problem(Parametric):
 
     def active(self, x: ArrayLike, y: ArrayLike, *, x_last: ArrayLike | None = None) -> list[str]:
         """The labels of the rows that one decision meets exactly, or violates."""
-        x = as_vectors(x, "x", self.n, self.variables)
+        x = self._point(x, y)[0]
         if x.ndim > 1:
             raise InputError("active takes one decision. For many, compare slack with zero.")
         tight = self.slack(x, y, x_last=x_last) <= self.constraints.accuracy(x)
@@ -320,7 +320,7 @@ class Problem(Parametric):
 
     def project(self, x: ArrayLike, y: ArrayLike, *, x_last: ArrayLike | None = None) -> np.ndarray:
         """The nearest point to each x that g and the constraints allow. `x_last` is as in `solve`, with x as given."""
-        return solutions.project(self, *self.table(x, y, x_last))
+        return solutions.project(self, *self.table(x, y, x_last))[..., : self.variables.shown.size]
 
     def table(
         self, x: ArrayLike, y: ArrayLike, x_last: ArrayLike | None
@@ -411,10 +411,14 @@ class Problem(Parametric):
         return y if output is None else self.disturbance(x, output)
 
     def _point(self, x: Array, y: Array, weights: Array = None, x_last: Array = None) -> tuple[Array, Sample]:
-        last = None if x_last is None else as_vectors(x_last, "x_last", self.n, self.variables)
-        return as_vectors(x, "x", self.n, self.variables), Sample(
-            as_vectors(y, "y", self.d, self.data), weights, last
+        shown, y = self.variables.shown, as_vectors(y, "y", self.d, self.data)
+        last = (
+            None if x_last is None else as_vectors(self.variables.padded(x_last, "x_last"), "x_last", self.n)
         )
+        sample = Sample(y, weights, last)
+        if shown != self.variables and np.shape(x)[-1:] != (self.n,):
+            return solutions.completed(self, as_vectors(x, "x", shown.size, shown), sample), sample
+        return as_vectors(x, "x", self.n, self.variables), sample
 
     def _known(self, name: str, value: float | None) -> float:
         if value is None and self.is_quadratic and not self.hessian_depends_on_y:

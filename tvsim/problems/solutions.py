@@ -16,6 +16,7 @@ from tvsim.errors.checks import as_floats
 from tvsim.problems import exact, rowwise
 from tvsim.problems.parts import Parts
 from tvsim.problems.rowwise import Row
+from tvsim.problems.sample import Sample
 
 if TYPE_CHECKING:
     from tvsim.problems.problem import Problem
@@ -65,7 +66,8 @@ def project(problem: "Problem", leading: Shape, table: Row) -> np.ndarray:
 
 
 def table(problem: "Problem", x: ArrayLike, y: ArrayLike, x_last: ArrayLike | None) -> tuple[Shape, Row]:
-    x, y = as_rows(x, "x", problem.variables), as_rows(y, "y", problem.data)
+    variables = problem.variables if np.shape(x)[-1:] == (problem.n,) else problem.variables.shown
+    x, y = as_rows(x, "x", variables), as_rows(y, "y", problem.data)
     try:
         leading = np.broadcast_shapes(x.shape[:-1], y.shape[:-1])
     except ValueError:
@@ -73,9 +75,23 @@ def table(problem: "Problem", x: ArrayLike, y: ArrayLike, x_last: ArrayLike | No
             f"x has shape {x.shape} and y has {y.shape}: give a sample for each decision."
         ) from None
     x, y = (np.broadcast_to(v, (*leading, v.shape[-1])).reshape(-1, v.shape[-1]) for v in (x, y))
-    chain = _chain(problem.variables, leading, x_last)
+    x, chain = completed(problem, x, Sample(y)), _chain(problem.variables, leading, x_last)
     before = np.where(chain["follows"][:, None], np.roll(x, 1, axis=0), chain["x_last"])
     return leading, chain | {"x": x, "y": y, "x_last": before, "follows": np.zeros(len(x), bool)}
+
+
+def completed(problem: "Problem", x: Array, sample: Sample) -> Array:
+    """Decisions with their auxiliary variables, each as small as the rows whose labels start with its name allow."""
+    variables, rows = problem.variables, problem.constraints
+    if x.shape[-1] == problem.n:
+        return x
+    upper = rows.limits_at(sample)[1]
+    x = variables.padded(x + np.zeros((*upper.shape[:-1], 1)), "x")
+    for name, shape in variables.items[len(variables.shown.items) :]:
+        own = [label.startswith(f"{name} ") for label in rows.labels]
+        needs = (rows.values_at(x, sample) - upper)[..., own].reshape(*x.shape[:-1], -1, math.prod(shape))
+        x[..., variables.span(name)] = needs.max(-2, initial=-np.inf)
+    return x
 
 
 def as_vectors(value: Array, name: str, size: int, parts: Parts | None = None) -> Array:
@@ -96,7 +112,7 @@ def as_rows(values: ArrayLike, name: str, parts: Parts) -> np.ndarray:
 
 def _chain(variables: Parts, leading: Shape, x_last: ArrayLike | None) -> Row:
     """For each row: whether it `follows` the one before, or else its `x_last` and whether it `has_last`."""
-    given = as_floats(0.0 if x_last is None else variables.pack(x_last, "x_last"), "x_last")
+    given = as_floats(0.0 if x_last is None else variables.padded(x_last, "x_last"), "x_last")
     n, count = variables.size, math.prod(leading)
     if given.shape not in ((), (n,), (*leading, n)):
         raise InputError(f"x_last has shape {given.shape}: give n = {n} numbers, or so many for each row.")

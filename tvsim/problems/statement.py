@@ -89,9 +89,8 @@ class Statement(NamedTuple):
             own["y"] = Vector.shaped(output, own["y"].shape if is_part else y.shape)
             own |= {} if is_part else parts(self.declared_data, output)
         names = {"n": n, "d": self.declared_data.size, "x": x, "x_last": Vector(graph.last, n), "y": own["y"]}
-        names |= own if data.is_named else {}
-        if self.variables.is_named:
-            names |= parts(self.variables, graph.x) | parts(self.variables, graph.last, "_last")
+        names |= parts(self.variables, graph.last, "_last") | (own if data.is_named else {})
+        names |= parts(self.variables, graph.x) if self.variables.is_named else {}
         return Scope(
             graph, names | {name: value.view(Parameter) for name, value in self.parameters.items()}, []
         )

@@ -60,7 +60,7 @@ class Training:
         """The optimizer for the first few rows, so that small steps are not judged by their way from zero."""
         usable = self.scorer.usable
         first = interpolated(self.y)[usable if usable.any() else slice(None)][:_ROWS_TO_START]
-        return self.problem.solve(first, np.full(len(first), 1 / len(first))).reshape(self.problem.n)
+        return self.problem.solve(first, np.full(len(first), 1 / len(first))).ravel()
 
     def run(self, recipe: Recipe) -> dict[str, np.ndarray]:
         return self.finished(recipe)[1]
