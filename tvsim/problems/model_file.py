@@ -138,6 +138,12 @@ class Model:
             check_declared(problem.smooth, problem.regularizer, problem.curvature)
             return problem
 
+    @property
+    def named_data(self) -> Parts | None:
+        """The parts of a sample, if the model names them."""
+        with blame(self.origin):
+            return None if self.table.data is None else self._parts(None)[1]
+
     def _parts(self, columns: int | None) -> tuple[Parts, Parts]:
         """A size among the named parts may be text in n."""
         table = self.table

@@ -167,6 +167,14 @@ class Parts:
                 raise InputError(f"{what} must hold {wanted}. {seen}")
         return found
 
+    def picked(self, series: Any, what: str) -> Any:
+        """The columns that the parts name, in their order, from a DataArray with the dimension `signal`."""
+        labels = list(series["signal"].values)
+        chosen = [label for each in self.match(labels, what).values() for label in each]
+        if len(chosen) != self.size:
+            raise InputError(f"{what} must hold a column for each of {', '.join(self.columns):.200}.")
+        return series.isel(signal=[labels.index(label) for label in chosen])
+
     def _by_name(self, values: Any) -> Mapping[Any, Any] | None:
         pandas, xarray = sys.modules.get("pandas"), sys.modules.get("xarray")
         if isinstance(values, Mapping):

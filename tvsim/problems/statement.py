@@ -1,6 +1,7 @@
 """A problem as text and numbers, which is how it is stored, compared and copied."""
 
 import hashlib
+import operator
 from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
@@ -66,34 +67,26 @@ class Statement(NamedTuple):
         graph = Graph(n, as_count(data.size, "d", 1, MOST_ENTRIES["data"]))
         algebra = Arithmetic(graph)
 
-        def parts(whole: Parts, symbol: Any, suffix: str = "") -> dict[str, Value]:
-            vector = Vector(symbol, whole.size)
+        def parts(whole: Parts, expression: Any, suffix: str = "") -> dict[str, Value]:
+            vector = Vector(expression, whole.size)
             return {
                 name + suffix: algebra.reshaped(algebra.subscript(vector, whole.span(name)), shape)
                 for name, shape in whole.items
             }
 
-        x, own = Vector(graph.x, n), {"y": Vector(graph.y, data.size)} | parts(data, graph.y)
-        if self.sensitivity is not None:
-            S = (
-                self.sensitivity.view(Parameter)
-                if isinstance(self.sensitivity, np.ndarray)
-                else own["sensitivity"]
+        x, own = Vector(graph.x, n), parts(data, graph.y)
+        y = own.get("y", algebra.subscript(Vector(graph.y, data.size), self.output))
+        if (S := self.sensitivity) is not None:
+            response = algebra.product(
+                S.view(Parameter) if isinstance(S, np.ndarray) else own["sensitivity"], x
             )
-            response, y = (
-                algebra.vector(algebra.product(S, x)),
-                algebra.vector(algebra.subscript(Vector(graph.y, data.size), self.output)),
-            )
-            output = response.expression + y.expression
-            is_part = "y" in data.shapes
-            own["y"] = Vector.shaped(output, own["y"].shape if is_part else y.shape)
-            own |= {} if is_part else parts(self.declared_data, output)
-        names = {"n": n, "d": self.declared_data.size, "x": x, "x_last": Vector(graph.last, n), "y": own["y"]}
+            y = algebra.vector(algebra.elementwise(operator.add, y, algebra.reshaped(response, y.shape)))
+            own |= {"y": y} if "y" in own else parts(self.declared_data, y.expression)
+        names = {"n": n, "d": self.declared_data.size, "x": x, "x_last": Vector(graph.last, n), "y": y}
         names |= parts(self.variables, graph.last, "_last") | (own if data.is_named else {})
         names |= parts(self.variables, graph.x) if self.variables.is_named else {}
-        return Scope(
-            graph, names | {name: value.view(Parameter) for name, value in self.parameters.items()}, []
-        )
+        names |= {name: value.view(Parameter) for name, value in self.parameters.items()}
+        return Scope(graph, names, [])
 
     def parsed_cost(self) -> tuple[Cost, Scope]:
         """The smooth part of the cost. The scope has the rest."""

@@ -215,6 +215,8 @@ class Contents:
             "C": ("method", [entry.steps("C") for entry in methods], {"long_name": "correction steps, or 0"}),
             "seed": ("seed", study.scenario.seeds, {"long_name": "seed of the random numbers"}),
         }
+        if study.problem.variables.is_named:
+            coords["state"] = text("state", study.problem.variables.columns, "entry of the decision")
         if "x" in self.variables:
             times = study.times()
             dated = {"standard_name": "time"} if times.dtype.kind == "M" else {}

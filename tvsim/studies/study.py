@@ -19,6 +19,7 @@ import xarray as xr
 
 from tvsim.data import read_series
 from tvsim.engine import Stepper
+from tvsim.engine.named import in_order
 from tvsim.errors import InputError
 from tvsim.errors.memory import require_memory
 from tvsim.problems import Problem
@@ -263,18 +264,21 @@ def _load(scenario: Scenario, data: PathLike | xr.DataArray | pd.DataFrame | Non
         raise InputError(f"{scenario.origin}: data.interpolate is for a file. Give --data or data.file.")
     if data is None:
         return None
+    parts = None if scenario.table.plant else scenario.model.named_data
     if isinstance(data, str | os.PathLike):
         series = read_series(data, **table.reader)
     else:
         from tvsim.tuning.samples import as_series
 
-        series = as_series(data)
+        series = as_series(in_order(parts, data, "the data") if parts else data)
         checksum = hashlib.sha256(series.values.tobytes()).hexdigest()
         series.attrs = (
             {"origin": "an array", "sha256": checksum, "notes": ""}
             | (data.attrs if isinstance(data, xr.DataArray | pd.DataFrame | pd.Series) else {})
             | series.attrs
         )
+    if parts:
+        series = parts.picked(series, series.attrs["origin"])
     if len(empty := series["signal"].values[series.isnull().all("time").values]):
         raise InputError(
             f"{series.attrs['origin']}: the column '{empty[0]}' has no values. Leave it out with --columns."
