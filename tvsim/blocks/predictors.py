@@ -16,6 +16,11 @@ MAX_ORDER = 20
 MAX_MEMORY = 100_000
 
 
+def extrapolation_weights(order: int, length: int) -> np.ndarray:
+    """For so many samples, the newest first: those that continue a polynomial of degree order − 1."""
+    return np.array([(-1.0) ** age * comb(order, age + 1) for age in range(length)])
+
+
 class History(Block):
     """The latest samples before this one. A missing entry repeats the last one seen.
 
@@ -106,10 +111,7 @@ class Extrapolation(History):
         length = max(order, 3) if problem.affine_in_y else order
         self.order = np.asarray(order)
         self.weights_by_count = np.array(
-            [
-                [(-1.0) ** i * comb(min(count, order), i + 1) for i in range(length)]
-                for count in range(length + 1)
-            ]
+            [extrapolation_weights(min(count, order), length) for count in range(length + 1)]
         )
         super().__init__(problem, length, gaps=gaps, name=name, dt=dt)
 

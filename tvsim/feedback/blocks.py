@@ -1,10 +1,9 @@
 """The small blocks that stand between a method and a plant."""
 
-from math import comb
-
 import numpy as np
 
 from tvsim.blocks.block import Block, Signals
+from tvsim.blocks.predictors import extrapolation_weights
 from tvsim.compiler.arrays import Array, namespace
 
 
@@ -73,7 +72,7 @@ class Lead(Block):
     """`d_next`: the estimate extrapolated to the next sample, at which the decision acts. Order 2 follows a line."""
 
     def __init__(self, size: int, order: int, *, dt: float) -> None:
-        self.weights = np.array([(-1.0) ** age * comb(order, age + 1) for age in range(order)])
+        self.weights = extrapolation_weights(order, order)
         state = {"past": np.zeros((order - 1, size)), "seen": np.zeros(size)}
         super().__init__(
             inputs={"d_hat": size, "missing": size}, outputs={"d_next": size}, state=state, dt=dt
