@@ -118,7 +118,7 @@ class Correction(Stepping):
         end, H = self._take_steps(at, w, self.steps * has_y, memory, duals, asked)
         signals = {"u": end.x, "H": H, "sample": y}
         if (search := end.search) is not None:
-            gave_way = at.gave_way(end.x, search)
+            gave_way = at.gave_way(search)
             signals |= {
                 "set": feasible_set.as_set(search.feasible, has_y, y, last),
                 "multiplier": at.multipliers(search) if self.problem.constraints else None,

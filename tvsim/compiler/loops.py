@@ -32,15 +32,28 @@ def loop(
     return start
 
 
-def for_range(
-    first: Array, stop: Array, most: int, step: Callable[[Array, Carry], Carry], start: Carry, xp: Any
+def for_each(
+    flags: Array,
+    step: Callable[[Array, Carry], Carry],
+    start: Carry,
+    xp: Any,
+    going: Callable[[Carry], Array] = lambda carry: True,
 ) -> Carry:
-    """Apply `step(index, carry)` for each index from `first` up to `stop`, which is at most `most`."""
-    if xp is jnp:
-        return jax.lax.fori_loop(jnp.maximum(first, 0), jnp.minimum(stop, most), step, start)
-    for index in range(first, stop):
-        start = step(index, start)
-    return start
+    """Apply `step(index, carry)` for each index whose flag is set, while `going`."""
+    if xp is not jnp:
+        for index in np.flatnonzero(flags):
+            if not going(start):
+                break
+            start = step(index, start)
+        return start
+
+    def advance(triple: tuple[Array, Array, Carry]) -> tuple[Array, Array, Carry]:
+        left, index, carry = triple
+        index = loop(len(flags), lambda index: ~entry(flags, index), lambda index: index + 1, index, xp)
+        return left - 1, index + 1, step(index, carry)
+
+    first = flags.sum(), jnp.zeros((), int), start
+    return loop(len(flags), lambda triple: (triple[0] > 0) & going(triple[2]), advance, first, xp)[2]
 
 
 def either(
@@ -61,11 +74,20 @@ def when(condition: Array, change: Callable[[Carry], Carry], value: Carry, xp: A
     return either(condition, change, lambda value: value, value, xp)
 
 
-def entry(table: Array, index: Array) -> Array:
-    """`table[index]`, for an index that is known only at run time."""
+def entry(table: Array, index: Array, axis: int = 0) -> Array:
+    """`table[index]`, or `table[:, index]`, for an index that is known only at run time."""
     if isinstance(index, jax.Array):
-        return jax.lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
-    return table[index]
+        return jax.lax.dynamic_index_in_dim(table, index, axis, keepdims=False, allow_negative_indices=False)
+    return table[:, index] if axis else table[index]
+
+
+def gathered(vector: Array, indices: Array) -> Array:
+    """`vector[..., indices]`, for indices that are within it."""
+    if not isinstance(vector, jax.Array) and not isinstance(indices, jax.Array):
+        return vector[..., indices]
+    last = vector.ndim - 1
+    axes = jax.lax.GatherDimensionNumbers(tuple(range(last)), (last,), (last,))
+    return jax.lax.gather(vector, indices[..., None], axes, (*vector.shape[:-1], 1), mode="promise_in_bounds")
 
 
 def with_entry(table: Array, index: Array, value: Array) -> Array:

@@ -1,14 +1,13 @@
 """A problem at one sample: the one place where the cost, g and the set meet the data."""
 
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from tvsim.compiler.arrays import Array, namespace
 from tvsim.compiler.loops import when
-from tvsim.problems.constraints.polyhedron import Limits
-from tvsim.problems.constraints.projection import Metric, Search, dual_size, split_duals
+from tvsim.problems.active_set import Basis, Metric
+from tvsim.problems.constraints.projection import Search, dual_size, split_duals
 from tvsim.problems.sample import Sample
 
 if TYPE_CHECKING:
@@ -50,13 +49,13 @@ class Instance:
             return f.hessian_product(x, sample, np.ones(f.n))
         return f.hessian(x, sample)
 
-    def search(self, duals: Array = None) -> Search:
-        """The start of the searches for this sample's active rows, from the last one's multipliers."""
-        duals = np.zeros(dual_size(self.problem.polyhedron)) if duals is None else duals
-        lower, upper = self._limits
-        xp = namespace(duals, lower, upper, *self.sample)
-        limits = xp.where(xp.isnan(lower), -np.inf, lower), xp.where(xp.isnan(upper), np.inf, upper)
-        return Search(limits, xp.asarray(duals), xp.asarray(False), xp.asarray(False))
+    def search(self, duals: Array = None, basis: Basis | None = None) -> Search:
+        """The start of the searches for this sample's active rows, from the last one's multipliers and basis."""
+        shape = self.problem.polyhedron
+        region, undefined = shape.region(self.sample)
+        xp = namespace(duals, shape.scaling.scale, *region, *self.sample)
+        duals, no = xp.zeros(dual_size(shape)) if duals is None else xp.asarray(duals), xp.asarray(False)
+        return Search(region, undefined, duals, no, no, no, basis)
 
     def prox(
         self, v: Array, step: Array, search: Search | None = None, directions: Array = None
@@ -93,20 +92,15 @@ class Instance:
         shape, xp = self.problem.polyhedron, namespace(x, is_allowed)
 
         def clipped(x: Array) -> Array:
-            return xp.clip(xp.clip(x, *shape.box(self.search().limits)), *shape.constant_box)
+            return xp.clip(xp.clip(x, *shape.box(*self.search().region[:2])), *shape.constant_box)
 
         return when(xp.logical_not(is_allowed), clipped, x, xp)
 
     def multipliers(self, search: Search) -> Array:
         """Each row's multiplier, as the rise in cost."""
         shape = self.problem.polyhedron
-        return shape.row_multipliers(search.limits, *split_duals(shape, search.duals))
+        return shape.multipliers(search.region, *split_duals(shape, search.duals))
 
-    def gave_way(self, x: Array, search: Search) -> Array:
+    def gave_way(self, search: Search) -> Array:
         """For each row, whether its limits had to be widened, or were undefined."""
-        (lower, upper), slack = self._limits, self.problem.constraints.accuracy(x)
-        return ~((search.limits[0] >= lower - slack) & (search.limits[1] <= upper + slack))
-
-    @cached_property
-    def _limits(self) -> Limits:
-        return self.problem.constraints.limits_at(self.sample)
+        return self.problem.polyhedron.as_stated(1.0 * search.gave_way) > 0

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from tvsim.compiler.arrays import Array, compact
 from tvsim.compiler.parametric import Parametric
 from tvsim.errors import InputError
-from tvsim.problems import curvature, regularizers, solutions
+from tvsim.problems import curvature, regularizers, rowwise, solutions
 from tvsim.problems.constraints.polyhedron import Polyhedron
 from tvsim.problems.constraints.projection import constrained_prox
 from tvsim.problems.constraints.rows import Constraints, as_labels, labelled
@@ -84,7 +84,6 @@ class Problem(Parametric):
 
     #: sympy can say more than the language of model files, so its text is tried when it is first stored.
     _text_is_untried = False
-    compiled_in = ("polyhedron",)
     left_out = ("name", "_statement", "_scope", "_text_is_untried")
 
     def __init__(
@@ -145,7 +144,7 @@ class Problem(Parametric):
         self.prox_on_set: ProxOnSet = constrained_prox
         self._scope, self.regularizer = scope, self._checked(regularizer)
         self.constraints = statement.parsed_constraints(scope)
-        self.polyhedron = Polyhedron(self.constraints, self.regularizer)
+        self.polyhedron = Polyhedron(self.constraints, self.regularizer, cost)
         self.curvature = curvature.derive(cost, self.regularizer, self.constraints, mu, L)
 
     @property
@@ -315,7 +314,8 @@ class Problem(Parametric):
         x = self._point(x, y)[0]
         if x.ndim > 1:
             raise InputError("active takes one decision. For many, compare slack with zero.")
-        tight = self.slack(x, y, x_last=x_last) <= self.constraints.accuracy(x)
+        sample = rowwise.sample(self.table(x, y, x_last)[1])
+        tight = self.slack(x, y, x_last=x_last) <= self.constraints.accuracy(x, sample)
         return [self.constraints.labels[row] for row in np.flatnonzero(tight)]
 
     def project(self, x: ArrayLike, y: ArrayLike, *, x_last: ArrayLike | None = None) -> np.ndarray:
@@ -443,7 +443,7 @@ class Problem(Parametric):
 
     def _with_set(self, statement: Statement, rows: Constraints, g: Regularizer) -> Self:
         known = curvature.along_equalities(self.smooth, g, rows, self.curvature)
-        polyhedron = Polyhedron(rows, g)
+        polyhedron = Polyhedron(rows, g, self.smooth)
         return self._with(
             _statement=statement, constraints=rows, regularizer=g, polyhedron=polyhedron, curvature=known
         )

@@ -36,7 +36,8 @@ def solve(
     leading, rows = samples.shape[:-2], _complete(samples.reshape(-1, *samples.shape[-2:]))
     if problem.affine_in_y and len(weights) > 1:
         rows, weights = (weights @ rows)[:, None], np.ones(1)
-    if not (problem.constraints or problem.depends_on_last) or not len(rows):
+    is_flat = problem.polyhedron.scaling.is_flat
+    if not (problem.constraints or problem.depends_on_last or is_flat) or not len(rows):
         x = exact.solve(problem, problem.regularizer, problem.curvature, rows, weights)
     else:
         table = {"y": rows, "weights": np.broadcast_to(weights, rows.shape[:2])}

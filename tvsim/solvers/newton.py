@@ -25,7 +25,7 @@ class Newton(Solver):
         return 1.0
 
     def searches(self, problem: Problem) -> bool:
-        return not problem.is_smooth
+        return not problem.is_smooth or problem.polyhedron.scaling.is_flat
 
     def ends_in_set(self, problem: Problem) -> bool:
         return problem.is_quadratic  # a damped step stops short of it

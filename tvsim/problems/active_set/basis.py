@@ -1,8 +1,9 @@
-"""The working rows, made orthogonal by Gram-Schmidt. This takes the place of a factorization.
+"""The factorization of the working rows, which is updated for each row that comes or goes.
 
-A vector of the basis is (Aᵀt, −bᵀt, t), for a combination t of the rows and their limits b. They are orthogonal
-in the dual's curvature, (Aᵀt)ᵀ·step·J·(Aᵀt) + tᵀ·softness·t, where J is the prox's Jacobian. A row that depends
-on earlier ones has no curvature left, which is how it is recognised. Vectors before a changed row stay valid.
+Each working row aᵢ has a slot. A vector of the basis is (q, t), with q = R·Σ tᵢaᵢ for a combination t of the
+slots. The vectors are orthonormal in the dual's curvature, qᵀJq + Σ softnessᵢ·tᵢ², where J is the prox's Jacobian.
+So with T the table of the t, the inverse of the dual's Hessian is TᵀT. T need not be triangular: a row comes by
+Gram-Schmidt, and goes by one reflection. Each costs about (rows held)·n.
 """
 
 from typing import Any, NamedTuple
@@ -10,92 +11,122 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tvsim.compiler.arrays import Array
-from tvsim.compiler.loops import entry, for_range, with_entry
+from tvsim.compiler.loops import entry, gathered, loop, with_entry
+from tvsim.problems.active_set import tables
 from tvsim.problems.active_set.program import Program
 
-# A combination of rows counts as zero below this share of the rows' own sizes.
-DEPENDENT = 1e-12
+# A combination of rows counts as zero below this share of the rows' own lengths.
+DEPENDENT = 1e-11
+# A row that goes leaves the others with the rounding times its condition number. Their squares may add up to this.
+WORN = 1e8
 
 
 class Basis(NamedTuple):
-    """`pivots` holds 1/curvature of each vector, with a minus sign for a dependent row; `sizes` holds Σ|tᵢ|·‖Aᵢ‖."""
+    """All zeros is an empty basis. What a free slot holds has no meaning."""
 
     vectors: Array
-    pivots: Array
-    sizes: Array
+    normals: Array  # each slot's row of the matrix
+    lengths: Array  # and the root of its curvature
+    rows: Array  # of each slot, counted from 1; 0 if it is free
+    slots: Array  # of each row, likewise
+    wear: Array
+    stamp: Array  # of the metric
 
     @classmethod
-    def empty(cls, program: Program, xp: Any) -> "Basis":
-        size = program.rows.capacity
-        return cls(xp.zeros((size, sum(program.rows.matrix.shape) + 1)), xp.zeros(size), xp.zeros(size))
+    def empty(cls, m: int, n: int, soft: bool, xp: Any = np) -> "Basis":
+        """For m rows. Unless some are soft, no more than n are independent, and one more slot holds a newcomer."""
+        most = m if soft else min(m, n + 1)
+        size = tables.height(most, n + most)
+        shapes = (size, n + size), (size, n), size
+        return cls(*map(xp.zeros, shapes), xp.zeros(size, int), xp.zeros(m, int), xp.zeros(()), xp.zeros(()))
 
-    def extended(
-        self, program: Program, z: Array, side: Array, order: Array, valid: Array, count: Array, xp: Any
-    ) -> "Basis":
-        """The basis for the rows `order[:count]`, given that of the first `valid`."""
-        rows, n, most = program.rows, len(z), len(order)
-        norms, largest = rows.norms, xp.max(program.step)
+    @property
+    def count(self) -> Array:  # type: ignore[override]
+        """The slots up to the last one in use."""
+        return ((self.rows > 0) * np.arange(1, len(self.rows) + 1)).max()
 
-        def curvature(first: Array, second: Array) -> Array:
-            firm = (first[:n] * program.step * program.prox.slope(z, second[:n])).sum()
-            return (
-                firm
-                if rows.softness is None
-                else firm + (first[n + 1 :] * rows.softness * second[n + 1 :]).sum()
-            )
+    def by_slot(self, values: Array, xp: Any) -> Array:
+        """From a value for each row, one for each slot."""
+        return gathered(xp.concatenate([np.zeros(1), values]), self.rows)
 
-        def append(place: Array, basis: Basis) -> Basis:
-            def reduce(earlier: Array, vector: Array) -> Array:
-                other = entry(basis.vectors, earlier)
-                return (
-                    vector - xp.maximum(entry(basis.pivots, earlier), 0.0) * curvature(other, vector) * other
-                )
+    def by_row(self, values: Array, xp: Any) -> Array:
+        return gathered(xp.concatenate([np.zeros(1), values]), self.slots)
 
-            row = entry(order, place)
-            limit = xp.where(entry(side, row) > 0, entry(rows.upper, row), entry(rows.lower, row))
-            vector = xp.concatenate(
-                [entry(rows.matrix, row), -limit[None], 1.0 * (np.arange(len(norms)) == row)]
-            )
-            vector = for_range(0, place, most, reduce, vector, xp)
-            left, size = curvature(vector, vector), (abs(vector[n + 1 :]) * norms).sum()
-            least = largest * (DEPENDENT * size) ** 2
-            values = vector, 1 / xp.where(left > least, left, -least), size
-            return Basis(
-                *(with_entry(table, place, value) for table, value in zip(basis, values, strict=True))
-            )
+    def cleared(self, condition: Array) -> "Basis":
+        kept = ~condition
+        return self._replace(rows=kept * self.rows, slots=kept * self.slots, wear=kept * self.wear)
 
-        return for_range(valid, count, most, append, self, xp)
+    def forgetting(self, row: Array) -> "Basis":
+        """With the row's slot free. No other vector may hold a share of it."""
+        return self._replace(
+            rows=self.rows * (self.rows != row + 1), slots=self.slots * (np.arange(len(self.slots)) != row)
+        )
 
-    def newton(self, x: Array, yielded: Array, rounding: Array, count: Array, xp: Any) -> tuple[Array, Array]:
-        """Newton's direction for the dual, and the dual's slope along it. Soft rows have `yielded` so much.
+    def extended(self, program: Program, z: Array, row: Array, xp: Any) -> tuple["Basis", Array]:
+        """The basis with one more row, and whether that depends on the others.
 
-        A combination's residual is left alone if it is within `rounding` times its size, which lets dependent rows
-        agree. If they disagree, the direction is all but their combination, along which the dual rises until a
-        row is dropped or an entry is freed.
+        If so, its vector is the combination that has no curvature, and the row must be forgotten again.
         """
-        n = len(x)
+        n, used, count, softness = len(z), self.rows > 0, self.count, program.rows.softness
+        slot, normal = used.argmin(), program.rows.matrix.row(row)
+        new = np.arange(len(used)) == slot
+        basis = self._replace(
+            rows=xp.where(new, row + 1, self.rows), slots=with_entry(self.slots, row, slot + 1)
+        )
+        softness = None if softness is None else basis.by_slot(softness, xp)
 
-        def add(place: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            vector = entry(self.vectors, place)
-            residual = (vector[:n] * x).sum() + vector[n]
-            if yielded is not None:
-                residual = residual - (vector[n + 1 :] * yielded).sum()
-            counts = abs(residual) > rounding * entry(self.sizes, place)
-            share = xp.where(counts, residual * abs(entry(self.pivots, place)), 0.0)
-            return carry[0] + share * vector, carry[1] + share * residual
+        def weighed(vector: Array) -> tuple[Array, Array, Array]:
+            """The vector, the form whose product with another is their curvature, and its own."""
+            form = program.prox.slope(z, vector[:n])
+            form = form if softness is None else xp.concatenate([form, softness * vector[n:]])
+            return vector, form, (form * vector[: len(form)]).sum()
 
-        return for_range(0, count, len(self.pivots), add, (xp.zeros(self.vectors.shape[1]), xp.zeros(())), xp)
+        def reduce(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            vector, form, left, _ = carry
+            shares = used * tables.products(self.vectors, count, form, xp)
+            return *weighed(vector - tables.combination(shares, self.vectors, count, xp)), left
 
-    def response(self, points: Array, count: Array, xp: Any) -> Array:
-        """The combination of vectors that cancels the independent rows' residuals, at each point (x, 0, −limits)."""
+        # A pass that cancels much leaves rounding along the others, which a second one takes out.
+        first = weighed(xp.concatenate([program.metric.rooted(normal), 1.0 * new]))
+        vector, _, left, _ = loop(
+            2, lambda now: now[2] < 0.01 * now[3], reduce, (*first, np.inf + first[2]), xp
+        )
+        lengths = xp.where(new, xp.sqrt(first[2]), used * self.lengths)
+        dependent = ~(left > (DEPENDENT * (abs(vector[n:]) * lengths).sum()) ** 2)
+        if softness is None:
+            dependent |= used.sum() >= n
+        vector = xp.where(left < np.inf, vector / xp.sqrt(xp.where(dependent, 1.0, left)), 0.0)
+        return basis._replace(
+            vectors=with_entry(self.vectors, slot, vector),
+            normals=with_entry(self.normals, slot, normal),
+            lengths=xp.where(lengths < np.inf, lengths, 0.0),
+        ), dependent
 
-        def add(place: Array, total: Array) -> Array:
-            vector, pivot = entry(self.vectors, place), xp.maximum(entry(self.pivots, place), 0.0)
-            return (
-                total
-                + pivot
-                * (points * vector[: points.shape[-1]]).sum(-1, keepdims=True)
-                * vector[: points.shape[-1]]
-            )
+    def dropping(self, row: Array, xp: Any) -> "Basis":
+        """The basis without a row. One that it does not hold changes nothing.
 
-        return for_range(0, count, len(self.pivots), add, xp.zeros(points.shape), xp)
+        A reflection keeps the vectors orthonormal, and gathers all their shares of the row in its own vector.
+        """
+        n, held = self.normals.shape[1], self.rows == row + 1
+        slot, count = held.argmax(), held.any() * self.count
+        shares = held.any() * (self.rows > 0) * entry(self.vectors, n + slot, axis=1)
+        size = xp.sqrt((shares**2).sum())
+        mirror = shares + held * xp.where(shares < 0, -size, size)
+        image = (
+            2 * tables.combination(mirror, self.vectors, count, xp) / xp.maximum((mirror**2).sum(), 1e-300)
+        )
+        image = xp.where(np.arange(len(image)) == n + slot, 1.0, image)  # as it is but for rounding
+        return self.forgetting(row)._replace(
+            vectors=tables.less_outer(self.vectors, count, mirror, image, xp),
+            wear=self.wear + (size * entry(self.lengths, slot)) ** 2,
+        )
+
+    def newton(self, residuals: Array, count: Array, xp: Any) -> Array:
+        """The change (q, t) of the multipliers that cancels the slots' residuals."""
+        shares = tables.products(self.vectors, count, residuals, xp, column=self.normals.shape[1])
+        return tables.combination((self.rows > 0) * shares, self.vectors, count, xp)
+
+    def along_rows(self, rooted: Array, xp: Any) -> Array:
+        """The part of each vector that lies in the span of the working rows."""
+        shares = (self.rows > 0) * tables.products(self.vectors, self.count, rooted, xp)
+        return tables.combination(shares, self.vectors, self.count, xp)[..., : rooted.shape[-1]]

@@ -1,30 +1,38 @@
 """Newton's method on the multipliers of a working set of rows.
 
-Bounds and other simple terms are left to the prox, so only the few other active rows cost anything. Each
-iteration either moves the multipliers, until the working rows hold or one of them drops out, or adds the most
-violated row. The dual rises throughout. If it rises without end, no point meets the rows.
+Bounds and other simple terms can be left to the prox, so that only the few other active rows cost anything.
+Without a prox this is the method of Goldfarb and Idnani. Each iteration either moves the multipliers, until the
+working rows hold or one of them drops out, or adds the most violated row. The dual rises throughout. If it rises
+without end, no point meets the rows.
+
+A row that depends on the working ones gives a ray: a change of the multipliers along which x stays put, and the
+dual is linear. Either the rows agree, or the ray is followed until a row drops out or the prox frees an entry.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tvsim.compiler.arrays import Array, matvec, namespace, norm
-from tvsim.compiler.loops import either, entry, for_range, frozen, loop, tangent_only, with_entry
-from tvsim.problems.active_set.basis import Basis
+from tvsim.compiler.arrays import Array, matmul
+from tvsim.compiler.loops import either, entry, for_each, frozen, loop, tangent_only
+from tvsim.problems.active_set import tables
+from tvsim.problems.active_set.basis import DEPENDENT, WORN, Basis
 from tvsim.problems.active_set.line_search import line_search
-from tvsim.problems.active_set.program import Program
+from tvsim.problems.active_set.program import IDENTITY, Program
 
-# A row holds if it is off by no more than this share of its terms.
+# A row holds if it is off by no more than this share of its own terms.
 TOLERANCE = 1e-13
 # Multipliers that move z by so many times its size have left every digit behind.
 UNBOUNDED = 1e13
+# An x that is so many times smaller than the way to it has fewer than six digits left.
+FAR = 1e10
 
 
 class Nearest(NamedTuple):
     """The minimizer x = prox(z). A multiplier is positive at an upper limit, and negative at a lower one.
 
-    If neither `solved` nor `empty`, the iterations ran out. `directions` are those given, times ∂x/∂v.
+    If neither `solved` nor `empty`, the iterations ran out. A `blurred` x meets the rows, but v was so far away
+    that rounding has moved it along them. `directions` are those given, times ∂x/∂v.
     """
 
     x: Array
@@ -32,155 +40,270 @@ class Nearest(NamedTuple):
     multipliers: Array
     solved: Array
     empty: Array
+    blurred: Array
     directions: Array
+    basis: Any
 
 
 class _State(NamedTuple):
     z: Array
+    travel: Array  # how far each entry of z has come, which bounds its rounding
     multipliers: Array
     side: Array  # of each row: 1 if held at its upper limit, −1 at its lower, 0 if it is not working
-    order: Array  # the working rows, as they entered
-    count: Array
-    valid: Array  # how many of them the basis still serves
-    basis: Any
+    allowance: Array  # by how much each row may be off without being added
     solved: Array
     empty: Array
+    blurred: Array
 
 
 def nearest(
-    program: Program, multipliers: Array, directions: Array = None, limit: int | None = None
+    program: Program,
+    multipliers: Array,
+    basis: Basis,
+    xp: Any,
+    directions: Array = None,
+    limit: Array = None,
+    empty: Array = False,
 ) -> Nearest:
-    """Solve the program from a guess of its multipliers, in at most `limit` iterations."""
-    v, step, prox, rows = program
-    xp, (m, n) = namespace(v, step, multipliers, rows.lower, rows.upper), rows.matrix.shape
+    """Solve the program from a guess of its multipliers, in at most `limit` iterations, unless it is known `empty`.
+
+    The basis is that of any earlier search. It is used if it still serves, and otherwise only as memory.
+    """
+    v, metric, prox, rows = program
+    no, m, n = xp.asarray(False), rows.matrix.height, len(v)
     if not m:
         slopes = None if directions is None else prox.slope(v, directions)
-        return Nearest(prox.value(v), v, multipliers, xp.asarray(True), xp.asarray(False), slopes)
+        return Nearest(prox.value(v), v, multipliers, ~(no | empty), no | empty, no, slopes, basis)
 
-    end = loop(
-        limit or 100 + 10 * (m + n),
-        lambda state: ~(state.solved | state.empty),
-        lambda state: _iterate(program, state, xp),
-        _start(program, multipliers, xp),
+    state, basis = _start(program, multipliers, basis, xp)
+    end, basis = frozen(
+        loop(
+            most_iterations(m, n) if limit is None else limit,
+            lambda pair: ~(pair[0].solved | pair[0].empty),
+            lambda pair: _iterate(program, *pair, xp),
+            (state._replace(empty=no | empty), basis),
+            xp,
+        ),
         xp,
     )
-    end = frozen(end, xp)
     z, multipliers = end.z, end.multipliers
     if xp is not np:
         # The derivative is that of the solution on its active rows, however few iterations found it.
+        if rows.varying is not None:
+            v = v - metric.move(metric.rooted(matmul(multipliers[: len(rows.varying)], rows.varying)))
         z = z + tangent_only(v)
-        limits = xp.where(end.side > 0, rows.upper, xp.where(end.side < 0, rows.lower, 0.0))
-        point = xp.concatenate([prox.value(z), np.zeros(1), -limits])
-        change = tangent_only(end.basis.response(point, end.valid, xp))
-        z, multipliers = z - step * change[:n], multipliers + change[n + 1 :]
+        residuals = basis.by_slot(rows.matrix.times(prox.value(z)) - _held_limits(program, end, xp), xp)
+        change = basis.newton(residuals, basis.count, xp)
+        z = z - tangent_only(metric.move(change[:n]))
+        multipliers = multipliers + tangent_only(basis.by_row(change[n:], xp))
     if directions is not None:
-        held = end.basis.response(prox.slope(z, directions), end.valid, xp)
-        directions = prox.slope(z, directions - step * held)
-    return Nearest(prox.value(z), z, multipliers, end.solved, end.empty, directions)
+        held = basis.along_rows(prox.slope(z, directions) / metric.scale, xp)
+        directions = prox.slope(z, directions - metric.scale * held)
+    return Nearest(prox.value(z), z, multipliers, end.solved, end.empty, end.blurred, directions, basis)
 
 
-def _start(program: Program, guess: Array, xp: Any) -> _State:
-    rows, places = program.rows, np.arange(len(guess))
-    distances = abs(xp.where(guess > 0, rows.upper, rows.lower)) / rows.norms
-    guess = xp.where(distances < np.inf, xp.clip(guess, -rows.cap, rows.cap), 0.0)
-    if rows.softness is None:  # huge multipliers, as a nearly empty set leaves, would cost z its digits
-        shifts = abs(guess) * rows.norms * xp.max(program.step)
-        size = norm(program.v) + xp.where(guess != 0, distances, 0.0).max()
-        guess = xp.where(shifts.max() > 1e5 * size, 0.0, guess)
-    chosen = (guess != 0) | (rows.equalities & (rows.lower == rows.upper))
-
-    def enter(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        row, z, side, order, count = carry
-        row = xp.where(chosen & (places > row), places, len(places) - 1).min()
-        multiplier = entry(guess, row)
-        works = (abs(multiplier) < entry(rows.cap + xp.zeros(len(places)), row)) & (count < len(order))
-        side = with_entry(side, row, xp.where(works, xp.where(multiplier < 0, -1.0, 1.0), 0.0))
-        order = xp.where(np.arange(len(order)) == count, row, order)
-        return row, z - program.step * multiplier * entry(rows.matrix, row), side, order, count + works
-
-    none, no = xp.zeros((), int), xp.asarray(False)
-    carry = none - 1, program.v + xp.zeros(()), xp.zeros(len(places)), xp.zeros(rows.capacity, int), none
-    _, z, side, order, count = for_range(0, chosen.sum(), len(places), enter, carry, xp)
-    return _State(z, guess, side, order, count, none, Basis.empty(program, xp), no, no)
+def most_iterations(m: int, n: int) -> int:
+    return 100 + 10 * (m + n)
 
 
-def _iterate(program: Program, state: _State, xp: Any) -> _State:
-    rows, x = program.rows, program.prox.value(state.z)
-    basis = state.basis.extended(program, state.z, state.side, state.order, state.valid, state.count, xp)
-    yielded = None if rows.softness is None else rows.softness * state.multipliers
-    # x is no finer than the z that it follows. v enters so that a solution at the origin is not refined for ever.
-    scales = x**2 + (0.01 * program.prox.slope(state.z, state.z)) ** 2 + (1e-6 * program.v) ** 2
-    rounding = TOLERANCE * xp.sqrt(
-        scales.sum() + (0.0 if yielded is None else ((yielded / rows.norms) ** 2).sum())
-    )
-    direction, slope = basis.newton(x, yielded, rounding, state.count, xp)
-    state = either(
-        slope > 0,
-        lambda state: _move(program, state, x, direction, slope, rounding, xp),
-        lambda state: _add_row(program, state, x, rounding, xp),
-        state._replace(basis=None, valid=state.count),  # a branch would copy the basis
-        xp,
-    )
-    return state._replace(basis=basis)
+def _start(program: Program, guess: Array, basis: Basis, xp: Any) -> tuple[_State, Basis]:
+    """The guess within its range and the z that it gives, with its rows and the equalities as the working set."""
+    v, metric, prox, rows = program
+    limits = xp.where(guess < 0, rows.lower, rows.upper)
+    guess = xp.where((abs(limits) < np.inf) & (abs(guess) < np.inf), xp.clip(guess, -rows.cap, rows.cap), 0.0)
+
+    def push(row: Array, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        normal = rows.matrix.row(row)
+        distance = abs(entry(limits, row)) / xp.maximum(abs(normal * metric.scale).max(), 1e-300)
+        force = entry(guess, row) * normal
+        return sums[0] + force, sums[1] + abs(force), xp.maximum(sums[2], distance)
+
+    start = xp.zeros(len(v)), xp.zeros(len(v)), xp.zeros(())
+    force, gross, distance = for_each(guess != 0, push, start, xp)
+    shift = metric.move(metric.rooted(force))
+    travel = abs(shift) + metric.step * gross
+    # Huge multipliers, as a nearly empty set or a wild sample leaves, would cost z its digits.
+    warm = (travel / metric.scale).max() <= 1e5 * (abs(v / metric.scale).max() + distance)
+    if rows.softness is not None:
+        warm |= rows.softness.max() > 0
+    guess, held = xp.where(warm, guess, 0.0), basis.slots > 0
+    free = (abs(guess) < rows.cap) & (abs(limits) < np.inf)
+    works = free & ((guess != 0) | ((rows.lower == rows.upper) & (rows.cap == np.inf)))
+    side = xp.where(guess < 0, -1.0, 1.0)
+    serves = warm & (basis.stamp == metric.stamp) & (free | ~held).all() & (prox is IDENTITY)
+    works |= held & serves
+    if xp is np:  # whose tables change in place, while the caller may start from this basis again
+        basis = (
+            Basis(*map(np.copy, basis))
+            if serves
+            else Basis.empty(len(held), len(v), rows.softness is not None)
+        )
+    basis = basis.cleared(~serves)._replace(stamp=xp.asarray(metric.stamp, float))
+
+    no, size = xp.asarray(False), xp.minimum(abs(rows.lower), abs(rows.upper))
+    z, travel = v - xp.where(warm, shift, 0.0), abs(v) + xp.where(warm, travel, 0.0)
+    allowance = xp.where(size < np.inf, 2 * TOLERANCE * size, 0.0)
+    return _State(z, travel, guess, works * side, allowance, no, no, no), basis
+
+
+def _held_limits(program: Program, state: _State, xp: Any) -> Array:
+    """The value that each working row must take. A soft one yields in proportion to its multiplier."""
+    rows = program.rows
+    limits = xp.where(state.side > 0, rows.upper, xp.where(state.side < 0, rows.lower, 0.0))
+    return limits if rows.softness is None else limits + rows.softness * state.multipliers
+
+
+def _iterate(program: Program, state: _State, basis: Basis, xp: Any) -> tuple[_State, Basis]:
+    prox, n, m = program.prox, len(state.z), len(state.side)
+    x = prox.value(state.z)
+
+    # Working rows that the basis lacks enter it, up to the first that depends on the others.
+    def enter(row: Array, carry: tuple[Basis, Array]) -> tuple[Basis, Array]:
+        basis, dependent = carry[0].extended(program, state.z, row, xp)
+        return basis, xp.where(dependent, row, m)
+
+    pending = (state.side != 0) & (basis.slots == 0)
+    basis, stuck = for_each(pending, enter, (basis, xp.asarray(m)), xp, going=lambda carry: carry[1] == m)
+
+    # x is no finer than the z that it follows. The travel enters so that a zero is not refined for ever.
+    sizes = abs(x) + abs(prox.slope(state.z, 0.01 * abs(state.z) + 1e-5 * state.travel))
+    count, limits = basis.count, basis.by_slot(_held_limits(program, state, xp), xp)
+    residuals = (basis.rows > 0) * (tables.products(basis.normals, count, x, xp) - limits)
+    rounding = TOLERANCE * (tables.products(basis.normals, count, sizes, xp, absolute=True) + abs(limits))
+    if program.rows.softness is not None:
+        rounding += TOLERANCE * abs(basis.by_slot(program.rows.softness * state.multipliers, xp))
+
+    def move(state: _State) -> tuple[_State, Array]:
+        is_ray = stuck < m
+        off = xp.where(abs(residuals) > rounding, residuals, 0.0)
+        newton = basis.newton(off, count * ~is_ray, xp)
+        ray, doubt = _ray(program, basis, stuck, residuals, rounding, xp)
+        direction = xp.where(is_ray, ray, newton)
+        slope = (direction[n:] * xp.where(is_ray, residuals, off)).sum()
+        noise = (abs(direction[n:]) * rounding).sum()
+        # Dependent rows that agree need no move. The newcomer is left out, with what it may be off by.
+        agrees = is_ray & ~(slope > noise + doubt)
+        left_out = agrees & (np.arange(m) == stuck)
+        state = state._replace(
+            side=state.side * ~left_out, allowance=xp.where(left_out, 2 * noise, state.allowance)
+        )
+        change = basis.by_row(direction[n:], xp)
+        return _move(program, state, x, direction[:n], change, ~agrees * slope, noise, is_ray, xp)
+
+    def scan(state: _State) -> tuple[_State, Array]:
+        return _add_row(program, state, x, xp), xp.asarray(m)
+
+    before = state.z
+    state, leaving = either((stuck < m) | (abs(residuals) > rounding).any(), move, scan, state, xp)
+    if xp is np and stuck == leaving == m and prox is IDENTITY:
+        return state, basis
+    basis = basis.forgetting(stuck)
+    if prox is not IDENTITY:  # the basis holds for one Jacobian of the prox
+        probe = np.linspace(1, 2, n) * program.metric.scale
+        basis = basis.cleared((prox.slope(state.z, probe) != prox.slope(before, probe)).any())
+    basis = basis.dropping(leaving, xp)
+    return state, basis.cleared(basis.wear > WORN)
+
+
+def _ray(
+    program: Program, basis: Basis, row: Array, residuals: Array, rounding: Array, xp: Any
+) -> tuple[Array, Array]:
+    """The dependent row's vector, turned uphill and with its rounding set to zero; and the doubt in its slope."""
+    n, own = len(program.v), basis.rows == row + 1
+    if xp is np and not own.any():
+        return np.zeros(basis.vectors.shape[1]), 0.0
+    change = (basis.rows > 0) * entry(basis.vectors, own.argmax())[n:]
+    shares = abs(change) * basis.lengths
+    change = xp.where(own | (shares > DEPENDENT * shares.sum()), change, 0.0)
+    change = xp.where((change * residuals).sum() < 0, -change, change)
+    normal = xp.zeros(n)
+    if program.prox is not IDENTITY:  # the rows cancel only in the entries that the prox leaves free
+        count = own.any() * basis.count
+        normal = tables.combination(change, basis.normals, count, xp)
+        terms = tables.combination(abs(change), basis.normals, count, xp, absolute=True)
+        normal = xp.where(abs(normal) > DEPENDENT * terms, program.metric.scale * normal, 0.0)
+    return xp.concatenate([normal, change]), 1e-9 * abs(change * residuals).sum()
 
 
 def _move(
-    program: Program, state: _State, x: Array, direction: Array, slope: Array, rounding: Array, xp: Any
-) -> _State:
-    """Move the multipliers as far as the dual rises, or until one reaches the end of its range."""
-    rows, prox, n = program.rows, program.prox, len(x)
-    normal, change = direction[:n], direction[n + 1 :]
-    shift = program.step * normal
-    soft = 0.0 if rows.softness is None else (rows.softness * change**2).sum()
-
-    either_sign = rows.lower == rows.upper
-    end = xp.where(either_sign | (state.side * change > 0), xp.where(change > 0, rows.cap, -rows.cap), 0.0)
-    room = xp.where(
-        change != 0, abs(end - state.multipliers) / xp.where(change != 0, abs(change), 1.0), np.inf
-    )
-    size = (abs(change) * rows.norms).sum()
-    far = UNBOUNDED * (norm(state.z) + norm(x) + slope / size) / (size * xp.max(program.step))
-    if rows.softness is not None:
-        far = xp.where(soft > 1e-12 * rows.softness.max() * (change**2).sum(), 2 * slope / soft + far, far)
-
-    def evaluate(t: Array) -> tuple[Array, Array]:
-        z = state.z - t * shift
-        return slope + (normal * (prox.value(z) - x)).sum() - t * soft, (
-            normal * prox.slope(z, shift)
-        ).sum() + soft
-
+    program: Program,
+    state: _State,
+    x: Array,
+    rooted: Array,
+    change: Array,
+    slope: Array,
+    noise: Array,
+    is_ray: Array,
+    xp: Any,
+) -> tuple[_State, Array]:
+    """Move the multipliers as far as the dual rises, or until one reaches the end of its range. That row leaves."""
+    _, metric, prox, rows = program
+    shift, places = metric.move(rooted), np.arange(len(change))
+    outwards = (rows.lower == rows.upper) | (state.side * change > 0)
+    end = xp.where(outwards, xp.where(change > 0, rows.cap, -rows.cap), 0.0)
+    room = xp.where(change != 0, abs(end - state.multipliers) / xp.maximum(abs(change), 1e-300), np.inf)
     nearest_end = room.min()
-    safe = slope / ((normal * shift).sum() + soft + 1e-300)
-    t = line_search(evaluate, slope, safe, xp.minimum(nearest_end, far), 0.01 * rounding * size, xp)
 
-    places, slots = np.arange(len(change)), np.arange(len(state.order))
-    row = xp.where((room == nearest_end) & (t >= nearest_end), places, len(places)).min()
-    slot = xp.where((state.order == row) & (slots < state.count), slots, state.count).min()
-    z, probe = state.z - t * shift, np.linspace(1, 2, n)
+    if prox is IDENTITY:  # the dual is quadratic along the move
+        t = xp.minimum(nearest_end, xp.where(is_ray, np.inf, 1.0))
+        empty = t == np.inf
+    else:
+        normal = rooted / metric.scale
+        soft = 0.0 if rows.softness is None else ~is_ray * (rows.softness * change**2).sum()
+
+        def evaluate(t: Array) -> tuple[Array, Array]:
+            z = state.z - t * shift
+            fall = (normal * prox.slope(z, shift)).sum() + soft
+            return slope + (normal * (prox.value(z) - x)).sum() - t * soft, fall
+
+        # No prox expands, so the slope lasts at least to `safe`.
+        safe = slope / ((rooted**2).sum() + soft + 1e-200)
+        crossing = xp.where(shift != 0, (abs(state.z) + abs(x)) / xp.maximum(abs(shift), 1e-200), 0.0)
+        far = UNBOUNDED * (safe + xp.where(is_ray, crossing.max(), _reach(state.z, x, shift, metric.scale)))
+        far = xp.where(soft > 0, far + 2 * slope / xp.maximum(soft, 1e-200), far)
+        t = line_search(evaluate, slope, safe, xp.minimum(nearest_end, far), 0.01 * noise, xp, ~is_ray)
+        empty = t >= far
+
+    moves = (slope > 0) & ~empty
+    t = xp.where(moves, t, 0.0)
+    row = xp.where(moves & (t >= nearest_end), room.argmin(), len(places))
     return state._replace(
-        z=z,
+        z=state.z - t * shift,
+        travel=state.travel + abs(t * shift),
         multipliers=xp.where(places == row, end, state.multipliers + t * change),
-        side=xp.where(places == row, 0.0, state.side),
-        order=xp.where(slots < slot, state.order, xp.concatenate([state.order[1:], state.order[:1]])),
-        count=state.count - (slot < state.count),
-        valid=xp.where((prox.slope(z, probe) == prox.slope(state.z, probe)).all(), slot, 0),
-        empty=t >= far,
-    )
+        side=state.side * (places != row),
+        empty=(slope > 0) & empty,
+    ), row
 
 
-def _add_row(program: Program, state: _State, x: Array, rounding: Array, xp: Any) -> _State:
+def _reach(z: Array, x: Array, shift: Array, scale: Array) -> Array:
+    """The step that moves z by its own size."""
+    return ((abs(z) + abs(x)) / scale).max() / (abs(shift / scale).max() + 1e-200)
+
+
+def _add_row(program: Program, state: _State, x: Array, xp: Any) -> _State:
     """Add the most violated row, or find that all hold."""
-    rows, values = program.rows, matvec(program.rows.matrix, x)
-    above = xp.where(state.multipliers < rows.cap, values - rows.upper, 0.0)
-    below = xp.where(state.multipliers > -rows.cap, rows.lower - values, 0.0)
-    excess = xp.where(state.side == 0, xp.maximum(above, below) / rows.norms - 2 * rounding, 0.0)
-    places, worst = np.arange(len(excess)), excess.max()
-    adds = (worst > 0) & (state.count < len(state.order))
-    row = xp.where(adds, excess.argmax(), len(places))
+    _, metric, prox, rows = program
+    values, multipliers = rows.matrix.times(x), state.multipliers
+    if rows.softness is not None:
+        values = values - rows.softness * multipliers
+    # A row outside the working set can have a multiplier, at its cap or as a dependent one. It must then be tight.
+    above = xp.where(multipliers < rows.cap, values - xp.where(multipliers < 0, rows.lower, rows.upper), 0.0)
+    below = xp.where(multipliers > -rows.cap, xp.where(multipliers > 0, rows.upper, rows.lower) - values, 0.0)
+    excess = xp.where(state.side == 0, (xp.maximum(above, below) - state.allowance) / rows.norms, 0.0)
+    row = excess.argmax()
+    adds = entry(excess, row) > 0
+    side = xp.where(xp.where(multipliers == 0, above > below, multipliers > 0), 1.0, -1.0)
+
+    # After a very long way the rows were held only to its rounding, so they are held again more finely.
+    way = abs(prox.slope(state.z, state.travel) / metric.scale).max()
+    limited = (_held_limits(program, state, xp) != 0).any()
+    blurred = ~adds & limited & (way > FAR * abs(x / metric.scale).max())
+    again = blurred & ~state.blurred
     return state._replace(
-        side=xp.where(places == row, xp.where(above > below, 1.0, -1.0), state.side),
-        order=xp.where(np.arange(len(state.order)) == state.count, row, state.order),
-        count=state.count + adds,
-        solved=~(worst > 0),
-        empty=(worst > 0) & ~adds,  # more rows than can be independent all but meet in one point
+        side=xp.where(adds & (np.arange(len(side)) == row), side, state.side),
+        travel=xp.where(again, state.travel / FAR**2, state.travel),
+        allowance=xp.where(again, 0.0, state.allowance),
+        solved=~adds & ~again,
+        blurred=state.blurred | blurred,
     )

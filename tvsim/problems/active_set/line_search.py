@@ -25,11 +25,13 @@ def line_search(
     longest: Array,
     noise: Array,
     xp: Any,
+    by_newton: Array = True,
 ) -> Array:
     """The step at which the slope has nearly fallen to zero, or `longest` if it never does.
 
     `evaluate(t)` gives the slope and the rate at which it falls. The slope is positive up to the step `safe`,
-    and rounded by `noise`. The first trial is 1. Without a positive `first_slope` nothing is tried.
+    and rounded by `noise`. The first trial is 1 if the move is `by_newton`, and otherwise `safe`. Without a
+    positive `first_slope` nothing is tried.
     """
 
     def narrow(bracket: _Bracket) -> _Bracket:
@@ -41,6 +43,8 @@ def line_search(
         low, high = xp.where(rising, t, bracket.low), xp.where(rising, bracket.high, t)
         closed = bracket.closed | ~rising
         done = level | (rising & (slope <= 0.1 * first_slope)) | (high - low <= 1e-15 * high)
+        # Newton's step if it stays in the bracket. Otherwise try the far end, and then halve: by the logarithm
+        # while the ends are orders apart.
         guess = t + slope / xp.maximum(fall, 1e-300)
         by_newton = (fall > 0) & (low <= guess) & (guess < high) & (guess != t)
         middle = xp.where(high > 4 * low, xp.sqrt(low) * xp.sqrt(high), (low + high) / 2)
@@ -48,7 +52,7 @@ def line_search(
         return _Bracket(low, high, xp.where(done, t, trial), by_newton, closed, done)
 
     low = xp.minimum(safe, longest)
-    trial = xp.minimum(xp.maximum(1.0, low), longest)
-    start = _Bracket(low, longest, trial, longest >= 1, xp.asarray(False), ~(first_slope > 0))
+    trial = xp.minimum(xp.maximum(1.0 * by_newton, low), longest)
+    start = _Bracket(low, longest, trial, by_newton & (longest >= 1), xp.asarray(False), ~(first_slope > 0))
     end = loop(MOST_TRIALS, lambda bracket: ~bracket.done, narrow, start, xp)
     return xp.where(end.done, end.trial, end.low)

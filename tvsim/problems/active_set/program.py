@@ -5,33 +5,67 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvsim.compiler.arrays import Array, namespace
+from tvsim.compiler.arrays import Array, inverse_factor, matmul, matvec, namespace
+from tvsim.compiler.loops import when
+from tvsim.problems.active_set.matrix import Matrix
+
+
+class Metric(NamedTuple):
+    """The distance dᵀW⁻¹d, where W = RᵀR and R = factor·diag(√step). Without a factor it is Σ dᵢ²/stepᵢ.
+
+    `factored` can switch the factor off at run time. Searches in metrics with the same `stamp` may share the
+    factorization of their active rows, and NaN equals no stamp.
+    """
+
+    step: Array
+    factor: Array = None
+    factored: Array = None
+    stamp: Array = np.nan
+
+    @classmethod
+    def of(cls, hessian: Array) -> "Metric":
+        """With W the inverse of a definite matrix, or of a diagonal. It is scaled first, so units cost no digits."""
+        if hessian.ndim < 2:
+            return cls(1 / hessian)
+        step = 1 / (hessian * np.eye(len(hessian))).sum(1)
+        scale = namespace(step).sqrt(step)
+        return cls(step, inverse_factor(scale[:, None] * hessian * scale))
+
+    @property
+    def scale(self) -> Array:
+        """The metric's own unit for each entry of x."""
+        return namespace(self.step).sqrt(self.step)
+
+    def rooted(self, normal: Array) -> Array:
+        """R·normal. Such vectors are orthogonal where their normals are in W."""
+        return self._through(lambda vector: matvec(self.factor, vector), self.scale * normal)
+
+    def move(self, rooted: Array) -> Array:
+        """Rᵀ·rooted: how far a unit multiplier on that normal pushes x back."""
+        return self.scale * self._through(lambda vector: matmul(vector, self.factor), rooted)
+
+    def _through(self, product: Callable[[Array], Array], vector: Array) -> Array:
+        if self.factor is None:
+            return vector
+        if self.factored is None:
+            return product(vector)
+        return when(self.factored, product, vector, namespace(self.factored, vector))
 
 
 class Rows(NamedTuple):
-    """lower ≤ matrix·x ≤ upper.
+    """lower ≤ matrix·x ≤ upper. `norms` rank the rows' violations, and so decide only the path of a search.
 
-    `equalities` marks the rows that are always active. A multiplier is at most `cap` in size, which makes the
-    row an ℓ1 penalty. A row with `softness` ε costs violation²/(2ε) instead of being enforced.
+    A multiplier is at most `cap` in size, which makes the row an ℓ1 penalty. A row with `softness` ε costs
+    violation²/(2ε) instead of being enforced. `varying` holds the first rows again, if they may be differentiated.
     """
 
-    matrix: Array
+    matrix: Matrix
     lower: Array
     upper: Array
-    equalities: np.ndarray
-    cap: np.ndarray | float = np.inf
-    softness: np.ndarray | None = None
-
-    @property
-    def norms(self) -> Array:
-        xp, squares = namespace(self.matrix), (self.matrix**2).sum(1)
-        return xp.sqrt(xp.where(squares > 0, squares, 1.0))
-
-    @property
-    def capacity(self) -> int:
-        """The most rows that can be in the working set: n independent ones, one that enters, and equalities."""
-        m, n = self.matrix.shape
-        return m if self.softness is not None else min(m, n + 1 + int(self.equalities.sum()))
+    norms: Array
+    cap: Array = np.inf
+    softness: Array = None
+    varying: Array = None
 
 
 class Prox(NamedTuple):
@@ -41,13 +75,17 @@ class Prox(NamedTuple):
     slope: Callable[[Array, Array], Array]
 
 
-class Program(NamedTuple):
-    """Minimize Σᵢ (xᵢ − vᵢ)²/(2·stepᵢ) + g(x) on the rows. The step is a number, or a vector if g is separable.
+IDENTITY = Prox(lambda z: z, lambda z, directions: directions)
 
-    For multipliers λ the minimizer is x = prox(z), at z = v − step·Aᵀλ.
+
+class Program(NamedTuple):
+    """Minimize (x − v)ᵀW⁻¹(x − v)/2 + g(x) on the rows.
+
+    For multipliers λ the minimizer is x = prox(z), at z = v − W·Aᵀλ. Unless the prox is `IDENTITY`, the metric has
+    no factor, and entries that g couples have equal steps.
     """
 
     v: Array
-    step: Array
+    metric: Metric
     prox: Prox
     rows: Rows

@@ -1,18 +1,62 @@
-"""The constraints and the regularizer together, sorted into bounds, general rows and what is left of g."""
+"""The constraints and the regularizer together, sorted into general rows, bounds, norms and what is left of g."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from tvsim.compiler.arrays import Array, namespace
 from tvsim.compiler.loops import take
 from tvsim.compiler.parametric import Parametric
 from tvsim.errors import InputError
+from tvsim.problems.active_set.matrix import Dense, Matrix, Narrow
+from tvsim.problems.constraints.groups import Groups
 from tvsim.problems.constraints.rows import Constraints
-from tvsim.problems.regularizers import KINDS, Regularizer
+from tvsim.problems.cost import Cost
+from tvsim.problems.regularizers import Regularizer
 from tvsim.problems.regularizers.base import Pieces
+from tvsim.problems.sample import Sample
+from tvsim.problems.scaling import Scaling, natural_scale
 
 Limits = tuple[Array, Array]
+
+# Beyond so many entries the n² numbers of a basis with bounds in it weigh more than the time that it saves.
+LARGE = 1000
+
+
+class Region(NamedTuple):
+    """What a sample makes of the rows, in the polyhedron's order: general rows, then bounds, then norms."""
+
+    lower: Array
+    upper: Array
+    varying: Array = None  # the first rows' coefficients
+    caps: Array = None  # of the general rows' multipliers: the prices of those that are terms of the cost
+    centres: Array = None
+
+
+class Columns(NamedTuple):
+    """Bounds laid out so that those of entry j stand in column j. −1 fills the `places` that are left."""
+
+    places: np.ndarray
+    coefficients: Array
+
+    @classmethod
+    def of(cls, places: np.ndarray, entries: np.ndarray, coefficients: np.ndarray, n: int) -> "Columns":
+        depths, filled = np.zeros(len(places), int), np.zeros(n, int)
+        for bound, column in enumerate(entries):
+            depths[bound], filled[column] = filled[column], filled[column] + 1
+        table = cls(np.full((filled.max(), n), -1), np.ones((filled.max(), n)))
+        table.places[depths, entries], table.coefficients[depths, entries] = places, coefficients
+        return table
+
+    def limits(self, lower: Array, upper: Array) -> Limits:
+        """The rows' limits as limits on the entries."""
+        first, second = (
+            take(side, self.places.ravel(), void).reshape(self.places.shape) / self.coefficients
+            for side, void in ((lower, -np.inf), (upper, np.inf))
+        )
+        xp, flipped = namespace(first, second), self.coefficients < 0
+        return xp.where(flipped, second, first), xp.where(flipped, first, second)
 
 
 class Polyhedron(Parametric):
@@ -20,85 +64,200 @@ class Polyhedron(Parametric):
 
     Attributes
     ----------
-    matrix : ndarray
-        The general rows: those of the constraints, then those of the regularizer.
+    order : ndarray of int
+        Each row's place among the constraints' rows, followed by the regularizer's. The first `m` are general.
+    matrix : Matrix
+        The general rows that do not vary.
     weight : ndarray or None
         Of the regularizer's ℓ1 term.
     curved : Regularizer or None
         The regularizer, if it is not made of rows, bounds and an ℓ1 term.
-    firm : ndarray of bool
-        For the lower limits and for the upper ones, whether each row's is kept where the set is empty.
+    groups : Groups or None
+        The entries that the curved regularizer, or the limits on norms, couple.
+    ranks : ndarray of int
+        For the lower limits and for the upper ones, when each row's gives way: the highest first, and 0 never.
+        Rows that are terms of the cost have the rank `top`, which no other has.
     """
 
-    def __init__(self, constraints: Constraints, regularizer: Regularizer) -> None:
-        self.constraints, self.n = constraints, constraints.matrix.shape[1]
-        # A user's subclass may have another prox than the pieces that it inherits.
-        pieces = regularizer.pieces(self.n) if type(regularizer) in KINDS.values() else None
-        self.curved = regularizer if pieces is None else None
-        self.own = Pieces() if pieces is None else pieces
-        self.own_matrix = np.reshape(self.own.matrix, (-1, self.n))
-        self.matrix = np.vstack([constraints.general_matrix, self.own_matrix])
-        self.equalities = np.r_[constraints.is_equality[constraints.general], np.equal(*self.own.limits)]
-        self.weight = self.own.weight + np.zeros(self.n) if np.any(self.own.weight) else None
-        self.is_bounded = bool(len(constraints.bounds) or np.isfinite(np.r_[self.own.box]).any())
-        self.firm = constraints.is_bound & (~constraints.on_y | constraints.on_last)
+    def __init__(self, constraints: Constraints, regularizer: Regularizer, cost: Cost) -> None:
+        self.constraints, self.n = constraints, cost.n
+        pieces = regularizer.pieces(self.n) if regularizer.is_parametric else None
+        self.curved, own = regularizer if pieces is None else None, pieces or Pieces()
+        self.own_box = tuple(side + np.zeros(self.n) for side in own.box)
+        self.own_limits = tuple(np.asarray(side, float) for side in own.limits)
+        self.weight = own.weight + np.zeros(self.n) if np.any(own.weight) else None
 
-        # Entry j's bounds stand in column j, so that the tightest is a maximum or a minimum down the column.
-        self._depths, filled = np.zeros(len(constraints.bounds), int), np.zeros(self.n, int)
-        for bound, column in enumerate(constraints.entries):
-            self._depths[bound], filled[column] = filled[column], filled[column] + 1
-        self._table = np.full((max(filled.max(), 1), self.n), -1)
-        self._table[self._depths, constraints.entries] = np.arange(len(constraints.bounds))
+        # Where rows vary, those at any one sample show which entries they connect, and in what units.
+        rng = np.random.default_rng(0)
+        probe = Sample(rng.uniform(1, 2, cost.d), x_last=rng.uniform(1, 2, self.n))
+        own_rows = sparse.csr_array(np.reshape(own.matrix, (-1, self.n)))
+        fixed = self._sort(sparse.vstack([constraints.matrix, own_rows], format="csr"))
+        with np.errstate(all="ignore"):
+            varying = self.region(probe)[0].varying
+        rows = fixed if varying is None else sparse.vstack([varying, fixed[len(varying) :]], format="csr")
+        equalities = np.r_[constraints.is_equality, np.equal(*self.own_limits)][self.order]
+        self.scaling = Scaling(cost, probe, rows, equalities)
+        self.norms = self.matrix.norms(self.scaling.scale)
+        self.is_bounded = bool(len(self.bounds.values) or np.isfinite(self.own_box).any())
+        self._rank(fixed, rows)
 
-        self.constant_box = self.box(constraints.limits())
-        for column in np.flatnonzero(
-            self.constant_box[0] > self.constant_box[1] + 1e-12 * abs(self.constant_box[0])
-        )[:1]:
-            names = [
-                repr(constraints.labels[row]) for row in constraints.bounds[constraints.entries == column]
-            ]
+        # Clipping spares the search all bounds, but the working rows are orthogonalized afresh whenever an entry
+        # meets or leaves one. That pays while those rows are few. It also needs a slot for each general row.
+        always = equalities[: self.m].sum() + len(constraints.priced)
+        crowded = (
+            (self.is_bounded or self.weight is not None) and always**2 > max(self.n, 64) and self.n <= LARGE
+        )
+        self.is_slim = bool(self.m <= 2 * self.n + 8 and not crowded)
+        hessian = cost.constant_hessian
+        #: Whether the Hessian is diagonal and equal within each group, so that the prox is known in its metric.
+        self.is_round = self.groups is None or bool(
+            hessian is not None
+            and hessian.ndim == 1
+            and not self.scaling.is_flat
+            and np.allclose(self.groups.pooled(hessian, np), hessian, 1e-14, 0)
+        )
+        self.constant_box = self.box(*self._arranged(*constraints.limits()))
+        self._check_bounds()
+
+    def _sort(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        """Lay out the rows by their kind, and return them in that order."""
+        rows, places = self.constraints, np.arange(matrix.shape[0])
+        labels, norm_rows = np.full(self.n, -1), np.array([row for row, _ in rows.norm_groups], int)
+        for label, (_, entries) in enumerate(rows.norm_groups):
+            labels[entries] = label
+        if self.curved is not None and len(norm_rows):
             raise InputError(
-                f"x[{column}] must be at least {self.constant_box[0][column]:g} and at most "
-                f"{self.constant_box[1][column]:g}, whatever the data. Check {', '.join(names)}."
+                f"limits on norms cannot be joined with the regularizer {self.curved!r:.60}. "
+                "State a ball as a constraint too, or use a regularizer such as L1 or Box."
+            )
+        labels = labels if self.curved is None else self.curved.coupling(self.n)
+        self.groups = Groups.of(labels) if labels.max() >= 0 else None
+        norm_rows = norm_rows[self.groups.order] if self.groups and len(norm_rows) else norm_rows
+
+        is_bound = (np.diff(matrix.indptr) == 1) & (places < len(rows)) & ~np.isin(places, rows.priced)
+        bounds = np.flatnonzero(is_bound)
+        general = np.setdiff1d(places, np.r_[bounds, rows.varying, norm_rows])
+        self.matrix, order = Matrix.of(matrix[general])
+        self.order = np.r_[rows.varying, general[order], bounds, norm_rows].astype(int)
+        self.m, single = len(rows.varying) + len(general), matrix[bounds]
+        self.bounds = Narrow(single.data[:, None].astype(float), single.indices[:, None].astype(np.int32))
+        self.columns = Columns.of(self.m + np.arange(len(bounds)), single.indices, single.data, self.n)
+        return matrix[self.order]
+
+    def _rank(self, fixed: sparse.csr_array, rows: sparse.csr_array) -> None:
+        """Decide in which order the rows give way, and in which units of x their violations are least squares."""
+        stated, places = self.constraints, np.arange(len(self.order))
+        own = np.zeros((2, len(self.own_limits[0])), bool)
+        hard, on_y, on_last = (
+            np.c_[np.broadcast_to(flags, stated.on_y.shape), own][:, self.order]
+            for flags in (stated.hard, stated.on_y, stated.on_last)
+        )
+        is_bound, is_priced = np.isin(places, self.columns.places), np.isin(self.order, stated.priced)
+        kept = (
+            (self.order >= len(stated)) | (places >= self.m + is_bound.sum()) | (is_bound & ~on_y & ~on_last)
+        )
+        # Clipping settles a limit on the change against the constant bounds. Against other kept rows it cannot.
+        ramps = 2 if hard.any() or stated.norm_groups else 0
+        ranks = np.select([kept | is_priced, hard, is_bound & on_last], [0, 1, ramps], 3)
+        levels = np.unique(np.r_[0, ranks.ravel()])
+        self.top = max(len(levels), 1 + bool((on_last & ~is_priced).any()))
+        self.ranks = np.where(is_priced, self.top, np.searchsorted(levels, ranks))
+        self.can_widen = is_bound | ((self.ranks > 0) & ~is_priced).any(0)
+
+        yields = ((self.ranks > 0) & ~is_priced).any(0)
+        loose = np.flatnonzero(yields & is_bound)
+        self.loose = Columns.of(loose, fixed[loose].indices, fixed[loose].data, self.n)
+        self.yielding_squares = fixed.power(2).T @ (1.0 * yields)
+        self.yielding_scale = natural_scale(rows.power(2).T @ (1.0 * yields), rows)[0]
+        self.priced, order = Matrix.of(sparse.csr_array(abs(rows[np.flatnonzero(is_priced)]).T))
+        self._priced_order, self._priced_places = np.argsort(order), np.flatnonzero(is_priced)
+
+    def _check_bounds(self) -> None:
+        lower, upper = self.constant_box
+        if (crossed := lower > upper + 1e-12 * abs(lower)).any():
+            column = crossed.argmax()
+            places = self.columns.places[:, column]
+            names = [repr(self.constraints.labels[row]) for row in self.order[places[places >= 0]]]
+            raise InputError(
+                f"x[{column}] must be at least {lower[column]:g} and at most {upper[column]:g}, "
+                f"whatever the data. Check {', '.join(names)}."
             )
 
     @property
     def is_a_box_without_y(self) -> bool:
         """Whether only bounds are left when the limits that depend on y are void."""
-        rows, ones = self.constraints, np.ones(self.n)
-        limits = np.array(self.general_limits(rows.limits(None, ones)))
-        return self.curved is None and bool(np.isinf(limits).all())
+        limits = np.array(self._arranged(*self.constraints.limits(None, np.ones(self.n))))
+        return self.groups is None and bool((np.isinf(limits) | (self.ranks == self.top))[:, : self.m].all())
 
-    def general_limits(self, limits: Limits) -> Limits:
-        xp, general = namespace(*limits), self.constraints.general
-        lower, upper = (
-            xp.concatenate([take(side, general), np.asarray(own, float)])
-            for side, own in zip(limits, self.own.limits, strict=True)
+    def region(self, sample: Sample) -> tuple[Region, Array]:
+        """The rows at a sample, and whether each is undefined there. Such a row is void."""
+        rows, caps, centres = self.constraints, None, None
+        lower, upper = self._arranged(*rows.limits_at(sample))
+        xp, varying = (
+            namespace(lower, upper, *sample),
+            rows.coefficients(sample) if len(rows.varying) else None,
         )
-        return lower, upper
+        undefined = ~((lower < np.inf) & (upper > -np.inf))
+        lower, upper = xp.where(lower < np.inf, lower, -np.inf), xp.where(upper > -np.inf, upper, np.inf)
+        if len(rows.priced):
+            places = np.full(len(self.order), -1)
+            places[rows.priced] = np.arange(len(rows.priced))
+            caps = take(rows.prices(sample), places[self.order[: self.m]], np.inf)
+        if rows.norm_groups:
+            negative = (np.arange(len(upper)) >= self.m + len(self.bounds.values)) & (upper < 0)
+            upper, undefined, centres = (
+                xp.where(negative, 0.0, upper),
+                undefined | negative,
+                rows.centres(sample),
+            )
+        return Region(lower, upper, varying, caps, centres), undefined
 
-    def box(self, limits: Limits) -> Limits:
+    def _arranged(self, lower: Array, upper: Array) -> Limits:
+        first, second = (
+            take(namespace(side, own).concatenate([side, own]) if len(own) else side, self.order)
+            for side, own in zip((lower, upper), self.own_limits, strict=True)
+        )
+        return first, second
+
+    def as_stated(self, values: Array) -> Array:
+        """From a value for each row in this order, those of the constraints' rows in theirs."""
+        return take(values, np.argsort(self.order)[: len(self.constraints)])
+
+    def general(self, region: Region) -> Matrix:
+        if region.varying is None:
+            return self.matrix
+        return Matrix((Dense(region.varying), *self.matrix.blocks), self.n)
+
+    def linear(self, region: Region) -> Matrix:
+        """The general rows and the bounds."""
+        return self.general(region).above(self.bounds)
+
+    def box(self, lower: Array, upper: Array) -> Limits:
         """The tightest bounds on each entry."""
-        xp, (lower, upper) = namespace(*limits), self._columns(limits)
-        return xp.maximum(lower.max(0), self.own.box[0]), xp.minimum(upper.min(0), self.own.box[1])
+        if not len(self.columns.places):
+            return self.own_box[0], self.own_box[1]
+        lower, upper = self.columns.limits(lower, upper)
+        xp = namespace(lower, upper)
+        return xp.maximum(lower.max(0), self.own_box[0]), xp.minimum(upper.min(0), self.own_box[1])
 
-    def row_multipliers(self, limits: Limits, general: Array, of_entries: Array) -> Array:
-        """Each row's multiplier, as the rise in cost. That of an entry goes to its tightest bound."""
-        rows, xp, (lower, upper) = self.constraints, namespace(general, of_entries), self._columns(limits)
-        depth = xp.where(of_entries > 0, upper.argmin(0), lower.argmax(0))
-        ours = xp.where(of_entries > 0, upper.min(0) <= self.own.box[1], lower.max(0) >= self.own.box[0])
-        tightest = take(xp.where(ours, depth, -1.0), rows.entries) == self._depths
-        bounds = xp.where(tightest, take(of_entries, rows.entries) / rows.factors, 0.0)
-        signed = rows.in_order(general[: len(rows.general)], bounds)
-        return xp.where(rows.is_equality, 0.0 - signed, abs(signed))
+    def pull(self, region: Region) -> Array:
+        """The most that the ℓ1 terms can add to each entry of the gradient."""
+        pull = np.zeros(self.n) if self.weight is None else self.weight
+        if region.caps is None:
+            return pull
+        return pull + take(self.priced.times(take(region.caps, self._priced_places)), self._priced_order)
 
-    def _columns(self, limits: Limits) -> Limits:
-        rows, table = self.constraints, self._table
-        xp: Any = namespace(*limits)
-        lower, upper = (take(side, rows.bounds) / rows.factors for side in limits)
-        if (flipped := rows.factors < 0).any():
-            lower, upper = xp.where(flipped, upper, lower), xp.where(flipped, lower, upper)
-        return (
-            take(lower, table.ravel(), -np.inf).reshape(table.shape),
-            take(upper, table.ravel(), np.inf).reshape(table.shape),
-        )
+    def multipliers(self, region: Region, general: Array, of_entries: Array, of_norms: Array) -> Array:
+        """Each stated row's multiplier, as the rise in cost. That of an entry goes to its tightest bound."""
+        xp: Any = namespace(general, of_entries, region.lower)
+        places, bounds = self.columns.places, np.zeros(0)
+        if len(places):
+            lower, upper = self.columns.limits(region.lower, region.upper)
+            depth = xp.where(of_entries > 0, upper.argmin(0), lower.argmax(0))
+            ours = xp.where(of_entries > 0, upper.min(0) <= self.own_box[1], lower.max(0) >= self.own_box[0])
+            table = (
+                (ours & (np.arange(len(places))[:, None] == depth)) * of_entries / self.columns.coefficients
+            )
+            bounds = take(table.ravel(), np.argsort(places.ravel())[(places < 0).sum() :])
+        signed = self.as_stated(xp.concatenate([general, bounds, of_norms]))
+        return xp.where(self.constraints.is_equality, 0.0 - signed, abs(signed))

@@ -4,46 +4,82 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tvsim.compiler.arrays import Array, matmul, matvec, namespace, norm
-from tvsim.compiler.loops import entry, frozen, loop, take, when
-from tvsim.problems.active_set import Program, Prox, Rows, nearest
-from tvsim.problems.constraints.polyhedron import Limits, Polyhedron
-from tvsim.problems.regularizers import L1, Regularizer
+from tvsim.compiler.arrays import Array, namespace
+from tvsim.compiler.loops import either, frozen, loop
+from tvsim.problems.active_set import Basis, Metric, Nearest, Program, Prox, Rows, nearest
+from tvsim.problems.active_set.dual import most_iterations
+from tvsim.problems.active_set.matrix import Diagonal
+from tvsim.problems.active_set.program import IDENTITY
+from tvsim.problems.constraints import give_way
+from tvsim.problems.constraints.give_way import Course, Stage
+from tvsim.problems.constraints.polyhedron import Polyhedron, Region
 
-# Rows give way under a penalty this much stiffer than the pull towards the last point, and so many times at most.
-STIFFNESS, MOST_PASSES = 1e9, 50
-IDENTITY = Prox(lambda z: z, lambda z, directions: directions)
+# Of the true program and of those in which rows give way, together.
+MOST_PASSES = 200
 
 
 class Search(NamedTuple):
     """What one projection hands to the next.
 
-    `limits` are widened where the set was empty. `duals` has the multipliers of the general rows, the
-    entries' bounds and the ℓ1 term, end to end. `feasible` says that the last point is in the set, and
-    `unconverged` that some search stopped at its limit of iterations.
+    The `region`'s limits are widened where the set was empty, and those rows `gave_way`. `duals` has the
+    multipliers of the general rows, the entries' bounds, the ℓ1 term and the norms, end to end. `feasible` says
+    that the last point is in the set, `unconverged` that some search stopped short of its tolerance, and
+    `unbounded` that the cost has no minimum. With a `basis`, the factorization of the active rows carries over.
     """
 
-    limits: Limits
+    region: Region
+    gave_way: Array
     duals: Array
     feasible: Array
     unconverged: Array
+    unbounded: Array
+    basis: Basis | None = None
 
 
-class Metric(NamedTuple):
-    """Distance is Σᵢ (ξᵢ − vᵢ)²/stepᵢ, where x = factorᵀ·ξ. Without a factor, ξ is x."""
+class Layout(NamedTuple):
+    """How a polyhedron is handed to the active-set method, in a metric with a factor or without."""
 
-    step: Array
-    factor: Array = None
+    soft: bool  # rows give way as soft rows, and not through the metric
+    clips: bool  # bounds and the ℓ1 term are left to the prox, and are no rows
+    height: int
+
+    @classmethod
+    def of(cls, shape: Polyhedron, factored: bool) -> "Layout":
+        if shape.groups is None and shape.is_slim and not factored:
+            return cls(True, True, shape.m)
+        soft = shape.groups is not None
+        return cls(soft, False, _entry_duals(shape).stop + soft * shape.loose.places.size)
 
 
 def dual_size(shape: Polyhedron) -> int:
-    return len(shape.matrix) + shape.n * (shape.is_bounded + (shape.weight is not None))
+    return _entry_duals(shape).stop + len(shape.constraints.norm_groups)
 
 
-def split_duals(shape: Polyhedron, duals: Array) -> tuple[Array, Array]:
-    """The multipliers of the general rows, and of the entries' bounds."""
-    m, n = shape.matrix.shape
-    return duals[:m], duals[m : m + n] if shape.is_bounded else np.zeros(n)
+def _entry_duals(shape: Polyhedron) -> slice:
+    return slice(shape.m, shape.m + shape.n * (shape.is_bounded + (shape.weight is not None)))
+
+
+def split_duals(shape: Polyhedron, duals: Array) -> tuple[Array, Array, Array]:
+    """The multipliers of the general rows, of the entries' bounds, and of the norms."""
+    entries = _entry_duals(shape)
+    bounds = duals[entries][: shape.n] if shape.is_bounded else np.zeros(shape.n)
+    return duals[: shape.m], bounds, duals[entries.stop :]
+
+
+def empty_basis(shape: Polyhedron, factored: bool, xp: Any = np) -> Basis:
+    layout = Layout.of(shape, factored)
+    return Basis.empty(layout.height, shape.n, layout.soft and shape.top > 1, xp)
+
+
+class _Attempt(NamedTuple):
+    course: Course
+    multipliers: Array
+    basis: Basis
+    directions: Array
+    forces: Array  # by which the prox holds x back
+    done: Array
+    solved: Array
+    blurred: Array
 
 
 def constrained_prox(
@@ -60,150 +96,224 @@ def constrained_prox(
 
     Unless `penalized`, only g's domain counts, so this is a projection.
     """
-    xp = namespace(v, metric.step, search.duals, *search.limits)
+    n, region, factored = shape.n, search.region, metric.factor is not None
+    xp, layout = (
+        namespace(v, metric.step, search.duals, shape.scaling.scale, *region),
+        Layout.of(shape, factored),
+    )
+    if not np.ndim(metric.step):
+        metric = Metric(metric.step * np.ones(n), stamp=metric.step)
+    default, tries = most_iterations(layout.height, n), len(give_way.rooms(shape)) - 1
 
     def attempt(carry: _Attempt) -> _Attempt:
-        limits = carry.search.limits
-        x, slopes, duals, solved, empty = _prox(
-            shape, v, metric, carry.search, directions, penalized, limit, xp
+        course = carry.course
+        is_true = course.rank == shape.top
+        stage = _stage(shape, region, course, v, metric, layout, xp)
+        passing = Metric(
+            stage.step, stage.factor, None if factored else ~is_true, xp.where(is_true, metric.stamp, np.nan)
         )
-        if limit is None:  # so long a search means a set that is empty or nearly so
-            empty = ~solved
+        program = _program(shape, region, stage, passing, layout, is_true & penalized, xp)
+        crossed = _crossed(*stage.box) | _crossed(*stage.general, program.rows.cap[: shape.m] == np.inf)
+        most = None if limit is None else xp.where(is_true, limit, default)
+        end = nearest(program, carry.multipliers, carry.basis, xp, directions, most, crossed)
+        x = end.x if layout.clips else _snapped(shape, program.rows, end, xp)
+        # Without a limit of the user's, so long a search means a set that is empty or nearly so.
+        done = is_true & (end.solved if limit is None else ~end.empty)
 
-        def widen(_: tuple[Array, Limits]) -> tuple[Array, Limits]:
-            guess = v if metric.factor is None else matvec(metric.factor.T, v)
-            x, (lower, upper) = when(
-                carry.failures == 0, lambda _: _give_way(shape, guess, limits, xp), (carry.x, limits), xp
-            )
-            room = entry(xp.asarray(rooms), carry.failures) * ~shape.firm * shape.constraints.accuracy(x)
-            return x, (lower - frozen(room[0], xp), upper + frozen(room[1], xp))
+        def give(course: Course) -> Course:
+            return give_way.advanced(shape, region, course, x, end.solved, layout.soft, xp)
 
-        if shape.constraints:
-            x, limits = when(empty, widen, (x, limits), xp)
-        found = Search(limits, xp.where(empty, 0.0, duals), solved, search.unconverged | ~solved)
-        return _Attempt(x, slopes, found, carry.failures + 1, ~empty)
+        course = (
+            either(done, lambda course: course._replace(x=x), give, course, xp)
+            if shape.top > 1
+            else course._replace(x=x)
+        )
+        # The multipliers of soft rows serve their next pass. All others would mislead.
+        serve = done | (layout.soft & end.solved & (course.rank == carry.course.rank))
+        shrunk = (
+            _shrunk(shape, stage.step * (is_true & penalized), xp).value(end.z) if layout.clips else end.z
+        )
+        return _Attempt(
+            course,
+            xp.where(serve, end.multipliers, 0.0),
+            end.basis,
+            end.directions,
+            xp.where(done, (shrunk - end.x) / stage.step, 0.0),
+            done | (course.tries >= tries),
+            done & end.solved,
+            end.blurred,
+        )
 
-    # A widened set has no interior. Rounding can hide it, and beside a curved set it has no multipliers, so each
-    # further attempt gives the rows a little room, as a share of their accuracy.
-    rooms = np.array([0.0, 0.003, 0.3, 0.0] if shape.curved is None else [0.1, 0.5, 0.0])
-    blank = None if directions is None else xp.zeros(directions.shape)
-    start = _Attempt(xp.zeros(len(v)), blank, search, xp.zeros((), int), xp.asarray(False))
-    end = loop(len(rooms) if shape.constraints else 1, lambda carry: ~carry.done, attempt, start, xp)
-    return end.x, end.directions, end.search
-
-
-class _Attempt(NamedTuple):
-    x: Array
-    directions: Array
-    search: Search
-    failures: Array
-    done: Array
-
-
-def _prox(
-    shape: Polyhedron,
-    v: Array,
-    metric: Metric,
-    search: Search,
-    directions: Array,
-    penalized: bool,
-    limit: int | None,
-    xp: Any,
-) -> tuple[Array, ...]:
-    (step, factor), (m, n) = metric, shape.matrix.shape
-    rows, box = (
-        Rows(shape.matrix, *shape.general_limits(search.limits), shape.equalities),
-        shape.box(search.limits),
+    no, top = xp.asarray(False), xp.asarray(shape.top, int)
+    course = Course(v, region.lower, region.upper, search.gave_way, top, top, ~no, 0 * top)
+    stored = min(layout.height, _entry_duals(shape).stop)
+    guess = xp.concatenate([search.duals[:stored], np.zeros(layout.height - stored)])
+    basis = empty_basis(shape, factored, xp) if search.basis is None else search.basis
+    start = _Attempt(course, guess, basis, directions, xp.zeros(n), no, no, no)
+    end = (
+        loop(MOST_PASSES, lambda carry: ~carry.done, attempt, start, xp) if shape.top > 1 else attempt(start)
     )
-    crossed = (box[0] - box[1] > 1e-13 * abs(box[0])).any()
-    weight = shape.weight if penalized else None
 
-    if factor is None and shape.curved is None:
-        shrink = IDENTITY if weight is None else _of(L1(weight), step)
-        end = nearest(Program(v, step, _clipped(shrink, box, xp), rows), search.duals[:m], directions, limit)
-        parts = [end.multipliers, (shrink.value(end.z) - end.x) / step][: 1 + shape.is_bounded]
-        duals = xp.concatenate([*parts, np.zeros(0 if shape.weight is None else n)])
-        return end.x, end.directions, duals, end.solved & ~crossed, end.empty | crossed
+    duals = [end.multipliers[:stored]]
+    if layout.clips:
+        duals += [end.forces[: n * shape.is_bounded], np.zeros(0 if shape.weight is None else n)]
+    if shape.groups and shape.curved is None:
+        duals += [xp.sqrt(shape.groups.members.times(frozen(end.forces, xp) ** 2))]
+    # A flat cost sends v far away on purpose, and judges its own rest.
+    short = ~end.solved | (end.blurred & (not shape.scaling.is_flat))
+    return (
+        end.course.x,
+        end.directions,
+        search._replace(
+            region=region._replace(lower=end.course.lower, upper=end.course.upper),
+            gave_way=end.course.gave_way,
+            duals=xp.concatenate(duals),
+            feasible=end.solved,
+            unconverged=search.unconverged | short,
+            basis=search.basis and end.basis,
+        ),
+    )
 
-    # Clipping is no prox in this metric, or beside this g, so bounds and the ℓ1 term become rows.
+
+def _stage(
+    shape: Polyhedron, region: Region, course: Course, v: Array, metric: Metric, layout: Layout, xp: Any
+) -> Stage:
+    def true(_: None) -> Stage:
+        m, n, void = shape.m, shape.n, xp.full(shape.loose.places.shape, np.inf)
+        unused = None if layout.soft or shape.top == 1 or xp is np else xp.zeros((n, n))
+        factor = unused if metric.factor is None else metric.factor
+        general, box = (course.lower[:m], course.upper[:m]), shape.box(course.lower, course.upper)
+        return Stage(v, metric.step, factor, general, box, (-void, void), xp.zeros(m), xp.ones(()))
+
+    if shape.top == 1:
+        return true(None)
+    return either(
+        course.rank == shape.top,
+        true,
+        lambda _: give_way.stage(shape, region, course, layout.soft, xp),
+        None,
+        xp,
+    )
+
+
+def _crossed(lower: Array, upper: Array, counted: Array = True) -> Array:
+    return (counted & (lower - upper > 1e-13 * abs(lower))).any()
+
+
+def _program(
+    shape: Polyhedron, region: Region, stage: Stage, metric: Metric, layout: Layout, penalized: Array, xp: Any
+) -> Program:
+    n, scale, firm = shape.n, shape.scaling.scale, np.zeros(shape.n)
+    matrix, norms = shape.general(region), shape.norms
+    if region.varying is not None:
+        norms = xp.concatenate([xp.sqrt(frozen((region.varying * scale) ** 2, xp).sum(1)), norms])
+    # Without its price a term of the cost has no multiplier, and so no say.
+    caps = (
+        np.full(shape.m, np.inf)
+        if region.caps is None
+        else xp.where(penalized | (region.caps == np.inf), region.caps, 0.0)
+    )
+    parts = [(*stage.general, xp.where(norms > 0, norms, 1e-200), caps, stage.softness)]
+    if layout.clips:
+        prox = _clipped(shape, stage, _shrunk(shape, stage.step * penalized, xp), xp)
+    else:
+        # Clipping is no prox in this metric, or beside this g, so bounds and the ℓ1 term become rows.
+        prox = _curved(shape, region, stage.step, penalized, xp)
+        if shape.is_bounded:
+            parts += [(*stage.box, scale, firm + np.inf, firm)]
+        if shape.weight is not None:
+            parts += [(firm, firm, scale, shape.weight * penalized, firm)]
+        lower, upper = give_way.uncrossed(*stage.loose, xp)
+        for depth in range(len(lower) * layout.soft):
+            parts += [
+                (
+                    lower[depth],
+                    upper[depth],
+                    scale,
+                    firm + np.inf,
+                    stage.give / shape.loose.coefficients[depth] ** 2,
+                )
+            ]
+    matrix = matrix.above(*[Diagonal(np.ones(n))] * (len(parts) - 1))
+    lower, upper, norms, caps, softness = (
+        namespace(*column).concatenate(column) if len(column) > 1 else column[0]
+        for column in zip(*parts, strict=True)
+    )
+    softness = softness if layout.soft and shape.top > 1 else None
+    return Program(stage.v, metric, prox, Rows(matrix, lower, upper, norms, caps, softness, region.varying))
+
+
+def _snapped(shape: Polyhedron, rows: Rows, end: Nearest, xp: Any) -> Array:
+    """x with exact zeros, and exactly on its bounds. Its derivative is that of the x that was found."""
+    x, entries, n = end.x, _entry_duals(shape), shape.n
+    multipliers, lower, upper = (values[entries] for values in (end.multipliers, rows.lower, rows.upper))
+    if shape.weight is not None:
+        x = xp.where(end.solved & (abs(multipliers[-n:]) < rows.cap[entries][-n:]), 0.0, x)
     if shape.is_bounded:
-        rows = _with_entries(rows, box, np.inf, xp)
-    if weight is not None:
-        rows = _with_entries(rows, (np.zeros(n), np.zeros(n)), weight, xp)
-    if factor is not None:
-        rows = rows._replace(matrix=matmul(rows.matrix, factor.T))
-    prox = IDENTITY if shape.curved is None else _of(shape.curved, step if penalized else None)
-    end = nearest(Program(v, step, prox, rows), search.duals, directions, limit)
-    x = end.x if factor is None else matvec(factor.T, end.x)
-    if weight is not None:
-        x = xp.where(abs(x) <= 1e-12 * abs(x).max(), x - frozen(x, xp), x)  # zeros are exact
-    x = x + frozen(xp.clip(x, *box) - x, xp)
-    return x, end.directions, end.multipliers, end.solved & ~crossed, end.empty | crossed
+        held, lower, upper = end.solved * multipliers[:n], lower[:n], upper[:n]
+        x = xp.where(held > 0, upper, xp.where(held < 0, lower, xp.clip(x, lower, upper)))
+    return x if xp is np else frozen(x, xp) + (end.x - frozen(end.x, xp))
 
 
-def _give_way(shape: Polyhedron, guess: Array, limits: Limits, xp: Any) -> tuple[Array, Limits]:
-    """A point that keeps the firm limits and violates the others least, and the limits widened to admit it."""
-    constraints, (lower, upper) = shape.constraints, limits
-    firm = shape.box((xp.where(shape.firm[0], lower, -np.inf), xp.where(shape.firm[1], upper, np.inf)))
-    # From a start outside the constant bounds, a limit on the change cannot hold as well.
-    low = xp.minimum(firm[0], shape.constant_box[1])
-    box = low, xp.maximum(firm[1], low)
-
-    soft = np.flatnonzero(~shape.firm.all(0))
-    matrix = np.vstack([constraints.matrix[soft].toarray(), shape.own_matrix])
-    sides = (
-        xp.concatenate([take(xp.where(kept, void, side), soft), np.asarray(own, float)])
-        for kept, void, side, own in zip(shape.firm, (-np.inf, np.inf), limits, shape.own.limits, strict=True)
-    )
-    rows = Rows(matrix, next(sides), next(sides), np.zeros(len(matrix), bool))
-    if shape.curved is not None and shape.is_bounded:
-        rows = _with_entries(rows, box, np.inf, xp)
-    prox = _clipped(IDENTITY, box, xp) if shape.curved is None else _of(shape.curved, None)
-    norms = rows.norms[: len(soft)]
-    softness = norms.min(initial=np.inf) * norms.max(initial=1.0) / STIFFNESS
-    rows = rows._replace(softness=np.where(np.arange(len(rows.matrix)) < len(soft), softness, 0.0))
-
-    def approach(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x, multipliers, _ = carry
-        end = nearest(Program(frozen(x, xp), 1.0, prox, rows), multipliers)
-        change = abs(rows.softness * (end.multipliers - multipliers))  # in the violations
-        return end.x, end.multipliers, end.solved & (change > 1e-12 * rows.norms * norm(end.x)).any()
-
-    start = prox.value(guess), xp.zeros(len(rows.matrix)), xp.asarray(True)
-    x = loop(MOST_PASSES, lambda carry: carry[2], approach, start, xp)[0]
-    values = constraints.values(x)
-    return x, (xp.where(values < lower, values, lower), xp.where(values > upper, values, upper))
-
-
-def _with_entries(rows: Rows, limits: Limits, cap: np.ndarray | float, xp: Any) -> Rows:
-    """The rows, and one more for each entry of x."""
-    m, n = rows.matrix.shape
-    return Rows(
-        np.vstack([rows.matrix, np.eye(n)]),
-        xp.concatenate([rows.lower, limits[0]]),
-        xp.concatenate([rows.upper, limits[1]]),
-        np.r_[rows.equalities, np.zeros(n, bool)],
-        np.r_[rows.cap + np.zeros(m), cap + np.zeros(n)],
-    )
-
-
-def _of(g: Regularizer, step: Array) -> Prox:
-    """The prox of step·g. Without a step, the projection onto g's domain."""
-    if step is None:
-        return Prox(g.project, lambda z, directions: g.prox_derivative(z, 1e-100, directions))
-    return Prox(lambda z: g.prox(z, step), lambda z, directions: g.prox_derivative(z, step, directions))
-
-
-def _clipped(inner: Prox, box: Limits, xp: Any) -> Prox:
-    """A separable prox, then the bounds. The value's derivative agrees with `slope` at the kinks too."""
-    lower, upper = box
+def _curved(shape: Polyhedron, region: Region, step: Array, penalized: Array, xp: Any) -> Prox:
+    """The prox of step·g, or the projection onto the limits on norms."""
+    g, groups = shape.curved, shape.groups
+    if groups is None:
+        return IDENTITY
+    if g is None:
+        return groups.within(region.upper[-groups.members.height :], region.centres, xp)
+    step = xp.where(penalized, step if groups.labels.any() else step[0], 1e-100)
 
     def value(z: Array) -> Array:
-        x = inner.value(z)
+        return either(penalized, lambda z: g.prox(z, step), g.project, z, xp)
+
+    return Prox(value, lambda z, directions: g.prox_derivative(z, step, directions))
+
+
+def _shrunk(shape: Polyhedron, step: Array, xp: Any) -> Prox:
+    """The prox of the ℓ1 term."""
+    if shape.weight is None:
+        return IDENTITY
+    reach = step * shape.weight
+    return Prox(lambda z: z - xp.clip(z, -reach, reach), lambda z, directions: directions * (abs(z) >= reach))
+
+
+def _clipped(shape: Polyhedron, stage: Stage, inner: Prox, xp: Any) -> Prox:
+    """A separable prox, then the bounds that give way, then the others.
+
+    The value's derivative agrees with `slope` at the kinks too.
+    """
+    if not shape.is_bounded:
+        return inner
+    (lower, upper), pulled = stage.box, _pulled(shape, stage, xp)
+
+    def value(z: Array) -> Array:
+        x = pulled(inner.value(z))[0]
         return xp.where(x <= lower, lower, xp.where(x >= upper, upper, x))
 
     def slope(z: Array, directions: Array) -> Array:
-        x = inner.value(z)
-        return xp.where((lower < x) & (x < upper), inner.slope(z, directions), 0.0)
+        x, share = pulled(inner.value(z))
+        return ((lower < x) & (x < upper)) * share * inner.slope(z, directions)
 
     return Prox(value, slope)
+
+
+def _pulled(shape: Polyhedron, stage: Stage, xp: Any) -> Any:
+    """The prox of the squared violations of the loose bounds, with its slope.
+
+    It inverts φ(x) = x + Σ weight·excess(x), which rises. So x passes a bound where z passes φ at that bound.
+    """
+    lower, upper = stage.loose
+    if not len(lower) or (xp is np and np.isinf(stage.loose).all()):
+        return lambda z: (z, 1.0)
+    bounds, signs = xp.concatenate([lower, upper]), np.repeat([-1.0, 1.0], len(lower))[:, None]
+    weights = stage.step * xp.concatenate([shape.loose.coefficients**2] * 2) / stage.give
+    finite = xp.where(abs(bounds) < np.inf, bounds, 0.0)
+    kinks = bounds + (signs * weights * xp.maximum(signs * (finite[:, None] - bounds), 0.0)).sum(1)
+
+    def pulled(z: Array) -> tuple[Array, Array]:
+        pulls = xp.where(signs * (z - kinks) > 0, weights, 0.0)
+        share = 1 / (1 + pulls.sum(0))
+        return (z + (pulls * finite).sum(0)) * share, share
+
+    return pulled

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from tvsim.compiler.arrays import Array, matvec, namespace
+from tvsim.compiler.arrays import Array, namespace
 from tvsim.compiler.loops import take
 from tvsim.compiler.parametric import Parametric
 from tvsim.errors import InputError, suggest
@@ -80,7 +80,6 @@ class Constraints(Parametric):
             return not limit.is_infinite and any(symbol in graph.variables(p) for p in parts if p is not None)
 
         self.matrix = sparse.vstack([sparse.csr_array((0, n)), *(g.matrix for g in groups)], format="csr")
-        self.norms = np.sqrt(self.matrix.power(2).sum(1))
         self.is_equality, self.hard = for_each_row(g.is_equality for g in groups), for_each_row(is_hard)
         #: For the lower limits and for the upper ones, whether each row's depends on y, and on x_last.
         self.on_y, self.on_last = (
@@ -109,13 +108,6 @@ class Constraints(Parametric):
             raise InputError(
                 f"constraint {self.labels[hopeless.argmax()]!r:.80}: no finite x meets its infinite limit."
             )
-
-        # A row on a single entry is a bound, which clipping meets. Only the others need a matrix.
-        self.is_bound = np.diff(self.matrix.indptr) == 1
-        self.general, self.bounds = np.flatnonzero(~self.is_bound), np.flatnonzero(self.is_bound)
-        self.general_matrix = self.matrix[self.general].toarray()
-        self.entries, self.factors = self.matrix[self.bounds].indices, self.matrix[self.bounds].data
-        self._order = np.argsort(np.r_[self.general, self.bounds])
 
     def __len__(self) -> int:
         return len(self.is_equality)
@@ -172,17 +164,12 @@ class Constraints(Parametric):
         excess = np.maximum(0.0, np.maximum(lower - values, values - upper))
         return (self.prices(sample) * excess[..., self.priced]).sum(-1)
 
-    def values(self, x: Array) -> Array:
-        """A·x."""
-        return self.in_order(matvec(self.general_matrix, x), self.factors * take(x, self.entries))
-
-    def in_order(self, general: Array, bounds: Array) -> Array:
-        """One value for each row, from those of the general rows and of the bounds."""
-        return take(namespace(general, bounds).concatenate([general, bounds], -1), self._order)
-
-    def accuracy(self, x: Array) -> Array:
-        """By how much each row may be off at x, and still count as met exactly."""
-        return ACCURACY * self.norms * (namespace(x).sqrt((x**2).sum(-1, keepdims=True)) + 1e-6)
+    def accuracy(self, x: np.ndarray, sample: Sample) -> np.ndarray:
+        """By how much each row may be off at one x, and still count as met exactly: a share of its own terms."""
+        terms = abs(self.matrix) @ abs(x)
+        if len(self.varying):
+            terms[self.varying] = (abs(self.coefficients(sample)) @ abs(x)).ravel()
+        return ACCURACY * np.maximum(terms, abs(self.values_at(x, sample)).ravel())
 
     def _slopes(self, sample: Sample) -> Array:
         y, x_last = (None if each is None else each[..., None, :] for each in (sample.mean, sample.x_last))

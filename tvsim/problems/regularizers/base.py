@@ -57,6 +57,13 @@ class Regularizer(Parametric, ABC):
         """g as bounds, rows and an ℓ1 term, if it is made of them, so that it joins the constraints exactly."""
         return None
 
+    def coupling(self, n: int) -> np.ndarray:
+        """For a g without pieces, each entry's group or −1. The prox takes a step for each entry, equal in a group.
+
+        With one group of all entries, its step is a number.
+        """
+        return np.zeros(n, int)
+
     def sizes(self) -> dict[str, int]:
         """The size of x that each vector among the settings implies."""
         return {name: value.shape[-1] for name, value in self._settings().items() if np.ndim(value)}

@@ -88,11 +88,18 @@ class GroupL2(Regularizer):
             row[group] = 1.0
         return table
 
+    def coupling(self, n: int) -> np.ndarray:
+        labels = np.full(n, -1)
+        for label, group in enumerate(filter(None, self.groups)):
+            labels[group] = label
+        return labels
+
     def _shrinkage(self, v: Array, step: Array) -> tuple[Array, Array]:
-        """The share that the prox takes from each group, and 1/‖group‖² where it leaves some."""
-        xp, squared = namespace(v, step), matvec(self._membership(v), v**2)
-        limit = step * self.weight
-        kept = squared > limit**2
+        """For each entry, the share that the prox takes from its group, and 1/‖group‖² where it leaves some."""
+        groups = self._membership(v)
+        squared = matvec(groups.T, matvec(groups, v**2))
+        limit = step * matvec(groups.T, self.weight * np.ones(len(groups)))
+        xp, kept = namespace(squared, limit), squared > limit**2
         safe = xp.where(kept, squared, 1.0)
         return xp.where(kept, limit / xp.sqrt(safe), 1.0 * (limit > 0)), kept / safe
 
@@ -102,10 +109,9 @@ class GroupL2(Regularizer):
 
     def prox(self, v: Array, step: Array = 1.0) -> Array:
         v = namespace(v).asarray(v, float)
-        return v * (1 - matvec(self._membership(v).T, self._shrinkage(v, step)[0]))
+        return v * (1 - self._shrinkage(v, step)[0])
 
     def prox_derivative(self, v: Array, step: Array, direction: Array) -> Array:
-        groups = self._membership(v)
-        taken, inverse_square = self._shrinkage(v, step)
-        along = taken * inverse_square * matvec(groups, v * direction)
-        return direction * (1 - matvec(groups.T, taken)) + v * matvec(groups.T, along)
+        groups, (taken, inverse_square) = self._membership(v), self._shrinkage(v, step)
+        along = matvec(groups.T, matvec(groups, v * direction))
+        return direction * (1 - taken) + v * taken * inverse_square * along
