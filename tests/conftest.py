@@ -7,13 +7,40 @@ import sys
 import warnings
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
 from tvsim.cli import main, process
+from tvsim.engine.compiled import CHEAP_WAYS, allowances
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # each core has a worker, so BLAS's idle threads would only spin
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+@pytest.fixture(autouse=True)
+def as_at_first():
+    """Whether a short run compiles, and so how it rounds, must not depend on the tests that ran before."""
+    allowances.cache_clear()
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows whenever JAX compiles, or finds the code in its cache."""
+    events = []
+
+    def listen(name, duration, **_):
+        if name.endswith("backend_compile_duration"):
+            events.append(name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def always_compiled(monkeypatch):
+    monkeypatch.setitem(CHEAP_WAYS, "numpy", (0, 0))
 
 
 @pytest.fixture(scope="session")

@@ -17,7 +17,7 @@ def halving():
 
 
 @pytest.fixture
-def fresh_engine(monkeypatch):
+def fresh_engine(monkeypatch, always_compiled):
     jax.devices()  # JAX's own client is made before a test removes its maker
     monkeypatch.setattr(hooks, "_missing", [])
     monkeypatch.setattr(hooks, "anchor", hooks.cache(hooks.anchor.__wrapped__))

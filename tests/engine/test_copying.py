@@ -98,7 +98,7 @@ def test_joblib_takes_a_stepper_and_returns_one():
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")
 @pytest.mark.filterwarnings("ignore:.*fork")
-def test_a_forked_worker_runs_compiled_code_and_refuses_to_compile_more():
+def test_a_forked_worker_runs_compiled_code_and_refuses_to_compile_more(always_compiled):
     expected, (ours, theirs) = tvsim.simulate(ekf(), Y).x.values, multiprocessing.Pipe()
 
     def work():

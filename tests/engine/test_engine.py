@@ -45,19 +45,6 @@ def response(system, y):
     return control.input_output_response(system, np.arange(len(y)), inputs, start, squeeze=False).outputs.T
 
 
-@pytest.fixture
-def compilations():
-    events = []
-
-    def listen(name, duration, **_):
-        if name.endswith("backend_compile_duration"):
-            events.append(name)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 def test_a_user_s_block_is_compiled_once_whatever_its_numbers():
     by_forecast = tvsim.prediction_correction(RIDES, P=3, predictor="forecast")
     for rate in (0.3, 0.6):
@@ -68,7 +55,7 @@ def test_a_user_s_block_is_compiled_once_whatever_its_numbers():
     assert result.attrs["engine"] == "compiled" and Smoother.calls == 1
 
 
-def test_new_seed_gain_step_size_step_count_or_length_does_not_compile_again(compilations):
+def test_new_seed_gain_step_size_step_count_or_length_does_not_compile_again(compilations, always_compiled):
     y = Y[:37]
     first = tvsim.simulate(tvsim.tv_contract(tvsim.load_model("ride_hailing", c=2), K=0.5), y)
     assert compilations
@@ -82,7 +69,7 @@ def test_new_seed_gain_step_size_step_count_or_length_does_not_compile_again(com
     assert not compilations and not np.allclose(first.x, second.x[0])
 
 
-def test_another_problem_does_not_reuse_the_first_one_s_code():
+def test_another_problem_does_not_reuse_the_first_one_s_code(always_compiled):
     problems = [
         tvsim.load_model("ride_hailing", c=c).with_regularizer(tvsim.Box(0, u))
         for c in (1, 2)
@@ -92,7 +79,7 @@ def test_another_problem_does_not_reuse_the_first_one_s_code():
         np.testing.assert_allclose(tvsim.simulate(tvsim.solve_each_sample(problem), Y).x, problem.solve(Y))
 
 
-def test_batch_equals_its_runs():
+def test_batch_equals_its_runs(always_compiled):
     ekf, batch = tvsim.tv_ekf(RIDES, Q=1, R=2, predictor="forecast"), np.stack([Y, Y[::-1], 2 * Y])
     together = tvsim.simulate(ekf, batch, forecast=Y)
     assert together.x.dims == ("seed", "time", "state")
@@ -167,7 +154,7 @@ def test_block_with_a_sort_is_compiled_though_not_fused():
         lambda: tvsim.windowed(RIDES, m=3000, p=40, eta=0.01),  # it has long sums
     ],
 )
-def test_small_diagram_is_fused_into_one_function(build, monkeypatch):
+def test_small_diagram_is_fused_into_one_function(build, monkeypatch, always_compiled):
     compiled, original = [], jax.stages.Lowered.compile
 
     def spy(lowered, *options):

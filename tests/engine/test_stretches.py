@@ -13,7 +13,7 @@ SCALAR = tvsim.load_model("tracking", n=1)
 
 def test_a_stretch_is_as_long_as_the_time_for_a_call_allows(monkeypatch):
     """Ctrl-C is heeded between two calls. On this clock a row takes a millisecond for each step."""
-    stretches, run = [], compiled.CompiledRunner.run
+    stretches, run = [], compiled.CompiledRunner._optimized
 
     def timed(runner, state, inputs, first):
         stretches.append(len(inputs["y"]))
@@ -21,7 +21,7 @@ def test_a_stretch_is_as_long_as_the_time_for_a_call_allows(monkeypatch):
         monkeypatch.setattr(compiled, "perf_counter", lambda: next(readings))
         return run(runner, state, inputs, first)
 
-    monkeypatch.setattr(compiled.CompiledRunner, "run", timed)
+    monkeypatch.setattr(compiled.CompiledRunner, "_optimized", timed)
     y = np.arange(600.0)
     for steps in (2, 16):
         stretches.clear()

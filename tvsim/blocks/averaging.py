@@ -32,6 +32,8 @@ class Average(Block):
     array([8., 4., 2.])
     """
 
+    runs_in_numpy = True
+
     def __init__(
         self, size: int, weight: float, *, gaps: bool = False, name: str | None = None, dt: float = 1
     ) -> None:

@@ -3,7 +3,7 @@
 import inspect
 import math
 import re
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from functools import cache, lru_cache, partial
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from tvsim.blocks.traits import Traits
 from tvsim.compiler.arrays import Array, namespace
+from tvsim.compiler.effort import Allowance
 from tvsim.compiler.forks import jit
 from tvsim.compiler.parametric import Constant, twin
 from tvsim.errors import InputError, suggest
@@ -74,6 +75,7 @@ class Block(Traits, Copyable, control.NonlinearIOSystem):
     """
 
     optional_inputs: ClassVar[tuple[str, ...]] = ("missing",)
+    _flat: "_Flat | None" = None
 
     def __init__(
         self,
@@ -104,6 +106,8 @@ class Block(Traits, Copyable, control.NonlinearIOSystem):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
+        if not cls.__module__.startswith("tvsim."):  # a user's subclass may compute in another way
+            cls.runs_in_numpy = vars(cls).get("runs_in_numpy", False)
         jax.tree_util.register_pytree_node(cls, _take_apart, partial(_put_together, cls))
 
     def _stateless(self) -> Signals:
@@ -168,9 +172,13 @@ class Block(Traits, Copyable, control.NonlinearIOSystem):
     @property
     def direct_links(self) -> np.ndarray:
         """Whether each output may depend on each input of the same sample, entry by entry."""
-        ports = self.ports.inputs
-        used = np.repeat([name in self.feedthrough for name, _ in ports], [math.prod(s) for _, s in ports])
-        return np.broadcast_to(used, (self.noutputs, self.ninputs)).astype(bool)
+        return np.tile(self.direct_inputs, (self.noutputs, 1))
+
+    @property
+    def direct_inputs(self) -> np.ndarray:
+        """Whether each entry of the inputs may reach any output of the same sample."""
+        direct, ports = self.feedthrough, self.ports.inputs
+        return np.repeat([name in direct for name, _ in ports], [math.prod(s) for _, s in ports]).astype(bool)
 
     def _call(self, method: str, signals: Signals) -> Signals:
         wanted = _arguments(getattr(type(self), method))
@@ -194,18 +202,23 @@ class Block(Traits, Copyable, control.NonlinearIOSystem):
         return result
 
     def _outputs(self, t: float, x: np.ndarray, u: np.ndarray, params: object) -> np.ndarray:
-        return self._on_flat_vectors(x, u, advance=False)
+        return _Flat(self)(x, u, advance=False)
 
     def _next_state(self, t: float, x: np.ndarray, u: np.ndarray, params: object) -> np.ndarray:
-        return self._on_flat_vectors(x, u, advance=True)
+        return _Flat(self)(x, u, advance=True)
 
-    def _on_flat_vectors(self, x: np.ndarray, u: np.ndarray, advance: bool) -> np.ndarray:
-        x, u = np.array(x, float), np.array(u, float)  # python-control neither copies nor converts
-        structure, numbers = separate(self)
-        with jax.enable_x64(True):
-            if compile_failure(structure):
-                return np.asarray(_flat_step(self, x, u, advance))
-            return np.array(_compiled_step(structure, numbers, x, u, advance))
+    def _update_params(self, params: Any) -> None:
+        """python-control calls this before each simulation. The settings cannot change during one."""
+        super()._update_params(params)
+        self._flat = None
+
+    def _out(self, t: float, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        self._flat = flat = self._flat or _Flat(self)
+        return flat(x, u, advance=False)
+
+    def _rhs(self, t: float, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        self._flat = flat = self._flat or _Flat(self)
+        return flat(x, u, advance=True)
 
 
 def relabelled(system: Any, names: Mapping[str, str]) -> Any:
@@ -265,7 +278,12 @@ def _arguments(method: Callable[..., Signals]) -> dict[str, bool]:
 
 # Blocks as JAX sees them: numbers that vary, and a structure that is compiled in.
 
-_NOT_SETTINGS = {*vars(control.nlsys(None, lambda *_: 0, inputs=1, outputs=1)), "ports", "initial_state"}
+_NOT_SETTINGS = {
+    *vars(control.nlsys(None, lambda *_: 0, inputs=1, outputs=1)),
+    "ports",
+    "initial_state",
+    "_flat",
+}
 
 
 def _take_apart(block: Block) -> tuple[list[dict[str, Any]], Hashable]:
@@ -295,7 +313,7 @@ class Structure(NamedTuple):
     tree: Any
     leaves: tuple[Constant | _Apart | jax.ShapeDtypeStruct, ...]
 
-    def filled(self, numbers: list[Array]) -> Any:
+    def filled(self, numbers: Iterable[Any]) -> Any:
         supply, settings = iter(numbers), self.leaves[: self.tree.num_leaves]
         later = numbers[sum(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in settings) :]
 
@@ -330,6 +348,55 @@ def separate(blocks: Any, whole_problems: bool = False) -> tuple[Structure, list
     return Structure(tree, tuple(leaves)), numbers + later
 
 
+def problems_of(system: Any) -> list[Problem]:
+    """The problems among a block's settings."""
+    settings = jax.tree.leaves(system, lambda each: isinstance(each, Problem))
+    return [each for each in settings if isinstance(each, Problem)]
+
+
+def needs_no_compiling(block: Block) -> bool:
+    return block.runs_in_numpy and all(problem.runs_in_numpy for problem in problems_of(block))
+
+
+class _Flat:
+    """A block on python-control's flat vectors: in NumPy until compiling would have paid, if it can."""
+
+    def __init__(self, block: Block) -> None:
+        self.block, (self.structure, self.numbers) = block, separate(block)
+        self.allowance = _allowance(self.structure) if needs_no_compiling(block) else Allowance(rows=-1)
+        self.direct = np.flatnonzero(block.direct_inputs)
+        self.last: tuple[bytes | None, Signals] = None, {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()  # a copy of the block starts afresh
+
+    def __call__(self, x: np.ndarray, u: np.ndarray, advance: bool) -> np.ndarray:
+        x, u = np.array(x, float), np.array(u, float)  # python-control neither copies nor converts
+        if self.allowance.stretch(1):
+            with self.allowance.spending(1):
+                return self._in_numpy(x, u, advance)
+        with jax.enable_x64(True):
+            if compile_failure(self.structure):
+                return np.asarray(_flat_step(self.block, x, u, advance))
+            return np.array(_compiled_step(self.structure, self.numbers, x, u, advance))
+
+    def _in_numpy(self, x: np.ndarray, u: np.ndarray, advance: bool) -> np.ndarray:
+        """python-control asks for a sample's outputs several times, and then for its next state."""
+        ports, (key, emitted) = self.block.ports, self.last
+        x.flags.writeable = u.flags.writeable = False
+        signals = split(x, ports.state) | split(u, ports.inputs)
+        if key != (key := x.tobytes() + u[self.direct].tobytes()):
+            self.last = key, (emitted := self.block.emitted(signals))
+        if advance:
+            return join(self.block.advanced(signals | emitted), ports.state)
+        return join(emitted, ports.outputs)
+
+
+@lru_cache(maxsize=256)
+def _allowance(structure: Structure) -> Allowance:
+    return Allowance()
+
+
 def _flat_step(block: Block, x: Array, u: Array, advance: bool) -> Array:
     signals = split(x, block.ports.state) | split(u, block.ports.inputs)
     emitted = block.emitted(signals)
@@ -349,7 +416,9 @@ def jacobian(structure: Structure, numbers: list[Array], point: Array, columns: 
     block = structure.filled(numbers)
 
     def step(nudge: Array) -> Array:
-        signals = split(point.at[columns].add(nudge), block.ports.state + block.ports.inputs)
+        signals = split(
+            jax.numpy.asarray(point).at[columns].add(nudge), block.ports.state + block.ports.inputs
+        )
         emitted = block.emitted(signals)
         following = join(block.advanced(signals | emitted), block.ports.state)
         return jax.numpy.concatenate([following, join(emitted, block.ports.outputs)])

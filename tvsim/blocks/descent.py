@@ -25,6 +25,7 @@ Jacobian = bool | Literal["on request"]
 class Stepping(Block):
     """A block that takes a solver's steps. The solver's `memory` and the constraints' `duals` are states of it."""
 
+    runs_in_numpy = True
     solver: Solver
 
     def _choose_steps(

@@ -37,6 +37,7 @@ class StaticGain(Block):
     array([2.])
     """
 
+    runs_in_numpy = True
     role, varies = "gain", False
     input_hints: ClassVar = HINTS
     only_clips = False
@@ -79,6 +80,7 @@ class ScheduledGain(Block):
         The sampling period.
     """
 
+    runs_in_numpy = True
     role, varies = "gain", True
     input_hints: ClassVar = HINTS | {"theta": "Add ChangeRate(problem, scale)."}
     linear_in = ("w", "u")
@@ -126,6 +128,8 @@ class ChangeRate(Block):
     dt : float
         The sampling period.
     """
+
+    runs_in_numpy = True
 
     def __init__(
         self,

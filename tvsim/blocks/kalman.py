@@ -36,6 +36,7 @@ class KalmanGain(Block):
         The sampling period.
     """
 
+    runs_in_numpy = True
     role, varies = "gain", True
     uncertified = "a Kalman gain changes with the data"
     outside_inputs = ("Q", "R")

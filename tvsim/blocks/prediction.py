@@ -22,6 +22,7 @@ SLOWEST_DEFAULT_PERIOD = 2 ** (-4 / 3)  # beyond it, the slope's default window 
 class FromLastDecision(Block):
     """A block that starts each sample from the last decision, and sample 0 from the initial point."""
 
+    runs_in_numpy = True
     remembers_decision = True
 
     def __init__(

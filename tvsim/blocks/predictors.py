@@ -39,6 +39,8 @@ class History(Block):
         The sampling period.
     """
 
+    runs_in_numpy = True
+
     def __init__(
         self, problem: Problem, length: int, *, gaps: bool = False, name: str | None = None, dt: float = 1
     ) -> None:
@@ -138,6 +140,7 @@ class Forecast(Block):
         The sampling period.
     """
 
+    runs_in_numpy = True
     role = "forecast"
 
     def __init__(self, problem: Problem, *, name: str | None = None, dt: float = 1) -> None:

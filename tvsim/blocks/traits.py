@@ -26,6 +26,8 @@ class Traits:
     auxiliaries: int = 0
 
     # For running.
+    #: Whether its functions compute in NumPy when they get NumPy's arrays, so that a short run need not compile.
+    runs_in_numpy: ClassVar[bool] = False
     #: Whether its first state holds earlier decisions, which start at x0.
     remembers_decision: ClassVar[bool] = False
     #: The number of samples that its settings cover, if they run out.

@@ -17,7 +17,10 @@ SMALL = 16
 
 def namespace(*values: Any) -> Any:
     """`jax.numpy` if any value is a JAX array, else NumPy."""
-    return jnp if any(isinstance(value, jax.Array) for value in values) else np
+    for value in values:  # a short run asks at every operation, and `jax.Array` is slow to test for
+        if type(value) is not np.ndarray and isinstance(value, jax.Array):
+            return jnp
+    return np
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -64,7 +67,7 @@ def traced_solve(matrix: Array, right: Array) -> Array:
     """A call of its own in a traced program, so that a certificate can see what is solved."""
     if (size := len(matrix)) > SMALL:
         return jax.scipy.linalg.cho_solve(
-            (jax.lax.linalg.cholesky(matrix, symmetrize_input=False), True), right
+            (jax.lax.linalg.cholesky(jnp.asarray(matrix), symmetrize_input=False), True), right
         )
 
     def eliminate(pivot: Array, table: Array) -> Array:
@@ -97,7 +100,7 @@ def inverse_factor(matrix: Array) -> Array:
         except np.linalg.LinAlgError:
             return np.full(matrix.shape, np.nan)
     if size > 4 * SMALL:
-        lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+        lower = jax.lax.linalg.cholesky(jnp.asarray(matrix), symmetrize_input=False)
         return jax.scipy.linalg.solve_triangular(lower, jnp.eye(size), lower=True)
 
     def eliminate(pivot: Array, table: Array) -> Array:

@@ -31,6 +31,8 @@ THREADING_PASS = "cpu-parallel-task-assigner"
 SUMMING_PASS = "tree_reduction_rewriter"
 # Past so many operations, full optimization takes a third longer to compile and runs no faster.
 LONG_PROGRAM = 350
+# Such code compiles in less than half the time, and runs some four times slower.
+UNOPTIMIZED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 WITHOUT_LIBRARY_CALLS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
@@ -44,7 +46,9 @@ class Executable(NamedTuple):
         return self.code(*arguments)[0]
 
 
-def compile_fused(function: Callable[..., Any], *arguments: Any, reads_all: bool = False) -> Executable:
+def compile_fused(
+    function: Callable[..., Any], *arguments: Any, reads_all: bool = False, optimized: bool = True
+) -> Executable:
     """Compile the function for arguments like these, fused if all its operations allow it.
 
     XLA aborts the process if a fused call ignores an argument. So a second output reads them all, unless the
@@ -62,9 +66,10 @@ def compile_fused(function: Callable[..., Any], *arguments: Any, reads_all: bool
     fusible = all(leaf.size for leaf in jax.tree.leaves(arguments))
     fusible &= all(_is_fusible(equation, branches) for equation in equations)
     effort: dict[str, Any] = {"xla_backend_optimization_level": 1} if len(equations) > LONG_PROGRAM else {}
+    effort |= {} if optimized else UNOPTIMIZED
     effort["xla_disable_hlo_passes"] = f"{THREADING_PASS},{SUMMING_PASS}" if branches else THREADING_PASS
     executable = _fused(inner, arguments, WITHOUT_LIBRARY_CALLS | effort) if fusible else None
-    compiled: Callable[..., Any] = executable or traced.lower().compile()
+    compiled: Callable[..., Any] = executable or traced.lower().compile(None if optimized else UNOPTIMIZED)
     if any(equation.primitive.name in LAPACK for equation in equations):
         compiled = partial(_on_one_blas_thread, compiled)
     return Executable(compiled, fused=executable is not None)

@@ -18,6 +18,7 @@ from scipy import sparse
 from tvsim.blocks.block import Block, Signals, split
 from tvsim.blocks.diagram import initial_state
 from tvsim.compiler.arrays import Array, namespace
+from tvsim.compiler.forks import jit
 from tvsim.compiler.parametric import Constant
 from tvsim.engine.banded import Banded
 from tvsim.engine.dependence import dependence
@@ -40,7 +41,7 @@ class Untraceable(Exception):
 class Adapter(Block):
     """A system as a block: a port for each group of its labels, and one state, `state`, if it has any."""
 
-    optional_inputs = ()
+    optional_inputs, runs_in_numpy = (), True
 
     def __init__(self, system: Any, direct: np.ndarray, dt: float, timed: bool = False) -> None:
         inputs = {f"input_{i}": len(at) for i, at in enumerate(vector_ports(system.input_labels).values())}
@@ -125,11 +126,14 @@ class TracedBlock(Adapter):
         parts = [signals.get(name, np.zeros(shape)) for name, shape in self.ports.inputs if name != "time"]
         inputs = namespace(*parts).concatenate(parts) if parts else np.zeros(0)
         point = signals.get("time", np.zeros(1))[0], signals.get("state", np.zeros(0)), inputs
-        return jax.core.eval_jaxpr(trace.jaxpr.jaxpr, trace.jaxpr.consts, *point)[0]
+        # In a short run, only this function is compiled.
+        return np.asarray(_compiled(trace)(*point)) if namespace(*point) is np else trace(*point)
 
 
 class Clock(Block):
     """The time of each sample, for the systems that read it."""
+
+    runs_in_numpy = True
 
     def __init__(self, dt: float) -> None:
         super().__init__(inputs={}, outputs={"clock_time": 1}, state={"sample": 0}, dt=dt)
@@ -221,6 +225,9 @@ class _Trace(Copyable):
         with jax.enable_x64(True):
             self.timed = bool(dependence(self.jaxpr, 0).any())
 
+    def __call__(self, *point: Array) -> Array:
+        return jax.core.eval_jaxpr(self.jaxpr.jaxpr, self.jaxpr.consts, *point)[0]
+
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__()["source"]
 
@@ -232,6 +239,11 @@ class _Trace(Copyable):
 
     def __hash__(self) -> int:
         return hash(self.key[0])
+
+
+@lru_cache(maxsize=64)
+def _compiled(trace: _Trace) -> Any:
+    return jit(trace.__call__)
 
 
 def _spans(sizes: dict[str, int]) -> dict[str, slice]:

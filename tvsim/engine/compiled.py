@@ -11,11 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tvsim.blocks.block import Signals, Structure, join, separate, split
+from tvsim.blocks.block import Signals, Structure, join, needs_no_compiling, separate, split
 from tvsim.compiler import hooks
 from tvsim.compiler.arrays import Array, namespace
+from tvsim.compiler.effort import Allowance
 from tvsim.compiler.fusion import Executable, compile_fused, touch
 from tvsim.compiler.stretches import padded, scan_rows
+from tvsim.engine.adapters import Clock
 from tvsim.engine.guard import largest
 from tvsim.engine.plan import Plan, make_plan
 from tvsim.engine.wiring import Wiring
@@ -26,6 +28,8 @@ STRETCH_ENTRIES, MOST_ROWS = 2**19, 4096
 # Compiled code cannot be interrupted, so a call should end within this many seconds.
 LONGEST_CALL = 0.25
 TRIAL_ROWS = 8
+#: The ways to start sooner, each with the `rows` and the `least_run` of its allowance.
+CHEAP_WAYS = {"numpy": (2000, 700), "unoptimized": (25_000, 0)}
 
 
 class Program:
@@ -46,14 +50,15 @@ class Program:
         self._rooms: dict[Hashable, int] = {}
         self._sample = jax.jit(self.sample, inline=True)  # so that its uses share one trace
 
-    def compiled(self, function: Callable[..., Any], key: Hashable, *arguments: Any) -> Executable:
-        """One of the methods below, which is compiled once for each key."""
-        if (function, key) not in self._compiled:
+    def compiled(
+        self, function: Callable[..., Any], key: Hashable, *arguments: Any, **options: bool
+    ) -> Executable:
+        """One of the methods below, which is compiled once for each key and each choice of `compile_fused`."""
+        if (key := (function, key, *options.items())) not in self._compiled:
             with self._lock, jax.enable_x64(True):  # threads that need the same code wait for one compilation
-                if (function, key) not in self._compiled:
-                    reads_all = function == self.live_step
-                    self._compiled[function, key] = compile_fused(function, *arguments, reads_all=reads_all)
-        return self._compiled[function, key]
+                if key not in self._compiled:
+                    self._compiled[key] = compile_fused(function, *arguments, **options)
+        return self._compiled[key]
 
     def room(self, state: np.ndarray, inputs: Signals) -> int:
         """The rows of a stretch with these inputs. It follows from the outputs' sizes, which only a trace shows."""
@@ -79,6 +84,22 @@ class Program:
         step = partial(self._sample, numbers)
         states, outputs = scan_rows(step, self._states(numbers, state), inputs, rows, self.shapes)
         return self._joined(numbers, states), outputs
+
+    def in_numpy(
+        self, numbers: list[Array], state: np.ndarray, inputs: Signals
+    ) -> tuple[np.ndarray, Signals]:
+        """A stretch without compiling. A block that wrote into its arguments would fail here, and spoil nothing."""
+        numbers, inputs = (
+            [*map(_read_only, numbers)],
+            {name: _read_only(table) for name, table in inputs.items()},
+        )
+        blocks, states, rows = self.structure.filled(numbers), self._states(numbers, _read_only(state)), []
+        for row in zip(*inputs.values(), strict=True):
+            states, values = self.plan.step(blocks, states, dict(zip(inputs, row, strict=True)))
+            rows.append(self.plan.read(values, self.record))
+        return self._joined(numbers, states), {
+            name: np.array([row[name] for row in rows]) for name in rows[0]
+        }
 
     def live_step(self, bundle: list[Array], packed: Array) -> Array:
         """From (inputs, state) to (outputs, state, a spare entry), each one vector, since every array costs time."""
@@ -125,17 +146,27 @@ class Program:
         return namespace(*parts).concatenate(parts)
 
 
+@lru_cache(maxsize=128)
+def allowances(program: Program) -> dict[str, Allowance]:
+    return {way: Allowance(*limits) for way, limits in CHEAP_WAYS.items()}
+
+
 _program = lru_cache(maxsize=128)(Program)
 _plan = lru_cache(maxsize=32)(make_plan)
 _registry = threading.Lock()
 
 
 class CompiledRunner:
+    """One diagram's numbers, with the program that they share. With a `cheap_way`, short runs take that."""
+
     engine = "compiled"
     _live: tuple[Any, ...] = ()
 
-    def __init__(self, wiring: Wiring, record: tuple[str, ...], numbers: list[Array] | None = None) -> None:
+    def __init__(
+        self, wiring: Wiring, record: tuple[str, ...], cheap_way: str = "", numbers: list[Array] | None = None
+    ) -> None:
         plan, self.wiring, self.record = _plan(wiring, record), wiring, record
+        self._cheap_way, self._clocks = cheap_way, int(isinstance(wiring.systems[-1], Clock))
         structure, settings = separate(wiring.systems)
         emitted = tuple(name for name in record if name not in {route.name for route in plan.outputs})
         with _registry:
@@ -145,44 +176,47 @@ class CompiledRunner:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Compiled code stays behind. The numbers go along, since the blocks may have changed meanwhile."""
-        return type(self), (self.wiring, self.record, self.numbers)
+        return type(self), (self.wiring, self.record, self._cheap_way, self.numbers)
 
     @property
     def note(self) -> str:
         return hooks.note()
 
-    def rows(self, state: np.ndarray, inputs: Signals) -> int:
-        """How many rows of such inputs the next `run` may take."""
+    def begin(self, rows: int) -> None:
+        """Announce a run of so many rows."""
+        if self._cheap_way == "numpy" and not all(map(needs_no_compiling, self.wiring.systems)):
+            self._cheap_way = ""
+        if self._cheap_way:
+            allowances(self.program)[self._cheap_way].begin(rows)
+
+    def stretch(self, state: np.ndarray, inputs: Signals, left: int) -> tuple[int, Callable[..., Any]]:
+        """How many of a run's remaining rows of such inputs to take next, and the function that takes them."""
+        rows = allowances(self.program)[self._cheap_way].stretch(left) if self._cheap_way else 0
+        if rows and self._cheap_way == "numpy":
+            return rows, self._in_numpy
+        room = self.program.room(self._timed(state, 0), inputs)
+        if rows:
+            return min(rows, room), self._unoptimized
         counts, seconds = self.program.pace
         affordable = int(LONGEST_CALL / seconds) if counts == self._counts else TRIAL_ROWS
-        return min(max(affordable, 1), self.program.room(state, inputs))
-
-    def run(self, state: np.ndarray, inputs: Signals, first: int) -> tuple[np.ndarray, Signals]:
-        rows, call = self._prepared(self.program.stretch, state, inputs)
-        start = perf_counter()
-        with jax.enable_x64(True):
-            following, outputs = call()
-        state = np.asarray(following)
-        self.program.pace = self._counts, (perf_counter() - start) / rows
-        return state, {name: np.asarray(outputs[name])[:rows] for name in self.program.shapes}
+        return min(max(affordable, 1), room), self._optimized
 
     def step(self, state: np.ndarray, inputs: list[np.ndarray], sample: int) -> tuple[np.ndarray, Signals]:
-        packed = np.concatenate([*inputs, state])
+        packed = np.concatenate([*inputs, self._timed(state, sample)])
         function, places, end = self._live or self._prepare_live(packed)
         with jax.enable_x64(True):
             packed = np.array(function(self._bundle, packed)[0])
         outputs = {}
         for name, place, shape in places:
             outputs[name] = packed[place] if len(shape) == 1 else packed[place].reshape(shape)
-        return packed[end:-1], outputs
+        return packed[end : end + len(state)], outputs
 
     def first_fault(
         self, state: np.ndarray, inputs: Signals, first: int, limits: np.ndarray
     ) -> tuple[str, int] | None:
         """The first block and sample with an output past that row's limit, or a state that is not finite."""
-        rows, call = self._prepared(self.program.watch, state, inputs)
-        with jax.enable_x64(True):
-            outputs, states = np.split(np.asarray(call()["sizes"])[:rows], 2, axis=1)
+        sizes = self._prepared(self.program.watch, state, inputs, first, optimized=False)()["sizes"]
+        outputs, states = np.split(np.asarray(sizes)[: _length(inputs)], 2, axis=1)
         sound = np.hstack([outputs < limits[:, None], np.isfinite(states)])
         if sound.all():
             return None
@@ -197,25 +231,72 @@ class CompiledRunner:
         with jax.enable_x64(True):
             return jax.device_put(groups, hooks.anchor().device) if groups else [hooks.anchor()]
 
-    def _prepared(self, function: Callable[..., Any], state: np.ndarray, inputs: Signals) -> tuple[int, Any]:
-        """The number of rows, and the call of the compiled function on a stretch that starts with them."""
-        rows, room = len(next(iter(inputs.values()))), self.program.room(state, inputs)
-        arguments = (
-            self._bundle,
-            state,
-            {k: padded(table, room) for k, table in inputs.items()},
-            np.int32(rows),
-        )
-        return rows, partial(self.program.compiled(function, frozenset(inputs), *arguments), *arguments)
+    def _timed(self, state: np.ndarray, sample: int) -> np.ndarray:
+        """A clock's state is the sample's number. It stays out of the stepper's, which is python-control's."""
+        return np.append(state, sample) if self._clocks else state
+
+    def _in_numpy(self, state: np.ndarray, inputs: Signals, first: int) -> tuple[np.ndarray, Signals] | None:
+        with allowances(self.program)["numpy"].spending(_length(inputs)):
+            following, outputs = self.program.in_numpy(self.numbers, self._timed(state, first), inputs)
+            return following[: len(state)], outputs
+        return None
+
+    def _unoptimized(
+        self, state: np.ndarray, inputs: Signals, first: int
+    ) -> tuple[np.ndarray, Signals] | None:
+        call = self._prepared(self.program.stretch, state, inputs, first, optimized=False)
+        with allowances(self.program)["unoptimized"].spending(_length(inputs)):
+            return self._trimmed(*call(), len(state), _length(inputs))
+        return None
+
+    def _optimized(self, state: np.ndarray, inputs: Signals, first: int) -> tuple[np.ndarray, Signals]:
+        call, start = self._prepared(self.program.stretch, state, inputs, first), perf_counter()
+        result = self._trimmed(*call(), len(state), _length(inputs))
+        self.program.pace = self._counts, (perf_counter() - start) / _length(inputs)
+        for allowance in allowances(self.program).values():
+            allowance.close()
+        return result
+
+    def _trimmed(self, state: Array, outputs: Signals, states: int, rows: int) -> tuple[np.ndarray, Signals]:
+        return np.asarray(state)[:states], {
+            name: np.asarray(outputs[name])[:rows] for name in self.program.shapes
+        }
+
+    def _prepared(
+        self, function: Callable[..., Any], state: np.ndarray, inputs: Signals, first: int, **options: bool
+    ) -> Callable[[], Any]:
+        """The call of the compiled function on a stretch that starts with these rows."""
+        room = self.program.room(state := self._timed(state, first), inputs)
+        tables = {name: padded(table, room) for name, table in inputs.items()}
+        arguments = self._bundle, state, tables, np.int32(_length(inputs))
+        code = self.program.compiled(function, frozenset(inputs), *arguments, **options)
+
+        def call() -> Any:
+            with jax.enable_x64(True):
+                return code.code(*arguments)[0]
+
+        return call
 
     def _prepare_live(self, packed: np.ndarray) -> tuple[Any, ...]:
         """All that is the same at every step, since a step's own arithmetic takes a microsecond."""
-        function = self.program.compiled(self.program.live_step, None, self._bundle, packed).code
+        function = self.program.compiled(
+            self.program.live_step, None, self._bundle, packed, reads_all=True
+        ).code
         places, end = [], 0
         for name, shape in self.program.shapes.items():
             places.append((name, slice(end, end := end + math.prod(shape)), shape))
         self._live = function, places, end
         return self._live
+
+
+def _length(inputs: Signals) -> int:
+    return len(next(iter(inputs.values())))
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    view = array.view()
+    view.flags.writeable = False
+    return view
 
 
 def _groups(numbers: list[Any]) -> list[list[int]]:

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from tvsim.blocks.algebra import optional_ports
-from tvsim.blocks.block import Block, join, labels, port_names, split
+from tvsim.blocks.block import Block, join, labels, port_names, problems_of, split
 from tvsim.blocks.traits import Role, Traits, traits_of
 from tvsim.engine.plan import input_ports
 from tvsim.engine.wiring import Wiring
@@ -35,8 +34,7 @@ class Part:
     @cached_property
     def problems(self) -> list[Problem]:
         """The problems among a block's settings."""
-        settings = jax.tree.leaves(self.system, lambda each: isinstance(each, Problem))
-        return [each for each in settings if isinstance(each, Problem)]
+        return problems_of(self.system)
 
     def wire(self, port: str) -> str:
         """The name under which a block shows this output, which the user may have changed."""

@@ -2,6 +2,7 @@
 
 import graphlib
 import math
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import control
@@ -41,7 +42,8 @@ class Route(NamedTuple):
                 raise InputError(f"there is no signal '{signal}' to record. {suggest(signal, known)}")
             if self.shape is None:
                 return namespace(share).asarray(share, float)
-            shares.append(share.ravel() if entries is None else _mix(share.ravel(), entries, self.shape))
+            share, shape = share.ravel(), (math.prod(self.shape), share.size)
+            shares.append(share if entries is None else _matrix(entries, shape).times(share))
         return sum(shares[1:], shares[0]).reshape(self.shape) if shares else np.zeros(self.shape or ())
 
 
@@ -62,12 +64,8 @@ class Plan(NamedTuple):
         """One sample: the next states, and all that each block emitted. Inputs left out are zero."""
         values = {OUTSIDE: {name: inputs.get(name, np.zeros(shape)) for name, shape in self.inputs}}
         for index in self.order:
-            block = blocks[index]
-            fed = {
-                route.name: route.read(values)
-                for route in self.feeds[index]
-                if route.name in block.feedthrough
-            }
+            block, direct = blocks[index], blocks[index].feedthrough
+            fed = {route.name: route.read(values) for route in self.feeds[index] if route.name in direct}
             values[index] = block.emitted(states[index] | fed)
         next_states = []
         for index, block in enumerate(blocks):
@@ -212,6 +210,6 @@ def vector_ports(labels: list[str]) -> dict[str, list[int]]:
     return ports
 
 
-def _mix(signal: Array, entries: tuple[tuple[int, int, float], ...], shape: Shape) -> Array:
-    triples = (np.array(part) for part in zip(*entries, strict=True))
-    return Banded.from_triples((math.prod(shape), len(signal)), *triples).times(signal)
+@lru_cache(maxsize=256)
+def _matrix(entries: tuple[tuple[int, int, float], ...], shape: Shape) -> Banded:
+    return Banded.from_triples(shape, *(np.array(part) for part in zip(*entries, strict=True)))

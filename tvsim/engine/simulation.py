@@ -35,8 +35,9 @@ def simulate(
 ) -> xr.Dataset:
     """Run a diagram on data.
 
-    A diagram runs as one compiled scan, however it was wired, with its linear systems and any `control.nlsys`
+    A diagram runs as one compiled loop, however it was wired, with its linear systems and any `control.nlsys`
     that JAX can trace. With any other system in it, it runs by the slow path, and the result's `note` says why.
+    The first short runs of built-in blocks compute in NumPy, since compiling would take longer.
 
     Parameters
     ----------
@@ -87,7 +88,7 @@ def simulate(
             raise InputError(f"{name} holds {len(values)} runs, but y holds {len(data)}.")
     if not data.size or not data.ndim:
         raise InputError(f"y has shape {data.shape}: it holds no samples.")
-    stepper = Stepper(loop, x0=x0, record=record)
+    stepper = Stepper(loop, x0=x0, record=record, engine="compiled" if batched else "numpy")
     samples = int(np.prod(data.shape[: 2 if batched else 1]))
     require_memory(8 * samples * system.noutputs, "this run's result", "Run fewer samples, or use a Stepper.")
 

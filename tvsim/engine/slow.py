@@ -1,11 +1,13 @@
 """The slow path: any python-control systems, called one sample at a time."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
 
 from tvsim.blocks.block import Signals
+from tvsim.blocks.evaluation import Network
 from tvsim.engine.plan import input_ports, on_cycles, output_rows
 from tvsim.engine.wiring import Wiring
 from tvsim.errors import InputError, suggest
@@ -22,11 +24,13 @@ class SlowRunner:
             name = min(unknown)
             wires = {label.partition("[")[0] for system in wiring.systems for label in system.output_labels}
             raise InputError(f"cannot record '{name}': the slow path sees wires only. {suggest(name, wires)}")
-        self.states, self.inputs, self.outputs = map(wiring.spans, ("nstates", "ninputs", "noutputs"))
-        self.feeds = [wiring.feeds[rows] for rows in self.inputs]
+        self.network = Network(wiring.systems, wiring.feeds)
 
-    def rows(self, state: np.ndarray, inputs: Signals) -> int:
-        return 256
+    def begin(self, rows: int) -> None:
+        """Every run goes the same way."""
+
+    def stretch(self, state: np.ndarray, inputs: Signals, left: int) -> tuple[int, Any]:
+        return 64, self.run
 
     def run(self, state: np.ndarray, inputs: Signals, first: int) -> tuple[np.ndarray, Signals]:
         length = len(next(iter(inputs.values())))
@@ -50,10 +54,14 @@ class SlowRunner:
     ) -> tuple[str, int] | None:
         for sample, (signals, next_state) in enumerate(self._samples(state, inputs, first), first):
             limit = limits[sample - first]
-            faulty = [i for i, part in enumerate(self.outputs) if not (abs(signals[part]) < limit).all()]
+            faulty = [
+                i for i, part in enumerate(self.network.outputs) if not (abs(signals[part]) < limit).all()
+            ]
             # The cause is a block that went wrong on sound inputs.
-            faulty.sort(key=lambda i: not (abs(self.feeds[i] @ signals) < limit).all())
-            faulty += [i for i, part in enumerate(self.states) if not np.isfinite(next_state[part]).all()]
+            faulty.sort(key=lambda i: not (abs(self.network.feeds[i] @ signals) < limit).all())
+            faulty += [
+                i for i, part in enumerate(self.network.states) if not np.isfinite(next_state[part]).all()
+            ]
             if faulty:
                 return self.wiring.names[faulty[0]], sample
         return None
@@ -70,7 +78,7 @@ class SlowRunner:
             fed, updates = wiring.feeds @ signals, [np.zeros(0)]
             with np.errstate(all="ignore"), jax.enable_x64(True):
                 for system, params, own, rows in zip(
-                    wiring.systems, wiring.params, self.states, self.inputs, strict=True
+                    wiring.systems, wiring.params, self.network.states, self.network.inputs, strict=True
                 ):
                     if system.nstates:
                         updates.append(
@@ -80,22 +88,17 @@ class SlowRunner:
             yield signals, state
 
     def signals(self, state: np.ndarray, inputs: np.ndarray, time: float) -> np.ndarray:
-        """The value of every wire. It sweeps the systems until no input changes, as python-control does."""
+        """The value of every wire."""
         wiring = self.wiring
-        signals = np.concatenate([inputs, np.zeros(wiring.feeds.shape[1] - len(inputs))])
-        fed: list[np.ndarray] = [np.full(system.ninputs + 1, np.nan) for system in wiring.systems]
-        unsettled = np.zeros(len(signals), bool)
+
+        def output(index: int, fed: np.ndarray) -> Any:
+            own = state[self.network.states[index]].copy()
+            return wiring.systems[index].output(time, own, fed, wiring.params[index] or None)
+
         with np.errstate(all="ignore"), jax.enable_x64(True):
-            for sweep in range(len(wiring.systems) + 2):
-                before, changed = signals.copy(), False
-                for index, system in enumerate(wiring.systems):
-                    if not np.array_equal(u := self.feeds[index] @ signals, fed[index], equal_nan=True):
-                        own, params = state[self.states[index]].copy(), wiring.params[index] or None
-                        signals[self.outputs[index]] = np.ravel(system.output(time, own, u.copy(), params))
-                        fed[index], changed = u, True
-                if not changed:
-                    return signals
-                unsettled |= (before != signals) & (sweep > 0)
+            signals, unsettled = self.network.settle(inputs, output)
+        if not unsettled.any():
+            return signals
         names = ", ".join(f"'{name}'" for name in on_cycles(wiring, unsettled))
         raise InputError(
             f"the signals of {names} do not settle within a sample. Break the algebraic loop with a delay, "

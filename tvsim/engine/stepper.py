@@ -24,6 +24,9 @@ from tvsim.storage.copying import Copyable
 if TYPE_CHECKING:
     from tvsim.engine.native import NativeStep
 
+#: Each engine with its cheap way.
+_ENGINES = {"compiled": "", "c": "", "quick": "unoptimized", "numpy": "numpy"}
+
 
 class Stepper(Copyable):
     """Run a diagram live. NaN in y marks a missing entry. A step that fails leaves the state as it was.
@@ -38,9 +41,11 @@ class Stepper(Copyable):
         The initial point, in place of the one that the diagram was built with.
     record : names, optional
         Inner signals to keep beside the outputs, as in `simulate`.
-    engine : {"compiled", "c"}
+    engine : {"compiled", "c", "quick", "numpy"}
         With "c", `step` runs the code of `export_c`, built by the compiler `cc`, or the one in the variable CC.
         That spares most of a small step's time. If it cannot be built, a note says why and JAX takes the steps.
+        The other two give the first result of a short `run` sooner, and compile in full once that would have
+        paid: "quick" with code that is not optimized, and "numpy" with none, where the blocks allow it.
 
     Attributes
     ----------
@@ -74,14 +79,16 @@ class Stepper(Copyable):
         self._sizes, self._data = self._guard.sizes, loop.data
         self._required = self._sizes.keys() - loop.optional
         self._zeros = {name: np.zeros(size) for name, size in self._sizes.items()}
-        self._runner = choose_runner(self._wiring, self._record)
+        self._runner = choose_runner(
+            self._wiring, self._record, _ENGINES[as_choice(engine, "engine", _ENGINES)]
+        )
         self._state = loop.initial_state(x0)
         self._scale = first_scale(self._state)
         self.samples = self.missing = 0
         self.signals: Signals = {}
         self._feed, self._named = Feed(), loop.named_data
         self._in_c: NativeStep | None = None
-        if as_choice(engine, "engine", ("compiled", "c")) == "c":
+        if engine == "c":
             from tvsim.engine.native import native_step
 
             self._in_c = native_step(self._runner, self._guard)
@@ -155,15 +162,21 @@ class Stepper(Copyable):
         prepared = self._flag_gaps if has_gaps else dict
         first_row = prepared({name: table[:1] for name, table in tables.items()})
         results: Signals = {}
-        start, length = 0, len(tables[self._data])
-        while start < length:
-            rows = slice(
-                start, start := start + self._attempt(lambda runner: runner.rows(self._state, first_row))
-            )
-            for name, values in self._advance(prepared({k: v[rows] for k, v in tables.items()})).items():
-                if name not in results:
-                    results[name] = np.empty((length, *values.shape[1:]))
-                results[name][rows] = values
+        first, length = self.samples, len(tables[self._data])
+
+        def advance(runner: Runner) -> None:
+            start = self.samples - first
+            count, run = runner.stretch(self._state, first_row, length - start)
+            inputs = prepared({name: table[start : start + count] for name, table in tables.items()})
+            if taken := run(self._state, inputs, self.samples):  # a cheap way may give up
+                for name, values in self._accept(inputs, *taken).items():
+                    if name not in results:
+                        results[name] = np.empty((length, *values.shape[1:]))
+                    results[name][start : start + count] = values
+
+        self._runner.begin(length)
+        while self.samples < first + length:
+            self._attempt(advance)
         return results
 
     def _labelled(self, method: Callable[..., Any], y: Any, inputs: dict[str, Any]) -> Any:
@@ -186,10 +199,6 @@ class Stepper(Copyable):
             if value.shape != (self._sizes[name],) or not math.isfinite(np.vdot(value, value)):
                 return False
         return True
-
-    def _advance(self, inputs: Signals) -> Signals:
-        state, outputs = self._attempt(lambda runner: runner.run(self._state, inputs, self.samples))
-        return self._accept(inputs, state, outputs)
 
     def _accept(self, inputs: Signals, state: np.ndarray, outputs: Signals) -> Signals:
         """Go on from the state after these rows, unless the run has diverged."""
@@ -222,7 +231,7 @@ class Stepper(Copyable):
         """Whether JAX can trace a block shows only in its first use."""
         try:
             return work(self._runner)
-        except InputError:
+        except (InputError, DivergenceError):
             raise
         except Exception:
             if not (slow := fallback(self._runner, self._wiring, self._record)):

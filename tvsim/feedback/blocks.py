@@ -10,6 +10,7 @@ from tvsim.compiler.arrays import Array, namespace
 class Delay(Block):
     """`delayed` is `x` so many samples ago, and the initial point until then."""
 
+    runs_in_numpy = True
     remembers_decision = True
 
     def __init__(self, start: np.ndarray, samples: int, *, name: str, dt: float) -> None:
@@ -28,6 +29,7 @@ class Delay(Block):
 class OutputDisturbance(Block):
     """y = response + disturbance. A gap arrives as a flagged zero, and there the last disturbance stands."""
 
+    runs_in_numpy = True
     role = "disturbance"
 
     def __init__(self, size: int, *, dt: float) -> None:
@@ -45,6 +47,7 @@ class OutputDisturbance(Block):
 class Sensor(Block):
     """measured = y + noise."""
 
+    runs_in_numpy = True
     optional_inputs = ("noise",)
 
     def __init__(self, size: int, *, dt: float) -> None:
@@ -56,6 +59,8 @@ class Sensor(Block):
 
 class DisturbanceEstimate(Block):
     """d_hat = y − y_model: the part of the output that the decisions do not explain. A gap keeps the last one."""
+
+    runs_in_numpy = True
 
     def __init__(self, size: int, *, dt: float) -> None:
         inputs = dict.fromkeys(("y", "y_model", "missing"), size)
@@ -70,6 +75,8 @@ class DisturbanceEstimate(Block):
 
 class Lead(Block):
     """`d_next`: the estimate extrapolated to the next sample, at which the decision acts. Order 2 follows a line."""
+
+    runs_in_numpy = True
 
     def __init__(self, size: int, order: int, *, dt: float) -> None:
         self.weights = extrapolation_weights(order, order)

@@ -173,6 +173,11 @@ class Problem(Parametric):
         return not isinstance(self.regularizer, Unregularized)
 
     @property
+    def runs_in_numpy(self) -> bool:
+        """Whether its steps need no JAX. A user's functions are written for it."""
+        return self.regularizer.is_parametric and isinstance(self.smooth, SymbolicCost)
+
+    @property
     def is_smooth(self) -> bool:
         """Whether there is neither a regularizer nor a constraint."""
         return not (self.is_regularized or self.constraints)
