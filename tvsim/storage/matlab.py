@@ -106,6 +106,8 @@ def _parts(content: memoryview, order: str) -> Iterator[None]:
         inner = list(_elements(body, order))
         flags = struct.unpack_from(f"{order}I", inner[0][1])[0]
         category, is_complex = flags & 0xFF, bool(flags & _COMPLEX)
+        if not 1 <= category <= 17:
+            raise ValueError("an array is of no known class")
         if category in _CONTAINERS and math.prod(np.frombuffer(inner[1][1], f"{order}u4").tolist()) > len(
             body
         ):
