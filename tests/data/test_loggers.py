@@ -81,6 +81,8 @@ LOGS = {
     "InfluxQL": (STAMPS, written("name,tags,time,a,b", lambda k: f"rig,,{NANOSECONDS[k]},@,@")),
     "a late step": (LATE, written("", lambda k: f"{LATE[k]:.2f},@,@")),
     "milliseconds and a counter": (1000 + 20 * K + K % 3, written("", lambda k: f"{1000 + 20 * k + k % 3}\t{k + 1}\t@\t@")),
+    "a counter of any name": (K / 2, written("time,Zähler,a,b", lambda k: f"{k / 2},{700 + k},@,@")),
+    "recorded in bursts": (STAMPS, written("%time,field.header.stamp,a,b", lambda k: f"{NANOSECONDS[k | 3] + 10**4 * (k % 4)},{NANOSECONDS[k]},@,@")),
     "a second clock": (MINUTES, written("Scan,Time,Elapsed (s),a,b", lambda k: f"{k + 1},{MINUTES[k]},{60 * k},@,@")),
     "a stated rate": (K / 50, written("Rig 4\nSample rate: 50 Hz\n\na,b", lambda k: "@,@")),
     "LabVIEW": (K / 500, lvm()),
@@ -162,6 +164,7 @@ SPELLINGS = [
     "%-m/%-d/%Y %-I %P PDT",
     "%m/%d/%Y %I:%M:%S\u202f%p PDT",
     "%B %d, %Y at %I:%M %p (PDT)",
+    "%a %b %d %I:%M:%S %p PDT %Y",
     "%a %b %d %Y %X GMT-0700 (Pacific Daylight Time)",
 ]
 
@@ -200,7 +203,18 @@ def by_day(names, beside=""):
 
 
 @pytest.mark.parametrize(
-    "form", ["{0:02}:00", "{0:02}:00-{1:02}:00", "H{1}", "HE{1:02}", "Hour {0}", "{2} {3}"]
+    "form",
+    [
+        "{0:02}:00",
+        "{0:02}:00-{1:02}:00",
+        "H{1}",
+        "HE{1:02}",
+        "Hour {0}",
+        "{2} {3}",
+        "{0:02}00",
+        "{0:02}h",
+        "{0}-{1}",
+    ],
 )
 @pytest.mark.parametrize("beside", ["", "north,"])
 def test_days_by_hours(read, form, beside):
@@ -217,6 +231,19 @@ def test_numbers_that_may_be_hours_or_sensors_name_the_option(read):
     text = by_day(map(str, range(1, 25)))
     assert read(text).shape == (2, 24)
     np.testing.assert_array_equal(read(text, **advice(read(text).notes.splitlines()[0])).time, HOURS)
+
+
+def test_hours_by_days(read):
+    table = pd.DataFrame(
+        VALUES[:, 0].reshape(4, 12).T,
+        [f"{h}:00" for h in range(0, 24, 2)],
+        pd.date_range("2024-05-14", periods=4).date,
+    )
+    np.testing.assert_array_equal(read(table.to_csv()), VALUES[:, :1])
+
+
+def test_hourly_sensors_are_no_hours(read):
+    assert read(pd.DataFrame(RNG.normal(size=(48, 24)), HOURS).add_prefix("h").to_csv()).shape == (48, 24)
 
 
 def test_days_by_hours_for_several_sites(read):

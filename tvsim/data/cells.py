@@ -37,7 +37,9 @@ def kind_of(text: str) -> Kind:
     stamp = _STAMP.match(text)
     if text.replace(".", "", 1).isdecimal():
         return Kind.NUMBER
-    if (stamp and read_date(stamp["date"])) or (len(text) > 10 and compact_format(text)):
+    if (stamp and read_date(stamp["date"] + (stamp["year"] or ""))) or (
+        len(text) > 10 and compact_format(text)
+    ):
         return Kind.STAMP
     if not math.isnan(read_clock_or_stopwatch(text)):
         return Kind.CLOCK

@@ -74,24 +74,43 @@ class Head:
             and (not len(steps) or _is_ordered(self.numbers))
         )
 
+    def is_year_by_year(self) -> bool:
+        return len(self.numbers) > 4 and self.is_years() and set(np.diff(self.numbers)) == {1}
+
     def rises(self) -> bool:
         return len(self.numbers) > 3 and bool(
             np.mean(np.diff(self.numbers) >= 0) > 0.98 and self.numbers[-1] > self.numbers[0]
         )
 
     def is_ramp(self) -> bool:
-        """Whether it rises as a clock does: with jitter and a few gaps, but with no trend in its step."""
-        steps = np.diff(self.numbers)
-        if len(steps) < 19 or steps.min() <= 0 or not self.rises_evenly(0.9, 0.3):
+        """Whether it rises as a clock does: with jitter and some gaps, but with no trend in its step."""
+        if len(self.numbers) < 20 or not (self.rises() and self.rises_evenly(0.75, 0.3)):
             return False
-        thirds = [part[part < 1.5 * np.median(steps)].mean() for part in np.array_split(steps, 3)]
-        return self.rises_evenly(1) or bool(np.ptp(thirds) <= 5 * np.diff(steps).std() / np.sqrt(len(steps)))
+        steps = np.diff(self.numbers)
+        usual = steps[np.abs(steps - np.median(steps)) < np.median(steps) / 2]
+        if 2 * len(usual) < len(steps):
+            return False
+        trend = np.ptp([third.mean() for third in np.array_split(usual, 3)])
+        return self.rises_evenly(1) or bool(trend <= 5 * np.diff(usual).std() / np.sqrt(len(usual)))
 
     def counts(self) -> bool:
         """Whether it numbers the rows, of which a few may be lost, and perhaps starts again."""
         return (
-            self.is_whole(0, np.inf) and len(self.numbers) > 3 and np.mean(np.diff(self.numbers) == 1) > 0.8
+            len(self.numbers) > 3 and self.is_whole(0, np.inf) and np.mean(np.diff(self.numbers) == 1) > 0.8
         )
+
+    def is_index(self) -> bool:
+        """Whether it is what pandas or R writes beside the data, perhaps after rows were taken out."""
+        is_named_so = names.key(self.name) in ("column1", "unnamed0", "indexlevel0", "row")
+        return is_named_so and self.is_whole(0, np.inf) and len(set(self.numbers)) == len(self.numbers)
+
+    def only_counts(self, by_name_only: bool) -> bool:
+        """Whether it is a counter. With no name to say so, one that starts from 0 or 1 may be a test signal."""
+        if len(self.numbers) < 4:  # all that a stream has shown
+            is_named_so = names.key(self.name).endswith(("index", "seq"))
+            return is_named_so and self.is_whole(0, np.inf) and set(np.diff(self.numbers)) <= {1}
+        is_long_under_way = len(self.numbers) >= 20 and self.numbers[0] > 1 and not by_name_only
+        return self.counts() and (is_long_under_way or names.means_counter(self.name))
 
     def is_elapsed_time(self) -> bool:
         """Whether its name or unit speaks of time, and it rises as a sampling clock does."""
@@ -147,6 +166,13 @@ class Head:
 
     def may_be_serial_dates(self) -> bool:
         return len(self.numbers) > 0 and bool(np.all((self.numbers > 20_000) & (self.numbers < 60_000)))
+
+    def form_of_counts(self) -> str | None:
+        """The time_format that would make dates of these numbers."""
+        for form, least in (("unix", 1e9), ("unix_ms", 1e12), ("unix_us", 1e15), ("unix_ns", 1e18)):
+            if len(self.numbers) and np.all((self.numbers >= least) & (self.numbers < 9 * least)):
+                return form
+        return "excel" if self.may_be_serial_dates() else None
 
     def is_whole_days(self) -> bool:
         dated = [cell for cell in self.cells if ":" in cell and cell[:1].isdecimal()]
@@ -255,6 +281,20 @@ def numbers_periods(days: Sequence[Head], head: Head, of_an_hour: bool, by_name_
     fills_the_whole = periods_in(count, PERIODS_AN_HOUR if of_an_hour else PERIODS_A_DAY) is not None
     return is_first_day or (
         fills_the_whole and (is_named or bool(np.mean(np.abs(np.diff(head.numbers)) <= 1) > 0.8))
+    )
+
+
+def counts_nanoseconds(time: Head, heads: Sequence[Head]) -> bool:
+    """Whether a time counts them since 1970, or from a start of its own in a table of stamped messages."""
+    form, steps = time.form_of_counts(), np.diff(time.numbers)
+    if not all(map(str.isdecimal, time.filled)) or np.any(
+        (steps > 0) & (steps < 1000)
+    ):  # finer than dates go
+        return False
+    is_stamped = any(names.means_stamp(head.name) and not names.means_time(head.name) for head in heads)
+    is_in_another_unit = form == "unix_us" or (form and not np.any(steps % 60_000))
+    return form == "unix_ns" or (
+        is_stamped and not is_in_another_unit and time.rises() and np.median(steps) >= 1e6
     )
 
 

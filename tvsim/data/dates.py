@@ -135,13 +135,13 @@ _CLOCK = (
 )
 _MARK = r"DST|\*|Uhr"
 _ZONE = r"(?:UTC|GMT)?[+-]\d\d?(?::?\d\d)?|[A-Z]{1,5}|[A-Z]\w+(?:/[A-Z]\w+)+|(?:[A-Z][a-z]+ )+Time"
-# Both re and Arrow run this. Of a span, "start - end", it takes the start. A remark may follow the zone.
+# Both re and Arrow run this. Of a span, "start - end", it takes the start. The year may come last.
 STAMP = (
     rf"^(?P<date>.+?)(?:(?:(?:[T,_]|{_SPACE})+| at )(?P<clock>{_CLOCK}){_SPACE}?"
-    rf"(?:{_MARK}|[(\[]?(?P<zone>{_ZONE})[)\]]?(?: ?[(\[].*)?)?)?(?: [-–] .*)?$"
+    rf"(?:{_MARK}|[(\[]?(?P<zone>{_ZONE})[)\]]?(?: ?[(\[].*)?)?(?P<year> \d{{4}})?)?(?: [-–] .*)?$"
 )
 _CLOCK_CELL = re.compile(
-    rf"({_CLOCK})(?: ?[-–~〜] ?(?:{_CLOCK}))?(?: ?(?:{_MARK}|[A-Z]{2, 3}T|UTC|Z))?", re.ASCII
+    rf"({_CLOCK})(?: ?[-–~〜] ?(?:{_CLOCK}))?(?: ?(?:{_MARK}|[A-Z]{{2,3}}T|UTC|Z))?", re.ASCII
 )
 _ZONE_HOURS = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3}
 _ZONE_HOURS |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}

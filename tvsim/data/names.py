@@ -31,7 +31,7 @@ _AXES = re.compile(
     "|year|month|week|day|hour|minute|seconds?"
 )
 _COUNTERS = re.compile(
-    "index|idx|record|id|no|nr|num|number|seq|sequence|counter|sample|frame|packet|scan|line|"
+    "index|idx|record|id|no|nr|num|number|seq|sequence|counter|sample|frame|packet|scan|line|k|step|tick|cycle|iteration|"
 )
 _IDS = re.compile("id|code|no|nr|num|number|station|stn|site|store|meter|sensor|zone")
 _PARTS_OF_STAMPS = re.compile(r"\w*stamp|(n|nano)?secs?")
@@ -78,6 +78,11 @@ def means_counter(name: str) -> bool:
 def means_stamp(name: str) -> bool:
     """Whether a name is that of a time stamp, or of its seconds or nanoseconds."""
     return bool(_PARTS_OF_STAMPS.fullmatch(_last_word(name)))
+
+
+def means_part_of_stamp(name: str) -> bool:
+    """Whether a column of this name measures nothing, even if it does not rise."""
+    return bool(re.search(r"stamp|nsec|nanosec|^secs", name, re.IGNORECASE))
 
 
 def means_time(name: str) -> bool:

@@ -88,7 +88,7 @@ def _read(
     with opening as table:
         roles = find_roles(table.names, table.sample, chosen, notes, table.units, table.index)
         if long := stacked(table, roles, chosen, notes):
-            table, chosen = long
+            table, chosen = long, chosen.model_copy(update={"time": None, "by": long.by or chosen.by})
             roles = find_roles(table.names, table.sample, chosen, notes)
         width = chosen.bin or (bins.TRIP_BIN if roles.are_trips else None)
         how = chosen.combine or ("count" if width else None)

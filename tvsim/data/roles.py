@@ -1,7 +1,6 @@
 """Which columns tell the time, and which only label the rows. Every way in for data decides it here."""
 
-import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,7 +13,6 @@ from tvsim.data.options import ReadOptions, option
 from tvsim.data.stamps import COUNTS
 
 _PARTS = ("year", "month", "day", "hour", "minute", "second")
-_INDEX_NAMES = ("column1", "unnamed0", "indexlevel0", "row")
 
 Parts = dict[str, Head]
 
@@ -62,145 +60,99 @@ def find_roles(
     if form and "number" in time:
         time = {"stamp": time["number"]}
     positions = {part: head.at for part, head in time.items()}
-    labels = {head.at for head in indexes + _labels_of_rows(heads, time)} - set(positions.values())
+    labels = {head.at for head in indexes + _labels_of_rows(heads, time, notes)} - set(positions.values())
     return Roles(positions, kinds, pickup is not None, sorted(labels), form)
 
 
 def _form(time: Parts, heads: list[Head], notes: Notes) -> str | None:
     """The form of dates that are in none of the usual ones."""
-    form = "unix" if "nanosecond" in time else time["stamp"].unusual_format if "stamp" in time else None
-    if head := time.get("number"):
-        form, steps = _form_of_counts(head), np.diff(head.numbers)
-        # A stamp that counts from a start of its own, a million or more a row, is in nanoseconds too.
-        is_stamped = any(names.means_stamp(each.name) and not names.means_time(each.name) for each in heads)
-        is_since_1970 = form == "unix_us" or (form and not np.any(steps % 60_000))
-        is_fine = form == "unix_ns" or (
-            is_stamped and not is_since_1970 and head.rises() and np.median(steps) >= 1e6
-        )
-        if (
-            is_fine
-            and all(map(str.isdecimal, head.filled))
-            and not (notes.in_memory or np.any((steps > 0) & (steps < 1000)))
-        ):
-            notes.inform(
-                f"read the times as nanoseconds since 1970; {option('time_format', 'number')} keeps them"
-            )
-            return "unix_ns"
-        if form:
-            notes.inform(
-                f"kept the numbers of {quoted(head.name)}; {option('time_format', form)} makes them dates"
-            )
-        return None
-    if form:
-        notes.inform(f"read the dates in the form {form}; {option('time_format')} sets another")
-    return form
+    if "stamp" in time:
+        if form := "unix" if "nanosecond" in time else time["stamp"].unusual_format:
+            notes.inform(f"read the dates in the form {form}; {option('time_format')} sets another")
+        return form
+    if "number" in time and not notes.in_memory and clues.counts_nanoseconds(time["number"], heads):
+        notes.inform(f"read nanoseconds since 1970; {option('time_format', 'number')} keeps the numbers")
+        return "unix_ns"
+    if "number" in time and (form := time["number"].form_of_counts()):
+        notes.inform(f"kept the times as numbers; {option('time_format', form)} makes them dates")
+    return None
 
 
-def _labels_of_rows(heads: list[Head], time: Parts) -> list[Head]:
-    """The columns that number the rows, or give their time a second way."""
+def _labels_of_rows(heads: list[Head], time: Parts, notes: Notes) -> list[Head]:
+    """The columns that only count, or give the time a second way. Beside nothing else, they are the data."""
+    index = [heads[0]] if heads[0].is_index() and any(head.is_named for head in heads) else []
     if not time:
-        first = heads[0]
-        return [first] if first.name in ("column_1", "Unnamed: 0") and _numbers_the_rows(first, heads) else []
-    found = [head for head in heads if _numbers_the_rows(head, heads) or _repeats_the_time(head, time)]
+        return index if heads[0].name in ("column_1", "Unnamed: 0") else []
+    found = [head for head in heads if head.only_counts(notes.in_memory) or _repeats_the_time(head, time)]
     if "number" not in time and "month" in (parts := clues.calendar(heads)):
         found += [head for head in parts.values() if names.calendar_part(head.name)]
-    measured = [head for head in heads if head.kind is Kind.NUMBER and head not in (*found, *time.values())]
+    taken = {head.at for head in (*found, *time.values())}
     return (
-        found
-        if measured
-        else [head for head in found if head.at == 0 or names.key(head.name) in _INDEX_NAMES]
-    )
-
-
-def _numbers_the_rows(head: Head, heads: Sequence[Head] = ()) -> bool:
-    """Whether a column is the index or the counter that pandas, R or a logger writes beside the data."""
-    if heads and not any(each.is_named for each in heads):
-        return head.counts() and len(head.numbers) >= 20
-    if names.key(head.name) in _INDEX_NAMES:
-        return head.is_whole(0, np.inf) and len(set(head.numbers)) == len(head.numbers)
-    # A column called index may as well hold prices, which a stream's first row cannot show.
-    is_first = (
-        len(head.numbers) < 4 and names.key(head.name).endswith(("index", "seq")) and head.is_whole(0, np.inf)
-    )
-    return names.means_counter(head.name) and (
-        head.counts() or (is_first and set(np.diff(head.numbers)) <= {1})
+        found + index if any(head.kind is Kind.NUMBER and head.at not in taken for head in heads) else index
     )
 
 
 def _repeats_the_time(head: Head, time: Parts) -> bool:
     """Whether a column is a second clock or a part of one, such as the stamp that a sensor gave its message."""
-    if head.is_elapsed_time() or ("date" in head.name.lower().split() and head.is_ramp()):
-        return True
-    if (
-        "number" in time and head.cells == time["number"].cells
-    ):  # an instrument may repeat it beside each channel
+    if "number" in time and head.cells == time["number"].cells:  # as an instrument may, beside each channel
         return names.may_count_rows(head.name.rstrip("_0123456789")) or (
-            len(head.cells) > 9 and (not head.is_named or bool(head.unit))
+            len(head.cells) > 9 and bool(head.unit)
         )
-    is_a_part = re.search(r"stamp|nsec|nanosec|^secs", head.name, re.IGNORECASE)
-    return bool(is_a_part) and names.means_stamp(head.name) and head.kind is Kind.NUMBER
+    if names.means_stamp(head.name) or names.means_time(head.name):
+        return head.rises() or (head.kind is Kind.NUMBER and names.means_part_of_stamp(head.name))
+    is_suspect = "date" in head.name.lower().split() or (not head.is_named and head.is_whole(0, np.inf))
+    return head.is_elapsed_time() or (is_suspect and head.is_ramp())
+
+
+def _best(heads: list[Head], kind: Kind) -> Head | None:
+    """Of several columns of dates or of clocks: the one called the time, or else a start, or the finest."""
+    variety = {head.at: len(set(head.cells)) for head in heads if head.kind is kind}
+
+    def rank(head: Head) -> tuple[bool, bool, int, int]:
+        is_the_time = names.means_time(head.name) and variety[head.at] == max(variety.values())
+        return variety[head.at] > 1, is_the_time, names.edge(head.name), variety[head.at]
+
+    return max((head for head in heads if head.kind is kind), key=rank, default=None)
+
+
+def _disguised_dates(heads: list[Head], timely: list[Head], options: ReadOptions) -> Iterator[Head]:
+    """The columns that hold dates though no cell by itself says so, the likeliest first."""
+    yield from (head for head in timely if _are_dates(head, options))
+    # With no name to say so, dates in digits stand before all that is measured.
+    varying = (h for h in heads if len(set(h.numbers)) >= min(len(h.cells), 2) and not names.means_id(h.name))
+    leading = next(
+        (h for h in varying if h.at or h.is_dates_in_digits() or not (h.is_index() or h.counts())), None
+    )
+    yield from (h for h in heads if (h is leading or names.means_date(h.name)) and h.is_dates_in_digits())
+    yield from (head for head in heads[:1] if names.hints_at_time(head.name) and head.is_serial_dates())
+    yield from (head for head in [*timely, *heads[:1]] if head.unusual_format)
+    if form := options.time_format:
+        yield from (
+            h for h in heads if (h.form_of_counts() == form if form in COUNTS else h.kind is Kind.TEXT)
+        )
+        yield from heads[:1]
 
 
 def _find_dates(heads: list[Head], options: ReadOptions) -> Parts:
     """The columns of the date and of the time of day, if there are any."""
-
-    def best(kind: Kind) -> Head | None:
-        def rank(head: Head) -> tuple[bool, bool, int, int]:
-            variety = len(set(head.cells))
-            is_the_time = names.means_time(head.name) and variety == max(
-                len(set(h.cells)) for h in heads if h.kind is kind
-            )
-            return variety > 1, is_the_time, names.edge(head.name), variety
-
-        return max((head for head in heads if head.kind is kind), key=rank, default=None)
-
-    clock = best(Kind.CLOCK)
-    timely = [
-        head for head in heads if names.means_time(head.name) and head.kind not in (Kind.EMPTY, Kind.CLOCK)
-    ]
-    stamps = [head for head in timely if _are_dates(head, options)]
-    # With no name to say so, dates in digits stand before all that is measured.
-    varying = [
-        head
-        for head in heads
-        if len(set(head.numbers)) >= min(len(head.cells), 2) and not names.means_id(head.name)
-    ]
-    leading = next(
-        (
-            head
-            for head in varying
-            if not (head.at == 0 and _numbers_the_rows(head) and not head.is_dates_in_digits())
-        ),
-        None,
-    )
-    stamps += [
-        head
-        for head in heads
-        if (head is leading or names.means_date(head.name)) and head.is_dates_in_digits()
-    ]
-    stamps += [head for head in heads[:1] if names.hints_at_time(head.name) and head.is_serial_dates()]
-    stamps += [head for head in [*timely, *heads[:1]] if head.unusual_format]
-    if options.time_format in COUNTS:
-        stamps += [
-            head for head in heads if head.is_elapsed_time() or _form_of_counts(head) == options.time_format
-        ] + heads[:1]
-    elif options.time_format:
-        stamps += [head for head in heads if head.kind is Kind.TEXT] + heads[:1]
-    stamp, calendar = best(Kind.STAMP) or next(iter(stamps), None), clues.calendar(heads)
+    timely = [h for h in heads if names.means_time(h.name) and h.kind not in (Kind.EMPTY, Kind.CLOCK)]
+    stamp = _best(heads, Kind.STAMP) or next(_disguised_dates(heads, timely, options), None)
+    clock, calendar = _best(heads, Kind.CLOCK), {} if stamp else clues.calendar(heads)
     date = {"stamp": stamp} if stamp else {k: v for k, v in calendar.items() if k not in _PARTS[3:]}
-    if not date:
-        return {"clock": clock} if clock else {}
-    if not (stamp.is_whole_days() if stamp else date.keys() & {"day", "yearday"}):
+    if date and not (stamp.is_whole_days() if stamp else date.keys() & {"day", "yearday"}):
+        return date
+    if clock or not date:
+        return date | ({"clock": clock} if clock else {})
+    # With one row a day, a number called hour or time is a measurement.
+    if stamp and len(set(stamp.cells)) == len(stamp.cells) > 2:
         return date
     others = [head for head in heads if head not in date.values()]
     # A time of day in an unknown form must be refused, not skipped.
     odd = [head for head in timely if head in others and head.kind is Kind.TEXT and ":" in head.cells[0]]
-    # With one row a day, a number called hour or time is a measurement.
-    if not clock and stamp and len(set(stamp.cells)) == len(stamp.cells) > 2:
-        return date
-    counted = {} if stamp else {k: v for k, v in calendar.items() if k in _PARTS[3:]}
-    of_day = {"clock": clock} if clock else _time_of_day(list(date.values()), others, counted, options)
-    return date | (of_day or ({"clock": odd[0]} if odd else {}))
+    counted = {k: v for k, v in calendar.items() if k in _PARTS[3:]}
+    return date | (
+        _time_of_day(list(date.values()), others, counted, options) or ({"clock": odd[0]} if odd else {})
+    )
 
 
 def _time_of_day(days: list[Head], heads: list[Head], found: Parts, options: ReadOptions) -> Parts:
@@ -236,31 +188,29 @@ def _find_numbers(free: list[Head], heads: list[Head], indexes: list[Head], note
 
     found = [head for head in free if names.means_time(head.name) and head.kind is Kind.NUMBER]
     found += [head for head in several if head.is_elapsed_time() and clues.tell_apart([head], heads)]
+    # A message that was recorded late may still have been stamped on time.
+    is_steady = not found or found[0].rises_evenly(0.9, 0.25)
+    found = found if is_steady else [h for h in found if names.means_stamp(h.name) and h.is_ramp()] + found
+    if (pair := clues.seconds_and_nanoseconds(several)) and not (
+        found and is_steady and found[0].at < pair["stamp"].at
+    ):
+        return pair
     found += sorted(filter(counts, several), key=lambda head: head.name == "column_1")
     for head in indexes[:1]:  # whole numbers may be any labels
         is_counter = head.is_named and (names.may_count_rows(head.name) or names.hints_at_time(head.name))
         is_still = len(set(head.cells)) == 1 < len(head.cells)
         if not is_still and (is_counter or head.rises_evenly() or not head.is_whole(0, np.inf)):
             found.append(head)
-    if len(several) > 1:
-        first = several[0]
-        is_years = first.is_years() and len(first.numbers) > 4 and np.all(np.diff(first.numbers) == 1)
-        if is_years or (not is_headed and first.is_ramp()):
-            found.append(first)
-    if (pair := clues.seconds_and_nanoseconds(several)) and not (found and found[0].at < pair["stamp"].at):
-        return pair
-    if not found and not notes.in_memory and len(several) > 1:
-        rising = [head for head in several if head.rises() and names.hints_at_time(head.name)]
-        rising += [
-            head
-            for head in several[:1]
-            if head.is_ramp() or (head.rises() and len(head.numbers) >= 20 and not is_headed)
-        ]
-        if rising:
-            name = rising[0].name
-            notes.warn(
-                f"{quoted(name)} only rises, but was read as a signal; {option('time', name)} makes it the time"
-            )
+    first = next((head for head in several[:-1] if len(set(head.numbers)) > 1), None)
+    if first and (first.is_year_by_year() or (not is_headed and first.is_ramp())):
+        found.append(first)
+    suspects = [
+        h for h in several if names.hints_at_time(h.name) or (h is first and (not is_headed or h.is_ramp()))
+    ]
+    if not (found or notes.in_memory) and (name := next((h.name for h in suspects if h.rises()), None)):
+        notes.warn(
+            f"{quoted(name)} only rises, but was read as a signal; {option('time', name)} makes it the time"
+        )
     return {"number": found[0]} if found else {}
 
 
@@ -297,11 +247,3 @@ def _are_dates(head: Head, options: ReadOptions) -> bool:
     if options.time_format or head.kind is not Kind.NUMBER:
         return not head.is_hours() or bool(options.time_format) or head.kind is Kind.STAMP
     return head.is_dates_in_digits() or head.is_serial_dates()
-
-
-def _form_of_counts(head: Head) -> str | None:
-    """The time_format that would make dates of these numbers."""
-    for form, least in (("unix", 1e9), ("unix_ms", 1e12), ("unix_us", 1e15), ("unix_ns", 1e18)):
-        if len(head.numbers) and np.all((head.numbers >= least) & (head.numbers < 9 * least)):
-            return form
-    return "excel" if head.may_be_serial_dates() else None

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import re
 import shutil
 import tempfile
 import zipfile
@@ -148,6 +149,8 @@ def _open_text(file: Any, options: ReadOptions, notes: Notes, stack: ExitStack) 
     for start, what in _UNSUPPORTED.items():
         if head.lstrip().lower().startswith(start):
             raise notes.error(f"this is {what}.")
+    if re.search(rb"(?m)^[^#\s]+ \S+=\S+ \d{10,19}\r?$", head):
+        raise notes.error("this is InfluxDB's line protocol. Export the query as CSV.")
     if head[257:263] in (b"ustar\0", b"ustar "):
         raise notes.error("this is a tar archive. Unpack it first.")
     text = io.TextIOWrapper(file, choose_encoding(head, options, notes), errors="surrogateescape")

@@ -290,8 +290,10 @@ def _cut(text: pa.ChunkedArray) -> list[tuple[list[str], np.ndarray]]:
     fields: list[list[pa.Array]] = [[], [], []]
     for chunk in text.chunks:
         once = pc.replace_substring_regex(chunk, "\n", " ").dictionary_encode()
-        pieces = pc.extract_regex(once.dictionary, dates.STAMP).flatten()
-        for found, piece in zip(fields, pieces, strict=True):
+        date, clock, zone, year = pc.extract_regex(once.dictionary, dates.STAMP).flatten()
+        for found, piece in zip(
+            fields, (pc.binary_join_element_wise(date, year, ""), clock, zone), strict=True
+        ):
             found.append(piece.fill_null("").dictionary_encode().take(once.indices))
     merged = [pa.chunked_array(found).combine_chunks() for found in fields]
     return [(array.dictionary.to_pylist(), array.indices.to_numpy()) for array in merged]

@@ -60,7 +60,8 @@ class RawTable:
 
     `sample` holds those rows as text, a list for each column. `blocks` reads all rows of some columns.
     The first `index` columns are known to label the rows. `leap_days` is whether its calendar has them.
-    `clock` is the first time and the step, where the file's settings state them.
+    `clock` is the first time and the step, where the file's settings state them. `by` is the column that is
+    known to name each row's signal.
     """
 
     names: list[str]
@@ -72,6 +73,7 @@ class RawTable:
     units: Sequence[str] = ()
     index: int = 0
     leap_days: bool = True
+    by: str | None = None
     clock: tuple[float, float] | None = None
 
     def load(self, wanted: list[int], notes: Notes, stamp: int | None = None) -> dict[int, Column]:
