@@ -58,7 +58,7 @@ def test_rows_absent_since_the_save_count_as_missing(saved, caplog):
     bridged = load_filter(saved).run(np.where(TIME < 310, np.nan, Y)[300:])
     late = pd.concat([TABLE[310:], TABLE[:10].shift(600, freq="30min")])
     np.testing.assert_allclose(load_filter(saved).run(late)[:290], bridged[10:], rtol=1e-9)
-    assert "the 10 since then count as missing" in caplog.text
+    assert "10 times absent before" in caplog.text
 
 
 def test_killing_the_process_while_it_saves_leaves_the_previous_file_whole(saved):
@@ -146,7 +146,7 @@ def test_a_filter_with_python_code_is_refused_and_the_old_file_kept(saved):
 
 def test_rows_of_another_spacing_get_a_warning(saved, caplog):
     load_filter(saved).run(TABLE[300::2])
-    assert "00:30:00 apart, but these are 0 days 01:00:00 apart" in caplog.text
+    assert "1800 s apart, but these are 3600 s apart" in caplog.text
 
 
 def test_a_long_gap_is_bridged_like_so_many_missing_rows(saved):

@@ -224,8 +224,8 @@ def test_ahead_gives_the_same_predictions_from_a_file_and_a_stream(command):
     np.testing.assert_allclose(streamed[-5:], written[300:305], rtol=1e-9)
 
 
-def test_rows_that_a_feed_sends_again_are_not_learnt_twice(command, expected):
+def test_rows_that_a_feed_sends_again_are_not_learnt_twice(command, expected, caplog):
     command("ride_hailing --data first.csv --train 300 --save f.json")
-    _, answers, notes = command("--resume f.json --data -", text(slice(297, 305)))
+    _, answers, _ = command("--resume f.json --data -", text(slice(297, 305)))
     np.testing.assert_allclose(table(answers), expected[300:305], rtol=1e-9)
-    assert notes.count("already seen") == 3
+    assert caplog.text.count("already seen") == 3

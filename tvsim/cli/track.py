@@ -174,7 +174,7 @@ def _model_or_filter(model: str | None, settings: list[str], resume: Path | None
             "Leave out the model and --set to use that one, or tune again."
         )
     if tuned.clock.last is None:
-        note(f"{resume}: its rows had no dates, so the first new row is taken as the very next sample.")
+        note(f"{resume}: its rows had no times, so the first new row is taken as the very next sample.")
     return tuned
 
 
@@ -193,10 +193,13 @@ def _track_file(
 
     from tvsim import tuning as library
     from tvsim.data import format_header, format_row, read_series, write_series
+    from tvsim.data.options import parse_options
+    from tvsim.data.reader import read_file
     from tvsim.storage.documents import blame
     from tvsim.tuning.intervals import interval_names, interval_note
 
-    series = read_series(data, **reader)
+    after = source.clock if isinstance(source, library.TunedFilter) else None
+    series = read_file(data, parse_options(reader), after)
     clock = {key: value for key, value in reader.items() if key in ("timezone", "day_first")}
     tuning |= {key: read_series(path, **clock) for key, path in tuning.items() if isinstance(path, Path)}
     with blame(data):

@@ -45,38 +45,44 @@ def track_stream(
     else:
         noise, problem = None, as_problem(source, len(names))
         tracker = LiveTracker(problem, names=names, **tuning)
-    if resumed and source.clock.step:
-        rows.step = pd.Timedelta(source.clock.step, "us")
+    rows.clock = tracker.clock
     header = decision_names(problem.n, source.names if resumed else names)
     header = header if level is None else interval_names(header)
     print(format_header(header), flush=True)
 
     watch = _Watch(names)
     saver, tuned = _Saver(save), source if resumed else None
+    start = tracker.samples
     kept: list[tuple[Any, Any]] = []
-    position = entries = samples = 0
+    entries = samples = 0
     with StopRequests() as stopping, ExitStack() as at_the_end:
         at_the_end.callback(_write_rows, kept, header, out)
         at_the_end.callback(lambda: saver.save(tuned))
         with stopping.allowed():
-            for moment, values in rows:
-                if resumed and not position and source.clock.has_passed(moment, source.samples):
-                    note(f"Left out the row at {moment}, which the filter has already seen.")
-                    continue
-                absent = source.clock.absent_before(moment) if resumed and not position else rows.gap
-                gaps = np.isnan(values[own])
-                entries, samples = entries + absent * problem.d + gaps.sum(), samples + absent + gaps.all()
+            for line, moment, values in rows.arriving:
                 with stopping.allowed(False):  # the filter and the rows kept move on together
-                    tracker.skip(absent)
-                    regressors = dict(zip(outside, values[others], strict=True)) or None
-                    decision = tracker.step(values[own], moment, regressors=regressors, noise_variance=noise)
+                    before, regressors = (
+                        tracker.samples,
+                        dict(zip(outside, values[others], strict=True)) or None,
+                    )
+                    decision = tracker.step(
+                        values[own], moment, regressors=regressors, noise_variance=noise, where=f"line {line}"
+                    )
+                    if (absent := tracker.samples - before - 1) < 0:  # the row was left out
+                        continue
+                    gaps = np.isnan(values[own])
+                    entries, samples = (
+                        entries + absent * problem.d + gaps.sum(),
+                        samples + absent + gaps.all(),
+                    )
                     decision = tracker.predict() if ahead else decision
                     if level is not None:
                         decision = np.concatenate([decision, *tracker.interval(level)])
-                    moment, position = position if moment is None else moment, position + absent + 1
+                    moment = before - start if moment is None else moment
                     if out is not None:
                         kept.append((moment, decision))
                     newly_tuned = tuned is None and (tuned := tracker.filter)
+                    rows.clock = tracker.clock
                 print(format_row(moment, decision), flush=True)
                 if newly_tuned:
                     note(f"{newly_tuned}\n{newly_tuned.innovations}")
@@ -88,7 +94,9 @@ def track_stream(
     for text in watch.summary(tuned) + ([] if level is None else [interval_note(level)]):
         note(text)
     if tuned is None:
-        note(f"The input ended after {position:,} rows, within the training rows, so no filter was tuned.")
+        note(
+            f"The input ended after {tracker.samples:,} rows, within the training rows, so no filter was tuned."
+        )
         if save is not None:
             raise InputError(f"{save} was not written. Send more rows, or lower --train.")
 
@@ -97,9 +105,9 @@ def _write_rows(rows: list[tuple[Any, Any]], names: list[str], out: Path | None)
     if out is None or not rows:
         return
     moments, decisions = zip(*rows, strict=True)
-    index = pd.to_datetime(list(moments), utc=True) if getattr(moments[0], "tz", None) else pd.Index(moments)
-    zoned = getattr(index, "tz", None) is not None
-    series = as_series(decisions).assign_coords(time=index.tz_convert(None) if zoned else index, signal=names)
+    zoned = isinstance(moments[0], pd.Timestamp) and moments[0].tz is not None
+    index = pd.to_datetime(list(moments), utc=True).tz_convert(None) if zoned else pd.Index(moments)
+    series = as_series(decisions).assign_coords(time=("time", index.to_numpy()), signal=names)
     write_series(series.assign_attrs({"timezone": "UTC"} if zoned else {}), out)
 
 

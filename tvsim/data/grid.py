@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 
 from tvsim.data import zones
+from tvsim.data.clock import SETTLED, Clock, steps_in, usual_step
 from tvsim.data.notes import Notes, counted
 from tvsim.data.options import option
 from tvsim.data.records import RANGE_HINT, Records, check_result, combine
 from tvsim.data.zones import DAY, HOUR, SECOND
+from tvsim.errors import InputError
 
 _MOSTLY_GAPS = 20  # an axis this many times longer than its rows is not the data's
 
@@ -24,7 +26,7 @@ class Grid:
 
 
 def onto_grid(
-    records: Records, labels: int, how: str | None, notes: Notes
+    records: Records, labels: int, how: str | None, notes: Notes, after: Clock | None = None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The axis, the table of these rows, and the row at each time or -1. `how` combines those that share a time."""
     by_label = np.argsort(records.labels, kind="stable")
@@ -33,7 +35,7 @@ def onto_grid(
     if how is None:
         records = _drop_copies(records, notes)
     times, inverse = np.unique(records.ticks, return_inverse=True)
-    grid = _find_grid(times, records, notes)
+    grid = _find_grid(times, records, notes) if after is None else _going_on(times, records, notes, after)
     grid = grid if records.leap_days or records.scale else _without_leap_days(grid)
     check_result(len(grid.axis), labels * max(records.values.shape[1], 1), notes)
     slots = grid.slots[inverse]
@@ -105,6 +107,20 @@ def _drop_copies(records: Records, notes: Notes) -> Records:
     copy[later] = True
     notes.warn(f"left out {records.cite(copy)} that only repeat an earlier row")
     return records.take(~copy)
+
+
+def _going_on(times: np.ndarray, records: Records, notes: Notes, after: Clock) -> Grid:
+    """For rows that follow others. A few may show no grid or a false one, and are then left for the clock to place."""
+    as_given = Grid(times, np.arange(len(times)), "")
+    try:
+        grid = _find_grid(times, records, notes)
+    except InputError:
+        return as_given
+    if after.step is None or len(times) > SETTLED or len(times) == 1:
+        return grid
+    steps = np.diff(grid.axis) / (records.scale or SECOND) / after.step
+    is_whole = abs(steps.sum() - len(steps) * max(np.round(steps.mean()), 1)) < 0.25
+    return grid if is_whole and np.allclose(grid.axis[grid.slots] - times, 0, atol=2) else as_given
 
 
 def _find_grid(times: np.ndarray, records: Records, notes: Notes) -> Grid:
@@ -207,19 +223,24 @@ def _with_rounding(times: np.ndarray, records: Records) -> Grid | None:
 
 def _with_jitter(times: np.ndarray, records: Records, notes: Notes) -> Grid | None:
     """A logger whose clock wanders: its times are kept, and only its gaps are filled."""
-    steps = np.diff(times)
-    usual = np.median(steps)
-    counts = np.round(steps / usual)
-    if counts.min() < 1 or np.mean(np.abs(steps / usual - counts) > 0.25) > 0.05:
+    usual = usual_step(np.diff(times))[0]
+    is_own = np.append(True, steps_in(np.diff(times), usual) > 0)  # any other row shares a sample
+    own = times[is_own]
+    counts = np.maximum(steps_in(np.diff(own), usual), 1)
+    jitter, shared = np.abs(np.diff(own) / usual - counts), np.count_nonzero(~is_own)
+    burst = min(np.append(is_own[1:], True).argmax(), len(times) // 8)
+    if shared - burst > len(times) // 20 or np.mean(jitter > 0.25) > (0.2 if len(own) > SETTLED else 0.05):
         return None
     if counts.sum() >= _MOSTLY_GAPS * len(times):
         return None
     slots = np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
-    axis = times[0] + np.interp(np.arange(slots[-1] + 1), slots, times - times[0]).astype(np.int64)
-    axis[slots] = times
-    if np.abs(steps / usual - counts).max() > 1e-4:
-        notes.inform(f"the times are only roughly {records.span(usual)} apart, and were kept as they are")
-    return Grid(axis, slots, f"about {records.span(usual)}")
+    axis = times[0] + np.interp(np.arange(slots[-1] + 1), slots, own - times[0]).astype(np.int64)
+    axis[slots] = own
+    shown = records.span(np.median(np.diff(own) / counts))
+    if jitter.max() > 1e-4:
+        notes.inform(f"the times are only roughly {shown} apart, and were kept as they are")
+    slots = np.round(np.interp(times - times[0], own - times[0], slots)).astype(np.int64)
+    return Grid(axis, slots, f"about {shown}")
 
 
 def _note_gaps(grid: Grid, slots: np.ndarray, records: Records, notes: Notes) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from tvsim.data.clock import UNTIMED, Clock, times_of
 from tvsim.data.memory import InMemory
 from tvsim.data.notes import Notes
 from tvsim.data.options import ReadOptions
@@ -14,14 +15,14 @@ from tvsim.data.reader import read_in_memory
 _ROW_LABELS = "the index was taken to label the rows, which keep their order. If it is their time, name it so"
 
 
-def read_labelled(data: InMemory) -> xr.DataArray:
+def read_labelled(data: InMemory, after: Clock | None = None) -> xr.DataArray:
     """Data in memory as `read_series` gives them, with no names made up for signals that have none.
 
     Where rows were moved or added, the coordinate ``row`` says which of the given rows each is, or -1.
     """
     if isinstance(data, xr.DataArray) and _is_read(data):
         return data.drop_vars("row", errors="ignore")
-    series, rows = read_in_memory(data, ReadOptions())
+    series, rows = read_in_memory(data, ReadOptions(), after)
     given = data.size // series.shape[1] if isinstance(data, xr.DataArray) else len(data)
     if rows is not None and not np.array_equal(rows, np.arange(given)):
         series = series.assign_coords(row=("time", rows, {"given": given}))
@@ -35,12 +36,20 @@ def read_labelled(data: InMemory) -> xr.DataArray:
 def laid_like(other: Any, series: xr.DataArray) -> Any:
     """Another input, such as forecasts, on the rows of a series from `read_labelled`, with NaN where it has none.
 
-    One with dates is matched by them. Any other has a row for each that the series was made from.
+    One with dates is matched by them, and so is one with numbers for times and other rows.
+    Any other has a row for each that the series was made from.
     """
     if isinstance(other, xr.Dataset) or (isinstance(other, InMemory) and other.ndim < 3):
         table = read_labelled(other)
         if table["time"].dtype.kind == series["time"].dtype.kind == "M":
             return table.reindex(time=series["time"].values, method="nearest", tolerance="1us")
+        is_timed = all(
+            times_of(each) is not None and each["time"].dtype.kind in "iuf" for each in (table, series)
+        )
+        given = series["row"].attrs["given"] if "row" in series.coords else len(series)
+        if is_timed and len(other) != given and (step := Clock.of(table).step):
+            table = table.assign_coords(time=table["time"].astype(float))
+            return table.reindex(time=series["time"].values, method="nearest", tolerance=step / 4)
     if "row" not in series.coords or np.shape(other)[:1] != (series["row"].attrs["given"],):
         return other
     rows, values = series["row"].values, np.asarray(other, float)
@@ -56,11 +65,10 @@ def _with_own_index(series: xr.DataArray, index: pd.Index) -> xr.DataArray:
         return (
             series.assign_coords(time=own) if np.all(abs(own - times) < np.timedelta64(1, "us")) else series
         )
-    is_counted = times.dtype.kind == "i" and np.array_equal(times, np.arange(len(times)))
-    if not is_counted or index.dtype.kind not in "iu" or np.array_equal(index, times):
+    if times_of(series) is not None or index.dtype.kind not in "iu" or np.array_equal(index, times):
         return series
     Notes("the table").inform(_ROW_LABELS)
-    return series.assign_coords(time=index.to_numpy()).assign_attrs(
+    return series.assign_coords(time=("time", index.to_numpy(), UNTIMED)).assign_attrs(
         notes=f"{series.notes}\n{_ROW_LABELS}".strip()
     )
 

@@ -20,7 +20,7 @@ from tvsim.data.table import RawTable
 from tvsim.errors import InputError
 
 InMemory: TypeAlias = pd.DataFrame | pd.Series | xr.DataArray | xr.Dataset
-_MOMENTS = (datetime.date, np.datetime64, pd.Period)
+_MOMENTS = (datetime.date, np.datetime64, pd.Period, datetime.timedelta, np.timedelta64)
 
 
 @runtime_checkable
@@ -66,7 +66,13 @@ def read_row(row: Any, known: Sequence[str] | None = None, time: Any = None) -> 
         is_text = isinstance(value, str)
         kind = kind_of(value.strip()) if is_text else Kind.NUMBER
         if isinstance(value, _MOMENTS) or kind is Kind.STAMP:
-            own = own if isinstance(own, _MOMENTS) else as_moment(value)
+            own = (
+                own
+                if isinstance(own, _MOMENTS)
+                else value
+                if isinstance(value, _MOMENTS)
+                else as_moment(value)
+            )
         elif name in wanted or isinstance(own, _MOMENTS) or not names.means_time(name):
             if name in wanted or kind in (Kind.NUMBER, Kind.EMPTY):
                 absent = value is None or value is pd.NA or (is_text and value.strip().lower() in MISSING)
@@ -110,7 +116,9 @@ def _entries(row: Any) -> tuple[list[tuple[Any, Any]] | None, Any]:
 
 
 def as_moment(time: Any) -> Any:
-    """A time as a Timestamp or a number, or None if there is none. A period is its start."""
+    """A time as a Timestamp, a number or None. A duration is its seconds, a period its start."""
+    if isinstance(time, datetime.timedelta | np.timedelta64):
+        time = pd.Timedelta(time) / pd.Timedelta(1, "s")
     if time is None or isinstance(time, numbers.Real):
         return None if time != time else time
     if isinstance(time, str):

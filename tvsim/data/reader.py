@@ -12,6 +12,7 @@ import xarray as xr
 from tvsim.data import bins, names
 from tvsim.data.across import stacked
 from tvsim.data.cells import Kind
+from tvsim.data.clock import UNTIMED, Clock
 from tvsim.data.grid import onto_grid
 from tvsim.data.memory import InMemory, open_in_memory
 from tvsim.data.notes import Notes, listed
@@ -64,25 +65,32 @@ def read_series(path: PathLike | InMemory, **options: Any) -> xr.DataArray:
         return read_in_memory(path, chosen)[0]
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"{path!r:.40} is neither a file's path nor a table of pandas or xarray.")
+    return read_file(path, chosen)
+
+
+def read_file(path: PathLike, chosen: ReadOptions, after: Clock | None = None) -> xr.DataArray:
+    """`after` is the clock of the rows before these, if they go on from others."""
     file = user_path(path)
     # Bytes of a name that are not text could not be stored with the result.
     notes = Notes(file.name.encode(errors="surrogateescape").decode(errors="replace"))
-    series, _ = _read(open_table(file, chosen, notes), chosen, notes)
+    series, _ = _read(open_table(file, chosen, notes), chosen, notes, after)
     with file.open("rb") as content:
         digest = hashlib.file_digest(content, "sha256").hexdigest()
     series.attrs = {"origin": notes.origin, "sha256": digest} | series.attrs
     return series
 
 
-def read_in_memory(data: InMemory, options: ReadOptions) -> tuple[xr.DataArray, np.ndarray | None]:
+def read_in_memory(
+    data: InMemory, options: ReadOptions, after: Clock | None = None
+) -> tuple[xr.DataArray, np.ndarray | None]:
     """The series of a table in memory, and which of its rows each is."""
     notes = Notes(str(data.attrs.get("origin", f"the {type(data).__name__}")), in_memory=True)
-    series, rows = _read(nullcontext(open_in_memory(data, options, notes)), options, notes)
+    series, rows = _read(nullcontext(open_in_memory(data, options, notes)), options, notes, after)
     return series.assign_attrs({key: data.attrs[key] for key in _PROVENANCE if key in data.attrs}), rows
 
 
 def _read(
-    opening: AbstractContextManager[RawTable], chosen: ReadOptions, notes: Notes
+    opening: AbstractContextManager[RawTable], chosen: ReadOptions, notes: Notes, after: Clock | None
 ) -> tuple[xr.DataArray, np.ndarray | None]:
     """The series, and which of the table's rows each of its own is, unless they were binned."""
     with opening as table:
@@ -99,7 +107,7 @@ def _read(
     picked = _pick(signals, labels, columns, table.names, chosen, notes)
     if how == "count" and not chosen.combine and not roles.are_trips:
         _check_are_events(records, roles, notes)
-    axis, values, rows = _lay_out(records, len(labels) or 1, width, how, roles, chosen, notes)
+    axis, values, rows = _lay_out(records, len(labels) or 1, width, how, roles, chosen, notes, after)
     signals, values = [signals[k] for k in picked], np.ascontiguousarray(values[:, picked])
     _note_values(signals, values, bool(roles.time), notes)
     if not (width or notes.in_memory):
@@ -111,7 +119,10 @@ def _read(
     }
     return xr.DataArray(
         values,
-        coords={"time": axis if records.scale else records.dates(axis), "signal": np.array(signals, object)},
+        coords={
+            "time": ("time", axis if records.scale else records.dates(axis), {} if roles.time else UNTIMED),
+            "signal": np.array(signals, object),
+        },
         dims=("time", "signal"),
         attrs={key: value for key, value in attrs.items() if value is not None},
     ), rows
@@ -180,6 +191,7 @@ def _lay_out(
     roles: Roles,
     options: ReadOptions,
     notes: Notes,
+    after: Clock | None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     """The time axis, the values on it, and the rows that they came from."""
     start, end = window(records, options, notes)
@@ -187,10 +199,10 @@ def _lay_out(
     if roles.are_trips and start is None and end is None and (month := bins.month_of_trips(records)):
         start, end = month
         records = bins.crop_to_month(records, start, end, notes)
-    else:
+    elif after is None or width or len(records.ticks) > 100:  # a few rows are the clock's to judge
         records = drop_strays(records, start, end, width is not None, notes)
     if width is None or how is None:
-        return onto_grid(records, labels, how, notes)
+        return onto_grid(records, labels, how, notes, after)
     axis, values = bins.into_bins(
         records, labels, bins.bin_width(width, records, notes), how, (start, end), notes
     )

@@ -14,17 +14,14 @@ import pyarrow as pa
 from tvsim.data import names, zones
 from tvsim.data.arrivals import arriving_lines, read_head
 from tvsim.data.cells import Kind, kind_of
-from tvsim.data.delimited import (
-    check_row,
-    split_rows,
-)
+from tvsim.data.clock import Clock
+from tvsim.data.delimited import check_row, split_rows
 from tvsim.data.layout import could_be_ids, find_layout, is_comment
 from tvsim.data.notes import Notes, counted, listed, quoted
 from tvsim.data.numbers import NumberReader, flag_markers
 from tvsim.data.options import ReadOptions, option
 from tvsim.data.roles import find_roles
 from tvsim.data.rows import is_summary
-from tvsim.data.spacing import Spacing
 from tvsim.data.stamps import StampReader
 from tvsim.data.table import Column, Row
 
@@ -54,6 +51,7 @@ def stream_rows(
         An iterator of ``(time, values)``. The time is a `pandas.Timestamp` (with its zone, if it has one), a
         number, or None; the values are floats, NaN where missing. Its ``columns`` are the signals' names. Its
         ``gap`` is the number of times absent just before the latest row, which a file would fill with NaN.
+        A late or repeated row is left out, with a note.
     """
     return RowStream(file, options or ReadOptions(), Notes(origin))
 
@@ -63,23 +61,28 @@ class RowStream:
 
     def __init__(self, file: IO[bytes], options: ReadOptions, notes: Notes) -> None:
         for name in _NEED_A_FILE:
-            if getattr(options, name) is not None:
+            if vars(options)[name] is not None:
                 raise notes.error(f"{option(name)} needs a whole file. Send a wide table, or name a file.")
         self.gap = 0
-        #: The spacing of dated rows, if it is known before they show it.
-        self.step: Any = None
+        #: What the times so far have shown. Whoever takes the `arriving` rows and places them keeps it.
+        self.clock = Clock()
         self._skipped: list[int] = []
         self._options, self._notes = options, notes
         self._zone = options.timezone and zones.zone_named(options.timezone, notes)
         self._lines = itertools.islice(arriving_lines(file, options, notes), options.skip_rows, None)
-        self._rows = self._read_rows()
-        self._spacing = Spacing()
+        #: Each row with its line's number, before it is placed in time.
+        self.arriving = self._read_rows()
 
     def __iter__(self) -> "RowStream":
         return self
 
     def __next__(self) -> tuple[Any, np.ndarray]:
-        return next(self._rows)
+        for number, time, values in self.arriving:
+            self.clock, absent = self.clock.after(time, values, f"line {number}", self._notes)
+            if absent is not None:
+                self.gap = absent
+                return time, values
+        raise StopIteration
 
     @cached_property
     def columns(self) -> list[str]:
@@ -119,8 +122,8 @@ class RowStream:
     def _split(self, number: int, line: str) -> Row:
         return next(split_rows([line], self._separator, number, self._notes))
 
-    def _read_rows(self) -> Iterator[tuple[Any, np.ndarray]]:
-        signals, recent, warned = self.columns, [], False
+    def _read_rows(self) -> Iterator[tuple[int, Any, np.ndarray]]:
+        signals, recent, warned, previous = self.columns, [], False, None
         arriving = (self._split(*numbered) for numbered in self._lines)
         rows = itertools.chain(self._waiting, arriving)
         data = (row for row in (map(self._arrange, rows) if self._arrange else rows) if self._is_data(*row))
@@ -134,8 +137,10 @@ class RowStream:
             if count % _MARKER_WINDOW == 0:
                 warned = warned or flag_markers(signals, list(np.transpose(recent)), self._notes)
                 recent = []
-            self._follow(number, time)
-            yield time, values
+            if time is not None and time == previous:
+                self._check_repeat(number)
+            previous = time
+            yield number, time, values
 
     def _is_data(self, number: int, cells: list[str]) -> bool:
         """Whether a line is a sample. One that is meant to be, but is not whole, is refused."""
@@ -218,8 +223,8 @@ class RowStream:
                 if "number" in parts
                 else self._stamps.day_parts.clock(parts["clock"])
             )
-            if "clock" in parts and self._spacing.previous is not None:
-                time = time + 86400 * np.round((self._spacing.previous - time) / 86400)
+            if "clock" in parts and self.clock.last is not None and not self.clock.dated:
+                time = time + 86400 * np.round((self.clock.last - time) / 86400)
             if not np.isnan(time[0]):
                 return int(time[0]) if time[0].is_integer() else float(time[0])
         elif (stamps := self._stamps.read(parts)).known[0]:
@@ -233,30 +238,26 @@ class RowStream:
         first, second = (
             wall.tz_localize(self._zone, ambiguous=summer, nonexistent="NaT") for summer in (True, False)
         )
-        previous = self._spacing.previous
-        follows = (
-            self.step and getattr(previous, "tz", None) and wall == previous.tz_localize(None) + self.step
-        )
-        if follows and self.step <= pd.Timedelta("1h"):  # also where rows are labelled by their ends
-            return previous + self.step
+        previous, step = None, pd.Timedelta(seconds=self.clock.step or 0)
+        if self.clock.dated and self.clock.last is not None:
+            previous = pd.Timestamp(self.clock.last // 1000, unit="us", tz="UTC").tz_convert(self._zone)
+            if step <= pd.Timedelta("1h") and step and wall == previous.tz_localize(None) + step:
+                return previous + step  # also where rows are labelled by their ends
         if first is pd.NaT:
             raise self._notes.error(
                 f"{wall} is in the hour that clocks in {self._zone} skip. If this clock ignores "
                 f"daylight saving, give {option('timezone')} a fixed offset such as +01:00."
             )
-        return second if self._spacing.previous is not None and first <= self._spacing.previous else first
+        return second if previous is not None and first <= previous else first
 
-    def _follow(self, number: int, time: Any) -> None:
-        repeats = time is not None and time == self._spacing.previous
-        if repeats and (periods := list(filter(names.means_period, self.columns))):
+    def _check_repeat(self, number: int) -> None:
+        if periods := list(filter(names.means_period, self.columns)):
             raise self._notes.error(
                 f"line {number} repeats a date, but only a whole file shows how long {quoted(periods[0])} lasts. "
                 f"Name the file, or pass {option('time', 'none')} and {option('columns')}."
             )
-        if repeats and Kind.TEXT in self._roles.kinds:
+        if Kind.TEXT in self._roles.kinds:
             raise self._notes.error(
                 f"line {number} repeats the time of the line before, as a long table does. "
                 "Send one line for each time, with a column for each signal."
             )
-        self._spacing = self._spacing._replace(step=self.step).after(time, f"line {number}", self._notes)
-        self.step, self.gap = self._spacing.step, self._spacing.absent

@@ -2,33 +2,53 @@
 
 import logging
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from tvsim.blocks.block import Signals
 from tvsim.errors import InputError
-from tvsim.errors.tables import as_numbers
+from tvsim.errors.tables import as_numbers, as_table
 
+if TYPE_CHECKING:
+    from tvsim.engine.stepper import Stepper
+
+_SPANS_TO_JUDGE = 8  # fewer may be those of a burst
 LABELLED = (pd.Series, pd.DataFrame, xr.DataArray, Mapping)
 
 
-def read_inputs(y: Any, inputs: dict[str, Any], size: int = 0) -> tuple[Any, dict[str, np.ndarray]]:
+def read_inputs(
+    y: Any, inputs: dict[str, Any], size: int = 0, dt: Any = None
+) -> tuple[Any, dict[str, np.ndarray]]:
     """The data, sorted and filled as a file would be, and the other inputs as arrays on the same rows.
 
-    A table of `size` numeric columns holds only signals, whatever their names suggest.
+    A table of `size` numeric columns holds only signals, whatever their names suggest. A step that is not
+    the period `dt` gets a warning.
     """
+    y, inputs, timed = _laid_out(y, inputs, size)
+    if timed is not None and dt not in (None, 1):
+        from tvsim.data.clock import Clock
+
+        Clock.of(timed).check_period(dt)
+    return y, inputs
+
+
+def _laid_out(
+    y: Any, inputs: dict[str, Any], size: int, after: Any = None
+) -> tuple[Any, dict[str, np.ndarray], Any]:
+    """Also one run as the reader gives it, if there is one. `after` is the clock of any rows before these."""
     try:
-        series = _read(y, size)
+        series, timed = _read(y, size, after)
     except InputError as reason:
         as_numbers(y, "y")
         logging.getLogger("tvsim").warning(
             "The rows of y are taken in their order, one period apart: %s", reason
         )
-        series = None
+        series = timed = None
     if series is None:
-        return y, {name: _aligned(values, name, y) for name, values in inputs.items()}
+        return y, {name: _aligned(values, name, y) for name, values in inputs.items()}, timed
     from tvsim.data.labelled import laid_like
 
     is_given = series["row"].values >= 0 if "row" in series.coords else np.ones(series.sizes["time"], bool)
@@ -46,7 +66,7 @@ def read_inputs(y: Any, inputs: dict[str, Any], size: int = 0) -> tuple[Any, dic
             # A row that was filled in has no other inputs of its own, so those of the row before stand.
             array = np.where(np.isnan(array), array[held], array)
         others[name] = array
-    return series, others
+    return series, others, timed
 
 
 def on_rows_of(y: Any, **others: Any) -> tuple[Any, ...]:
@@ -56,38 +76,42 @@ def on_rows_of(y: Any, **others: Any) -> tuple[Any, ...]:
     return y, *(others | laid).values()
 
 
-def _read(y: Any, size: int) -> xr.DataArray | None:
-    """A table as the reader lays it out, unless that would change nothing."""
+def _read(y: Any, size: int, after: Any) -> tuple[xr.DataArray | None, xr.DataArray | None]:
+    """A table as the reader lays it out, unless that would change nothing; and one of its runs in any case."""
     if isinstance(y, pd.DataFrame | pd.Series):
         if pd.DataFrame(y).select_dtypes(["number", "bool"]).empty:
-            return None
+            return None, None
     elif not (isinstance(y, xr.DataArray) and y.size and (y.ndim < 3 or "time" in y.dims) and y.indexes):
-        return None
+        return None, None
     from tvsim.data.labelled import read_labelled
 
-    if "seed" in getattr(y, "dims", ()) or y.ndim > 2:  # a batch, whose runs share their times
+    if isinstance(y, xr.DataArray) and (
+        "seed" in y.dims or y.ndim > 2
+    ):  # a batch, whose runs share their times
         one = read_labelled(y.isel({dim: 0 for dim in y.dims if dim != "time"}, drop=True))
         if "row" not in one.coords:
-            return None
+            return None, one
         laid = y.isel(time=one["row"].values).assign_coords(time=one["time"].values, row=one["row"].variable)
-        return laid.where(laid["row"] >= 0)
-    series = read_labelled(y)
+        return laid.where(laid["row"] >= 0), one
+    series = read_labelled(y, after)
     if isinstance(y, pd.DataFrame) and series.shape[1] < size == y.select_dtypes(["number", "bool"]).shape[1]:
         signals = y.select_dtypes(["number", "bool"])
-        series = read_labelled(signals.set_axis(range(size), axis=1)).assign_coords(signal=signals.columns)
+        series = read_labelled(signals.set_axis(range(size), axis=1), after).assign_coords(
+            signal=signals.columns
+        )
     is_same = "row" not in series.coords and series.size == y.size and series["time"].dtype.kind != "M"
-    return None if is_same else series
+    return None if is_same else series, series
 
 
 def _aligned(values: Any, name: str, y: Any) -> np.ndarray:
     """Another input as an array, after comparing its labels with the data's."""
     array, (times, columns), (y_times, y_columns) = as_numbers(values, name), _labels(values), _labels(y)
-    if times is not None and y_times is not None and len(times) == len(y_times):
-        for row in np.flatnonzero(times != y_times)[:1]:
-            raise InputError(
-                f"row {row} of {name} is for {pd.Timestamp(times[row])}, but that of y is for "
-                f"{pd.Timestamp(y_times[row])}. Give both the same times, or pass plain arrays."
-            )
+    if times is not None and y_times is not None and len(times) == len(y_times) and (times != y_times).any():
+        row = (times != y_times).argmax()
+        raise InputError(
+            f"row {row} of {name} is for {pd.Timestamp(times[row])}, but that of y is for "
+            f"{pd.Timestamp(y_times[row])}. Give both the same times, or pass plain arrays."
+        )
     return _in_order(array, columns, y_columns)
 
 
@@ -103,8 +127,9 @@ def _labels(table: Any) -> tuple[np.ndarray | None, list[str]]:
     times = np.zeros(0)
     columns: Any = []
     if isinstance(table, pd.DataFrame | pd.Series):
-        index = table.index.tz_convert(None) if getattr(table.index, "tz", None) else table.index
-        times, columns = index.to_numpy(), getattr(table, "columns", [])
+        index = table.index
+        index = index.tz_convert(None) if isinstance(index.dtype, pd.DatetimeTZDtype) else index
+        times, columns = index.to_numpy(), table.columns if isinstance(table, pd.DataFrame) else []
     elif isinstance(table, xr.DataArray):
         times = table["time"].values if "time" in table.indexes else times
         columns = next((table.indexes[dim] for dim in table.indexes if dim not in ("seed", "time")), [])
@@ -112,42 +137,73 @@ def _labels(table: Any) -> tuple[np.ndarray | None, list[str]]:
 
 
 class Feed(NamedTuple):
-    """What a stepper's labelled rows have shown: the order of their names, and the spacing of their times.
+    """What a stepper's labelled rows have shown: the order of their names, and where they fall in time.
 
     `held` are the other inputs of the latest row, and `samples` the stepper's count after it.
     """
 
     names: list[str] | None = None
-    spacing: Any = None
+    clock: Any = None
     held: dict[str, Any] | None = None
     samples: int = 0
+    period_is_checked: bool = False
 
-    def after(
-        self, y: Any, inputs: dict[str, Any], is_row: bool, samples: int
-    ) -> tuple[Self, int, Any, dict[str, Any]]:
-        """The feed after a row or a table, the rows absent before it, and its inputs as plain arrays."""
+    def into(
+        self, stepper: "Stepper", y: Any, inputs: dict[str, Any], size: int, is_row: bool
+    ) -> tuple[Self, Any]:
+        """Step on a row or run a table, with any absent samples. Returns the feed after it, and the result."""
+        from tvsim.data.clock import Clock, Stretch
         from tvsim.data.memory import read_row
         from tvsim.data.notes import Notes
-        from tvsim.data.spacing import Spacing
 
+        notes, clock = Notes("Stepper"), (self.clock or Clock()).skipped(stepper.samples - self.samples)
         if is_row:
             y, names, time = read_row(y)
-            times, rows = [time], {name: read_row(value) for name, value in inputs.items()}
+            rows = {name: read_row(value) for name, value in inputs.items()}
             inputs = {name: _in_order(row.values, row.names, names) for name, row in rows.items()}
         else:
-            y, inputs = read_inputs(y, inputs)
-            (dates, names), zone = _labels(y), getattr(y, "attrs", {}).get("timezone")
-            y = as_numbers(y, "y")
-            times = [None] * len(y) if dates is None else pd.DatetimeIndex(dates, tz=zone and "UTC")
-        known = self.names or names
+            y, inputs, series = _laid_out(y, inputs, size, clock)
+            names, y = _labels(y)[1], as_table(y, "y", size)
+            if name := next((name for name, table in inputs.items() if table.shape[:1] != y.shape[:1]), None):
+                raise InputError(f"{name} has shape {inputs[name].shape}, but y has {len(y)} rows.")
+        known, held = self.names or names, self.held or {}
         y = _in_order(y, names, known)
         inputs = {k: _in_order(v, names, known) if v.shape == y.shape else v for k, v in inputs.items()}
-        notes, spacing = Notes("Stepper"), (self.spacing or Spacing()).skipped(samples - self.samples)
-        spacing = spacing.after(times[0], f"the row at {times[0]}", notes)
-        absent = spacing.absent
-        if len(times) > 1 and times[0] is not None:  # a table's rows are even
-            spacing = Spacing(times[-1] - times[-2], previous=times[-1])
+        if is_row:
+            after, absent = clock.after(time, as_numbers(y, "y"), "the row", notes)
+            stretches = [] if absent is None else [Stretch(absent, slice(0, 1), after)]
         else:
-            spacing = spacing.skipped(len(times) - 1)
-        held = inputs if is_row else {name: values[-1] for name, values in inputs.items()}
-        return type(self)(known, spacing, held, samples + absent + len(times)), absent, y, inputs
+            stretches = clock.along(series, y, notes)
+        standing, results = stepper.signals, []
+        for absent, part, clock in stretches:  # noqa: B007
+            for _ in range(absent):
+                stepper.step(np.full(size, np.nan), **held)
+            if is_row:
+                stepper.step(y, **(held := inputs))
+            else:
+                results.append(stepper.run(y[part], **{name: table[part] for name, table in inputs.items()}))
+                held = {name: table[part][-1] for name, table in inputs.items()}
+                stepper.signals = {name: values[-1] for name, values in results[-1].items()}
+        is_due = not self.period_is_checked and clock.step is not None and clock.count >= _SPANS_TO_JUDGE
+        if is_due:
+            clock.check_period(stepper.system.dt)
+        feed = type(self)(known, clock, held, stepper.samples, self.period_is_checked or is_due)
+        return feed, None if is_row else by_row(stretches, results, standing, len(y))
+
+
+def by_row(stretches: list[Any], results: list[Signals], standing: Signals, rows: int) -> Signals:
+    """The signals of a table's stretches on the table's own rows. Where a row was left out, the latest stand."""
+    is_taken = np.zeros(rows, bool)
+    for stretch in stretches:
+        is_taken[stretch.rows] = True
+    if len(results) == 1 and is_taken.all():
+        return results[0]
+    first = {
+        name: np.full_like(values[0], np.nan if values.dtype.kind == "f" else 0)
+        for each in results[:1]
+        for name, values in each.items()
+    } | standing
+    return {
+        name: np.concatenate([[value], *(each[name] for each in results)])[is_taken.cumsum()]
+        for name, value in first.items()
+    }

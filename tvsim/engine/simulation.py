@@ -80,7 +80,9 @@ def simulate(
     if loop.named_data:
         y, given = by_names(loop.named_data, y, given)
     size = len(loop.inputs.get(loop.data, []))
-    y, others = read_inputs(y, {name: values for name, values in given.items() if values is not None}, size)
+    y, others = read_inputs(
+        y, {name: values for name, values in given.items() if values is not None}, size, system.dt
+    )
     data = as_numbers(y, "y")
     batched = data.ndim == 3
     for name, values in others.items():

@@ -31,8 +31,8 @@ _ENGINES = {"compiled": "", "c": "", "quick": "unoptimized", "numpy": "numpy"}
 class Stepper(Copyable):
     """Run a diagram live. NaN in y marks a missing entry. A step that fails leaves the state as it was.
 
-    Rows with labels are matched by name to the first of them. If they are dated, those that are absent count
-    as missing, once two equal steps have shown the spacing.
+    Rows with labels are matched by name to the first of them. If they have times, absent rows count as missing,
+    and a late or repeated row is left out: the latest decision stands.
 
     Parameters
     ----------
@@ -184,13 +184,10 @@ class Stepper(Copyable):
             y, inputs = by_names(self._named, y, inputs, method is Stepper.step)
             if type(y) is np.ndarray:
                 return method(self, y, **inputs)
-        feed, absent, y, inputs = self._feed.after(y, inputs, method is Stepper.step, self.samples)
-        twin = self.fork()
-        for _ in range(absent):
-            twin.step(np.full(self._sizes[self._data], np.nan), **self._feed.held or {})
-        result = method(twin, y, **inputs)
+        twin, is_row = self.fork(), method is Stepper.step
+        feed, signals = self._feed.into(twin, y, inputs, self._sizes[self._data], is_row)
         vars(self).update(vars(twin), _feed=feed)
-        return result
+        return _decision(self.signals) if is_row else signals
 
     def _is_ordinary(self, given: Signals) -> bool:
         if given.keys() != self._required or self.samples >= self._guard.horizon:

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from tvsim.blocks.sampling import sampled
+from tvsim.data.clock import Clock
 from tvsim.errors import InputError
 from tvsim.errors.checks import as_floats
 from tvsim.feedback.feeder import RadialFeeder
@@ -78,6 +79,8 @@ class StudyPlant:
             )
         if series is None:
             return
+        remedy = "Set plant.dt to their step, or data.interpolate to the period."
+        Clock.of(series).check_period(self.table.dt, "the plant", remedy)
         origin, wanted = series.attrs["origin"], 2 if self.table.is_feeder else len(self.sensitivity)
         if series.shape[1] != wanted:
             meaning = (

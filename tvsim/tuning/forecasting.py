@@ -10,6 +10,7 @@ import numpy as np
 from tvsim.blocks import Block
 from tvsim.blocks.forecasters import DampedTrend, Forecaster, Level, Mixture, PeriodicKernel
 from tvsim.blocks.forecasters.trend import trend_bank
+from tvsim.data.clock import Clock
 from tvsim.engine import Stepper
 from tvsim.errors import InputError, suggest
 from tvsim.errors.checks import as_floats
@@ -59,7 +60,7 @@ def fit_forecaster(
     if kind == "damped_trend":
         grid = itertools.product(np.geomspace(1, 0.01, 12), (0, 0.1, 0.3, 0.6), (0.8, 0.95))
         return best_of(error, (DampedTrend(signals, g, share * g * g, damping) for g, share, damping in grid))
-    periods = chosen_periods(clean := without_outliers(y), periods, samples_in_day(series))
+    periods = chosen_periods(clean := without_outliers(y), periods, samples_in_day(Clock.of(series)))
     if kind == "mixture":
         return best_mixture(
             clean,

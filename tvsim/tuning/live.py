@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from numpy.typing import ArrayLike
 
 from tvsim.blocks import Diagram
+from tvsim.data.clock import Clock, filled_times
 from tvsim.data.notes import Notes
-from tvsim.data.spacing import Spacing
 from tvsim.data.zones import zone_name
 from tvsim.engine import Stepper
 from tvsim.errors import InputError
@@ -37,6 +36,14 @@ class LiveTracker:
         The names of the data's columns.
     **options
         Passed to `tune`.
+
+    Examples
+    --------
+    >>> live = LiveTracker("tracking", train=100)
+    >>> y = 20 + np.random.default_rng(0).standard_normal(110)  # synthetic
+    >>> decisions = [live.step(value, time=k / 10) for k, value in enumerate(y)]
+    >>> decisions[-1].round(), live.filter.samples
+    (array([20.]), 110)
     """
 
     def __init__(self, model: Any, train: int, *, names: list[str] | None = None, **options: Any) -> None:
@@ -51,7 +58,7 @@ class LiveTracker:
         self._times: list[Any] = []
         self._inputs: list[dict[str, np.ndarray]] = []
         self._regressor_names: list[str] | None = None
-        self._spacing = Spacing()
+        self._clock = Clock()
         self._has_values = False
         self._decision: np.ndarray | None = None
         self._problem: Problem | None = None
@@ -62,10 +69,19 @@ class LiveTracker:
     def filter(self) -> TunedFilter | None:
         """The tuned filter; None during the training rows. The last of them is answered before tuning starts."""
         if self._filter is None and len(self._rows) >= self._train and self._has_values:
-            rows = Rows.read(self._training_rows(), **{"noise": self._noise} | self._training_inputs())
-            self._filter = tuned_on(self._model, rows, self._options)
+            self._filter = tuned_on(self._model, self._training_rows(), self._options)
             self._rows, self._times, self._inputs = [], [], []
         return self._filter
+
+    @property
+    def samples(self) -> int:
+        """The number of samples so far, with those that were absent."""
+        return len(self._rows) if self._filter is None else self._filter.samples
+
+    @property
+    def clock(self) -> Clock:
+        """As `TunedFilter.clock`."""
+        return self._clock if self._filter is None else self._filter.clock
 
     def step(
         self,
@@ -74,23 +90,22 @@ class LiveTracker:
         *,
         regressors: Any = None,
         noise_variance: Any = None,
+        where: str = "the row",
         noise: Any = None,
     ) -> np.ndarray:
         """The decision for the next sample. NaN marks a missing entry.
 
-        A row with labels, such as a Series or a dict, is matched by name. If it has a time, by its own label
-        or by `time`, the rows that are absent before it count as missing, once their spacing has shown.
-        `regressors` are this row's, and so is `noise_variance` if it varies from row to row.
+        The arguments are those of `TunedFilter.step`. Absent rows count as missing once the step has shown.
         """
         noise = stated_variance(noise_variance, noise)
         if tuned := self.filter:
-            return tuned.step(y, time, regressors=regressors, noise=noise)
+            return tuned.step(y, time, regressors=regressors, noise_variance=noise, where=where)
         y, names, time = as_sample(y, time, self._names)
         if self._problem is None:
             self._model = self._problem = as_problem(self._model, len(as_row(y)))
         row, self._names = as_row(y, self._problem.d), self._names or names
         if not self._rows:  # a mistake must not wait for the last training row
-            Rows.read(row[None], noise=self._noise)
+            Rows.of(as_series(row[None]), noise=self._noise)
         regressor_names = (
             self._regressor_names or as_sample(regressors, None, None)[1] if regressors is not None else None
         )
@@ -101,11 +116,13 @@ class LiveTracker:
                 and values.shape != next((each[name] for each in self._inputs if name in each), values).shape
             ):
                 raise InputError(f"this row has {values.size} {name}, unlike the rows before it.")
-        spacing = self._spacing.after(time, f"the row at {time}", Notes("LiveTracker"))
-        self.skip(spacing.absent)
+        clock, absent = self._clock.after(time, row, where, Notes("the filter"))
+        if absent is None:
+            return self.predict()
+        self.skip(absent)
         if tuned := self.filter:
-            return tuned.step(row, time, regressors=regressors, noise=noise)
-        self._spacing = spacing
+            return tuned.step(row, time, regressors=regressors, noise_variance=noise, where=where)
+        self._clock = clock
         decision = self._decision = self._untuned(self._problem, row)
         self._rows.append(row)
         self._times.append(time)
@@ -137,30 +154,20 @@ class LiveTracker:
         if rows and (tuned := self.filter):
             tuned.skip(rows)
 
-    def _training_rows(self) -> xr.DataArray:
-        """The rows in the order in which they were answered, evenly spaced about the last that has a date."""
-        series = as_series(self._rows)
+    def _training_rows(self) -> Rows:
+        """The rows as they were answered. What came with them is NaN for a row that had none."""
+        series, tables = as_series(self._rows), {"noise": self._noise}
         series = series.assign_coords(signal=np.array(self._names, object)) if self._names else series
-        dated = {row: time for row, time in enumerate(self._times) if isinstance(time, pd.Timestamp)}
-        if not dated:
-            return series
-        rows, times = np.array(list(dated)), pd.to_datetime(list(dated.values()), utc=True).tz_convert(None)
-        step = pd.Series(np.diff(times) / np.diff(rows)).median() if len(rows) > 1 else pd.Timedelta(0)
-        if step <= pd.Timedelta(0) and len(series) > 1:
-            return series
-        zone = {"timezone": zone_name(tz)} if (tz := dated[rows[-1]].tz) else {}
-        return series.assign_coords(
-            time=times[-1] + pd.TimedeltaIndex(step * (series["time"].values - rows[-1]))
-        ).assign_attrs(zone)
-
-    def _training_inputs(self) -> dict[str, Any]:
-        """What came with the rows, as tables with NaN for a row that had none."""
-        tables: dict[str, Any] = {}
         for name, values in {name: values for each in self._inputs for name, values in each.items()}.items():
             tables[name] = np.vstack([each.get(name, values * np.nan) for each in self._inputs])
         if self._regressor_names:
             tables["regressors"] = pd.DataFrame(tables["regressors"], columns=self._regressor_names)
-        return tables
+        rows = Rows.of(series, **tables)
+        if (times := filled_times(self._times)) is None:
+            return rows
+        zones = [time.tz for time in self._times if isinstance(time, pd.Timestamp) and time.tz]
+        zone = {"timezone": zone_name(zones[-1])} if zones else {}
+        return rows._replace(series=series.assign_coords(time=("time", times)).assign_attrs(zone))
 
     def _untuned(self, problem: Problem, row: np.ndarray) -> np.ndarray:
         """One online gradient step, which shortens whenever a row shows more curvature than was known."""

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from tvsim.data.clock import UNTIMED, Clock
 from tvsim.engine.simulation import provenance
 from tvsim.errors import InputError
 from tvsim.errors.tables import as_table
@@ -18,25 +19,35 @@ from tvsim.tuning.preprocessing import interpolated
 LARGEST = 1e100
 
 
-def as_series(data: Any) -> xr.DataArray:
+def as_series(data: Any, after: Clock | None = None) -> xr.DataArray:
     """An array, table or file as floats with the dimensions (time, signal). NaN marks a missing entry.
 
     A plain array is taken as it is. Anything with labels goes through the rules of `read_series`.
+    `after` is the clock of the rows before these, if they go on from others.
     """
     if isinstance(data, str | os.PathLike | pd.DataFrame | pd.Series | xr.DataArray | xr.Dataset):
         from tvsim.data.labelled import read_labelled
-        from tvsim.data.reader import read_series
+        from tvsim.data.options import ReadOptions
+        from tvsim.data.reader import read_file
 
-        series = read_series(data) if isinstance(data, str | os.PathLike) else read_labelled(data)
+        series = (
+            read_file(data, ReadOptions(), after)
+            if isinstance(data, str | os.PathLike)
+            else read_labelled(data, after)
+        )
         coords = {name: series[name].variable for name in ("time", "signal", "row") if name in series.coords}
         attrs = provenance(series) | {
             key: series.attrs[key] for key in ("notes", "calendar") if key in series.attrs
         }
         return xr.DataArray(
-            _as_table(series.values), {"time": np.arange(len(series))} | coords, series.dims, attrs=attrs
+            _as_table(series.values), {"time": _row_numbers(series)} | coords, series.dims, attrs=attrs
         )
     values = _as_table(data)
-    return xr.DataArray(values, {"time": np.arange(len(values))}, ("time", "signal"), attrs={"notes": ""})
+    return xr.DataArray(values, {"time": _row_numbers(values)}, ("time", "signal"), attrs={"notes": ""})
+
+
+def _row_numbers(table: Any) -> xr.Variable:
+    return xr.Variable("time", np.arange(len(table)), UNTIMED)
 
 
 def _as_table(data: Any) -> np.ndarray:
@@ -79,16 +90,9 @@ def matched(known: list[str] | None, given: list[str] | None, columns: int) -> l
     return column_order(known, given)
 
 
-def samples_in_day(series: xr.DataArray) -> float | None:
+def samples_in_day(clock: Clock) -> float | None:
     """The rows in 24 hours, if the rows are dated."""
-    time = series["time"].values
-    if (
-        time.dtype.kind != "M"
-        or len(time) < 2
-        or not (step := np.median(np.diff(time))) > np.timedelta64(0, "s")
-    ):
-        return None
-    return float(np.timedelta64(1, "D") / step)
+    return 86_400 / clock.step if clock.dated and clock.step else None
 
 
 def as_problem(model: Any, columns: int) -> Problem:

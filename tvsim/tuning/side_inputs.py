@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from tvsim.blocks.forecasters.known_noise import KnownNoise
+from tvsim.data.clock import Clock
 from tvsim.errors import InputError, suggest
 from tvsim.storage.documents import blame
 from tvsim.tuning.samples import as_row, as_sample, as_series, matched, signal_names
@@ -28,9 +29,8 @@ class Rows(NamedTuple):
     noise: Any = None
 
     @classmethod
-    def read(cls, data: Any, regressors: Any = None, noise: Any = None) -> Self:
+    def of(cls, series: xr.DataArray, regressors: Any = None, noise: Any = None) -> Self:
         """`regressors` is a table, or the names of columns of the data, which then leave the samples."""
-        series = data if isinstance(data, xr.DataArray) and "row" in data.coords else as_series(data)
         if (names := column_names(regressors)) is not None:
             known = signal_names(series) or []
             own, outside = split_columns(known, names)
@@ -78,12 +78,12 @@ class Columns(NamedTuple):
     regressors: list[str] | None
     inputs: dict[str, int]
 
-    def read(self, y: Any, regressors: Any = None, noise: Any = None) -> Rows:
+    def read(self, y: Any, regressors: Any, noise: Any, after: Clock) -> Rows:
         """New data in this order of columns. Regressors that are among them are found by name."""
-        series, known = as_series(y), self.regressors
+        series, known = as_series(y, after), self.regressors
         if regressors is None and known and {*known} <= {*(signal_names(series) or ())}:
             regressors = known
-        rows = Rows.read(series, regressors, noise)
+        rows = Rows.of(series, regressors, noise)
         if isinstance(rows.noise, str):
             rows = rows._replace(noise=np.fmax(rows.series.values, 0.0))  # Poisson's variance is the mean
         elif rows.noise is not None:

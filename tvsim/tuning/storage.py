@@ -16,6 +16,7 @@ from tvsim.blocks.forecasters import (
 )
 from tvsim.blocks.forecasters.cascade import Cascade
 from tvsim.blocks.forecasters.known_noise import KnownNoise
+from tvsim.data.clock import Clock
 from tvsim.errors import InputError
 from tvsim.methods.recipe import Recipe
 from tvsim.problems import Problem
@@ -36,8 +37,23 @@ def _to_version_2(content: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _to_version_3(content: dict[str, Any]) -> dict[str, Any]:
+    """Version 3 adds the latest decision, and times of any kind. Before, they were dates in microseconds."""
+    (last, step, zone), count = content["clock"], content["samples"] - 1
+    clock = {"dated": last is not None or step is not None, "zone": zone}
+    if step is not None:
+        clock |= {"step": step / 1e6, "spans": None}
+    if last is not None:
+        first = 1000 * (last - count * (step or 0))
+        clock |= {"last": 1000 * last, "first": first, "origin": first, "count": count if step else 0}
+    return content | {"clock": clock, "decision": None}
+
+
 FILTER = Format(
-    "saved filter", "tvsim filter", "`tvsim track --save` or `TunedFilter.save`", (_to_version_2,)
+    "saved filter",
+    "tvsim filter",
+    "`tvsim track --save` or `TunedFilter.save`",
+    (_to_version_2, _to_version_3),
 )
 _BLOCKS = {
     kind.__name__: kind
@@ -108,6 +124,12 @@ class _History(_Entry):
     scores: list[list[float]]
 
 
+def _sound(clock: Clock) -> Clock:
+    if not all(0 < span < np.inf for span in (1 if clock.step is None else clock.step, *(clock.spans or ()))):
+        raise ValueError("its steps must be positive")
+    return clock
+
+
 class SavedFilter(_Entry):
     kind: str
     format_version: int
@@ -117,7 +139,8 @@ class SavedFilter(_Entry):
     state: list[float]
     samples: Count
     missing: Count
-    clock: tuple[int | None, int | None, str | None]
+    decision: Numbers | None
+    clock: Annotated[Clock, AfterValidator(_sound)]
     history: _History | None
     tally: tuple[Count, Count, dict[str, Count]]
 

@@ -1,19 +1,21 @@
 """From a model and a series to a decision for every row, in one call."""
 
 import copy
-import logging
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from tvsim.blocks.block import Signals
+from tvsim.data.clock import times_of
+from tvsim.data.notes import Notes
 from tvsim.errors import InputError
 from tvsim.tuning.comparison import compare
 from tvsim.tuning.innovations import report_on
 from tvsim.tuning.intervals import ErrorHistory
 from tvsim.tuning.noise import noise_note
 from tvsim.tuning.result import Details, TrackResult, counted_since
+from tvsim.tuning.samples import as_series
 from tvsim.tuning.scoring import MOST_ROWS, stretches
 from tvsim.tuning.side_inputs import Rows, stated_variance
 from tvsim.tuning.tuned import TunedFilter
@@ -35,7 +37,7 @@ def track(
     Parameters
     ----------
     model : Problem, a model's name or path, or TunedFilter
-        A tuned filter is not tuned again: it goes on from where it stands, past any dated rows that it has seen.
+        A tuned filter is not tuned again: it goes on from where it stands, past the rows whose times it has seen.
     data : array, DataFrame, DataArray or path
         One sample a row. NaN marks a missing entry.
     train : int, optional
@@ -71,9 +73,9 @@ def track(
             )
         tuned, train, history = model, 0, copy.deepcopy(model._history)
         tally = tuned.tally
-        rows = _unseen(tuned._columns.read(data, regressors, noise), tuned)
+        rows = _unseen(tuned._columns.read(data, regressors, noise, tuned.clock), tuned)
     else:
-        rows = Rows.read(data, regressors, noise)
+        rows = Rows.of(as_series(data), regressors, noise)
         train = _training_rows(train, len(rows.series))
         tuned = tuned_on(model, rows.part(slice(min(train, MOST_ROWS))), chosen)
         history, tally = ErrorHistory(tuned.problem, tuned._history.season), None
@@ -116,10 +118,12 @@ def _run(tuned: TunedFilter, rows: Rows, train: int) -> tuple[np.ndarray, np.nda
     x, w = np.empty((length, tuned.problem.n)), np.empty((length + 1, tuned.problem.n))
     flags = []
     for part in [*stretches(0, done), *stretches(done, train), *stretches(train, length)]:
-        if part.start >= done:
-            if part.start:  # within one table, the next row is the next sample
-                tuned.clock = tuned.clock._replace(last=None)
+        if not train:
             signals = tuned._run_rows(rows.part(part))
+        elif part.start >= done:  # the table's grid has made each row the next sample
+            some, times = rows.part(part), times_of(rows.series[part])
+            after = tuned.clock if times is None else tuned.clock.through(times)
+            signals = tuned._run(some.series.values, some.inputs(), times, after)
         x[part], w[part] = signals["x"], signals["w"]
         flags.append(signals["outlier"])
     w[-1] = tuned.predict()
@@ -134,13 +138,11 @@ def _training_rows(train: Any, rows: int) -> int:
 
 
 def _unseen(rows: Rows, tuned: TunedFilter) -> Rows:
-    seen = tuned.clock.already_seen(rows.series["time"].values)
-    if seen == len(rows.series):
+    if (times := times_of(rows.series)) is None:
+        return rows
+    tuned.clock, seen = tuned.clock.before(times, rows.series.values, Notes("the filter"))
+    if seen == len(times):
         raise InputError("the filter has already seen the last of these rows. Give it later ones.")
-    if seen:
-        logging.getLogger("tvsim").warning(
-            f"left out the first {seen:,} rows, which the filter has already seen"
-        )
     return rows.part(slice(seen, None))
 
 

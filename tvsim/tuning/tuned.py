@@ -1,6 +1,5 @@
 """A tuned filter: its diagram, what was found on the way, and its running state."""
 
-import numbers
 from collections import Counter
 from typing import TYPE_CHECKING, Any
 
@@ -8,28 +7,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tvsim.blocks import Diagram
+from tvsim.blocks.block import Signals
+from tvsim.data.clock import Clock, times_of
 from tvsim.data.notes import Notes
-from tvsim.data.spacing import Spacing
 from tvsim.engine import Stepper
+from tvsim.engine.labelled import by_row
 from tvsim.engine.tally import Tally
 from tvsim.methods.recipe import Recipe, run
 from tvsim.problems import Problem
 from tvsim.storage.documents import blame
 from tvsim.storage.files import PathLike
-from tvsim.tuning.clock import Clock
 from tvsim.tuning.findings import Findings, choices_of, described, estimated_certificate
 from tvsim.tuning.innovations import InnovationReport
 from tvsim.tuning.intervals import ErrorHistory, season_of
 from tvsim.tuning.noise import Noise
 from tvsim.tuning.samples import as_row, as_sample
+from tvsim.tuning.scoring import stretches
 from tvsim.tuning.side_inputs import Columns, Rows, stated_variance
 from tvsim.tuning.storage import FILTER, SavedFilter, plain
 
 if TYPE_CHECKING:
     from tvsim.design import Design
-
-_SKIPPED_AT_ONCE = 512
-_SHORT_RUN = 20_000
 
 
 class TunedFilter:
@@ -42,6 +40,8 @@ class TunedFilter:
     training_signals : dict
         Its decisions `x` and inner signals on the training rows, with settings chosen from all of those rows.
         They are not saved.
+    clock : Clock
+        Where it stands in time. Its `step` is the spacing of the rows, in seconds if they are dated, or None.
     outlier : ndarray
         For each signal, whether its last value was too wild to be believed.
     gave_way : list of str
@@ -62,8 +62,8 @@ class TunedFilter:
     def __init__(self, recipe: Recipe, findings: Findings, stepper: Stepper, names: list[str] | None) -> None:
         self._recipe, self._findings, self._stepper, self.names = recipe, findings, stepper, names
         self.training_signals: dict[str, np.ndarray] = {}
-        self.clock, self._last_run = Clock(), stepper.samples or 1
-        self._spacing = Spacing()
+        self.clock = Clock()
+        self._decision: np.ndarray | None = None
         self._history = ErrorHistory(recipe.problem, season_of(findings.periods))
         self.outlier, self.gave_way = np.zeros(recipe.problem.d, bool), list[str]()
 
@@ -119,32 +119,29 @@ class TunedFilter:
         *,
         regressors: Any = None,
         noise_variance: Any = None,
+        where: str = "the row",
         noise: Any = None,
     ) -> np.ndarray:
         """The decision for the next sample. NaN marks a missing entry.
 
-        A row with labels, such as a Series or a dict, is matched by name. If it is dated, by its own label or
-        by `time`, the rows that are absent before it count as missing, as in `run`. A filter that was tuned with
-        `regressors`, or with a table of `noise_variance`, takes this row's.
+        A row with labels, such as a Series or a dict, is matched by name. If it has a time, by its own label or
+        by `time`, the rows that are absent before it count as missing. A late or repeated row is left out, and
+        the latest decision stands. Notes call the row `where`. A filter that was tuned with `regressors`, or
+        with a table of `noise_variance`, takes this row's.
         """
         y, _, time = as_sample(y, time, self.names)
         row = as_row(y, self.problem.d)
         inputs = self._columns.row_inputs(row, regressors, stated_variance(noise_variance, noise))
         self._columns.check(inputs)
-        if isinstance(time, numbers.Real):
-            spacing = self._spacing.after(time, f"the row at {time}", Notes("TunedFilter"))
-            self.skip(spacing.absent)
-            self._spacing = spacing
-        self.skip(self.clock.absent_before(time))
-        signals = self._run(row[None], inputs, [time])
-        self.clock, self._last_run = self.clock.ticked(time), 1
-        return signals["x"][0]
+        clock, absent = self.clock.after(time, row, where, Notes("the filter"))
+        if absent is not None:
+            self.skip(absent)
+            self._run(row[None], inputs, None if time is None else [time], clock)
+        return self._standing()
 
     def predict(self) -> np.ndarray:
         """The decision for the next sample before it is seen. The filter stays where it is."""
-        # Repeating a short run costs less than compiling one of another length.
-        rows = self._last_run if self._last_run <= _SHORT_RUN else 1
-        return run(self._stepper.fork(), np.full((rows, self.problem.d), np.nan))["w"][0]
+        return run(self._stepper.fork(), np.full((1, self.problem.d), np.nan))["w"][0]
 
     def interval(self, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
         """Lower and upper ends for the next sample's optimizer, as in `TrackResult.interval`."""
@@ -154,43 +151,54 @@ class TunedFilter:
     def run(
         self, y: Any, *, regressors: Any = None, noise_variance: Any = None, noise: Any = None
     ) -> np.ndarray:
-        """The decisions for the next samples, one a row. If these are dated, absent rows count as missing."""
+        """The decisions for the next samples, one a row. Their times count as in `step`."""
         return self.run_recorded(y, regressors=regressors, noise_variance=noise_variance, noise=noise)["x"]
 
     def run_recorded(
         self, y: Any, *, regressors: Any = None, noise_variance: Any = None, noise: Any = None
     ) -> dict[str, np.ndarray]:
         """As `run`, but return the inner signals too, such as `w` and `y_hat`."""
-        return self._run_rows(self._columns.read(y, regressors, stated_variance(noise_variance, noise)))
-
-    def _run_rows(self, rows: Rows) -> dict[str, np.ndarray]:
-        time = rows.series["time"].values
-        self.clock.check_spacing(time)
-        self.skip(self.clock.absent_before(time[0]))
-        signals = self._run(rows.series.values, rows.inputs(), time)
-        self.clock, self._last_run = self.clock.after(time), len(time)
-        self._spacing = Spacing()
-        return signals
+        rows = self._columns.read(y, regressors, stated_variance(noise_variance, noise), self.clock)
+        return self._run_rows(rows)
 
     def skip(self, rows: int) -> None:
         """Pass over so many wholly missing samples."""
-        whole, rest = divmod(rows, _SKIPPED_AT_ONCE)
-        for count in [_SKIPPED_AT_ONCE] * whole + [1] * rest:  # each length of run is compiled anew
-            self._run(np.full((count, self.problem.d), np.nan), {}, [None] * count)
-            self.clock, self._spacing = self.clock.skipped(count), self._spacing.skipped(count)
+        for part in stretches(0, rows):
+            count = part.stop - part.start
+            self._run(np.full((count, self.problem.d), np.nan), {}, None, self.clock.skipped(count))
+
+    def _run_rows(self, rows: Rows) -> dict[str, np.ndarray]:
+        y, times, results = rows.series.values, times_of(rows.series), []
+        placed = self.clock.along(rows.series, y, Notes("the filter"))
+        standing = {} if placed and not placed[0].rows.start else {"x": self._standing()}
+        for absent, part, clock in placed:
+            self.skip(absent)
+            results.append(
+                self._run(y[part], rows.part(part).inputs(), None if times is None else times[part], clock)
+            )
+        return by_row(placed, results, standing, len(y))
+
+    def _standing(self) -> np.ndarray:
+        """The latest decision. The file of an earlier release does not hold it."""
+        return self.predict() if self._decision is None else self._decision.copy()
 
     @property
     def _columns(self) -> Columns:
         return Columns(self.problem.d, self.names, self._findings.regressors, self._recipe.inputs)
 
-    def _run(self, y: np.ndarray, inputs: dict[str, np.ndarray], times: Any) -> dict[str, np.ndarray]:
+    def _run(self, y: np.ndarray, inputs: Signals, times: Any, after: Clock) -> Signals:
+        """Take rows that are the very next samples, after which the clock reads `after`."""
         if "clock_change" in self._recipe.inputs:
-            inputs = inputs | {"clock_change": self.clock.changes(times)}
+            inputs = inputs | {"clock_change": self.clock.changes(times, len(y))}
         before, signals = self.tally.gave_way, run(self._stepper, y, inputs)
-        self.gave_way = list(self.tally.gave_way - before)
-        self._history.note(y, signals["w"], signals["outlier"].any(axis=1))
+        self.clock, self.gave_way = after, list(self.tally.gave_way - before)
         self.outlier = signals["outlier"][-1]
+        self._remember(y, signals)
         return signals
+
+    def _remember(self, y: np.ndarray, signals: Signals) -> None:
+        self._history.note(y, signals["w"], signals["outlier"].any(axis=1))
+        self._decision = signals["x"][-1].copy()
 
     def certify(self) -> "Design":
         """Bound the time-averaged tracking error by Theorem 2, with noise and drift estimated from the data.
@@ -203,13 +211,12 @@ class TunedFilter:
     def save(self, path: PathLike) -> None:
         """Write the filter and its state as JSON. An earlier file is replaced only by a whole new one."""
         content = {"recipe": self._recipe, "findings": self._findings._asdict(), "names": self.names}
+        content |= {"state": self.state, "samples": self.samples, "missing": self.missing}
         content |= {
-            "state": self.state,
-            "samples": self.samples,
-            "missing": self.missing,
-            "clock": self.clock,
+            "decision": self._decision,
+            "clock": self.clock._asdict(),
+            "history": self._history.saved(),
         }
-        content["history"] = self._history.saved()
         content["tally"] = self.tally.infeasible, self.tally.unconverged, self.tally.gave_way
         FILTER.save(path, content, plain)
 
@@ -222,7 +229,7 @@ class TunedFilter:
     history = property(lambda self: self._history)
 
     def read(self, y: Any, regressors: Any = None, noise: Any = None) -> Rows:
-        return self._columns.read(y, regressors, noise)
+        return self._columns.read(y, regressors, noise, self.clock)
 
     def column_order(self, names: list[str] | None, columns: int) -> list[int]:
         return self._columns.order(names, columns)
@@ -239,6 +246,16 @@ def load_filter(path: PathLike) -> TunedFilter:
     Returns
     -------
     TunedFilter
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> tuned = tune("tracking", 20 + np.random.default_rng(0).standard_normal(100))  # synthetic
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     tuned.save(f"{folder}/filter.json")
+    ...     resumed = load_filter(f"{folder}/filter.json")
+    >>> resumed.step(21.0) == tuned.step(21.0)
+    array([ True])
     """
     with FILTER.loading(path) as content:
         with blame("this saved filter is damaged"):
@@ -254,7 +271,7 @@ def load_filter(path: PathLike) -> TunedFilter:
         )
         findings = Findings(found.rows, found.criterion, found.periods, noise, innovations, found.regressors)
         tuned = TunedFilter(recipe, findings, stepper, saved.names)
-        tuned.clock = Clock(*saved.clock)
+        tuned.clock, tuned._decision = saved.clock._replace(paused=True), saved.decision
         if saved.history is not None:
             tuned._history = ErrorHistory(recipe.problem, saved.history.season, vars(saved.history))
     return tuned

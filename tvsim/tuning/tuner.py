@@ -6,17 +6,17 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from tvsim.blocks import Block
+from tvsim.data.clock import Clock
 from tvsim.errors import InputError, suggest
 from tvsim.errors.checks import as_choice
 from tvsim.methods.recipe import Recipe
 from tvsim.solvers import SOLVERS
 from tvsim.tuning.algorithms import algorithm_named
-from tvsim.tuning.clock import Clock
 from tvsim.tuning.findings import Findings
 from tvsim.tuning.forecasting import as_periods
 from tvsim.tuning.innovations import report_on
 from tvsim.tuning.noise import estimate_noise
-from tvsim.tuning.samples import as_problem, samples_in_day, signal_names, with_curvature
+from tvsim.tuning.samples import as_problem, as_series, samples_in_day, signal_names, with_curvature
 from tvsim.tuning.scoring import settled
 from tvsim.tuning.side_inputs import OPTIONS, Rows, stated_variance
 from tvsim.tuning.training import Training
@@ -100,7 +100,9 @@ def tune(
     options = Options.checked(
         algorithm=algorithm, criterion=criterion, periods=periods, members=members, solver=solver
     )
-    return tuned_on(problem, Rows.read(y, regressors, stated_variance(noise_variance, noise)), options)
+    return tuned_on(
+        problem, Rows.of(as_series(y), regressors, stated_variance(noise_variance, noise)), options
+    )
 
 
 def tuned_on(problem: Any, rows: Rows, options: Options) -> TunedFilter:
@@ -110,11 +112,12 @@ def tuned_on(problem: Any, rows: Rows, options: Options) -> TunedFilter:
     problem = as_problem(problem, y.shape[1])
     if np.isnan(y).all():
         raise InputError(f"all {len(y)} training rows are missing. Train on more rows.")
-    clock = Clock().after(series["time"].values).in_zone(series.attrs.get("timezone"))
-    if clock.zone:
-        inputs["clock_change"] = clock.changes(series["time"].values)
+    clock = Clock.of(series)
+    if clock.zone and clock.step:
+        at_start = clock._replace(last=clock.first, untimed=-1)
+        inputs["clock_change"] = at_start.changes(series["time"].values, len(y))
 
-    problem, day = with_curvature(problem, y), samples_in_day(series)
+    problem, day = with_curvature(problem, y), samples_in_day(clock)
     training = Training(problem, y, criterion, periods, members, day, inputs, rows.noise_block(), solver)
     recipe = algorithm_named(algorithm).settings(training)
     _check_is_used(rows, solver, recipe)
@@ -137,7 +140,7 @@ def tuned_on(problem: Any, rows: Rows, options: Options) -> TunedFilter:
     )
     tuned = TunedFilter(recipe, findings, stepper, names)
     tuned.training_signals, tuned.clock = signals, clock
-    tuned._history.note(y, signals["w"], signals["outlier"].any(axis=1))
+    tuned._remember(y, signals)
     return tuned
 
 
