@@ -292,16 +292,24 @@ def test_bad_data_are_named(arguments, message):
         tvsim.simulate(ekf, **arguments)
 
 
-def test_tvsim_changes_no_global_setting():
+def test_a_script_loads_only_the_libraries_of_its_calls_and_keeps_its_settings(tmp_path):
     script = """
-import os, jax, numpy, control, xarray
-def settings(): return dict(jax.config.values), dict(os.environ), numpy.geterr(), dict(control.config.defaults)
+import os, sys, jax, numpy, tvsim
+def settings():
+    return dict(jax.config.values), dict(os.environ), numpy.geterr(), jax._src.monitoring.get_scalar_listeners()
+def loaded():
+    return [name for name in ("control", "pandas", "xarray", "cvxpy", "plotly", "netCDF4") if name in sys.modules]
 before = settings()
-import tvsim
-x = tvsim.simulate(tvsim.online_gradient(tvsim.load_model("tracking")), [1 + 1e-12]).x
-assert x.dtype == float and x > 0.5 and settings() == before and jax.numpy.ones(1).dtype == "float32"
+problem = tvsim.load_model("tracking")
+assert problem.solve([2]) == 2 and loaded() == [], loaded()
+import control
+defaults, method = dict(control.config.defaults), tvsim.online_gradient(problem)
+assert tvsim.Stepper(method).step([1 + 1e-12]) > 0.5 and tvsim.export_c(method, ".")
+assert loaded() == ["control"], loaded()
+assert tvsim.simulate(method, [1 + 1e-12]).x > 0.5 and loaded() == ["control", "pandas", "xarray"], loaded()
+assert settings() == before and control.config.defaults == defaults and jax.numpy.ones(1).dtype == "float32"
 """
-    subprocess.run([sys.executable, "-c", script], check=True)
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=tmp_path)
 
 
 def test_a_batch_of_large_filters_leaves_the_blas_threads_as_they_were():

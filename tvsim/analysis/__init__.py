@@ -1,19 +1,6 @@
 """Analysis of diagrams: certified bounds beside measured errors, linearization and the expected error."""
 
-from tvsim.analysis.certified_run import CertifiedRun, certify_run
-from tvsim.analysis.expected import ExpectedError, expected_error
-from tvsim.analysis.gain_design import design_gain, estimate_error_bounds
-from tvsim.analysis.linearization import Linearization, linearize
-from tvsim.analysis.open_loop import loop_transfer
+import lazy_loader
 
-__all__ = [
-    "CertifiedRun",
-    "ExpectedError",
-    "Linearization",
-    "certify_run",
-    "design_gain",
-    "estimate_error_bounds",
-    "expected_error",
-    "linearize",
-    "loop_transfer",
-]
+# Each name loads only its own libraries.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

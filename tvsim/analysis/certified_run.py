@@ -11,6 +11,7 @@ import xarray as xr
 from tvsim.analysis.certifiable import ContractLoop
 from tvsim.analysis.target import Target, estimated_curvature, notes_on_mean
 from tvsim.compiler.arrays import row_norms
+from tvsim.compiler.waiting import waiting
 from tvsim.design import CertificateError, Design, certify_gain, residual_shapes
 from tvsim.design.recipes import MEAN_DRIFT
 from tvsim.engine import simulate
@@ -67,6 +68,7 @@ class CertifiedRun:
         return f"<p>{html.escape(repr(self))}</p>{self.design._repr_html_()}"
 
 
+@waiting("certifying the run")
 def certify_run(
     system: Any,
     y: Any,

@@ -8,6 +8,7 @@ import numpy as np
 
 from tvsim.analysis.linearization import Linearization, as_sample, linearize
 from tvsim.blocks.block import port_names
+from tvsim.compiler.waiting import waiting
 from tvsim.engine.loop import Loop
 from tvsim.errors import InputError
 from tvsim.errors.checks import as_covariance
@@ -46,6 +47,7 @@ class ExpectedError:
         return "\n".join([f"{headline} (linearized; not a bound)", *self.linearization.notes])
 
 
+@waiting("computing the expected error")
 def expected_error(
     system: Any,
     y: Any,

@@ -12,6 +12,7 @@ from tvsim.analysis.target import Target, estimated_curvature, notes_on_mean
 from tvsim.blocks import as_predictor
 from tvsim.blocks.predictors import Predictor
 from tvsim.blocks.traits import traits_of
+from tvsim.compiler.waiting import waiting
 from tvsim.design import (
     Design,
     ErrorBounds,
@@ -86,6 +87,7 @@ def _calibrate(
     return Calibration(target, rows, source, forecast)
 
 
+@waiting("designing the gain")
 def design_gain(
     problem: Problem,
     *,

@@ -11,6 +11,7 @@ from scipy import sparse
 from tvsim.analysis.equilibrium import Equilibrium
 from tvsim.analysis.tangent import Model
 from tvsim.blocks.block import Block, split
+from tvsim.compiler.waiting import waiting
 from tvsim.engine.loop import Loop
 from tvsim.errors import InputError, suggest
 from tvsim.errors.checks import as_floats, as_number
@@ -43,6 +44,7 @@ class Linearization(control.StateSpace):
     notes: tuple[str, ...]
 
 
+@waiting("linearizing")
 def linearize(
     system: Any, y: Any, *, theta: float | None = None, record: Sequence[str] = (), **inputs: Any
 ) -> Linearization:

@@ -6,10 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from tvsim.analysis.linearization import Linearization, OperatingPoint
+from tvsim.compiler.waiting import waiting
 from tvsim.engine.loop import Loop
 from tvsim.errors import InputError
 
 
+@waiting("linearizing")
 def loop_transfer(
     loop: Any, input: Any = 0.0, *, at: str = "x", theta: float | None = None, **inputs: Any
 ) -> Linearization:

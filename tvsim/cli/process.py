@@ -8,7 +8,6 @@ from tvsim.cli.cache import keep_compiled_code
 
 
 def note(text: str) -> None:
-    # The stream is looked up each time, since a progress bar replaces it while it shows.
     print(text, file=sys.stderr, flush=True)
 
 

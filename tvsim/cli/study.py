@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from tvsim.cli.progress import progress_bar
+from tvsim.cli.progress import progress_lines
 from tvsim.cli.reader_flags import with_reader_flags
 from tvsim.errors import InputError
 from tvsim.storage.files import check_not_read, check_output
@@ -55,16 +55,15 @@ def run(
         check_not_read(table, [Scenario.read(scenario, overrides).data_file])
     if out is None and report is None:
         overrides["keep"] = "summaries"  # nothing would read the time series
-    with progress_bar("Cells") as progress:
-        study = run_study(
-            scenario,
-            data=data,
-            overrides=overrides,
-            out=out,
-            workers=workers,
-            scheduler=scheduler,
-            progress=progress,
-        )
+    study = run_study(
+        scenario,
+        data=data,
+        overrides=overrides,
+        out=out,
+        workers=workers,
+        scheduler=scheduler,
+        progress=progress_lines("Cells"),
+    )
     print(study_table(study))
     if table is not None:
         from tvsim.reports import write_table
@@ -96,8 +95,7 @@ def design(
 
     if save is not None and save.exists() and not save.is_dir():
         raise InputError(f"{save}: this is a file. Give --save a folder.")
-    with progress_bar("Gains") as progress:
-        study = design_study(scenario, data, _overrides(settings, reader), progress)
+    study = design_study(scenario, data, _overrides(settings, reader), progress_lines("Gains"))
     print(design_sheet(study))
     if save is not None:
         designs, bounds = save_certificates(study, save)

@@ -16,6 +16,7 @@ from tvsim.compiler import hooks, jaxprs
 from tvsim.compiler.forks import before_compiling
 from tvsim.compiler.primitives import ENTRYWISE, REARRANGING
 from tvsim.compiler.threads import one_blas_thread
+from tvsim.compiler.waiting import waiting
 
 # Operations that are plain loops in native code. Others (LAPACK, sorts, callbacks) cannot be fused.
 FUSIBLE = (ENTRYWISE | REARRANGING).union(
@@ -46,6 +47,7 @@ class Executable(NamedTuple):
         return self.code(*arguments)[0]
 
 
+@waiting("compiling")
 def compile_fused(
     function: Callable[..., Any], *arguments: Any, reads_all: bool = False, optimized: bool = True
 ) -> Executable:

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import xarray as xr
 
+from tvsim.compiler.waiting import waiting
 from tvsim.data import bins, names
 from tvsim.data.across import stacked
 from tvsim.data.cells import Kind
@@ -28,6 +29,7 @@ from tvsim.storage.files import PathLike, user_path
 _PROVENANCE = ("origin", "sha256", "synthetic")
 
 
+@waiting("reading the data")
 def read_series(path: PathLike | InMemory, **options: Any) -> xr.DataArray:
     """Read a table of samples, or count a file of events, onto an even time axis.
 

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from tvsim.compiler.waiting import waiting
 from tvsim.data.names import tidy
 from tvsim.data.notes import Notes
 from tvsim.data.zones import zone_name
@@ -70,6 +71,7 @@ def _format_time(time: Any, timezone: str | None) -> str:
     return stamp.isoformat(sep=" ")
 
 
+@waiting("writing the table")
 def write_series(array: xr.DataArray, path: PathLike) -> None:
     """Write an array as a table: a header, then the time and the values on each row.
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from tvsim.compiler.waiting import waiting
 from tvsim.design import reduction, sdp
 from tvsim.design.certificate import Design
 from tvsim.design.check import repair
@@ -20,6 +21,7 @@ _SMALL_REPAIR = 1e-4
 _MOST_GRID_POINTS = 200
 
 
+@waiting("designing the gain")
 def design_static_gain(
     Q: Any,
     R: Any,
@@ -72,6 +74,7 @@ def design_static_gain(
     return _from_solver(loop, solution, scheduled=False, **labels)
 
 
+@waiting("designing the gain")
 def design_lpv_gain(
     Q0: Any,
     Q1: Any,
@@ -131,6 +134,7 @@ def design_lpv_gain(
     return _design(loop, schedule, proofs, scheduled=True, **labels)
 
 
+@waiting("certifying the gain")
 def certify_gain(
     K: Any,
     Q: Any,
@@ -185,6 +189,7 @@ def certify_gain(
     return _from_solver(loop, sdp.solve_given(loop, schedule, points, floor), scheduled=scheduled, **labels)
 
 
+@waiting("bounding the error")
 def bound_for_rho(
     rho: Any, Q: Any, R: Any, *, zeta_p: float, zeta_c: float, drift: float, K: Any = None
 ) -> Any:

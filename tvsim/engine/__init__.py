@@ -1,6 +1,6 @@
 """Running diagrams: compiled by JAX where every block allows it, and by python-control's own calls otherwise."""
 
-from tvsim.engine.simulation import simulate
-from tvsim.engine.stepper import Stepper
+import lazy_loader
 
-__all__ = ["Stepper", "simulate"]
+# Each name loads only its own libraries.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,7 +1,6 @@
 """A diagram's inputs where they come with times and names. Plain arrays never load the reader."""
 
 import logging
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
@@ -10,13 +9,12 @@ import xarray as xr
 
 from tvsim.blocks.block import Signals
 from tvsim.errors import InputError
-from tvsim.errors.tables import as_numbers, as_table
+from tvsim.errors.tables import as_numbers, as_table, is_labelled
 
 if TYPE_CHECKING:
     from tvsim.engine.stepper import Stepper
 
 _SPANS_TO_JUDGE = 8  # fewer may be those of a burst
-LABELLED = (pd.Series, pd.DataFrame, xr.DataArray, Mapping)
 
 
 def read_inputs(
@@ -71,7 +69,7 @@ def _laid_out(
 
 def on_rows_of(y: Any, **others: Any) -> tuple[Any, ...]:
     """The data and whatever else has a row for each sample, as `simulate` lays them out. The rest stay."""
-    tables = {name: values for name, values in others.items() if isinstance(y, LABELLED) and np.ndim(values)}
+    tables = {name: values for name, values in others.items() if is_labelled(y) and np.ndim(values)}
     y, laid = read_inputs(y, tables)
     return y, *(others | laid).values()
 

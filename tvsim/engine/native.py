@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from tvsim.blocks.block import Signals
+from tvsim.compiler.waiting import waiting
 from tvsim.engine.guard import Guard
 from tvsim.engine.guarded import FAILURES, GuardedStep, size, spans
 from tvsim.engine.runners import Runner
@@ -104,6 +105,7 @@ class NativeStep:
         return result[self._memory :], result.item(0), int(result.item(1)), signals
 
 
+@waiting("building the C code")
 def native_step(runner: Runner, guard: Guard) -> NativeStep | None:
     """The step in C; or None, with a note, if it cannot be exported or built."""
     try:

@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from tvsim.compiler.threads import cores
+from tvsim.compiler.waiting import waiting
 from tvsim.engine import tally
 from tvsim.engine.labelled import read_inputs
 from tvsim.engine.loop import Loop
@@ -24,6 +25,7 @@ IN_UNITS_OF_X = {"x", "w", "u", "K", "S", "F", "H"}
 BY_CONSTRAINT = {"multiplier", "gave_way"}
 
 
+@waiting("simulating")
 def simulate(
     system: Any,
     y: ArrayLike,

@@ -9,19 +9,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tvsim.blocks.block import Signals
+from tvsim.compiler.waiting import waiting
 from tvsim.engine.guard import GROWTH, Guard, first_scale, is_sound, largest, next_scale
-from tvsim.engine.labelled import LABELLED, Feed
 from tvsim.engine.loop import Loop
-from tvsim.engine.named import by_names
 from tvsim.engine.plan import output_rows
 from tvsim.engine.runners import Runner, choose_runner, fallback
 from tvsim.engine.tally import Tally
 from tvsim.errors import DivergenceError, InputError, suggest
 from tvsim.errors.checks import as_choice, as_floats
-from tvsim.errors.tables import as_numbers, as_table
+from tvsim.errors.tables import as_numbers, as_table, is_labelled
 from tvsim.storage.copying import Copyable
 
 if TYPE_CHECKING:
+    from tvsim.engine.labelled import Feed
     from tvsim.engine.native import NativeStep
 
 #: Each engine with its cheap way.
@@ -86,7 +86,8 @@ class Stepper(Copyable):
         self._scale = first_scale(self._state)
         self.samples = self.missing = 0
         self.signals: Signals = {}
-        self._feed, self._named = Feed(), loop.named_data
+        self._named = loop.named_data
+        self._feed: Feed | None = None
         self._in_c: NativeStep | None = None
         if engine == "c":
             from tvsim.engine.native import native_step
@@ -123,7 +124,7 @@ class Stepper(Copyable):
 
     def step(self, y: ArrayLike, **inputs: ArrayLike) -> np.ndarray:
         """The decision for one new sample. Other inputs, such as `forecast`, go by name."""
-        if type(y) is not np.ndarray and isinstance(y, LABELLED):
+        if type(y) is not np.ndarray and is_labelled(y):
             return self._labelled(Stepper.step, y, inputs)
         inputs[self._data] = y
         given = {name: as_numbers(value, name) for name, value in inputs.items()}
@@ -154,7 +155,7 @@ class Stepper(Copyable):
 
     def run(self, y: ArrayLike, **inputs: ArrayLike) -> Signals:
         """The outputs for a stretch of samples, one a row."""
-        if isinstance(y, LABELLED):
+        if is_labelled(y):
             return self._labelled(Stepper.run, y, inputs)
         tables = self._tables(inputs | {self._data: y})
         # With a gap anywhere, every stretch gets flags, so that one compiled code serves them all.
@@ -175,17 +176,22 @@ class Stepper(Copyable):
                     results[name][start : start + count] = values
 
         self._runner.begin(length)
-        while self.samples < first + length:
-            self._attempt(advance)
+        with waiting("running the samples") as work:
+            while self.samples < first + length:
+                work.report(self.samples - first, length)
+                self._attempt(advance)
         return results
 
     def _labelled(self, method: Callable[..., Any], y: Any, inputs: dict[str, Any]) -> Any:
+        from tvsim.engine.labelled import Feed  # plain arrays need neither pandas nor xarray
+        from tvsim.engine.named import by_names
+
         if self._named:
             y, inputs = by_names(self._named, y, inputs, method is Stepper.step)
             if type(y) is np.ndarray:
                 return method(self, y, **inputs)
         twin, is_row = self.fork(), method is Stepper.step
-        feed, signals = self._feed.into(twin, y, inputs, self._sizes[self._data], is_row)
+        feed, signals = (self._feed or Feed()).into(twin, y, inputs, self._sizes[self._data], is_row)
         vars(self).update(vars(twin), _feed=feed)
         return _decision(self.signals) if is_row else signals
 

@@ -1,11 +1,12 @@
 """The one way from a user's samples to an array of floats with one sample a row."""
 
-import sys
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from tvsim.errors import InputError
+from tvsim.errors.loaded import is_a
 
 
 def as_numbers(values: Any, name: str) -> np.ndarray:
@@ -38,17 +39,21 @@ def as_table(values: Any, name: str, size: int | None = None, length: int | None
     return table
 
 
+def is_labelled(values: Any) -> bool:
+    """Whether samples come with names or times."""
+    is_table = is_a(values, "pandas", "DataFrame", "Series") or is_a(values, "xarray", "DataArray")
+    return is_table or isinstance(values, Mapping)
+
+
 def _unlabelled(values: Any, name: str) -> Any:
-    # No table can come from a library that is not loaded, and loading these two takes a second.
-    pandas, xarray = sys.modules.get("pandas"), sys.modules.get("xarray")
-    if xarray and isinstance(values, xarray.DataArray):
+    if is_a(values, "xarray", "DataArray"):
         values = values.transpose("seed", "time", ..., missing_dims="ignore")
         return values.values[..., None] if values.dims == ("seed", "time") else values.values
-    if pandas and isinstance(values, pandas.DataFrame | pandas.Series):
-        numbers = pandas.DataFrame(values).infer_objects()
+    if is_a(values, "pandas", "DataFrame", "Series"):
+        numbers = (values.to_frame() if values.ndim == 1 else values).infer_objects()
         if len(others := numbers.select_dtypes(exclude=["number", "bool"]).columns):
             raise InputError(
                 f"{name}: the column '{others[0]}' is not numeric. Drop it, or make it the index."
             )
         return numbers.to_numpy(float, na_value=np.nan).reshape(values.shape)
-    return values.astype(float).filled(np.nan) if isinstance(values, np.ma.MaskedArray) else values
+    return np.ma.filled(values.astype(float), np.nan) if isinstance(values, np.ma.MaskedArray) else values

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 import tvsim
 from tvsim import codegen
 from tvsim.blocks.block import Shape
+from tvsim.compiler.waiting import waiting
 from tvsim.engine import Stepper
 from tvsim.engine.guard import Guard, first_scale
 from tvsim.engine.guarded import FAILURES, GuardedStep, PortShapes, size, spans
@@ -20,10 +21,10 @@ from tvsim.engine.loop import Loop
 from tvsim.engine.runners import choose_runner
 from tvsim.engine.tally import Tally
 from tvsim.errors import InputError
+from tvsim.errors.loaded import is_a
 from tvsim.export.names import as_name, identifier, macro_names
 from tvsim.export.self_test import TOLERANCE, self_test
 from tvsim.storage.files import PathLike, atomic_path
-from tvsim.tuning import TunedFilter
 
 _COUNTS = {
     "infeasible": "at which no point met all constraints, so that some gave way",
@@ -31,6 +32,7 @@ _COUNTS = {
 }
 
 
+@waiting("exporting to C")
 def export_c(
     system: Any,
     folder: PathLike,
@@ -77,7 +79,7 @@ def export_c(
     >>> [path.name for path in export_c(loop, "firmware", name="caps")]
     ['caps.h', 'caps.c']
     """
-    running = system if isinstance(system, TunedFilter | Stepper) else None
+    running = system if isinstance(system, Stepper) or _is_tuned(system) else None
     loop = Loop.of(running.system if running else system)
     name = identifier(loop.wiring.name) if name is None else as_name(name)
     target = Path(folder)
@@ -102,9 +104,13 @@ def export_c(
     return header, source
 
 
+def _is_tuned(system: Any) -> bool:
+    return is_a(system, "tvsim.tuning.tuned", "TunedFilter")
+
+
 def _columns(system: Any) -> dict[str, Any]:
     """The names of each input's entries, where the data gave them."""
-    if not isinstance(system, TunedFilter):
+    if not _is_tuned(system):
         return {}
     return {"y": system.names, "regressors": system.regressor_names}
 

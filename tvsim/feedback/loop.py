@@ -10,6 +10,7 @@ import control
 from tvsim.analysis.open_loop import opened
 from tvsim.blocks.block import port_names
 from tvsim.blocks.diagram import Diagram
+from tvsim.compiler.waiting import waiting
 from tvsim.engine.loop import Loop
 from tvsim.errors import InputError
 from tvsim.feedback.plants import Plant, as_system, steady_gain
@@ -22,6 +23,7 @@ from tvsim.problems import Problem
 log = logging.getLogger("tvsim")
 
 
+@waiting("closing the loop")
 def feedback_loop(
     problem: Problem,
     plant: Any,
@@ -121,6 +123,7 @@ def feedback_loop(
     return loop
 
 
+@waiting("building the controller")
 def feedback_controller(
     problem: Problem,
     method: Any = OnlineGradient.algorithm,

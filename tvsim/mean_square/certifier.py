@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from tvsim.compiler.waiting import waiting
 from tvsim.errors import CertificateError, InputError
 from tvsim.mean_square import assumptions, drives, instability, target
 from tvsim.mean_square.certificate import Certificate
@@ -27,6 +28,7 @@ _LARGEST_LINEARIZED = 100
 _STABLE = 1 - 1e-12
 
 
+@waiting("certifying")
 def certify(
     loop: Any,
     *,

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from tvsim.blocks import Diagram
+from tvsim.compiler.waiting import waiting
 from tvsim.design.display import as_html, as_text, gain_text
 from tvsim.errors import CertificateError, InputError
 from tvsim.feedback import feedback_loop
@@ -74,6 +75,7 @@ class FilterDesign:
         return as_html(*self._words())
 
 
+@waiting("designing the filter")
 def design_filter(
     problem: Problem,
     *,

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from tvsim.compiler.waiting import waiting
 from tvsim.errors import InputError
 from tvsim.problems.model_file import build_model
 from tvsim.problems.problem import Problem
@@ -30,6 +31,7 @@ SIGNS = {"Inequality": "<=", "Equality": "==", "NonPos": "<=", "NonNeg": ">=", "
 SIGNED = {"nonneg", "nonpos", "pos", "neg", "bounds"}
 
 
+@waiting("translating the program")
 def from_cvxpy(program: "cvxpy.Problem", *, hard: Any = (), name: str = "cvxpy") -> Problem:
     """A cvxpy problem, whose Parameters become the data and whose Variables become the variables, by name.
 

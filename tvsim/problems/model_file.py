@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from tvsim.compiler.waiting import waiting
 from tvsim.errors import InputError, suggest
 from tvsim.errors.checks import as_count, as_floats, as_number
 from tvsim.problems import regularizers
@@ -214,6 +215,7 @@ def _resolve(value: Any, names: Mapping[str, Any], place: str) -> Any:
         return parse_constant(value, names) if isinstance(value, str) else value
 
 
+@waiting("building the model")
 def load_model(name_or_path: PathLike, /, **overrides: Any) -> Problem:
     """Read a built-in model by its name, or a model file.
 
@@ -236,6 +238,7 @@ def load_model(name_or_path: PathLike, /, **overrides: Any) -> Problem:
     return Model.read(name_or_path).overridden(overrides).problem()
 
 
+@waiting("building the model")
 def build_model(
     cost: str | Callable[..., Any],
     *,

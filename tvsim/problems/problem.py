@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from tvsim.compiler.arrays import Array, compact
 from tvsim.compiler.parametric import Parametric
+from tvsim.compiler.waiting import waiting
 from tvsim.errors import InputError
 from tvsim.problems import curvature, regularizers, rowwise, solutions
 from tvsim.problems.constraints.polyhedron import Polyhedron
@@ -250,6 +251,7 @@ class Problem(Parametric):
         directions = (as_vectors(direction, "dx", self.n) for direction in (first, second))
         return self.smooth.third_product(*self._point(x, y), *directions)
 
+    @waiting("solving")
     def solve(
         self, y: ArrayLike, weights: ArrayLike | None = None, *, x_last: ArrayLike | None = None
     ) -> np.ndarray:

@@ -5,7 +5,7 @@ import pickle
 from types import FunctionType, MethodType
 from typing import Any, Self
 
-import control
+from tvsim.errors.loaded import is_a
 
 
 class Copyable:
@@ -42,5 +42,5 @@ def _protected(value: Any) -> Any:
         return type(value)(map(_protected, value))
     if type(value) is dict:
         return {key: _protected(each) for key, each in value.items()}
-    foreign = isinstance(value, control.InputOutputSystem | FunctionType) and not isinstance(value, Copyable)
-    return _ByValue(value) if foreign else value
+    is_refused = isinstance(value, FunctionType) or is_a(value, "control", "InputOutputSystem")
+    return _ByValue(value) if is_refused and not isinstance(value, Copyable) else value

@@ -9,6 +9,7 @@ from typing import Any
 
 import xarray as xr
 
+from tvsim.compiler.waiting import waiting
 from tvsim.errors import InputError
 from tvsim.errors.checks import as_count
 from tvsim.errors.memory import require_memory
@@ -85,17 +86,27 @@ def run_study(
         need = as_count(workers, "workers", 1, 4096) * (WORKER_BYTES + study.working_bytes)
         require_memory(need, f"a cluster of {workers} workers", "Use fewer workers.")
 
+    cells = waiting("running the study's cells")
+
     def computed(pending: list[Unit]) -> Iterator[tuple[Unit, Piece]]:
         total = sum(unit.stop - unit.first for unit in units)
         done = total - sum(unit.stop - unit.first for unit in pending)
         if done:
             log.warning("Resuming: %d of %d cells are done.", done, total)
-        report = progress or (lambda done, total: None)
+
+        def report(done: int, total: int) -> None:
+            cells.report(done, total)
+            if progress:
+                progress(done, total)
+
         report(done, total)
         on_cluster = pending and (workers is not None or scheduler is not None)
-        with closing(
-            on_dask(study, pending, workers, scheduler) if on_cluster else on_threads(study, pending)
-        ) as work:
+        with (
+            cells,
+            closing(
+                on_dask(study, pending, workers, scheduler) if on_cluster else on_threads(study, pending)
+            ) as work,
+        ):
             for unit, piece in work:
                 yield unit, piece
                 report(done := done + unit.stop - unit.first, total)

@@ -10,6 +10,7 @@ import numpy as np
 from tvsim.blocks import Block
 from tvsim.blocks.forecasters import DampedTrend, Forecaster, Level, Mixture, PeriodicKernel
 from tvsim.blocks.forecasters.trend import trend_bank
+from tvsim.compiler.waiting import waiting
 from tvsim.data.clock import Clock
 from tvsim.engine import Stepper
 from tvsim.errors import InputError, suggest
@@ -24,6 +25,7 @@ KINDS = ("mixture", "level", "damped_trend", "seasonal", "periodic_kernel")
 _SWITCHING_RATES = (0.003, 0.0007, 0.02)
 
 
+@waiting("fitting the forecaster")
 def fit_forecaster(
     y: Any, kind: str = "mixture", *, periods: Sequence[float] | None = None, members: Sequence[Block] = ()
 ) -> Forecaster:

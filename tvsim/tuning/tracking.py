@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from tvsim.blocks.block import Signals
+from tvsim.compiler.waiting import waiting
 from tvsim.data.clock import times_of
 from tvsim.data.notes import Notes
 from tvsim.errors import InputError
@@ -22,6 +23,7 @@ from tvsim.tuning.tuned import TunedFilter
 from tvsim.tuning.tuner import Options, tuned_on
 
 
+@waiting("tracking")
 def track(
     model: Any,
     data: Any,

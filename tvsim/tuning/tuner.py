@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from tvsim.blocks import Block
+from tvsim.compiler.waiting import waiting
 from tvsim.data.clock import Clock
 from tvsim.errors import InputError, suggest
 from tvsim.errors.checks import as_choice
@@ -50,6 +51,7 @@ class Options(NamedTuple):
         return options
 
 
+@waiting("tuning")
 def tune(
     problem: Any,
     y: Any,

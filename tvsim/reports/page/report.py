@@ -11,6 +11,7 @@ import xarray as xr
 from plotly.offline import get_plotlyjs
 
 import tvsim
+from tvsim.compiler.waiting import waiting
 from tvsim.problems.constraints.rows import labelled
 from tvsim.reports.bounds import Checker
 from tvsim.reports.charts.comparison import comparison_chart
@@ -26,6 +27,7 @@ from tvsim.storage.files import PathLike, atomic_path, check_output
 MOST_IN_TABLE = 100
 
 
+@waiting("writing the report")
 def write_report(result: Any, path: PathLike) -> None:
     """Write one HTML page that works offline: the finding, the table, the plots and the certificates.
 

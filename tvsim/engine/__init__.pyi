@@ -1,0 +1,2 @@
+from .simulation import simulate as simulate
+from .stepper import Stepper as Stepper
