@@ -8,7 +8,6 @@ _LINKS = {
     r"\]\(\.\./README\.md": "](/index.md",
     r"\]\((?:\.\./)?examples/(\w+)\.py\)": r"](/gallery/\1.rst)",
     r"\]\((?:\.\./)?examples\)": "](/gallery/index.rst)",
-    r"\]\((?:docs/)?api\.md\)": "](/api/index.rst)",
     r"\]\(docs/": "](/",
 }
 

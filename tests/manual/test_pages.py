@@ -1,4 +1,4 @@
-"""The manual's code and commands run, its links lead somewhere, and it names all that is public."""
+"""The manual's code and commands run, its links lead somewhere, and it names every key of the files."""
 
 import re
 import shlex
@@ -7,7 +7,6 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
-import tvsim
 from tvsim.methods import METHODS
 from tvsim.problems.model_file import ModelTable
 from tvsim.problems.regularizers import KINDS
@@ -54,19 +53,12 @@ def test_links_lead_somewhere(page):
 
 TABLES = schema.ScenarioTable, schema.DataTable, schema.Regime, *METHODS.values()
 NAMES = {
-    "api": tvsim.__all__,
     "models": [*ModelTable.model_fields, *KINDS, *FUNCTIONS],
     "scenarios": {*METHODS, *(key for table in TABLES for key in table.model_fields)} - {"reader"},
 }
 
 
 @pytest.mark.parametrize("page", NAMES)
-def test_everything_public_is_named(page):
+def test_every_key_is_named(page):
     mentioned = re.findall(r"`\[*(\w+)", text(ROOT / "docs" / f"{page}.md"))
     assert set(NAMES[page]) <= set(mentioned)
-
-
-def test_the_api_page_lists_no_name_that_is_not_public():
-    rows = re.findall(r"^\| \[.*?\) \|(.*)", text(ROOT / "docs" / "api.md"), re.MULTILINE)
-    listed = re.findall(r"`(\w+)`", " ".join(rows))
-    assert len(listed) > 100 and set(listed) <= set(tvsim.__all__)
