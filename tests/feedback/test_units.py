@@ -85,9 +85,8 @@ def test_loop_takes_the_same_step_and_makes_the_same_moves_in_any_units():
         loop = tvsim.feedback_loop(problem_for(plant, a, b), plant, dt=time / 6, **settings)
         return loop.settings.get("beta", 0) / a**2, tvsim.simulate(loop, np.full(100, 0.1 * b)).y.values / b
 
-    # Steps are rounded in decimal digits, so x takes powers of ten.
     for settings, units in [
-        ({}, [(3600, 1, 1), (1e-6, 1e6, 3e-6), (1e6, 1e-6, 7e5)]),
+        ({}, [(3600, 1, 1), (1e-6, 3e5, 3e-6), (1e6, 7e-6, 7e5)]),
         ({"solver": "newton"}, [(86400, 1, 1)]),
     ]:
         step, y = run(1, 1, 1, **settings)

@@ -34,9 +34,10 @@ def test_regimes_vary_the_plant_its_delay_the_sensitivity_and_the_noise(tmp_path
         },
     }
     study = run(tmp_path, LINEAR, regimes=regimes).isel(method=0, seed=0)
-    assert "beta = 0.049, for a gain margin of 2" in study.steps[0].item()
+    assert "beta = 0.03259" in study.steps[0].item()
     d, plant = study.y_mean.values[:, 0], control.ss(-2, 1, 3, 0).sample(0.1)
-    beta = float(study.steps[1].item().partition("beta = ")[2].partition(",")[0])
+    problem = tvsim.build_model("sum(x**2)/20 + sum((y - 0.5)**2)/2", n=1, d=1, sensitivity=0.8)
+    beta = tvsim.feedback_loop(problem, control.tf(4, [1, 1.2, 4]), dt=0.1, delay=3).settings["beta"]
     state, x, rows = 0.0, 0.0, []
     for clean, seen in zip(d, study.y.values[1, :, 0], strict=True):
         y, state = 3 * state + clean, plant.A.item() * state + plant.B.item() * x
@@ -47,6 +48,18 @@ def test_regimes_vary_the_plant_its_delay_the_sensitivity_and_the_noise(tmp_path
     assert cell.mean_error == pytest.approx(abs(x - 1.5 * (0.5 - d) / 2.35)[50:].mean())
     L = control.tf(0.8 * beta, [1, beta / 10 - 1], 0.1) * control.tf(plant)
     assert (cell.gain_margin, cell.phase_margin) == pytest.approx(control.margin(L)[:2], rel=1e-3)
+
+
+def test_margins_cover_the_inside_of_a_box_though_the_data_ask_for_its_ends(tmp_path):
+    overrides = {
+        "model.regularizer": {"kind": "box", "lower": 0, "upper": 1},
+        "data.level": -9,
+        "regimes": {"nominal": {}, "resonant": {"plant": {"denominator": [1, 0.3, 4]}}},
+    }
+    study = run(tmp_path, LINEAR, **overrides).squeeze()
+    assert (study.reference == 1).all() and "2 sets of active limits" in study.margins_cover[0].item()
+    np.testing.assert_allclose(study.gain_margin, [3.03, np.nan], rtol=0.01)
+    np.testing.assert_allclose(study.sensitivity_peak, [1.5, np.nan], rtol=0.01)
 
 
 @pytest.mark.exhaustive
@@ -94,7 +107,10 @@ def test_feeder_from_files_is_stored_whole_and_shown(tmp_path, command):
         ({"regimes.a.plant.numerater": [1]}, "Did you mean 'numerator'"),
         ({"model.n": 2}, "the model needs n = 1"),
         ({"plant": None, "regimes.a.delay": 1}, r"regimes.a.delay needs a \[plant\]"),
-        ({"plant": {"lines": "none.csv", "kv": 1, "control": [2]}}, "plant.lines: .*none.csv: no such file"),
+        (
+            {"plant": {"lines": "none.csv", "kv": 1, "control": [2]}},
+            "plant.lines: .*none.csv: (no such file|cannot)",
+        ),
         ({"data.interpolate": "10s"}, "data.interpolate is for a file"),
     ],
 )

@@ -48,13 +48,7 @@ def loop_transfer(
     >>> print(round(L(2).real, 3), L.active)
     0.25 ()
     """
-    return opened(Loop.of(loop), at, input, inputs, theta)
-
-
-def opened(
-    view: Loop, at: str, input: Any, inputs: dict[str, Any], theta: float | None = None
-) -> Linearization:
-    """`loop_transfer`, for other inputs of any name."""
+    view = Loop.of(loop)
     wiring, (columns, rows) = view.wiring, _cut(view, at)
     taps = sparse.eye_array(wiring.feeds.shape[1], format="csr")[columns]
     point = OperatingPoint(view, input, inputs, sparse.vstack([wiring.taps, taps], format="csr"), theta)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from tvsim.blocks.block import Block, port_names
+from tvsim.blocks.miswiring import needs_estimate, warn_of_output_as_disturbance
 from tvsim.errors import InputError
 
 
@@ -110,6 +111,8 @@ class Algebra:
         """The loop with `other` in its return path, as in `control.feedback`."""
         if (other := _as_system(other, self.noutputs)) is None:
             raise InputError("the return path must be a python-control system, a number or a matrix.")
+        if needs_estimate([self, other]):
+            warn_of_output_as_disturbance()
         forward = Operand.of(self, other.noutputs).check(other.noutputs, other)
         back = Operand.of(other, self.noutputs).check(self.noutputs, self)
         connect = sparse.block_array([[None, sign * forward.fed], [back.fed, None]])

@@ -28,6 +28,10 @@ class Stepping(Block):
     runs_in_numpy = True
     solver: Solver
 
+    @property
+    def takes_disturbance(self) -> bool:  # type: ignore[override]
+        return self.problem.sensitivity is not None
+
     def _choose_steps(
         self,
         problem: Problem,

@@ -55,6 +55,9 @@ class Diagram(Copyable, Algebra, control.InterconnectedSystem):
     array([0., 4., 6.])
     """
 
+    #: If set, `simulate` calls it with the inputs and the results of a run, for further variables and attributes.
+    review: Any = None
+
     def __init__(
         self,
         systems: Sequence[control.InputOutputSystem],

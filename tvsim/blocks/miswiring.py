@@ -1,6 +1,7 @@
 """Mistakes in wiring by name, which python-control would let pass."""
 
-from collections.abc import Sequence
+import logging
+from collections.abc import Iterable, Sequence
 
 import control
 
@@ -59,3 +60,25 @@ def check_holds(systems: Sequence[control.InputOutputSystem], names: list[str]) 
                         f"'{name}' feeds '{key}' in continuous time, so they must be sampled as one. "
                         "Join them first, with control.series or control.interconnect."
                     )
+
+
+def needs_estimate(systems: Iterable[control.InputOutputSystem]) -> bool:
+    """Whether a method among these takes a disturbance, and no block among them estimates one."""
+    blocks = [traits_of(block) for system in systems for block in _innermost(system)]
+    return any(block.takes_disturbance for block in blocks) and all(
+        block.role != "estimate" for block in blocks
+    )
+
+
+def warn_of_output_as_disturbance() -> None:
+    logging.getLogger("tvsim").warning(
+        "This method's problem has a sensitivity, so it takes its input for the disturbance, but it is fed a "
+        "plant's output. The loop will rest away from the optimum. Wire feedback_controller(problem, ...) in its "
+        "place, or use feedback_loop."
+    )
+
+
+def _innermost(system: control.InputOutputSystem) -> list[control.InputOutputSystem]:
+    if not isinstance(system, control.InterconnectedSystem):
+        return [system]
+    return [block for part in system.syslist for block in _innermost(part)]

@@ -4,7 +4,7 @@ from typing import Any, ClassVar, Literal
 
 from tvsim.solvers import Solver
 
-Role = Literal["", "extrapolation", "forecast", "prediction", "correction", "gain", "disturbance"]
+Role = Literal["", "extrapolation", "forecast", "prediction", "correction", "gain", "disturbance", "estimate"]
 
 
 class Traits:
@@ -20,6 +20,8 @@ class Traits:
     outside_inputs: ClassVar[tuple[str, ...]] = ()
     #: What to do about an input that is unfed or of the wrong size.
     input_hints: ClassVar[dict[str, str]] = {}
+    #: Whether its problem has a sensitivity, so that its samples are disturbances and not a plant's outputs.
+    takes_disturbance: bool = False
     #: For a predictor, the number of samples in its output `y_hat`.
     terms: int = 1
     #: How many entries at the end of x serve only the solver, and are left out of a diagram's default output.

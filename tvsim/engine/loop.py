@@ -11,6 +11,7 @@ from scipy import sparse
 
 from tvsim.blocks.algebra import optional_ports
 from tvsim.blocks.block import Block, join, labels, port_names, problems_of, split
+from tvsim.blocks.miswiring import needs_estimate
 from tvsim.blocks.traits import Role, Traits, traits_of
 from tvsim.engine.plan import input_ports
 from tvsim.engine.wiring import Wiring
@@ -119,6 +120,14 @@ class Loop:
     def plant(self) -> list[Part]:
         """All parts on the way from the filter back to the sample that it corrects with. An open loop has none."""
         return self.on_the_way_back(self.feed(self.correction, "y")) if self.correction else []
+
+    @property
+    def mistakes_output(self) -> bool:
+        """Whether a plant's output is taken for its disturbance. A second way back from x may be an estimate's."""
+        if not (self.gain and needs_estimate(self.wiring.systems) and self.plant):
+            return False
+        decision = range(len(self.wiring.wires))[self.wiring.spans("noutputs")[self.gain.place]]
+        return len(self.wiring.readers(list(decision)) & {part.place for part in self.plant}) < 2
 
     def on_the_way_back(self, rows: sparse.csr_array) -> list[Part]:
         """The parts through which Φ, Ψ and K reach these rows of signals, or those three if they do so at once."""

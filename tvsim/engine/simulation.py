@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from tvsim.blocks.diagram import Diagram
 from tvsim.compiler.threads import cores
 from tvsim.compiler.waiting import waiting
 from tvsim.engine import tally
@@ -65,6 +66,8 @@ def simulate(
         The attributes give the `engine`, the number of `missing` entries, and the `curvature` if μ or L was
         estimated. With constraints they count the samples that were `infeasible` or
         `unconverged`, and name the rows that `gave_way`.
+        A loop with a plant adds its `set_point` and its limits, such as `y_upper`. It has `notes` if it passed a
+        limit, kept swinging or rested away from the optimum.
 
     Raises
     ------
@@ -124,6 +127,14 @@ def simulate(
     for name in BY_CONSTRAINT.intersection(results):
         if results[name].shape[len(leading) :] == (len(rows),):
             variables[name], coords["constraint"] = ((*leading, "constraint"), results[name]), rows
+    if isinstance(system, Diagram) and system.review and results.keys() >= {"x", "y"}:
+        given = {loop.data: data} | others
+        tables = {name: values[:, None] if values.ndim == 1 else values for name, values in given.items()}
+        further, remarks = system.review(tables, results)
+        for name, (like, values) in further.items():
+            dims, shape = variables[like][0], variables[like][1].shape
+            variables[name] = dims, np.broadcast_to(values, results[like].shape).reshape(shape)
+        attrs |= remarks
     for problem in loop.problems:
         if "estimated" in problem.curvature:
             attrs["curvature"] = str(problem.curvature)

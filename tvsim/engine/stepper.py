@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tvsim.blocks.block import Signals
+from tvsim.blocks.miswiring import warn_of_output_as_disturbance
 from tvsim.compiler.waiting import waiting
 from tvsim.engine.guard import GROWTH, Guard, first_scale, is_sound, largest, next_scale
 from tvsim.engine.loop import Loop
@@ -74,6 +75,8 @@ class Stepper(Copyable):
         engine: str = "compiled",
     ) -> None:
         self.system, loop = system, Loop.of(system)
+        if loop.mistakes_output:
+            warn_of_output_as_disturbance()
         self._wiring, self._guard, self.tally = loop.wiring, Guard(loop), Tally.of(loop)
         self._record = self.tally.recording(record)
         self._sizes, self._data = self._guard.sizes, loop.data

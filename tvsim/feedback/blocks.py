@@ -1,10 +1,14 @@
 """The small blocks that stand between a method and a plant."""
 
+import control
+import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from tvsim.blocks.block import Block, Signals
+from tvsim.blocks.block import Block, Signals, as_start, port_names, relabelled
 from tvsim.blocks.predictors import extrapolation_weights
-from tvsim.compiler.arrays import Array, namespace
+from tvsim.compiler.arrays import Array, matvec, namespace
+from tvsim.problems import Problem
 
 
 class Delay(Block):
@@ -60,7 +64,7 @@ class Sensor(Block):
 class DisturbanceEstimate(Block):
     """d_hat = y − y_model: the part of the output that the decisions do not explain. A gap keeps the last one."""
 
-    runs_in_numpy = True
+    role, runs_in_numpy = "estimate", True
 
     def __init__(self, size: int, *, dt: float) -> None:
         inputs = dict.fromkeys(("y", "y_model", "missing"), size)
@@ -71,6 +75,71 @@ class DisturbanceEstimate(Block):
 
     def advance(self, d_hat: Array) -> Signals:
         return {"last": d_hat}
+
+
+class RestingModel(Block):
+    """A linear model that starts at rest for x0. Its inputs are copies of the decision, as applied or as held."""
+
+    runs_in_numpy = True
+    remembers_decision = True
+
+    def __init__(self, system: control.StateSpace, start: np.ndarray) -> None:
+        (A, B, self.C, D), n = control.ssdata(system), len(start)
+        self.A, self.B, self.D = A, B[:, :n], D[:, -n:]
+        self.settled = np.linalg.solve(np.eye(len(A)) - A, self.B)
+        (applied, *held), (output,) = port_names(system.input_labels), port_names(system.output_labels)
+        super().__init__(
+            inputs=dict.fromkeys(["applied", "held"][: 1 + len(held)], n),
+            outputs={output: len(self.C)},
+            state={"state": self.settled @ start},
+            name=system.name,
+            dt=system.dt,
+        )
+        relabelled(self, dict(zip(("applied", "held"), (applied, *held), strict=False)))
+
+    def state_at(self, x0: ArrayLike) -> Signals:
+        return {"state": self.settled @ as_start(x0, self.B.shape[1])}
+
+    def emit(self, state: Array, held: Array = None) -> Signals:
+        return {"y_model": matvec(self.C, state) + (0.0 if held is None else matvec(self.D, held))}
+
+    def advance(self, state: Array, applied: Array) -> Signals:
+        return {"state": matvec(self.A, state) + matvec(self.B, applied)}
+
+
+class Flags(Block):
+    """A lost measurement, as a gap in the plant's part of a sample. The other parts are always there."""
+
+    runs_in_numpy = True
+
+    def __init__(self, problem: Problem, *, dt: float) -> None:
+        self.places = np.eye(problem.d)[:, problem.output]
+        super().__init__(
+            inputs={"missing": self.places.shape[1]}, outputs={"sample_missing": problem.d}, dt=dt
+        )
+
+    def emit(self, missing: Array) -> Signals:
+        return {"sample_missing": matvec(self.places, missing)}
+
+
+class Tangent(Block):
+    """For a sensitivity that is a function: its value S at the last decision, and y_model = S·x_last."""
+
+    remembers_decision = True
+
+    def __init__(self, problem: Problem, start: np.ndarray, *, dt: float) -> None:
+        self.slope, self.box = problem.sensitivity, np.array(problem.polyhedron.constant_box)
+        shape = len(range(problem.d)[problem.output]), problem.n
+        outputs = {"y_model": shape[0], "sensitivity": shape}
+        super().__init__(inputs={"x": problem.n}, outputs=outputs, state={"last": start}, name="model", dt=dt)
+
+    def emit(self, last: Array) -> Signals:
+        # The default start may lie outside the box, where the function need not be defined.
+        S = jnp.reshape(self.slope(jnp.clip(last, *self.box)), (-1, len(last)))  # type: ignore[operator,misc]
+        return {"y_model": matvec(S, last), "sensitivity": S}
+
+    def advance(self, x: Array) -> Signals:
+        return {"last": x}
 
 
 class Lead(Block):

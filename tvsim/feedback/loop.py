@@ -3,24 +3,38 @@
 import inspect
 import logging
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import control
+import numpy as np
 
-from tvsim.analysis.open_loop import opened
-from tvsim.blocks.block import port_names
 from tvsim.blocks.diagram import Diagram
+from tvsim.blocks.predictors import MAX_ORDER
+from tvsim.blocks.sampling import initial_state
 from tvsim.compiler.waiting import waiting
-from tvsim.engine.loop import Loop
-from tvsim.errors import InputError
+from tvsim.errors import DivergenceError, InputError
+from tvsim.errors.checks import as_count, as_floats
+from tvsim.feedback.aims import ProblemAims
 from tvsim.feedback.plants import Plant, as_system, steady_gain
-from tvsim.feedback.steps import choose_steps, limit_notes, unconstrained
-from tvsim.feedback.wiring import as_controller, close_loop
+from tvsim.feedback.resting import Setting
+from tvsim.feedback.steps import Choice, StepSearch
+from tvsim.feedback.wiring import as_controller, close_loop, start_of
 from tvsim.methods import method_named
 from tvsim.methods.baselines import OnlineGradient
 from tvsim.problems import Problem
 
 log = logging.getLogger("tvsim")
+_INCONSISTENT = (
+    "The problem's sensitivity is not the steady gain of the plant and of its model, so the loop can rest away "
+    "from the optimum. A run under a constant input says how far."
+)
+
+
+@runtime_checkable
+class _Tuned(Protocol):
+    """A filter that holds its diagram, such as a `TunedFilter`."""
+
+    system: Diagram
 
 
 @waiting("closing the loop")
@@ -43,8 +57,10 @@ def feedback_loop(
     One gradient step is the classical x ← prox(x − β(∇ₓf + Sᵀ∇_y f)). Each yₖ is measured before xₖ is applied,
     so a plant with direct feedthrough sees xₖ₋₁.
 
-    With a linear plant, step sizes that are left out are chosen for a gain margin of at least 2, and a loop that
-    is unstable gets a warning with the largest stable step. Both go to the logger "tvsim".
+    A step size that is left out is the longest, up to the method's own default, for which the sensitivity peaks
+    at 1.5 or less, whichever limits are active and however the cost curves. Exact steps cannot be shortened. Where
+    they miss that, a linear plant with dynamics becomes the controller's model. A step that makes the loop unstable
+    gets a warning with the largest stable one. These notes, with the margins, go to the logger "tvsim".
 
     Parameters
     ----------
@@ -55,9 +71,9 @@ def feedback_loop(
         `disturbance` takes the place of the disturbance at the output.
     method : str, function, Diagram or TunedFilter
         A named method, by its name or its function; or a diagram or tuned filter that is already built.
-    model : python-control system or True, optional
-        A dynamic model Ĝ, for d̂ = y − Ĝx. True takes the plant itself, with its delay. Where the model is right,
-        no step size makes the loop unstable.
+    model : python-control system or bool, optional
+        A dynamic model Ĝ, for d̂ = y − Ĝx. True takes the plant itself, with its delay, and False keeps S alone.
+        Where the model is right, no step size makes the loop unstable.
     extrapolate : int
         The order with which d̂ is carried on to the next sample, at which the decision acts. 1 takes it as it is,
         and 2 follows a ramp without lag, but amplifies noise and lowers the margins.
@@ -66,10 +82,10 @@ def feedback_loop(
     dt : float, optional
         The sampling period, by default the plant's. A continuous plant is sampled with a zero-order hold.
     operating_point : array_like, optional
-        The disturbance at whose equilibrium the margin is judged, with the constraints that are active there,
-        for any plant. By default it is judged at zero, without constraints, and only for a linear plant.
+        A disturbance. The loop is then judged only where it rests for that one, with and without the limits that
+        are active there. By default a plant that is not linear is judged by its slope at x0.
     check : bool
-        False skips that, and leaves the method its own default steps.
+        False skips all that, and leaves the method its own default steps.
     **settings
         The method's own, such as `beta`, `solver` or `x0`.
 
@@ -79,48 +95,65 @@ def feedback_loop(
         The first input is `disturbance`, which adds to the plant's output; NaN there is a lost measurement.
         The optional input `noise` adds to the measurement alone. The outputs are `x` and the true `y`.
         `controller` is the diagram from y to x alone, `settings` holds the method's settings with the steps
-        that were chosen, and `notes` what was said of them.
+        that were chosen, and `notes` what was said of them. `margins` has the sensitivity's `peak`, the `gain`,
+        `least_gain`, `phase` and `delay` margins, and what they `covered`; it is None if they were not found.
 
     Examples
     --------
     >>> import control
     >>> problem = build_model("sum(x**2)/20 + sum((y - 0.5)**2)/2", n=1, d=1, sensitivity=[[1.0]])
     >>> loop = feedback_loop(problem, control.tf(4, [1, 1.2, 4]), dt=0.1, delay=3)
-    >>> loop.settings
-    {'beta': 0.049}
+    >>> round(loop.settings["beta"], 4), round(loop.margins.peak, 2)
+    (0.0326, 1.5)
     >>> simulate(loop, np.full(2000, -0.6)).x.values[-1].round(3)
     array([1.])
     """
-    problem, method = _with_sensitivity(problem, plant), getattr(method, "system", method)
+    problem, method = _with_sensitivity(problem, plant), _diagram_or_name(method)
     own_period = method.dt if isinstance(method, Diagram) else None
     real = Plant.stable(plant, problem.n, problem.d, own_period if dt is None else dt, delay)
-    known = real if model is True else _as_model(problem, model, real.dt)
-    build = _builder(method, settings, real.dt)
-
-    def closed(system: Diagram) -> Diagram:
-        return close_loop(as_controller(system, known, extrapolate), real)
-
+    known = real.as_model() if model is True else _as_model(problem, model, real.dt)
+    setting, build = Setting(problem, real, known, extrapolate), builder(method, settings, real.dt)
     system = build(problem, settings)
-    notes: list[str] = []
-    if check and (real.is_linear or operating_point is not None):
-        judged, rest = (
-            (unconstrained(problem), 0.0) if operating_point is None else (problem, operating_point)
-        )
-        chosen, notes = choose_steps(
-            system,
-            () if isinstance(method, Diagram) else inspect.signature(_function(method)).parameters,
-            settings,
-            lambda changes: at_the_plant(closed(build(judged, settings | changes)), rest),
-        )
-        notes += limit_notes(problem, real, known) if real.is_linear and known.is_linear else []
-        if chosen:
-            system = build(problem, settings := settings | chosen)
-    for note in notes:
+    as_count(extrapolate, "extrapolate", 1, MAX_ORDER)
+
+    choice = Choice({}, known, [])
+    if check:
+        keywords = () if isinstance(method, Diagram) else inspect.signature(_function(method)).parameters
+        search = StepSearch(system, keywords, settings, lambda changes: build(problem, settings | changes))
+        choice = default_controller(setting, search, model is None, operating_point)
+        setting = setting._replace(model=choice.model)
+        if real.is_linear and not setting.is_consistent:
+            choice.notes.append(_INCONSISTENT)
+    if choice.steps:
+        system = build(problem, settings := settings | choice.steps)
+    for note in choice.notes:
         log.warning(note)
-    loop = closed(system)
-    loop.controller = loop.block("controller").renamed(measured="y")
-    loop.settings, loop.notes = settings, tuple(notes)
+
+    # A model starts where the plant does: with it if it is the plant, and at zero if the plant starts there.
+    settled = isinstance(model, control.InputOutputSystem) and bool(initial_state(real.system).any())
+    controller = as_controller(system, choice.model, extrapolate, settled)
+    loop = close_loop(controller, real, ProblemAims(problem), setting.optimum)
+    loop.controller = as_controller(system, choice.model, extrapolate, settled=True)
+    loop.settings, loop.notes, loop.margins = settings, tuple(choice.notes), choice.margins
     return loop
+
+
+def default_controller(
+    setting: Setting, search: StepSearch, may_take_model: bool, operating_point: Any = None
+) -> Choice:
+    """The steps and the model for a loop. One that cannot be judged keeps the method's own, with a note."""
+    problem, at_rest = setting.problem, operating_point is not None
+    inputs = {"disturbance": as_floats(operating_point, "operating_point")} if at_rest else {}
+    try:
+        x = np.clip(start_of(search.method, problem.n), *problem.polyhedron.constant_box)
+        surroundings = setting.surroundings(
+            setting.resting_point(x, inputs) if at_rest else x, inputs, at_rest
+        )
+        return search.choose(surroundings, may_take_model, setting.plant.is_linear)
+    except (InputError, DivergenceError, np.linalg.LinAlgError) as error:
+        remedy = "Give the step, or an operating_point at which the loop can rest."
+        note = f"The loop's stability could not be checked: {str(error).partition('. ')[0]}. {remedy}"
+        return Choice({}, setting.model, [note])
 
 
 @waiting("building the controller")
@@ -143,7 +176,7 @@ def feedback_controller(
     problem : Problem
         With a `sensitivity`.
     method, model, extrapolate, dt, **settings
-        As in `feedback_loop`.
+        As in `feedback_loop`. A model starts at rest for x0, unless it has an `initial_state`.
 
     Returns
     -------
@@ -160,21 +193,19 @@ def feedback_controller(
     array([-1.75])
     """
     problem = _with_sensitivity(problem, None if model is True else model)
-    method = getattr(method, "system", method)
+    method = _diagram_or_name(method)
     if model is True:
         raise InputError(
             "model = True stands for the plant, and a controller has none. Give the model itself."
         )
     known = _as_model(problem, model, method.dt if dt is None and isinstance(method, Diagram) else dt)
-    return as_controller(_builder(method, settings, known.dt)(problem, settings), known, extrapolate)
+    return as_controller(
+        builder(method, settings, known.dt)(problem, settings), known, extrapolate, settled=True
+    )
 
 
-def at_the_plant(loop: Diagram, disturbance: Any, forecast: Any = None) -> Any:
-    """The loop transfer function at the plant's input. A forecast defaults to the disturbance, other inputs to 0."""
-    others = dict.fromkeys(port_names(loop.without_missing().input_labels).keys() - {"disturbance"}, 0.0)
-    if "forecast" in others:
-        others["forecast"] = disturbance if forecast is None else forecast
-    return opened(Loop.of(loop), "x", disturbance, others)
+def _diagram_or_name(method: Any) -> Any:
+    return method.system if isinstance(method, _Tuned) else method
 
 
 def _with_sensitivity(problem: Problem, plant: Any) -> Problem:
@@ -208,7 +239,7 @@ def _function(method: Any) -> Callable[..., Diagram]:
         ) from None
 
 
-def _builder(method: Any, settings: dict[str, Any], dt: float) -> Callable[..., Diagram]:
+def builder(method: Any, settings: dict[str, Any], dt: float) -> Callable[..., Diagram]:
     """What makes the method's diagram from a problem and settings like these."""
     if isinstance(method, Diagram):
         if settings:

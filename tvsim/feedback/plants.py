@@ -1,19 +1,25 @@
 """A user's plant, checked, sampled and labelled for the loop."""
 
 import copy
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import control
 import numpy as np
 
-from tvsim.blocks.block import Block, labels
+from tvsim.analysis.linearization import OperatingPoint, as_sample
+from tvsim.blocks.block import Block, labels, port_names
+from tvsim.blocks.diagram import interconnect
 from tvsim.blocks.realization import balanced
 from tvsim.blocks.sampling import as_state_space, discretized, initial_state
 from tvsim.compiler.arrays import Array, namespace
+from tvsim.engine.loop import Loop
 from tvsim.errors import InputError
 from tvsim.errors.checks import as_count, as_floats
 from tvsim.feedback.blocks import Delay
+from tvsim.feedback.frequency import Response
+from tvsim.storage.copying import Copyable
 
 MAX_DELAY = 100_000
 # A mode with less damping than this swings for longer than any run.
@@ -24,7 +30,7 @@ _IN_USE = {"x", "y", "measured", "noise", "missing", "response", "x_delayed", "x
 
 
 @dataclass(frozen=True)
-class Plant:
+class Plant(Copyable):
     """A system in discrete time whose first n inputs are the decision, which reaches it `delay` samples late."""
 
     system: Any
@@ -65,16 +71,51 @@ class Plant:
         taken = {label.partition("[")[0] for label in rest} & {"u", *_IN_USE}
         return labels((("plant_input", (len(rest),)),)) if taken else rest
 
-    def from_decision(self) -> control.StateSpace:
-        """A linear plant as the loop sees it: with its delay, and its feedthrough one sample later."""
-        n, (A, B, C, D) = self.n, control.ssdata(self.system)
+    @property
+    def signal_names(self) -> tuple[list[str], list[str]]:
+        """Those of the decision and of the output. python-control's default labels give way to x and y."""
 
-        def delay(samples: int) -> control.StateSpace:
-            line = np.eye(n * (samples + 1))
-            return control.ss(line[:-n, n:], line[:-n, :n], line[-n:, n:], line[-n:, :n], self.dt)
+        def named(given: list[str], default: str, own: str) -> list[str]:
+            numbered = labels(((default, (len(given),)),))
+            if given not in (numbered, labels(((own, (len(given),)),))):
+                return list(given)
+            return [own] if len(given) == 1 else labels(((own, (len(given),)),))
 
-        prompt, static = control.ss(A, B[:, :n], C, 0 * D[:, :n], self.dt), control.ss([], [], [], D[:, :n])
-        return (prompt + static * delay(1)) * delay(self.delay)
+        return named(self.system.input_labels[: self.n], "u", "x"), named(self.system.output_labels, "y", "y")
+
+    @property
+    def gain(self) -> np.ndarray:
+        """A linear plant's, at rest."""
+        return steady_gain(self.system[:, : self.n], "plant")
+
+    def response(self) -> Response:
+        """A linear plant as the loop sees it. Its feedthrough is a sample late, so all is written as one late."""
+        A, B, C, D = control.ssdata(self.system[:, : self.n])
+        return Response(A, B, C @ A, C @ B + D, self.delay + 1)
+
+    def as_model(self, gain: np.ndarray | None = None) -> Self:
+        """A linear plant from the decision alone. With another `gain` at rest, the difference feeds through."""
+        if not self.is_linear:
+            return self
+        A, B, C, D = control.ssdata(self.system[:, : self.n])
+        difference = 0.0 if gain is None or np.allclose(gain, self.gain, 1e-9, 0) else gain - self.gain
+        system = control.ss(A, B, C, D + difference, self.system.dt, states=self.system.state_labels)
+        system.initial_state = initial_state(self.system)
+        return replace(self, system=system)
+
+    def rest(self, x: np.ndarray, inputs: Mapping[str, Any]) -> "Rest":
+        """Where it settles for this decision and these inputs of the loop. Those that are left out are zero."""
+        own = {name: inputs.get(name, 0.0) for name in port_names(self.other_inputs)}
+        blocks = replace(self, delay=0).blocks(x, "plant", "y")
+        loop = Loop.of(interconnect(blocks, inputs=["x", *own], outputs="y"))
+        point = OperatingPoint(loop, x, own, loop.wiring.taps, None)
+        A, B, C, D, _ = point.model
+        tangent = replace(self, system=control.ss(A, B[:, : self.n], C, D[:, : self.n], self.dt))
+        added = (
+            0.0 if "disturbance" in own else as_sample(inputs.get("disturbance", 0.0), "disturbance", len(C))
+        )
+        state = point.tangent.state[loop.wiring.spans("nstates")[-1]]
+        return Rest(tangent, loop.wiring.taps @ point.tangent.signals + added, state)
 
     def blocks(self, start: np.ndarray, name: str, output: str, prefix: str = "") -> list[Any]:
         """From `x` to `output`. A sample is measured before its decision acts, so what feeds through is one late."""
@@ -92,6 +133,14 @@ class Plant:
         system.set_inputs([*labels(tuple((wire, (self.n,)) for wire in wires)), *self.other_inputs])
         system.set_outputs(labels(((output, (system.noutputs,)),)))
         return [*blocks, system]
+
+
+class Rest(NamedTuple):
+    """A plant that has settled: its linear form there, its output with the disturbance, and its own state."""
+
+    tangent: Plant
+    output: np.ndarray
+    state: np.ndarray
 
 
 def as_system(given: Any, what: str) -> Any:

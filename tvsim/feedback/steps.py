@@ -1,145 +1,241 @@
-"""Step sizes that leave a loop stable, with a margin."""
+"""The default controller: step sizes that keep the sensitivity's peak low, a model for exact steps, and the notes."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from functools import cache
-from typing import Any
+from itertools import cycle
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tvsim.blocks import Diagram
 from tvsim.engine.loop import Loop
-from tvsim.errors import DivergenceError, InputError
-from tvsim.feedback.margins import gain_margin, largest_pole
+from tvsim.feedback.cases import Case
+from tvsim.feedback.margins import LinearLoop, Margins, Surroundings
 from tvsim.feedback.plants import Plant
 from tvsim.problems import Problem
 from tvsim.solvers.newton import Newton
 
 #: The settings of a method that are step sizes.
 STEP_SIZES = ("alpha", "beta", "eta")
-LEAST_MARGIN = 2.0
-_SHRINK, _TRIES = 4.0, 10
-_MOST_LIMITS = 200
+#: The most Ms. It gives a gain margin of 3 and a phase margin of 38 degrees.
+PEAK = 1.5
+# Where even the shortest step misses that, a step may raise the peak by this factor.
+_ABOVE_FLOOR = 1.1
+# The steps are shortened by 2^(−notch/_NOTCHES). A rounded step would depend on its unit.
+_NOTCHES = 4096
 _REMEDY = "Check the sign and size of the sensitivity, or give the plant's dynamics as model=."
 
-#: The loop transfer function at the plant's input, for changed settings of the method.
-Transfer = Callable[[dict[str, Any]], Any]
+
+class Choice(NamedTuple):
+    """The step sizes that were left out, the model that the controller subtracts, and what was found."""
+
+    steps: dict[str, float]
+    model: Plant
+    notes: list[str]
+    margins: Margins | None = None
 
 
 def unconstrained(problem: Problem) -> Problem:
-    """The problem on which steps are judged, since a bound that holds the decision also hides an instability."""
     return (problem.with_constraints(None) if problem.constraints else problem).with_regularizer(None)
 
 
-def choose_steps(
-    method: Diagram, keywords: Collection[str], settings: dict[str, Any], transfer: Transfer
-) -> tuple[dict[str, float], list[str]]:
-    """Values for the step sizes that the settings leave out, and notes on the loop.
+class StepSearch:
+    """The steps of one method in one loop.
 
-    `method` was built with these settings, and takes these `keywords`.
+    Parameters
+    ----------
+    method : Diagram
+        As built with `settings`.
+    keywords : names
+        The settings that it takes. A diagram that is already built takes none.
+    build : function
+        The method with some of those changed.
     """
-    stepping = [part.traits for part in Loop.of(method).parts]
-    # The default solver depends on the constraints, which the judged problem may lack.
-    solvers = [block.solver for block in stepping if block.solver]
-    fixed = {"solver": solvers[-1]} if solvers and "solver" in keywords else {}
-    names = [name for name in STEP_SIZES if name in keywords and not isinstance(fixed.get("solver"), Newton)]
-    given = {name: settings[name] for name in names if settings.get(name) is not None}
-    defaults = {
-        name: float(block.step_size)
-        for name in names
-        for block in stepping
-        if name not in given and block.step_size and (block.role == "correction") == (name == "beta")
-    }
-    try:
-        steps, notes = _search(lambda steps: transfer(fixed | steps), given, defaults)
-    except (InputError, DivergenceError) as error:
-        remedy = "Give the step, or an operating_point at which the loop can rest."
-        return {}, [f"The loop's stability could not be checked: {str(error).partition('. ')[0]}. {remedy}"]
-    return {name: steps[name] for name in defaults}, notes
 
+    def __init__(
+        self,
+        method: Diagram,
+        keywords: Collection[str],
+        settings: dict[str, Any],
+        build: Callable[[dict[str, Any]], Diagram],
+    ) -> None:
+        self.method, self.build, self.is_built = method, build, not keywords
+        blocks = [part.traits for part in Loop.of(method).parts]
+        solvers = [block.solver for block in blocks if block.solver]
+        self.is_newton = bool(solvers) and isinstance(solvers[-1], Newton)
+        # A step size would otherwise change the default solver.
+        self.fixed = {"solver": solvers[-1]} if solvers and "solver" in keywords else {}
+        names = [name for name in STEP_SIZES if name in keywords and not self.is_newton]
+        self.given = {name: settings[name] for name in names if settings.get(name) is not None}
+        self.defaults = {
+            name: float(block.step_size)
+            for name in names
+            for block in blocks
+            if name not in self.given and block.step_size and (block.role == "correction") == (name == "beta")
+        }
 
-def limit_notes(problem: Problem, plant: Plant, model: Plant) -> list[str]:
-    """A warning if a limit on y makes the loop unstable while it alone is active. No step size changes that."""
-    rows, zero = problem.constraints, np.zeros(problem.d)
-    if not rows.depends_on_y or not np.isfinite(hessian := problem.hessian(np.zeros(problem.n), zero)).all():
-        return []
-    with np.errstate(all="ignore"):
-        lower, upper = (
-            np.nan_to_num(a - b)
-            for a, b in zip(rows.limits(np.eye(problem.d)), rows.limits(zero), strict=True)
+    def choose(self, surroundings: Surroundings, may_take_model: bool, is_linear: bool) -> Choice:
+        """`is_linear` is false if the plant in the surroundings is only a tangent of the real one."""
+        steps, loop = self._shortened(surroundings)
+        margins, worst = loop.margins()
+        if not (may_take_model and not margins.peak <= PEAK and self._misses_by_exact_steps(loop, steps)):
+            silent = not self.defaults and not self.is_newton and not math.isnan(margins.peak)
+            notes = [] if silent else self._notes(steps, loop, margins, worst)
+            return Choice(steps, surroundings.model, notes, margins)
+        missed = (
+            "leave the loop unstable" if math.isnan(margins.peak) else f"give a peak of {margins.peak:.3g}"
         )
-    slopes, normals = np.where(upper.any(axis=0), upper, lower).T, rows.matrix.toarray()
-    mismatch = plant.from_decision() - model.from_decision()
-    for row in np.flatnonzero(slopes.any(axis=1) & normals.any(axis=1))[:_MOST_LIMITS]:
-        # The decision meets the row at once, in the direction that costs least.
-        direction = np.linalg.lstsq(hessian, normals[row])[0][:, None]
-        if largest_pole(-slopes[row][None] * mismatch * (direction / (normals[row] @ direction))) >= 1 + 1e-9:
-            return [
-                f"While the limit {rows.labels[row]} is active the loop is unstable, whatever the step, since the "
-                f"plant answers too late. {_REMEDY}"
-            ]
-    return []
+        reason = (
+            f"Exact steps cannot be shortened, and on the sensitivity alone they {missed}{_while(worst)}."
+        )
+        plant, model = surroundings.plant, surroundings.model
+        if is_linear and (plant.system.nstates or plant.delay):
+            model = plant.as_model(model.system.D)
+            steps, loop = self._shortened(replace(surroundings, model=model))
+            margins, worst = loop.margins()
+            outcome = (
+                f"So the controller takes the plant as its model{_stands(margins)}. model=False prevents it."
+            )
+        else:
+            outcome = f"The plant {'has no dynamics' if is_linear else 'is not linear'}, so S alone is kept."
+        return Choice(
+            steps, model, [f"{reason} {outcome}", *self._notes(steps, loop, margins, worst)], margins
+        )
+
+    def _misses_by_exact_steps(self, loop: LinearLoop, steps: dict[str, float]) -> bool:
+        """Whether even the shortest steps miss the peak, in a case where something moves at once."""
+        sizes = self.given | steps
+        shortest = self._loops(loop.surroundings, sizes)(_last_notch(loop.surroundings))
+        # The named methods without a step size solve each sample, and those outside the chain predict exactly.
+        is_exact = self.is_newton or (not self.is_built and not (sizes and loop.method.follows_limits))
+        return any(shortest.peak(case) > PEAK for case in loop.cases.each if is_exact or case.slopes.any())
+
+    def _loops(self, surroundings: Surroundings, sizes: dict[str, float]) -> Callable[[int], LinearLoop]:
+        """The loop with these sizes shortened by so many notches."""
+
+        @cache
+        def loop(notch: int) -> LinearLoop:
+            return surroundings.around(
+                self.build(self.fixed | _scaled(sizes, notch)) if sizes else self.method
+            )
+
+        return loop
+
+    def _shortened(self, surroundings: Surroundings) -> tuple[dict[str, float], LinearLoop]:
+        """The defaults, shortened until no case has too high a peak."""
+        if not self.defaults:
+            return {}, surroundings.around(self.method)
+        loops, last = self._loops(surroundings, self.defaults), _last_notch(surroundings)
+        cases, notch, met = loops(0).cases.each, 0, 0
+        most = np.full(len(cases), PEAK)
+        # A shorter step need not be better in every case, so go round until all are met at one notch.
+        for index in cycle(range(len(cases))):
+            case = cases[index]
+            if loops(notch).peak(case, most[index]) > most[index]:
+                floor = loops(last).peak(case)
+                most[index] = PEAK if floor < PEAK else _ABOVE_FLOOR * floor
+                found = _first(lambda at: loops(at).peak(case, most[index]) <= most[index], notch, last)  # noqa: B023
+                met, notch = met if found == notch else 0, found
+            if (met := met + 1) == len(cases):
+                break
+        return _scaled(self.defaults, notch), loops(notch)
+
+    def _notes(self, steps: dict[str, float], loop: LinearLoop, margins: Margins, worst: Case) -> list[str]:
+        if math.isnan(margins.peak):
+            return [self._instability(self.given | steps, loop, worst)]
+        why = "the method's own default" if steps == self.defaults else "the longest that keeps its margins"
+        chosen = f"No step was given, so the loop takes {_listed(steps)}, {why}. " if steps else ""
+        peak = f"The sensitivity peaks at {margins.peak:.3g}"
+        if margins.peak > PEAK:
+            peak += _while(worst) + (", which no shorter step mends" if steps else "")
+        return [f"{chosen}{peak}. {describe(margins, loop.cases.complete, loop.surroundings.plant)}"]
+
+    def _instability(self, sizes: dict[str, float], loop: LinearLoop, case: Case) -> str:
+        loops, last = self._loops(loop.surroundings, sizes), _last_notch(loop.surroundings)
+        lost = [each for each in loop.cases.each if not loops(last).is_stable(each)]
+        if lost and lost[0].slopes.any():
+            return (
+                f"{_while(lost[0]).strip().replace('while', 'While', 1)} the loop is unstable, whatever the step, "
+                f"since the plant answers too late. {_REMEDY}"
+            )
+        fact = f"The linearized loop is unstable{f' with {_listed(sizes)}' if sizes else ''}{_while(case)}."
+        if not sizes:
+            return f"{fact} Choose a method that moves less in a sample. {_REMEDY}"
+        if lost:
+            return f"{fact} No step size makes it stable. {_REMEDY}"
+        notch = 0
+        for each in loop.cases.each:
+            notch = _first(lambda at: loops(at).is_stable(each), notch, last)  # noqa: B023
+        limit = {name: _rounded_down(size, 3) for name, size in _scaled(sizes, notch).items()}
+        return f"{fact} The largest stable step is {_listed(limit)}. Leave the step out to get one with a margin."
 
 
-def _search(
-    transfer: Transfer, given: dict[str, float], defaults: dict[str, float]
-) -> tuple[dict[str, float], list[str]]:
-    """The defaults if they leave a margin, and else one shorter step for all of them."""
-    L = transfer(steps := given | defaults)
-    if defaults and not gain_margin(L) >= LEAST_MARGIN:
+def describe(margins: Margins, complete: bool, plant: Plant) -> str:
+    """The margins in words, rounded down. One is "without limit" only if that was shown for every case."""
 
-        def shortfall(step: float) -> float:
-            margin = gain_margin(transfer(given | dict.fromkeys(defaults, step)))
-            return 1.0 if math.isnan(margin) else LEAST_MARGIN / margin - 1
+    def stated(value: float, unit: str = "") -> str:
+        if value < math.inf:
+            return f"of {_rounded_down(value, 3):g}{unit}"
+        return "without limit" if complete else "for which no limit was found"
 
-        step = _largest(shortfall, max(defaults.values()), 1e-3)
-        step = _rounded_down(step * (1 - 2e-3), 2) if step else min(given.values(), default=None)
-        if step:
-            L = transfer(steps := given | dict.fromkeys(defaults, step))
-    if (pole := largest_pole(L)) >= 1:
-        return steps, [_instability(transfer, steps, pole)]
-    if not defaults:
-        return steps, []
-    chosen, margin = _listed({name: steps[name] for name in defaults}), gain_margin(L)
-    outcome = f"a gain margin of {margin:.3g}" if margin < math.inf else "a gain margin without limit"
-    shortage = f"No step gives it a gain margin of {LEAST_MARGIN:g}. {_REMEDY}"
-    return steps, [f"No step was given, so the loop takes {chosen}, for {outcome}."] + [shortage] * (
-        margin < LEAST_MARGIN
+    gain = stated(margins.gain) if margins.gain < math.inf else "of over a million"
+    least = (
+        f" (and the gain may fall to {margins.least_gain:.2g} of its own)"
+        if margins.least_gain > 0.01
+        else ""
+    )
+    samples = f" ({_rounded_down(margins.delay / plant.dt, 3):g} samples)" if margins.delay < math.inf else ""
+    delay = stated(margins.delay, " samples") if plant.dt == 1 else stated(margins.delay) + samples
+    channels = ", for all inputs together and for each alone" if plant.n > 1 else ""
+    return (
+        f"At the plant's input the loop has a gain margin {gain}{least}, a phase margin "
+        f"{stated(margins.phase, ' degrees')} and a delay margin {delay}{channels}. They cover {margins.covered}."
     )
 
 
-def _instability(transfer: Transfer, steps: dict[str, float], pole: float) -> str:
-    def scaled(share: float) -> dict[str, float]:
-        return {name: share * step for name, step in steps.items()}
-
-    fact = f"The linearized loop is unstable{f' with {_listed(steps)}' if steps else ''}"
-    fact += f": it has a pole of size {pole:.4g}."
-    if not steps:
-        return f"{fact} Choose a method that moves less in a sample. {_REMEDY}"
-    if not (share := _largest(lambda share: largest_pole(transfer(scaled(share))) - 1, 1.0, 1e-5)):
-        return f"{fact} No step size makes it stable. {_REMEDY}"
-    limit = {name: _rounded_down(step, 3) for name, step in scaled(share).items()}
-    return f"{fact} The largest stable step is {_listed(limit)}. Leave the step out to get one with a margin."
+def _stands(margins: Margins) -> str:
+    if math.isnan(margins.gain):
+        return ""
+    low, high = -(-100 * margins.least_gain // 1) / 100, _rounded_down(min(margins.gain, 1e6), 3)
+    return f", and stands a plant whose gain is {low:g} to {high:g} times the model's"
 
 
-def _largest(excess: Callable[[float], float], start: float, tolerance: float) -> float | None:
-    """The value up to `start` below which the excess is negative, if there is one."""
-    from scipy.optimize import brentq
+def _while(case: Case) -> str:
+    if not case.active:
+        return ""
+    names = ", ".join(case.active[:3]) + (f" and {len(case.active) - 3} more" if len(case.active) > 3 else "")
+    return (
+        f" while the limit {names} is active"
+        if len(case.active) == 1
+        else f" while the limits {names} are active"
+    )
 
-    excess, high = cache(excess), start
-    try:
-        for low in start / _SHRINK ** np.arange(_TRIES):
-            if excess(low) < 0:
-                return float(low if low == high else brentq(excess, low, high, xtol=1e-300, rtol=tolerance))
-            high = low
-    except InputError:  # steps so small that the loop never settles
-        pass
-    return None
+
+def _last_notch(surroundings: Surroundings) -> int:
+    """Steps so short that the loop is ten thousand times slower than its plant."""
+    slowest = max(min(response.slowest for response in surroundings.responses), 1e-11)
+    return math.ceil(-_NOTCHES * math.log2(1e-4 * slowest))
+
+
+def _first(is_met: Callable[[int], bool], low: int, last: int) -> int:
+    """The first notch from `low` on at which a condition is met, or else the last."""
+    if is_met(low):
+        return low
+    while not is_met(high := min(low + 2 * _NOTCHES, last)) and high < last:
+        low = high
+    return bisect_left(range(high), True, min(low + 1, high), key=is_met)
+
+
+def _scaled(sizes: dict[str, float], notch: int) -> dict[str, float]:
+    return {name: size * 2 ** (-notch / _NOTCHES) for name, size in sizes.items()}
 
 
 def _rounded_down(value: float, digits: int) -> float:
     unit = 10.0 ** (math.floor(math.log10(value)) + 1 - digits)
-    return float(f"{math.floor(value / unit) * unit:.{digits}g}")
+    return float(f"{math.floor(value / unit + 1e-9) * unit:.{digits}g}")
 
 
 def _listed(steps: dict[str, float]) -> str:

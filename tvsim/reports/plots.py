@@ -163,6 +163,7 @@ def plot_slack(
     seed: int | None = None,
     problem: Problem | None = None,
     y: Any = None,
+    output: Any = None,
     ax: Axes | None = None,
 ) -> Drawing:
     """How far the decisions are from each limit over time: zero where it is met, and negative if violated.
@@ -179,6 +180,8 @@ def plot_slack(
         In a study, the default is the first regime and seed, and the method with the least error there.
     problem, y : optional
         For a result of `simulate`: the problem, and the data that it ran on.
+    output : array_like, optional
+        For a problem with a sensitivity: the plant's output, such as `result.y`, in place of the disturbance `y`.
     ax : Axes, optional
         The default is a new figure.
 
@@ -195,7 +198,12 @@ def plot_slack(
     >>> plot_slack(result, problem=units, y=load).artists["cap[0]"].get_ydata().round(6)
     array([10.,  0.])
     """
-    run = _constrained_run(result, regime, method, seed, problem, y)
+    if output is not None and (y is not None or problem is None):
+        raise InputError("output= takes the place of y=, and needs problem=.")
+    run = _constrained_run(result, regime, method, seed, problem, y if output is None else output)
+    if output is not None:
+        first = run.methods[0]
+        run.methods = [first._replace(signals=first.signals.assign(output=run.shared["y"].variable))]
     return draw(slack_chart(run, Timeline(run.time, window), constraints), ax)
 
 

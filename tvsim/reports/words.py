@@ -13,6 +13,7 @@ MOST_NOTES = 10
 OF_CELLS = {
     "status": "{}",
     "steps": "{}",
+    "margins_cover": "{}",
     "infeasible": "at {:,.0f} samples the constraints could not all be met, and rows gave way ({rows})",
     "unconverged": "at {:,.0f} samples the solver stopped at its limit of iterations",
 }

@@ -40,7 +40,10 @@ VARIABLES = {
     "mean_cost": Variable(CELL, "mean cost of the decision and the plant's output"),
     "gain_margin": Variable(CELL, "factor on the plant's gain at which the linearized loop becomes unstable"),
     "phase_margin": Variable(CELL, "phase lag, in degrees, at which the linearized loop becomes unstable"),
-    "steps": Variable(CELL, "how the step sizes that were left out were chosen", text=True),
+    "delay_margin": Variable(CELL, "further delay at which the linearized loop becomes unstable"),
+    "sensitivity_peak": Variable(CELL, "peak of the linearized loop's sensitivity"),
+    "margins_cover": Variable(CELL, "the cases over which the margins were taken", text=True),
+    "steps": Variable(CELL, "how the step sizes and the model were chosen", text=True),
     "mean_gain": Variable(CELL, "mean diagonal of the gain after the burn-in"),
     "K": Variable((*CELL, "state", "state_2"), "the gain, averaged after the burn-in if it varies"),
     "bound": Variable(CELL, "certified bound on the mean error"),
@@ -67,7 +70,8 @@ VARIABLES = {
     "reference": Variable(("seed", "time", "state"), "optimizer of the expected cost; it uses later data"),
 }
 
-WITH_A_PLANT = {"mean_violation", "mean_cost", "gain_margin", "phase_margin", "steps", "output"}
+MARGINS = {"gain_margin", "phase_margin", "delay_margin", "sensitivity_peak", "margins_cover"}
+WITH_A_PLANT = {"mean_violation", "mean_cost", "steps", "output", *MARGINS}
 OF_THE_BOUND = {"bound", "certified_design", "certificate", "uncertified", "envelope"}
 WITHOUT_A_PLANT = {"mean_gain", "K", "gain", "design", *OF_THE_BOUND}
 

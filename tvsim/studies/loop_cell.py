@@ -1,6 +1,5 @@
 """One method in a loop with the scenario's plant: the run, its violations and cost, and its margins."""
 
-import contextlib
 import copy
 import dataclasses
 from functools import cached_property
@@ -14,10 +13,11 @@ from tvsim.compiler.arrays import row_norms
 from tvsim.design import CertificateError
 from tvsim.engine import Stepper
 from tvsim.errors import DivergenceError, InputError
-from tvsim.feedback.loop import at_the_plant
-from tvsim.feedback.margins import gain_margin, phase_margin
+from tvsim.feedback.loop import default_controller
+from tvsim.feedback.margins import Surroundings
 from tvsim.feedback.plants import Plant
-from tvsim.feedback.steps import STEP_SIZES, choose_steps, unconstrained
+from tvsim.feedback.resting import Setting
+from tvsim.feedback.steps import Choice, StepSearch
 from tvsim.feedback.wiring import as_controller, close_loop
 from tvsim.methods import Method
 from tvsim.problems import Problem
@@ -53,12 +53,6 @@ class LoopTrial(Trial):
             self.problem = with_curvature(wrong, truth.y)
 
     @cached_property
-    def unconstrained(self) -> "LoopTrial":
-        twin = copy.copy(self)
-        twin.problem = unconstrained(self.problem)
-        return twin
-
-    @cached_property
     def certifier(self) -> "Certifier":
         self._require_linear_plant()
         if self.regime.sensitivity_error or self.regime.plant:
@@ -70,17 +64,34 @@ class LoopTrial(Trial):
 
     def _as_designed_for(self, method: Diagram) -> Diagram:
         self._require_linear_plant()
-        return self.closed(method, self.nominal)
+        return self.closed(method, self.nominal, self.model)
 
     def _require_linear_plant(self) -> None:
         if not self.nominal.is_linear:
             raise CertificateError("No certificate covers block 'plant': it is not linear.")
 
-    def closed(self, method: Diagram, plant: Plant) -> Diagram:
-        static = Plant.of(self.problem.sensitivity, self.problem.n, self.problem.d, self.table.dt)
-        model = self.nominal if self.regime.dynamic_model else static
+    @cached_property
+    def model(self) -> Plant:
+        """What the regime has the controller subtract. Exact steps may take the plant in its place."""
+        problem, nominal = self.problem, self.nominal
+        static = Plant.of(problem.sensitivity, problem.n, problem.d, nominal.dt)
+        return nominal.as_model() if self.regime.dynamic_model else static
+
+    def setting(self, plant: Plant, model: Plant) -> Setting:
+        return Setting(self.problem, plant, model, self.regime.extrapolate or 1)
+
+    def closed(self, method: Diagram, plant: Plant, model: Plant) -> Diagram:
         controller = as_controller(method, _at_period(model, method.dt), self.regime.extrapolate or 1)
         return close_loop(controller, _at_period(plant, method.dt))
+
+    def surroundings(self, plant: Plant, model: Plant) -> list[Surroundings]:
+        """A feeder is judged at two rests: for the mean profiles, and for those that ask for the largest decision."""
+        setting, profiles, path = self.setting(plant, model), self.truth.profiles, self.first.target.path
+        if profiles is None:
+            return [setting.surroundings(path[0], {}, at_rest=False)]
+        peak, mean = row_norms(path).argmax(), {"disturbance": profiles[self.first.rows].mean(axis=0)}
+        points = [(path[peak], {"disturbance": profiles[peak]}), (path.mean(axis=0), mean)]
+        return [setting.surroundings(setting.resting_point(x, at), at, at_rest=True) for x, at in points]
 
 
 class LoopCell(Cell):
@@ -90,10 +101,11 @@ class LoopCell(Cell):
 
     def __init__(self, method: Method, trial: LoopTrial) -> None:
         super().__init__(method, trial)
-        steps, notes = _steps(method, trial)
-        built = method.model_copy(update=steps).from_reference(trial)
-        self.system = trial.closed(built.system, trial.plant)
-        self.known = {"hindsight": built.hindsight, "steps": " ".join(notes)} | _margins(self.system, trial)
+        choice = _default_controller(method, trial)
+        built = method.model_copy(update=choice.steps).from_reference(trial)
+        self.system = trial.closed(built.system, trial.plant, choice.model)
+        self.known = {"hindsight": built.hindsight, "steps": " ".join(choice.notes)}
+        self.known |= _margins(built.system, choice.model, trial)
         self.stepper, self.last = Stepper(self.system), trial.truth.x0
         self.violations: list[np.ndarray] = []
         self.cost = 0.0
@@ -117,33 +129,35 @@ class LoopCell(Cell):
         return {"mean_cost": mean_cost, "violation": violation.max(), "mean_violation": violation.mean()}
 
 
-def _steps(method: Method, trial: LoopTrial) -> tuple[dict[str, float], list[str]]:
-    """As `feedback_loop` chooses them for the nominal plant, so that a regime tests what was designed."""
-    settings = method.completed(trial.defaults)
+def _default_controller(method: Method, trial: LoopTrial) -> Choice:
+    """As `feedback_loop` chooses it for the nominal plant, so that a regime tests what was designed."""
 
-    def transfer(changes: dict[str, Any]) -> Any:
+    def build(changes: dict[str, Any]) -> Diagram:
         plain = {key: value.name if key == "solver" else value for key, value in changes.items()}
-        system = method.model_copy(update=plain).from_reference(trial.unconstrained).system
-        return at_the_plant(trial.closed(system, trial.nominal), 0.0)
+        return method.model_copy(update=plain).from_reference(trial).system
 
-    if not trial.nominal.is_linear or method.chooses_steps or not set(STEP_SIZES) & {*method.keys()}:
-        return {}, []
-    return choose_steps(method.from_reference(trial).system, method.keys(), settings, transfer)
-
-
-def _margins(loop: Diagram, trial: LoopTrial) -> dict[str, float]:
-    """The worse of two equilibria: for the mean disturbance, and for the one that asks for the largest decision."""
-    truth, first = trial.truth, trial.first
-    peak = row_norms(first.target.path).argmax()
-    rest = first.target.mean.mean(axis=0), first.target.mean[peak]
-    inputs = (
-        rest if truth.profiles is None else (truth.profiles[first.rows].mean(axis=0), truth.profiles[peak])
+    if not trial.nominal.is_linear or method.chooses_steps:
+        return Choice({}, trial.model, [])
+    search = StepSearch(build({}), ["problem", *method.keys()], method.completed(trial.defaults), build)
+    return default_controller(
+        trial.setting(trial.nominal, trial.model), search, trial.regime.dynamic_model is None
     )
-    with contextlib.suppress(InputError, DivergenceError):  # a gain that never settles has no margin
-        transfers = [at_the_plant(loop, *point) for point in zip(inputs, rest, strict=True)]
-        margins = {"gain_margin": gain_margin, "phase_margin": phase_margin}
-        return {name: np.min([margin(L) for L in transfers]) for name, margin in margins.items()}
-    return {}
+
+
+def _margins(method: Diagram, model: Plant, trial: LoopTrial) -> dict[str, Any]:
+    """On the regime's own plant. A loop that cannot be judged, as when a gain never settles, has none."""
+    try:
+        found = [each.around(method).margins()[0] for each in trial.surroundings(trial.plant, model)]
+    except (InputError, DivergenceError, np.linalg.LinAlgError) as error:
+        return {"margins_cover": f"The margins could not be found: {str(error).partition('. ')[0]}."}
+    peak, gain, _, phase, delay = np.transpose([margins[:5] for margins in found])
+    covered = (
+        found[0].covered
+        if len(found) == 1
+        else "the feeder's rests for the mean data and the largest decision"
+    )
+    cell = {"gain_margin": gain.min(), "phase_margin": phase.min(), "delay_margin": delay.min()}
+    return cell | {"sensitivity_peak": peak.max(), "margins_cover": f"The margins cover {covered}."}
 
 
 def _at_period(plant: Plant, dt: float) -> Plant:

@@ -139,7 +139,7 @@ def with_lines_read(content: dict[str, Any], folder: Path) -> list[Path]:
     for plant in (holder.get("plant") for holder in (content, *regimes) if isinstance(holder, dict)):
         if isinstance(plant, dict) and isinstance(plant.get("lines"), str):
             files.append(folder / user_path(plant["lines"]))
-            with blame("plant.lines"), blame(files[-1]):
+            with blame("plant.lines"):
                 plant["lines"] = [list(row) for row in zip(*read_lines(files[-1]).values(), strict=True)]
     return files
 

@@ -16,7 +16,8 @@ TIE = 1e-9
 #: A summary has a column for each number that a study holds for its cells. These have shorter names there.
 RENAMED = {"mean_error": "mean", "error_q25": "q25", "error_q75": "q75", "mean_gain": "gain"}
 #: The seeds are averaged, except where the worst one counts.
-WORST = {"violation": np.max, "gain_margin": np.min, "phase_margin": np.min}
+WORST = dict.fromkeys(("violation", "sensitivity_peak"), np.max)
+WORST |= dict.fromkeys(("gain_margin", "phase_margin", "delay_margin"), np.min)
 RATIOS = {"ratio": ("bound", "mean"), "rms_ratio": ("rms_bound", "rms_error")}
 COLUMNS = "regime P C method algorithm variant mean interval q25 q75 bound ratio gain best starred status"
 Steps = tuple[int | None, ...]

@@ -1,0 +1,127 @@
+"""What a loop aims at: its set points, and its limits on the decision and on the plant's output."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tvsim.feedback.limits import output_of, sensitivity_in, stated_rows
+from tvsim.problems import Problem
+from tvsim.storage.copying import Copyable
+
+Inputs = Mapping[str, np.ndarray]
+
+
+class Limits(NamedTuple):
+    """Each row is on_x·x + on_y·y ≤ most, where `most` may have a row for each sample."""
+
+    on_x: np.ndarray
+    on_y: np.ndarray
+    most: np.ndarray
+    labels: list[str]
+
+    def bounds(self) -> dict[str, np.ndarray]:
+        """`x_lower`, `x_upper`, `y_lower` and `y_upper`, where any row limits a single entry."""
+        both, n, found = np.hstack([self.on_x, self.on_y]), self.on_x.shape[1], {}
+        for row in np.flatnonzero(np.count_nonzero(both, axis=1) == 1):
+            (column,) = both[row].nonzero()[0]
+            signal, entry, size = ("x", column, n) if column < n else ("y", column - n, self.on_y.shape[1])
+            side, tighter, void = (
+                ("upper", np.fmin, np.inf) if both[row, column] > 0 else ("lower", np.fmax, -np.inf)
+            )
+            if (name := f"{signal}_{side}") not in found:
+                found[name] = np.full((*self.most.shape[:-1], size), void)
+            found[name][..., entry] = tighter(
+                found[name][..., entry], self.most[..., row] / both[row, column]
+            )
+        return {name: bound for name, bound in found.items() if np.isfinite(bound).any()}
+
+
+class Aims(Copyable):
+    """Aims that are given outright.
+
+    Parameters
+    ----------
+    set_point : str
+        The loop's input that the outputs should follow.
+    x_limits, y_limits : (lower, upper)
+        One number for all entries, or one for each.
+    """
+
+    def __init__(
+        self, set_point: str = "", x_limits: Any = (-np.inf, np.inf), y_limits: Any = (-np.inf, np.inf)
+    ) -> None:
+        self.set_point, self.x_limits, self.y_limits = set_point, x_limits, y_limits
+
+    def set_points(self, inputs: Inputs) -> np.ndarray | None:
+        """One for each output, or NaN; with a row for each sample if they move."""
+        return inputs.get(self.set_point)
+
+    def limits(self, n: int, outputs: list[str], inputs: Inputs) -> Limits:
+        d = len(outputs)
+        lower, upper = (
+            np.r_[x + np.zeros(n), y + np.zeros(d)] for x, y in zip(self.x_limits, self.y_limits, strict=True)
+        )
+        rows, names = (
+            np.vstack([np.eye(n + d), -np.eye(n + d)]),
+            [*[""] * n, *(f"on {name}" for name in outputs)],
+        )
+        return Limits(rows[:, :n], rows[:, n:], np.r_[upper, -lower], 2 * names)
+
+
+class ProblemAims(Aims):
+    """The aims that a problem's text states."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(x_limits=problem.polyhedron.constant_box)
+        self.problem = problem
+
+    def samples(self, inputs: Inputs) -> np.ndarray:
+        """The problem's data for these inputs of the loop, with zeros for the plant's part."""
+        return np.zeros(self.problem.d)
+
+    def set_points(self, inputs: Inputs) -> np.ndarray | None:
+        return self._vertex if np.isfinite(self._vertex).any() else None
+
+    def limits(self, n: int, outputs: list[str], inputs: Inputs) -> Limits:
+        box, problem = super().limits(n, outputs, inputs), self.problem
+        lower, upper = problem.constraints.limits(self.samples(inputs))
+        most = np.concatenate([box.most + np.zeros((*upper.shape[:-1], 1)), upper, -lower], axis=-1)
+        on_x, on_y = (np.vstack(pair) for pair in zip(box[:2], self._rows, strict=True))
+        kept = np.flatnonzero(np.isfinite(most).any(axis=tuple(range(most.ndim - 1))))
+        labels = box.labels + 2 * problem.constraints.labels
+        return Limits(on_x[kept], on_y[kept], most[..., kept], [labels[row] for row in kept])
+
+    @cached_property
+    def _rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows in x and d, as rows in x and y = Sx + d."""
+        sample = np.zeros(self.problem.d)
+        rows, S = stated_rows(self.problem, sample), sensitivity_in(self.problem, sample)
+        on_x, terms = rows.matrix + rows.slopes @ S, abs(rows.matrix) + abs(rows.slopes) @ abs(S)
+        return np.where(abs(on_x) > 1e-9 * terms, on_x, 0.0), -rows.slopes
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def _vertex(self) -> np.ndarray:
+        """For each output, the constant c of a term (y − c)² in the cost, or NaN if there is no such term."""
+        problem, output, zero = self.problem, output_of(self.problem), np.zeros(self.problem.d)
+        S = sensitivity_in(problem, zero)
+
+        def vertex(x: np.ndarray, y: np.ndarray, span: np.ndarray) -> np.ndarray:
+            samples = np.tile(zero, (3, len(S), 1))
+            samples[..., output] = y - S @ x + np.multiply.outer([-1, 0, 1], np.diag(span))
+            left, middle, right = problem.cost(x, samples)
+            curvature = left - 2 * middle + right
+            return np.where(
+                curvature > 1e-13 * abs(middle), y - span * (right - left) / (2 * curvature), np.nan
+            )
+
+        if not (problem.is_quadratic and problem.affine_in_y):
+            return np.full(len(S), np.nan)
+        # A long first span finds it in any units. It counts if it is the same from another point.
+        zeros = np.zeros(problem.n), np.zeros(len(S))
+        rough = np.fmax(*(abs(vertex(*zeros, np.full(len(S), span))) for span in (1.0, 2.0**30)))
+        span = np.where(rough > 0, rough, 1.0)
+        first, second = vertex(*zeros, span), vertex(np.linalg.lstsq(S, span)[0], 0.3 * span, span)
+        return np.where(abs(first - second) <= 1e-6 * span, first, np.nan)

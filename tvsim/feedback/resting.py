@@ -1,0 +1,82 @@
+"""Where a loop rests, and what surrounds its method there."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tvsim.feedback.aims import Inputs, ProblemAims
+from tvsim.feedback.cases import all_cases, cases_at
+from tvsim.feedback.limits import output_of, sensitivity_in
+from tvsim.feedback.margins import Surroundings
+from tvsim.feedback.plants import Plant, Rest
+from tvsim.problems import Problem
+
+_ROUNDS = 30
+# Two slopes within this share of each other are the same, as are two decisions within it of their last move's size.
+_SAME = 1e-3
+
+
+class Setting(NamedTuple):
+    """A problem, the plant that it is posed on, and the model by which the controller estimates the disturbance."""
+
+    problem: Problem
+    plant: Plant
+    model: Plant
+    extrapolate: int = 1
+
+    def surroundings(self, x: np.ndarray, inputs: Inputs, at_rest: bool) -> Surroundings:
+        """With what is not linear replaced by its tangent at x. Only a loop `at_rest` there has known limits."""
+        problem, sample = self.problem, ProblemAims(self.problem).samples(inputs)
+        rest = None if self.plant.is_linear and not at_rest else self.plant.rest(x, inputs)
+        sample = sample if rest is None else self._sample(x, rest, inputs)
+        cases = cases_at(problem, x, sample) if at_rest else all_cases(problem, x, sample)
+        if not (at_rest or (self.plant.is_linear and self.model.is_linear)):
+            cases = cases._replace(
+                covered=f"{cases.covered}, with the plant's slope at the start", complete=False
+            )
+        plant = self.plant if rest is None or self.plant.is_linear else rest.tangent
+        model = self.model if self.model.is_linear else self.model.rest(x, inputs).tangent
+        return Surroundings(plant, model, self.extrapolate, cases)
+
+    def resting_point(self, x: np.ndarray, inputs: Inputs) -> np.ndarray:
+        """Where exact steps from x would rest on the settled plant."""
+        return _fixed_point(
+            lambda x: self.problem.solve(self._sample(x, self.plant.rest(x, inputs), inputs)), x
+        )
+
+    @property
+    def is_consistent(self) -> bool:
+        """Whether the plant and the model are known to have the problem's sensitivity at every rest."""
+        S = np.asarray(self.problem.sensitivity)
+        return all(each.is_linear and _is_same(each.gain, S) for each in (self.plant, self.model))
+
+    def optimum(self, x: np.ndarray, inputs: Inputs) -> np.ndarray | None:
+        """The best decision on the true plant near x, by exact steps on its tangent; None if the loop rests at it."""
+
+        def step(x: np.ndarray) -> np.ndarray:
+            rest = self.plant.rest(x, inputs)
+            true = self._replace(problem=self.problem.with_sensitivity(rest.tangent.gain))
+            return true.problem.solve(true._sample(x, rest, inputs))
+
+        return None if self.is_consistent else _fixed_point(step, x)
+
+    def _sample(self, x: np.ndarray, rest: Rest, inputs: Inputs) -> np.ndarray:
+        sample = ProblemAims(self.problem).samples(inputs)
+        sample[output_of(self.problem)] = rest.output - sensitivity_in(self.problem, sample) @ x
+        return sample
+
+
+def _is_same(gain: np.ndarray, S: np.ndarray) -> bool:
+    return np.allclose(gain, S, _SAME, 0)
+
+
+def _fixed_point(step: Any, start: np.ndarray) -> np.ndarray:
+    """Near enough for a tangent. A step that turns back without shrinking halves those that follow."""
+    x, last, share = start, 0 * start, 1.0
+    for _ in range(_ROUNDS):
+        move = (end := step(x)) - x
+        if (abs(move) <= _SAME * np.maximum(abs(end - start), _SAME * abs(end))).all():
+            break
+        share /= 2 if (move * last < -0.5 * last**2).any() else 1
+        x, last = x + share * move, move
+    return end
