@@ -1,6 +1,7 @@
 """Predictions Φ: from the last decision `x` to `w`, before the new sample is seen."""
 
 from collections.abc import Mapping
+from itertools import chain
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,6 +15,8 @@ from tvsim.compiler.arrays import Array, namespace, solve_definite
 from tvsim.errors import InputError
 from tvsim.errors.checks import as_count, as_number
 from tvsim.problems import Problem
+from tvsim.problems.instance import Instance
+from tvsim.problems.sample import Sample
 from tvsim.solvers import Solver
 
 SLOWEST_DEFAULT_PERIOD = 2 ** (-4 / 3)  # beyond it, the slope's default window has fewer than two samples
@@ -43,7 +46,11 @@ class FromLastDecision(Block):
             outputs={"w": problem.n}
             | ({"F": (problem.n, problem.n)} if jacobian else {})
             | dict(outputs or {}),
-            state={"x_last": as_start(self._packed(x0), problem.n), "started": 0} | (state or {}),
+            state={
+                "x_last": as_start(_default_start(problem) if x0 is None else self._packed(x0), problem.n),
+                "started": 0,
+            }
+            | (state or {}),
             name=name,
             dt=dt,
         )
@@ -56,7 +63,7 @@ class FromLastDecision(Block):
 
     def _packed(self, x0: Any) -> Any:
         variables = self.problem.variables
-        return variables.padded(x0, "x0") if variables.is_named and x0 is not None else x0
+        return variables.padded(x0, "x0") if variables.is_named else x0
 
 
 class Prediction(FromLastDecision, Stepping):
@@ -82,8 +89,8 @@ class Prediction(FromLastDecision, Stepping):
     guarded : bool
         Halve the step, within a sample, wherever the cost curves more than L says. It suits an estimated L.
     x0 : array_like, optional
-        The initial point, which is `w` at sample 0. The default is zero, and then the limits that depend on
-        `x_last` are void at sample 0.
+        The initial point, which is `w` at sample 0. The default is zero, or a point of the set if the cost is
+        undefined there, and then whatever depends on `x_last` is void at sample 0.
     name : str, optional
     dt : float
         The sampling period.
@@ -268,6 +275,17 @@ class WindowedPrediction(FromLastDecision):
         drift = solve_definite(problem.hessian(x_last, past, level), problem.gradient(x_last, past, slope))
         w = x_last - self.step_size * problem.gradient(x_last, past, level) - drift
         return {"w": xp.where(count > 0.5, w, x_last)}
+
+
+def _default_start(problem: Problem) -> np.ndarray:
+    """Zero, unless the cost is undefined there. Then a point of the set near zero, or near one, where it is not."""
+    zero = np.zeros(problem.n)
+    if problem.is_smooth or problem.is_quadratic:
+        return zero
+    at = Instance(problem, Sample(np.ones(problem.d), has_y=False))
+    with np.errstate(all="ignore"):
+        points = chain([zero], map(at.project, (zero, zero + 1)))
+        return next((x for x in points if np.isfinite(at.cost(x) + at.gradient(x)).all()), zero)
 
 
 def _require_unregularized(problem: Problem, method: str) -> None:

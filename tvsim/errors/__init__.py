@@ -30,10 +30,10 @@ class DivergenceError(ArithmeticError):
         self.block, self.sample = block, sample
 
     def __str__(self) -> str:
-        return (
-            f"the run diverged in block '{self.block}' at sample {self.sample}: "
-            "lower the step sizes or the gain, or check the cost at that sample"
-        )
+        remedy = "lower the step sizes or the gain, or check the cost at that sample"
+        if not self.sample:
+            remedy = "check that the cost is finite at that sample and at the start, or give another x0"
+        return f"the run diverged in block '{self.block}' at sample {self.sample}: {remedy}"
 
 
 def suggest(name: str, choices: Iterable[str]) -> str:

@@ -137,6 +137,7 @@ def _marked_prox_on_set(
     if metric.factor is not None or np.ndim(metric.step):
         return true(shape, v, metric, search, directions, **options)
     x = mark("prox" if options.get("penalized", True) else "project", v.shape, v, metric.step)
+    search = search._replace(feasible=np.True_)
     # The true Jacobian depends on the active rows, so it must not pass for a constant.
     return x, None if directions is None else jnp.sign(x) * directions, search
 

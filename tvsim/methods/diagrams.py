@@ -25,7 +25,7 @@ from tvsim.problems import Problem
 from tvsim.problems.curvature import is_flat
 from tvsim.problems.rowwise import NEWTON_STEPS
 from tvsim.solvers import Gradient, Newton, Solver, as_solver
-from tvsim.solvers.choice import note_slow_steps
+from tvsim.solvers.choice import note_exact_steps, note_slow_steps
 
 Function = TypeVar("Function", bound=Callable[..., Diagram])
 
@@ -139,6 +139,7 @@ def prediction_correction(
     array([0., 1., 4., 6.])
     """
     steps = _predict_and_correct(problem, predictor, P, C, alpha, beta, solver, x0, dt)
+    _note_if_exact(solver, steps[-1])
     return interconnect([*steps, StaticGain.after(steps[-1])], name="prediction_correction")
 
 
@@ -187,6 +188,7 @@ def online_gradient(
         Correction(problem, C, beta, solver=steps, gaps="hold", dt=dt),
     )
     _note_if_slow(solver, correction)
+    _note_if_exact(solver, correction)
     gain = StaticGain.after(correction)
     if not average:
         return interconnect([delay, correction, gain], name="online_gradient")
@@ -319,6 +321,11 @@ def _predict_and_correct(
 def _note_if_slow(solver: str | Solver | None, *blocks: Any) -> None:
     if solver is None and blocks[-1].solver.name == Gradient.name:
         note_slow_steps(blocks[-1].problem, sum(block.steps * block.step_size for block in blocks))
+
+
+def _note_if_exact(solver: str | Solver | None, correction: Correction) -> None:
+    if solver is None and isinstance(correction.solver, Newton):
+        note_exact_steps(correction.problem)
 
 
 def _compare_with_design(K: Any, problem: Problem, *blocks: Any) -> None:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from tvsim.compiler.arrays import Array, namespace
+from tvsim.compiler.forks import jit
 from tvsim.errors import InputError, suggest
 from tvsim.problems.cost import Bounds, Cost
 from tvsim.problems.parts import Parts
@@ -141,7 +142,7 @@ class FunctionCost(Cost):
         return np.array(result) if namespace(*point, *self._numbers) is np else result
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jit, static_argnums=(0, 1))
 def _derivative(call: _Call, order: int, numbers: tuple[Any, ...], *point: Array) -> Array:
     def at_one(x: Array, y: Array, x_last: Array, has_last: Array, *direction: Array) -> Array:
         gradient = jax.grad(lambda x: call(x, y, x_last, has_last, numbers)[0])

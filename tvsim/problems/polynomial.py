@@ -3,8 +3,7 @@
 from functools import reduce
 from typing import Any
 
-from jax.extend.core import Literal
-
+from tvsim.compiler.jaxprs import called, interpret
 from tvsim.problems.cost import Form
 
 #: The pairs (degree in x, degree in y) of a value's terms. `MANY` stands for any higher degree, and for no polynomial.
@@ -27,7 +26,7 @@ LINEAR_BESIDE = {
 def form_of(program: Any) -> Form:
     """For a program whose first two arguments are x and y."""
     others = [CONSTANT] * (len(program.jaxpr.invars) - 2)
-    (terms,) = _run(program.jaxpr, [frozenset([(1, 0)]), frozenset([(0, 1)]), *others])
+    (terms,) = _run(program, [frozenset([(1, 0)]), frozenset([(0, 1)]), *others])
     return Form(
         affine_in_y=not any(x > 0 and y > 1 for x, y in terms),
         hessian_depends_on_y=any(x > 1 and y > 0 for x, y in terms),
@@ -35,20 +34,13 @@ def form_of(program: Any) -> Form:
     )
 
 
-def _run(jaxpr: Any, arguments: list[Degrees]) -> list[Degrees]:
-    known = dict(zip(jaxpr.invars, arguments, strict=True))
+def _run(function: Any, arguments: list[Degrees]) -> list[Degrees]:
+    def apply(equation: Any, operands: list[Degrees]) -> list[Degrees]:
+        if inner := called(equation):
+            return _run(inner, operands)
+        return [_degrees(equation, operands)] * len(equation.outvars)
 
-    def read(variable: Any) -> Degrees:
-        return CONSTANT if isinstance(variable, Literal) else known.get(variable, CONSTANT)
-
-    for equation in jaxpr.eqns:
-        operands = [*map(read, equation.invars)]
-        if equation.primitive.name == "jit":
-            results = _run(equation.params["jaxpr"].jaxpr, operands)
-        else:
-            results = [_degrees(equation, operands)] * len(equation.outvars)
-        known.update(zip(equation.outvars, results, strict=True))
-    return [*map(read, jaxpr.outvars)]
+    return interpret(function, arguments, lambda *_: CONSTANT, apply)
 
 
 def _degrees(equation: Any, operands: list[Degrees]) -> Degrees:

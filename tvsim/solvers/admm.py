@@ -11,6 +11,9 @@ from tvsim.problems import Problem
 from tvsim.problems.instance import Instance
 from tvsim.solvers.base import Iterate, Solver
 
+# A cost that is only convex has μ = 0. Any ρ converges, and the default takes this share of L for μ.
+FLAT_SHARE = 0.1
+
 
 class ADMM(Solver):
     """With ρ = 1/size, and by default √(μL), one step on the point p, the decision x and the dual u is
@@ -24,9 +27,10 @@ class ADMM(Solver):
     name = "admm"
 
     def step_size(self, problem: Problem, size: float | None, letter: str, terms: int = 1) -> float:
-        return (
-            1 / math.sqrt(problem.mu * problem.L) if size is None else as_number(size, letter, positive=True)
-        )
+        if size is not None:
+            return as_number(size, letter, positive=True)
+        mu = problem.curvature.mu or (problem.L * FLAT_SHARE if problem.is_quadratic else problem.mu)
+        return 1 / math.sqrt(mu * problem.L)
 
     def constants(self, problem: Problem, size: float) -> Array:
         """(M + ρI)⁻¹, or its diagonal. It is None where M changes with the sample."""
