@@ -189,9 +189,9 @@ def test_the_search_breaks_a_bound_that_is_a_tenth_too_small():
 
 def test_the_search_breaks_a_certificate_without_one_multipliers_term(monkeypatch):
     def without_the_last_probe(*arguments, whole=drives.lure):
-        system, stages = whole(*arguments)
+        system = whole(*arguments)
         system.probes[:, -system.error.shape[1] :] = 0
-        return system, stages
+        return system
 
     monkeypatch.setattr(drives, "lure", without_the_last_probe)
     outcomes = (attack("order", cost(0, False), seed) for seed in range(20))

@@ -89,6 +89,11 @@ def model(cost, **keys):
         (lambda: tvsim.online_gradient(RIDES, solver="newton"), "'correction'.*solver 'newton'"),
         (lambda: tvsim.tv_contract(ONE, P=0, K=5, beta=0.5), "is unstable: it is linear.*1.5"),
         (lambda: tvsim.tv_ekf(RIDES, Q=np.ones((9, 1, 1)), R=1), "'kalman_gain'.*varies with time"),
+        (lambda: tvsim.tv_ekf(ONE, Q=0.1, R=1, refresh=50), "'kalman_gain'.*refresh"),
+        (
+            lambda: tvsim.tv_contract(tvsim.load_model("ride_hailing", n=400), K=np.linspace(0.5, 1, 400)),
+            "does not split, and has n = 400",
+        ),
         (lambda: tvsim.online_gradient(ONE, C=10**6), "too large to finish"),
         (
             lambda: tvsim.tv_contract(tvsim.load_model("ride_hailing", n=30), K=np.linspace(0.5, 1, 30)),
@@ -116,6 +121,9 @@ def test_what_is_not_covered_is_refused_with_the_reason(build, reason):
         ({"mean": np.zeros((9, 2)), "drift": 1}, "its own drift"),
         ({"mean": np.zeros((9, 2)), "samples": np.zeros((8, 2))}, "differ in length"),
         ({"forcast_mean": 1}, "Did you mean 'forecast_mean'"),
+        ({"plant_gain": (0.7, 1.3)}, "a loop with a plant"),
+        ({"plant_gain": (1.3, 0.7)}, "0 < low ≤ high"),
+        ({"plant_gain": (0.7, 1, 1.3)}, r"must be \(low, high\)"),
         ({"gains": np.ones((3, 1, 1))}, "one Kalman or scheduled gain"),
     ],
 )

@@ -1,5 +1,7 @@
 """Bounds against a separate implementation's table, and against closed forms."""
 
+from functools import cache
+
 import control
 import numpy as np
 import pytest
@@ -105,13 +107,71 @@ def test_a_linear_plant_is_certified_exactly_and_up_to_its_limit():
         plant_bound(0.0995)
 
 
-def test_a_plant_with_a_box_is_certified_up_to_a_smaller_step():
-    boxed = FEEDBACK.with_regularizer(tvsim.Box(-1, 1))
-    assert plant_bound(0.0193, boxed) > plant_bound(0.0193)
-    with pytest.raises(tvsim.CertificateError, match="not shown to be stable"):
-        plant_bound(0.03, boxed)
+BOXED = FEEDBACK.with_regularizer(tvsim.Box(-1, 1))
+NOISE = {"mean": 0.0, "covariance": 1.0}
+
+
+def test_a_plant_with_a_box_is_certified_up_to_its_linear_limit():
+    assert plant_bound(0.099, BOXED) > plant_bound(0.099)
     with pytest.raises(tvsim.CertificateError, match="is unstable: linearized"):
-        plant_bound(0.12, boxed)
+        plant_bound(0.12, BOXED)
+
+
+def test_a_loop_that_is_stable_where_it_rests_may_still_have_no_certificate():
+    loop = tvsim.feedback_loop(BOXED, PLANT, beta=0.12, check=False)
+    with pytest.raises(tvsim.CertificateError, match="not shown to be stable"):
+        tvsim.certify(loop, mean=-5.0, covariance=1)  # at rest the limit is active, and opens the loop
+
+
+@cache
+def slopes_up_to(L):
+    return tvsim.build_model("sum(x**2)/2 + c*sum(huber(x)) - dot(x, y)", n=1, parameters={"c": L - 1.0})
+
+
+def boxed_loop(beta):
+    return tvsim.feedback_loop(BOXED, PLANT, beta=beta, check=False)
+
+
+@pytest.mark.parametrize(
+    ("build", "given", "listed", "simulated"),
+    [
+        (lambda: tvsim.online_gradient(slopes_up_to(10), beta=2 / 11), NOISE, 0.3162, 0.3162),
+        (lambda: tvsim.online_gradient(slopes_up_to(10), solver="accelerated"), NOISE, 0.3158, 0.3125),
+        (lambda: tvsim.online_gradient(slopes_up_to(100), solver="accelerated"), NOISE, 0.1988, 0.164),
+        (
+            lambda: tvsim.tv_contract(PROBLEMS[2], K=1, alpha=0.28, beta=0.23),
+            {"mean": 300.0, "covariance": 625},
+            31.88,
+            29.7,
+        ),
+        (lambda: boxed_loop(0.019), NOISE, 0.1053, 0.100),
+        (lambda: boxed_loop(0.049), NOISE, 0.2493, 0.183),
+        (lambda: boxed_loop(0.049), {"mean": 0.0, "drift": 0.01}, 0.1255, 0.1254),
+        (lambda: boxed_loop(0.049), NOISE | {"plant_gain": (0.7, 1.3)}, 0.3215, 0.199),
+    ],
+)
+def test_the_noises_multipliers_and_the_pairs_meet_their_table(build, given, listed, simulated):
+    assert simulated <= tvsim.certify(build(), **given).bound <= 1.01 * listed
+
+
+@pytest.mark.parametrize("L", [10, 100])
+def test_a_gradient_step_gets_its_known_worst_case_and_rate(L):
+    beta, rate = 2 / (1 + L), (L - 1) / (L + 1)
+    found = tvsim.certify(tvsim.online_gradient(slopes_up_to(L), beta=beta), **NOISE)
+    assert found.bound == pytest.approx(beta / np.sqrt(1 - rate**2), rel=1e-3)
+    assert rate <= found.decay <= rate + 0.005 * (1 - rate)
+
+
+def test_several_accelerated_steps_are_certified_at_a_ratio_of_100():
+    loop = tvsim.online_gradient(slopes_up_to(100), solver="accelerated", C=5)
+    assert tvsim.certify(loop, **NOISE).bound < 0.4
+
+
+def test_a_burn_in_may_leave_out_a_quiet_start():
+    loop, length = tvsim.online_gradient(tvsim.load_model("tracking", n=1), beta=0.5), 2000
+    variances = (np.arange(length) >= length // 10).astype(float)[:, None, None]
+    assert tvsim.certify(loop, mean=0.0, covariance=variances).bound == pytest.approx(3**-0.5)
+    assert tvsim.certify(loop, mean=0.0, covariance=variances[::-1]).bound == pytest.approx(0.3**0.5)
 
 
 def test_splitting_loses_nothing():

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import tvsim
+from tvsim.reports.words import notes_on
 
 SCENARIO = """
 alpha = 0.28
@@ -43,10 +44,12 @@ def test_bounds_are_left_out_unless_asked_for_and_design_always_saves_them(scena
     assert f"{tvsim.load_certificate(saved).bound:.5g}" in done.stdout
 
 
-def test_a_start_that_has_not_faded_gets_no_bound(scenario):
+def test_a_bound_that_a_run_exceeds_is_shown_with_a_warning(scenario, caplog):
     slow = {"methods": [{"algorithm": "tv_contract", "P": 0, "K": 0.05}], "rms_bounds": True, "x0": 1e4}
-    cell = tvsim.run_study(scenario, overrides=slow).squeeze()
-    assert np.isnan(cell.rms_bound) and "Raise burn_in" in cell.rms_uncertified.item()
+    study = tvsim.run_study(scenario, overrides=slow)
+    error, bound = study.rms_error.item(), study.rms_bound.item()
+    warning = f"is {error:.5g}, which exceeds its bound of {bound:.5g}"
+    assert error > bound and warning in caplog.text and any(warning in note for note in notes_on(study))
 
 
 def test_a_plant_is_designed_for_and_bounded_where_its_sensitivity_is_right(scenario):

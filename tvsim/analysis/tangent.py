@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from tvsim.analysis.jacobians import differentiate
+from tvsim.compiler.graphs import reached
 from tvsim.engine.wiring import Wiring
 from tvsim.errors import InputError
 
@@ -100,14 +101,6 @@ class Tangent:
         produced = _close_loop(self.D @ inner, direct, len(self.wiring.systems))
         update = self.B @ inner @ produced
         return self.A + update[:, :k], self.B @ enter + update[:, k:], produced
-
-
-def reached(links: sparse.csr_array, start: np.ndarray) -> np.ndarray:
-    """What the `start` leads to, where entry (i, j) of `links` leads from j to i."""
-    pattern = (links != 0).astype(float)
-    while ((wider := start | (pattern @ start > 0)) != start).any():
-        start = wider
-    return start
 
 
 def _close_loop(through: sparse.csr_array, direct: sparse.csr_array, depth: int) -> sparse.csr_array:

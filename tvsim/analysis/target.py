@@ -14,6 +14,7 @@ from tvsim.errors.tables import as_table
 from tvsim.problems import Problem
 
 _REFERENCE_TOLERANCE = 1e-6
+_ROUNDING = 1e-12
 _MOST_SMOOTHING = 1000
 
 
@@ -49,10 +50,15 @@ class Target:
         if reference is None:
             return cls(problem, samples, weights, problem.solve(samples, weights))
         target = cls(problem, samples, weights, as_table(reference, "reference", problem.n, length))
-        moved = np.abs(target.steps(target.path, 1, 1 / problem.L) - target.path).max(axis=1)
-        if not (moved <= _REFERENCE_TOLERANCE * np.abs(target.path).max()).all():
+        # A step of 1/L covers at least μ/L of the way to the optimizer. Where that leaves a doubt, solve.
+        sizes = np.abs(target.path).max(axis=0)
+        moved = row_norms(target.steps(target.path, 1, 1 / problem.L) - target.path)
+        if (moved * problem.L <= problem.mu * _REFERENCE_TOLERANCE * sizes.min()).all():
+            return target
+        excess = np.abs(problem.solve(samples, weights) - target.path) - _REFERENCE_TOLERANCE * sizes
+        if not (excess <= _ROUNDING * sizes.max()).all():
             raise InputError(
-                f"reference is not the optimizer at mean, least of all at sample {moved.argmax()}. "
+                f"reference is not the optimizer at mean, least of all at sample {excess.max(axis=1).argmax()}. "
                 "Leave it out, or give problem.solve(mean) for the diagram's own problem."
             )
         return target

@@ -20,7 +20,7 @@ from tvsim.storage.files import PathLike
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Design:
+class Design(display.Described):
     """A gain, a bound on its tracking error, and the multipliers that prove the bound.
 
     Every design is checked when it is made or loaded. The proof always has X = I, which is never worse
@@ -204,7 +204,7 @@ class Design:
             return f"{gain}, certified bound {self.bound:.5g}"
         return f"{gain}, a tuning rule with no certificate"
 
-    def _description(self) -> tuple[str, display.Rows, tuple[str, ...]]:
+    def describe(self) -> display.Description:
         rows = [("bound" if self.certified else "objective", f"{self.bound:.5g}")]
         if self.solver_bound is not None:
             rows.append(("solver's value", f"{self.solver_bound:.5g}, before the check in NumPy"))
@@ -222,14 +222,8 @@ class Design:
             rows.append(("K", display.gain_text(self.K)))
         return self._headline().capitalize(), rows, self.assumptions
 
-    def __str__(self) -> str:
-        return display.as_text(*self._description())
-
     def __repr__(self) -> str:
         return f"<Design: {self._headline()}>"
-
-    def _repr_html_(self) -> str:
-        return display.as_html(*self._description())
 
 
 def load_design(path: PathLike) -> Design:

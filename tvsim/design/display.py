@@ -2,32 +2,39 @@
 
 import html
 import textwrap
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-Rows = Sequence[tuple[str, str]]
+Description = tuple[str, list[tuple[str, str]], tuple[str, ...]]
 
 
-def as_text(title: str, rows: Rows, assumptions: Sequence[str]) -> str:
-    width = max(len(label) for label, _ in rows)
-    lines = [title]
-    lines += [f"  {label:<{width}}  " + text.replace("\n", "\n" + " " * (width + 4)) for label, text in rows]
-    lines.append("Assumptions")
-    lines += [
-        textwrap.fill(each, 100, initial_indent="  - ", subsequent_indent="    ") for each in assumptions
-    ]
-    return "\n".join(lines)
+class Described:
+    """A result that prints as a title, rows of figures and its assumptions, in a terminal or a notebook."""
 
+    def describe(self) -> Description:
+        """The title, the rows of a label and a text, and the assumptions, as they are printed."""
+        raise NotImplementedError
 
-def as_html(title: str, rows: Rows, assumptions: Sequence[str]) -> str:
-    cells = "".join(
-        f"<tr><th>{html.escape(label)}</th><td><pre>{html.escape(text)}</pre></td></tr>"
-        for label, text in rows
-    )
-    items = "".join(f"<li>{html.escape(sentence)}</li>" for sentence in assumptions)
-    return f"<div><b>{html.escape(title)}</b><table>{cells}</table><ul>{items}</ul></div>"
+    def __str__(self) -> str:
+        title, rows, assumptions = self.describe()
+        width = max(len(label) for label, _ in rows)
+        figures = [
+            f"  {label:<{width}}  " + text.replace("\n", "\n" + " " * (width + 4)) for label, text in rows
+        ]
+        items = [
+            textwrap.fill(each, 100, initial_indent="  - ", subsequent_indent="    ") for each in assumptions
+        ]
+        return "\n".join([title, *figures, "Assumptions", *items])
+
+    def _repr_html_(self) -> str:
+        title, rows, assumptions = self.describe()
+        cells = "".join(
+            f"<tr><th>{html.escape(label)}</th><td><pre>{html.escape(text)}</pre></td></tr>"
+            for label, text in rows
+        )
+        items = "".join(f"<li>{html.escape(sentence)}</li>" for sentence in assumptions)
+        return f"<div><b>{html.escape(title)}</b><table>{cells}</table><ul>{items}</ul></div>"
 
 
 def gain_text(K: Any, largest: int = 8) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from tvsim.mean_square.inputs import Inputs
+from tvsim.mean_square.plant_gain import GAINS_TRIED
 from tvsim.mean_square.slopes import Slopes
 from tvsim.problems import Problem
 
@@ -14,7 +15,9 @@ ON_THE_START = (
 )
 
 
-def on_inputs(inputs: Inputs, used: Collection[str], has_plant: bool, presumes: bool) -> Iterator[str]:
+def on_inputs(
+    inputs: Inputs, used: Collection[str], has_plant: bool, presumes: Collection[str]
+) -> Iterator[str]:
     target = "the loop's equilibrium for the mean input" if has_plant else "the optimizer for the mean data"
     yield f"The error is measured from {target}."
     if inputs.drift is not None:
@@ -22,9 +25,8 @@ def on_inputs(inputs: Inputs, used: Collection[str], has_plant: bool, presumes: 
         yield (
             f"That target moves by at most {np.linalg.norm(inputs.drift):.4g} a sample in root mean square, in "
             f"{direction} and at any frequency, whatever the noise does."
-            + " The mean moves no more than it must to move an unconstrained target so."
-            * presumes
         )
+        yield from presumes
     elif inputs.length > 1:
         yield f"The mean follows the given path of {inputs.length:,} samples, whatever the noise does."
     else:
@@ -37,7 +39,9 @@ def on_inputs(inputs: Inputs, used: Collection[str], has_plant: bool, presumes: 
             yield f"'{name}' has the recorded noise, which may be of any colour. Other noise is not covered."
         if covariance.any():
             noisy += 1
-            deviation = np.sqrt(np.mean(covariance.diagonal() if covariance.ndim == 2 else covariance))
+            deviation = np.sqrt(
+                np.mean(covariance.diagonal(0, -2, -1) if covariance.ndim > 1 else covariance)
+            )
             yield (
                 f"The noise on '{name}' has zero mean given the past, and on average at most the given covariance "
                 f"(a deviation of {deviation:.4g} an entry). It need not be Gaussian."
@@ -46,6 +50,32 @@ def on_inputs(inputs: Inputs, used: Collection[str], has_plant: bool, presumes: 
             yield f"'{name}' has no noise."
     if noisy > 1:
         yield "The noises on different inputs are uncorrelated."
+
+
+def on_plant(factors: tuple[float, float] | None, inputs: Inputs) -> Iterator[str]:
+    if factors is None:
+        return
+    yield (
+        f"The decision reaches the plant times any constant from {factors[0]:.4g} to {factors[1]:.4g}. Each factor has "
+        "its own equilibrium, and the error is measured from that."
+    )
+    if inputs.length > 1 and factors[0] < factors[1]:
+        yield "Of the path, only the size and direction of its changes are used, at any frequency."
+
+
+def on_offset(offset: float, is_right: bool, is_range: bool) -> str:
+    cause = (
+        "The estimate of the disturbance is biased" if is_right else "The sensitivity is not the plant's gain"
+    )
+    found = (
+        f" That is the peak over {GAINS_TRIED} factors and between them, which is a search and no proof."
+        if is_range
+        else ""
+    )
+    return (
+        f"{cause}, so for this mean the loop rests up to {offset:.4g} from the best decision, in root mean square. "
+        f"Add that offset to the bound.{found}"
+    )
 
 
 def on_problem(problem: Problem, slopes: Slopes) -> Iterator[str]:

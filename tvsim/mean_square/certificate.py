@@ -1,28 +1,29 @@
 """A mean-square certificate: what it says, its check, and its file."""
 
-import hashlib
-import json
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, Self
 
-import numpy as np
-
-from tvsim.design.display import as_html, as_text
+from tvsim.design.display import Described, Description
 from tvsim.errors import CertificateError
-from tvsim.mean_square.proof import Lure, Proof
+from tvsim.mean_square import storage
+from tvsim.mean_square.decay import PRECISION, decay_of, decays_at
+from tvsim.mean_square.proof import Proof, broken
+from tvsim.storage.documents import blame
 from tvsim.storage.files import PathLike
-from tvsim.storage.formats import Format
 
-FORMAT = Format("mean-square certificate", "tvsim-certificate", "`Certificate.save`")
-CAUSES = ("noise", "drift", "bias")
+OUTDATED = (
+    "This certificate has version 1. Some of those state a bound that a run exceeds, and a file cannot show whether "
+    "it is one of them. It should be computed again with tvsim.certify."
+)
 #: A bound is stated this much above what its proof gives, and another processor may find half of that more.
 _ROUNDING = 1e-7
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Certificate:
+class Certificate(Described):
     """A proved bound on the root-mean-square error of a loop, as `certify` returns it.
 
     Attributes
@@ -32,7 +33,8 @@ class Certificate:
     shares : dict
         The shares of "noise", "drift" and the predictor's "bias" in the bound's square. They add up to 1.
     decay : float
-        The effect of a wrong start shrinks by this factor a sample, or faster.
+        With no noise and no drift, the error from a wrong start shrinks by this factor a sample, or faster. With
+        `plant_gain` it is the slowest of several gains in the range.
     start : int
         The first sample that is covered, once windows have filled and a Kalman gain has settled.
     assumptions : tuple of str
@@ -41,6 +43,13 @@ class Certificate:
         The inputs that are estimates, so that the bound is only as true as they are.
     proof : Proof
         The loop's matrices, the multipliers λ and the matrices X, which `verify` checks.
+    offset : float or None
+        How far the loop's rest can lie from the best decision, in root mean square over the stated mean. It is 0
+        without a plant, and with the plant's own sensitivity. It is None where no best decision is known.
+    other_proofs : tuple of Proof
+        With `plant_gain`, those for the parts of the range that have a smaller bound.
+    version : int
+        That of its file. A certificate of version 1 may be false, and warns of it.
 
     Examples
     --------
@@ -57,14 +66,20 @@ class Certificate:
     assumptions: tuple[str, ...]
     estimated: tuple[str, ...]
     proof: Proof
+    offset: float | None = None
+    other_proofs: tuple[Proof, ...] = ()
+    version: int = storage.FORMAT.version
 
     @classmethod
-    def _of(cls, proof: Proof, causes: dict[str, float], **facts: Any) -> Self:
-        """`causes` divides the lag."""
-        noise, lag = proof.mean_squares()
-        squares = {cause: noise * (cause == "noise") + lag * causes.get(cause, 0.0) for cause in CAUSES}
+    def _of(cls, proofs: Sequence[Proof], causes: dict[str, float], **facts: Any) -> Self:
+        """The first proof has the largest bound. `causes` divides its lag."""
+        noise, lag = proofs[0].mean_squares()
+        squares = {
+            cause: noise * (cause == "noise") + lag * causes.get(cause, 0.0) for cause in storage.CAUSES
+        }
         shares = {cause: float(square / (noise + lag or 1)) for cause, square in squares.items()}
-        return cls(math.sqrt(noise + lag) * (1 + _ROUNDING), shares, proof.decay(), proof=proof, **facts)
+        bound, decay = math.sqrt(noise + lag) * (1 + _ROUNDING), max(map(decay_of, proofs))
+        return cls(bound, shares, decay, proof=proofs[0], other_proofs=tuple(proofs[1:]), **facts)
 
     def verify(self) -> bool:
         """Check the matrix inequalities again in NumPy, and the bound and the decay that follow from them.
@@ -72,29 +87,24 @@ class Certificate:
         Returns
         -------
         bool
-            True. A certificate that does not hold raises `CertificateError`.
+            True. A certificate that does not hold raises `CertificateError`, and one of version 1 warns.
         """
-        proved = math.sqrt(sum(self.proof.mean_squares()))
-        if not self.bound >= proved * (1 + _ROUNDING / 2):
-            raise CertificateError(
-                f"The certificate does not hold: it states the bound {self.bound:.8g}, but proves {proved:.8g}."
-            )
-        if not self.decay >= self.proof.decay() - 1e-3 * (1 - self.decay):
-            raise CertificateError("The certificate does not hold: it states a faster decay than it proves.")
+        self._check()
+        if self.version == 1:
+            warnings.warn(OUTDATED, stacklevel=2)
         return True
 
+    def _check(self) -> None:
+        for proof in (self.proof, *self.other_proofs):
+            proved = math.sqrt(sum(proof.mean_squares()))
+            if not self.bound >= proved * (1 + _ROUNDING / 2):
+                raise broken(f"it states the bound {self.bound:.8g}, but proves {proved:.8g}")
+            if not decays_at(proof, self.decay + PRECISION * (1 - self.decay)):
+                raise broken("it states a faster decay than it proves")
+
     def to_dict(self) -> dict[str, Any]:
-        """The certificate as plain data, which `from_dict` reads back."""
-        system, multipliers, storages = self.proof
-        stored = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "proof"}
-        stored |= {"noises": system.noises, "any_direction": system.any_direction}
-        arrays = (*system[:3], multipliers, *storages)
-        stored |= {
-            key: {"shape": each.shape, "values": each.ravel().tolist()}
-            for key, each in zip(_ARRAYS, arrays, strict=True)
-        }
-        stored = json.loads(json.dumps(stored))
-        return FORMAT.stamp | stored | {"checksum": _checksum(stored)}
+        """The certificate as plain data, which `from_dict` reads back. One of version 1 stays so."""
+        return storage.encode(vars(self))
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> Self:
@@ -104,28 +114,24 @@ class Certificate:
         ----------
         stored : dict
         """
-        with FORMAT.current(stored) as content:
-            return cls._read(content)
-
-    @classmethod
-    def _read(cls, content: Mapping[str, Any]) -> Self:
-        arrays = (np.array(content[key]["values"], float).reshape(content[key]["shape"]) for key in _ARRAYS)
-        step, error, probes, multipliers, first, second = arrays
-        system = Lure(step, error, probes, int(content["noises"]), bool(content["any_direction"]))
-        certificate = cls(
-            float(content["bound"]),
-            {cause: float(content["shares"][cause]) for cause in CAUSES},
-            float(content["decay"]),
-            int(content["start"]),
-            tuple(map(str, content["assumptions"])),
-            tuple(map(str, content["estimated"])),
-            Proof(system, multipliers, (first, second)),
-        )
-        certificate.verify()
-        # The inequalities cannot tell whether they are still those of the loop, or the words still true.
-        if content["checksum"] != certificate.to_dict()["checksum"]:
-            raise CertificateError("The certificate was changed after it was made. Certify the loop again.")
+        with storage.FORMAT.current(stored) as content:
+            certificate = cls(**storage.decode(content))
+            # The inequalities cannot tell whether they are still those of the loop, or the words still true.
+            if content["checksum"] != certificate.to_dict()["checksum"]:
+                raise CertificateError(
+                    f"The certificate was changed after it was made. {certificate._fault()}Certify the loop again."
+                )
+            certificate.verify()
         return certificate
+
+    def _fault(self) -> str:
+        """What fails in a certificate that was changed, if it is small enough to find that out at once."""
+        try:
+            if sum(storage.checked_entries(each.system) for each in (self.proof, *self.other_proofs)) < 1e5:
+                self._check()
+        except CertificateError as fault:
+            return f"{fault} "
+        return ""
 
     def save(self, path: PathLike) -> None:
         """Write a JSON file, which `load_certificate` reads.
@@ -134,9 +140,9 @@ class Certificate:
         ----------
         path : str or Path
         """
-        FORMAT.save(path, self.to_dict())
+        storage.FORMAT.save(path, self.to_dict())
 
-    def _words(self) -> tuple[str, list[tuple[str, str]], tuple[str, ...]]:
+    def describe(self) -> Description:
         halving = math.log(0.5) / math.log(min(max(self.decay, 1e-9), 1 - 1e-15))
         rows = [
             ("bound", f"{self.bound:.5g}"),
@@ -148,23 +154,20 @@ class Certificate:
             ("holds from", f"sample {self.start}"),
             ("estimated", ", ".join(self.estimated) or "nothing"),
         ]
-        return "Certified bound on the root-mean-square error", rows, self.assumptions
+        if self.offset:
+            rows.insert(
+                1,
+                (
+                    "offset",
+                    f"{self.offset:.5g} from the loop's rest to the best decision, on top of the bound",
+                ),
+            )
+        warning = (OUTDATED,) if self.version == 1 else ()
+        return "Certified bound on the root-mean-square error", rows, (*warning, *self.assumptions)
 
     def __repr__(self) -> str:
-        return f"<Certificate: root-mean-square error at most {self.bound:.5g}>"
-
-    def __str__(self) -> str:
-        return as_text(*self._words())
-
-    def _repr_html_(self) -> str:
-        return as_html(*self._words())
-
-
-_ARRAYS = ("step", "error", "probes", "multipliers", "X_fluctuation", "X_expectation")
-
-
-def _checksum(content: Mapping[str, Any]) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+        offset = f", from a rest that is off by {self.offset:.5g}" if self.offset else ""
+        return f"<Certificate: root-mean-square error at most {self.bound:.5g}{offset}>"
 
 
 def load_certificate(path: PathLike) -> Certificate:
@@ -182,6 +185,12 @@ def load_certificate(path: PathLike) -> Certificate:
     ------
     CertificateError
         If the file was changed, or its inequalities do not hold.
+
+    Examples
+    --------
+    >>> certify(online_gradient(load_model("tracking", n=1)), mean=0.0, covariance=3.0).save("loop.json")
+    >>> load_certificate("loop.json")
+    <Certificate: root-mean-square error at most 1>
     """
-    with FORMAT.loading(path) as content:
-        return Certificate._read(content)
+    with blame(path):
+        return Certificate.from_dict(storage.FORMAT.read(path))

@@ -5,22 +5,36 @@ The points come from a target x* with its gradient g*, which every step on that 
 
     gradient   x* ↦ h* = ∇f(x*; 0)        prox   x* − step·g* ↦ x*        project   x* ↦ x*
 
+Each of these is the graph of a convex function's subgradient r at a point x; a gradient is so once it is sheared by the
+ends of its sector. Put s = r − r*, and let V ≥ 0 be the function's excess at x over its tangent at x*. Then
+⟨s, x − x*⟩ ≥ V, and a call i and an earlier call j of the same function, in this sample or the last, obey
+
+    ⟨sᵢ, xᵢ − xⱼ⟩ + ⟨r*ⱼ − r*ᵢ, xⱼ − x*ᵢ⟩ ≥ Vᵢ − Vⱼ.
+
+That is the product of a `Pair`. A call that is paired across samples gets two states, which hold its x and its r*.
+
 Every array here has a leading axis of modes. A loop that does not split has one mode, with all coordinates.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from tvsim.compiler.graphs import reached
 from tvsim.errors import CertificateError
+from tvsim.mean_square.matrices import generalized_inverse
 from tvsim.mean_square.tracing import Call, Network
 
 _MOST_ENTRIES = 3e7
 _MOST_STATES = 2000
+#: The most columns of a matrix inequality that is checked.
+LARGEST_CHECK = 4000
 #: The key of the input that is always 1, among the names of the others.
 ONE = "1"
+#: The calls that are the same function at every sample.
+STATIC = ("gradient", "prox", "project")
 
 
 class Sector(NamedTuple):
@@ -31,73 +45,138 @@ class Sector(NamedTuple):
     right: np.ndarray | None = None
 
 
+class Pair(NamedTuple):
+    """Two nonlinear calls, by position. The product is at least V of the `later` less `ratio`·V of the `earlier`.
+
+    Each V is scaled so that ‖p‖² − ‖v‖² ≥ V. The default stands for a product that is not negative by itself.
+    """
+
+    later: int = -1
+    earlier: int = -1
+    ratio: float = 0.0
+
+    @property
+    def spans_samples(self) -> bool:
+        return self.earlier >= self.later >= 0
+
+
+class _Point(NamedTuple):
+    """A call on its subgradient's graph."""
+
+    x: np.ndarray
+    s: np.ndarray
+    x_star: np.ndarray
+    r_star: np.ndarray
+
+
 class Closed:
     """Linear forms in the columns (state, inputs, x*, h*, g*, v).
 
     Attributes
     ----------
+    calls : list of Call
+        The nonlinear ones.
     step : ndarray
         The next state.
-    watched : ndarray
-        The error x − x*, then each nonlinear call's probe right·(p − p̄).
+    probes, factors : ndarray
+        Each call's right·(p − p̄), and the two sides of each pair's product.
     data : ndarray or None
         The data that the last gradient is taken on.
-    blocks : list of int
-        The block that makes each nonlinear call.
+    x, y : ndarray
+        The outputs of those names.
     """
 
-    def __init__(self, network: Network, sector_of: Callable[[Call], Sector], modes: int) -> None:
-        self.network, self.size = network, len(network.x)
-        sectors = [sector_of(call) for call in network.calls]
-        self.blocks = [
-            call.block for call, s in zip(network.calls, sectors, strict=True) if s.left is not None
-        ]
+    def __init__(
+        self,
+        network: Network,
+        sector_of: Callable[[Call], Sector],
+        modes: int,
+        pairs: Sequence[Pair] = (),
+    ) -> None:
+        self.network, self.size, self.pairs = network, network.n, tuple(pairs)
+        remembered = sorted({pair.earlier for pair in pairs if pair.spans_samples})
+        sectors, size = [sector_of(call) for call in network.calls], network.n
+        self.calls = [call for call, s in zip(network.calls, sectors, strict=True) if s.left is not None]
         ports = network.inputs | {ONE: np.zeros(1, int)}
-        sizes = [
-            len(network.states),
-            *map(len, ports.values()),
-            *[self.size] * 3,
-            self.size * len(self.blocks),
-        ]
-        ends = np.cumsum([0, *sizes])
+        states = len(network.states) + 2 * size * len(remembered)
+        ends = np.cumsum([0, states, *map(len, ports.values()), size, size, size, size * len(self.calls)])
         self.state, *inputs, self.target, self.smooth, self.gradient, self.v = map(slice, ends[:-1], ends[1:])
         self.inputs, self.known = dict(zip(ports, inputs, strict=True)), slice(ends[1], ends[-2])
 
         free = np.concatenate([network.states, *ports.values(), *(call.result for call in network.calls)])
-        if len(free) * modes * ends[-1] > _MOST_ENTRIES or len(network.states) > _MOST_STATES:
-            raise too_large(
-                f"it has {len(network.states):,} states and {len(network.calls):,} calls, of size {self.size}"
-            )
+        is_wide = states + size * len(self.calls) > LARGEST_CHECK
+        if is_wide or len(free) * modes * ends[-1] > _MOST_ENTRIES or states > _MOST_STATES:
+            raise too_large(f"it has {states:,} states and {len(network.calls):,} calls, of size {size}")
+        # Row i of the table is the form of variable free[i]. A call's result is filled in once its argument is known.
         matrix, table = network.matrix[:, free], np.zeros((len(free), modes, ends[-1]))
-        filled = ends[-5]
-        table[np.arange(filled), :, np.arange(filled)] = 1
+        columns = np.r_[: len(network.states), states : ends[-5]]
+        table[np.arange(filled := len(columns)), :, columns] = 1
 
         def forms(numbers: np.ndarray) -> np.ndarray:
             return (
                 (matrix[numbers] @ table.reshape(len(free), -1)).reshape(-1, modes, ends[-1]).swapaxes(0, 1)
             )
 
-        x, h, g = (np.eye(self.size, ends[-1], at.start) for at in (self.target, self.smooth, self.gradient))
+        x, h, g = (self.picks(at.start) for at in (self.target, self.smooth, self.gradient))
         probes: list[np.ndarray] = []
+        points: dict[int, _Point] = {}
         self.data: np.ndarray | None = None
         for call, sector in zip(network.calls, sectors, strict=True):
             argument = forms(call.argument)
             if call.kind == "data" and is_whole(call):
                 self.data = argument
-            step = call.details[0] if call.kind == "prox" else 0
-            rest, result = (
-                (0, 0)
-                if call.kind in ("data", "gain", "inverse")
-                else (x - step * g, h if call.kind == "gradient" else x)
-            )
+            push = call.details[0] * g if call.kind == "prox" else 0 * g
+            rest, result = (x - push, h if call.kind == "gradient" else x) if call.kind in STATIC else (0, 0)
             result = result + sector.centre @ (argument - rest)
-            if sector.left is not None:
-                first = self.v.start + len(probes) * self.size
-                result[..., first : first + self.size] += sector.left
-                probes.append(sector.right @ (argument - rest))
-            table[filled : (filled := filled + self.size)] = result.swapaxes(0, 1)
-        self.step = forms(network.states) if len(network.states) else np.zeros((modes, 0, ends[-1]))
-        self.watched = np.concatenate([forms(network.x) - x, *probes], axis=1)
+            if sector.left is not None and sector.right is not None:
+                v = self.picks(self.v.start + len(probes) * size)
+                result, probe = result + sector.left @ v, sector.right @ (argument - rest)
+                if pairs and call.kind == "gradient":
+                    p_star, v_star = sector.right @ x, np.linalg.pinv(sector.left) @ (h - sector.centre @ x)
+                    x_star = p_star - v_star
+                    points[len(probes)] = _Point(x_star + probe - v, probe + v, x_star, p_star + v_star)
+                elif pairs and call.kind in STATIC:
+                    points[len(probes)] = _Point(result, 4 * (argument + push - result), x, -4 * push)
+                probes.append(probe)
+            table[filled : (filled := filled + size)] = result.swapaxes(0, 1)
+
+        factors = []
+        for pair in pairs:
+            now, before = points[pair.later], points[pair.earlier]
+            r_change = 0 * g
+            if pair.spans_samples:
+                first = len(network.states) + 2 * size * remembered.index(pair.earlier)
+                before = before._replace(x=self.picks(first))
+                r_change = pair.ratio * self.picks(first + size) - now.r_star
+            factors += [now.s, r_change, now.x - before.x, pair.spans_samples * (before.x - now.x_star)]
+        memories = [form for at in remembered for form in (points[at].x, points[at].r_star)]
+
+        def stacked(parts: list[np.ndarray]) -> np.ndarray:
+            every = [np.broadcast_to(part, (modes, *part.shape[-2:])) for part in (x[:0], *parts)]
+            return np.concatenate(every, axis=1)
+
+        self.step = stacked([forms(network.states), *memories])
+        self.probes, self.factors, self.x, self.y = (
+            stacked(probes),
+            stacked(factors),
+            forms(network.x),
+            forms(network.y),
+        )
+
+    def picks(self, first: int, count: int | None = None) -> np.ndarray:
+        """The forms of so many columns, by default as many as a call has."""
+        return np.eye(self.size if count is None else count, self.v.stop, first)
+
+    @property
+    def shows_decision(self) -> bool:
+        """Whether the output x is the decision. Otherwise it is a signal made from it, as a plan's first move is."""
+        return self.x.shape[1] == self.size
+
+    @cached_property
+    def watched(self) -> np.ndarray:
+        """The error, the probes and the factors."""
+        target = self.picks(self.target.start) if self.shows_decision else self.at_rest(self.x)
+        return np.concatenate([self.x - target, self.probes, self.factors], axis=1)
 
     @cached_property
     def radius(self) -> float:
@@ -116,6 +195,24 @@ class Closed:
         resting[..., self.known] = forms[..., self.state] @ self.rest + forms[..., self.known]
         return resting
 
+    def terms_at_rest(self, forms: np.ndarray) -> np.ndarray:
+        """The size of the terms that `at_rest` adds up, beside which a sum may be called zero."""
+        terms = np.zeros_like(forms)
+        terms[..., self.known] = abs(forms[..., self.state]) @ abs(self.rest) + abs(forms[..., self.known])
+        return terms
+
+    def optimality(self, B: np.ndarray, data: np.ndarray) -> np.ndarray:
+        """The form g* − h* − B·data, which is zero at an equilibrium.
+
+        Data at rest depend on how far the references are from obeying this, which only multiplies the form by a
+        matrix. That is divided out.
+        """
+        g = self.picks(self.gradient.start)
+        form = -self.picks(self.smooth.start) - B @ data
+        form = -generalized_inverse(form[..., self.smooth]) @ form
+        form[..., self.gradient] = 0
+        return form + g
+
     @cached_property
     def upstream(self) -> np.ndarray:
         """Whether each variable is computed from the inputs alone, as a predictor's memory is."""
@@ -130,20 +227,16 @@ def is_whole(call: Call) -> bool:
     return bool(abs(call.details[0] - 1) < 1e-12)
 
 
-def reached(matrix: np.ndarray, sources: np.ndarray) -> np.ndarray:
-    """Which entries a linear recursion carries the sources to, themselves included."""
-    links = abs(matrix)
-    while ((grown := sources | (links @ sources > 0)) != sources).any():
-        sources = grown
-    return sources
-
-
 def spectral_radius(matrices: np.ndarray) -> float:
     return float(abs(np.linalg.eigvals(matrices)).max(initial=0)) if np.isfinite(matrices).all() else np.inf
 
 
-def too_large(reason: str) -> CertificateError:
-    return CertificateError(
+class TooLarge(CertificateError):
+    """A refusal for size alone, where a smaller program may still succeed."""
+
+
+def too_large(reason: str) -> TooLarge:
+    return TooLarge(
         f"This program is too large to finish: {reason}. With scalar gains and no plant it splits along the "
         "cost's eigenvectors, and n hardly matters."
     )

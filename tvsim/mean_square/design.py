@@ -4,16 +4,17 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tvsim.blocks import Diagram
 from tvsim.compiler.waiting import waiting
-from tvsim.design.display import as_html, as_text, gain_text
+from tvsim.design.display import Described, Description, gain_text
 from tvsim.errors import CertificateError, InputError
 from tvsim.feedback import feedback_loop
 from tvsim.feedback.steps import unconstrained
+from tvsim.mean_square.attempt import Attempt
 from tvsim.mean_square.certificate import Certificate
 from tvsim.mean_square.certifier import Certifier
 from tvsim.mean_square.tracing import Traceable
@@ -31,7 +32,7 @@ _HALVINGS = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FilterDesign:
+class FilterDesign(Described):
     """What `design_filter` returns.
 
     Attributes
@@ -50,14 +51,14 @@ class FilterDesign:
     settings: dict[str, Any]
     chosen: tuple[str, ...]
 
-    def _words(self) -> tuple[str, list[tuple[str, str]], tuple[str, ...]]:
-        _, rows, assumptions = self.certificate._words()
+    def describe(self) -> Description:
+        _, rows, assumptions = self.certificate.describe()
         shown = [
             (
                 name,
                 gain_text(value)
                 if np.ndim(value) == 2
-                else f"{np.asarray(value).mean():.4g}" + " (chosen)" * (name in self.chosen),
+                else f"{np.asarray(value).mean():.4g}" + (" (chosen)" if name in self.chosen else ""),
             )
             for name, value in self.settings.items()
             if name in _SCANS and isinstance(value, int | float | np.ndarray)
@@ -67,12 +68,6 @@ class FilterDesign:
     def __repr__(self) -> str:
         chosen = "".join(f"{name} = {self.settings[name]:.4g}, " for name in self.chosen)
         return f"<FilterDesign: {chosen}root-mean-square error at most {self.certificate.bound:.5g}>"
-
-    def __str__(self) -> str:
-        return as_text(*self._words())
-
-    def _repr_html_(self) -> str:
-        return as_html(*self._words())
 
 
 @waiting("designing the filter")
@@ -90,6 +85,7 @@ def design_filter(
     beta: float | None = None,
     predictor: Any = 2,
     plant: Any = None,
+    plant_gain: Any = None,
     **settings: Any,
 ) -> FilterDesign:
     """TV-CONTRACT with the scalar gain and the step sizes that minimize `certify`'s bound.
@@ -107,6 +103,8 @@ def design_filter(
         As in `tv_contract`.
     plant : python-control system or matrix, optional
         Design for the loop that `feedback_loop` closes around it. `mean` is then the disturbance's.
+    plant_gain : (float, float), optional
+        As in `certify`. The settings then have the least bound over that range of factors on the plant.
     **settings
         Other keywords of `tv_contract` or `feedback_loop`, such as `x0`, `dt`, `model` and `delay`; and
         `NAME_mean` and `NAME_covariance` for other inputs, as in `certify`.
@@ -132,9 +130,8 @@ def design_filter(
     if not isinstance(problem, Problem):
         raise InputError(f"{problem!r:.40} is not a Problem. For a model's name or file, use load_model.")
     others = {key: settings.pop(key) for key in list(settings) if key.endswith(("_mean", "_covariance"))}
-    certifier = Certifier(
-        {"mean": mean, "covariance": covariance}, others | {"forecast_covariance": forecast_covariance}, drift
-    )
+    others["forecast_covariance"] = forecast_covariance
+    certifier = Certifier({"mean": mean, "covariance": covariance}, others, drift, plant_gain=plant_gain)
     given = {"P": P, "C": C, "K": K, "alpha": alpha, "beta": beta, "predictor": predictor}
 
     def build(problem: Problem, **found: Any) -> Diagram:
@@ -151,16 +148,29 @@ def least_bound(
     """Fill in those of K, alpha and beta that are None in `given`, the keywords of `build(problem)`."""
     search = _Search(partial(build, problem), given, certifier)
     best = search.best()
-    if problem.is_smooth or not best.chosen:
-        return best
-    # A prox's worst case hides what blending two noises gains, so the bound is flat where the error is not.
-    aim = _Search(partial(build, unconstrained(problem)), given, replace(certifier)).best().settings
-    start, ceiling, share = best.settings, _TIE * best.certificate.bound, 0.0
+    if not problem.is_smooth and search.free:
+        best = _towards(
+            best, _Search(partial(build, unconstrained(problem)), given, replace(certifier)), search
+        )
+    return FilterDesign(
+        best.system, best.attempt.certificate(certifier.estimated), best.settings, search.free
+    )
+
+
+class _Trial(NamedTuple):
+    system: Diagram
+    settings: dict[str, Any]
+    attempt: Attempt
+
+
+def _towards(best: _Trial, without_limits: "_Search", search: "_Search") -> _Trial:
+    """A prox's worst case hides what blending two noises gains, so the bound is flat where the error is not."""
+    start, aim, ceiling, share = best.settings, without_limits.best().settings, _TIE * best.attempt.bound, 0.0
     for stride in (1, *0.5 ** np.arange(1, _HALVINGS)):
         found = search.design(
-            {name: start[name] + (share + stride) * (aim[name] - start[name]) for name in best.chosen}
+            {name: start[name] + (share + stride) * (aim[name] - start[name]) for name in search.free}
         )
-        if isinstance(found, FilterDesign) and found.certificate.bound <= ceiling:
+        if isinstance(found, _Trial) and found.attempt.bound <= ceiling:
             best, share = found, share + stride
         if share == 1:
             break
@@ -175,19 +185,19 @@ class _Search:
         self.free = tuple(name for name in _SCANS if given[name] is None and name not in idle)
         self.build, self.certifier = build, certifier
         self.given = given | {"K": 1.0} if given["K"] is None else given
-        self.tried: dict[tuple[float, ...], FilterDesign | CertificateError] = {}
+        self.tried: dict[tuple[float, ...], _Trial | CertificateError] = {}
 
     @cached_property
     def limit(self) -> float:
         """From the diagram's own problem, to which a plant may have given its sensitivity."""
         return 2 / Traceable.of(self.build(**self.given)).problem.L
 
-    def design(self, values: dict[str, float]) -> FilterDesign | CertificateError:
+    def design(self, values: dict[str, float]) -> _Trial | CertificateError:
         system = self.build(
             **(settings := self.given | {name: float(value) for name, value in values.items()})
         )
         try:
-            return FilterDesign(system, self.certifier.certify(system), settings, self.free)
+            return _Trial(system, settings, self.certifier.best_attempt(system))
         except CertificateError as refusal:
             return refusal
 
@@ -202,9 +212,9 @@ class _Search:
                 }
             )
         found = self.tried[key]
-        return math.log(found.certificate.bound + 1e-300) if isinstance(found, FilterDesign) else _NO_BOUND
+        return math.log(found.attempt.bound + 1e-300) if isinstance(found, _Trial) else _NO_BOUND
 
-    def best(self) -> FilterDesign:
+    def best(self) -> _Trial:
         from scipy.optimize import minimize
 
         free, objective = self.free, self.objective
@@ -219,7 +229,7 @@ class _Search:
             simplex = best - np.vstack([0 * best, 0.6 * np.eye(len(free))])
             limits = {"xatol": 0.02, "fatol": 1e-4, "maxfev": _TRIALS_AN_AXIS * len(free)}
             minimize(objective, best, method="Nelder-Mead", options={"initial_simplex": simplex, **limits})
-        if isinstance(found := self.tried[min(self.tried, key=objective)], FilterDesign):
+        if isinstance(found := self.tried[min(self.tried, key=objective)], _Trial):
             return found
         raise (
             CertificateError(f"No {' or '.join(free)} was found that has a certificate. {found}")

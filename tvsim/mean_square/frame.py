@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from tvsim.mean_square.closing import Sector
+from tvsim.mean_square.matrices import root_and_whitener
 from tvsim.mean_square.slopes import Slopes
 from tvsim.problems import Problem
 
@@ -66,8 +67,7 @@ class Frame:
         """A square root of an input's covariance in each mode."""
         if covariance.ndim == 1:
             return np.diag(np.sqrt(covariance))[None][..., covariance > 0]
-        variances, axes = np.linalg.eigh(covariance)
-        return (axes * np.sqrt(np.maximum(variances, 0)))[None][..., variances > 0]
+        return root_and_whitener(covariance)[0][None]
 
 
 @dataclass(frozen=True)
@@ -136,11 +136,13 @@ def data_matrix(problem: Problem) -> np.ndarray:
 def _ranges(low: np.ndarray, high: np.ndarray) -> dict[str, list[np.ndarray]]:
     """For the Hessian and its inverse, the diagonals of centre, and of left and right unless they are constant.
 
-    A matrix within diag(centre ± r) is centre + √r·Δ·√r. The right factor is left without units.
+    A matrix within diag(centre ± r) is centre + √r·Δ·√r. The units go to the side that leaves the probe and v in
+    units of x, so that the cost's own do not reach the solver.
     """
     ranges = {}
     for kind, (least, most) in {"gradient": (low, high), "inverse": (1 / high, 1 / low)}.items():
         radius, ranges[kind] = (most - least) / 2, [(least + most) / 2]
         if radius.any():
-            ranges[kind] += [np.sqrt(radius * radius.max()), np.sqrt(radius / radius.max())]
+            shares = np.sqrt(radius / radius.max())
+            ranges[kind] += [shares * radius.max(), shares][:: 1 if kind == "gradient" else -1]
     return ranges

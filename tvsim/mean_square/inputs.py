@@ -5,9 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from tvsim.blocks.algebra import optional_ports
-from tvsim.engine.plan import input_ports
-from tvsim.engine.wiring import Wiring
+from tvsim.engine.loop import Loop
 from tvsim.errors import InputError, suggest
 from tvsim.errors.checks import as_covariance, as_moderate, as_nonnegative, as_within
 from tvsim.errors.tables import as_table
@@ -17,11 +15,15 @@ _ASPECTS = ("mean", "covariance", "samples")
 
 
 class Input(NamedTuple):
-    """Paths have one sample a row. A covariance is a matrix, or its diagonal if that is all of it."""
+    """Paths have one sample a row. A covariance is a matrix, its diagonal if that is all, or one matrix a sample."""
 
     mean: np.ndarray
     covariance: np.ndarray | None
     samples: np.ndarray | None
+
+    @property
+    def recorded(self) -> np.ndarray:
+        return self.mean if self.samples is None else self.samples
 
 
 @dataclass(frozen=True)
@@ -32,20 +34,21 @@ class Inputs:
     drift: np.ndarray | None
 
     @classmethod
-    def of(cls, wiring: Wiring, n: int, drift: Any, first: dict[str, Any], others: dict[str, Any]) -> Self:
+    def of(cls, loop: Loop, n: int, drift: Any, first: dict[str, Any], others: dict[str, Any]) -> Self:
         """`first` has the first input's aspects, and `others` keys such as `forecast_covariance`."""
-        sizes = {name: len(positions) for name, positions in input_ports(wiring).items()}
+        sizes = {name: len(positions) for name, positions in loop.inputs.items()}
         if not sizes:
             raise InputError("the diagram has no input for the data.")
         main, *rest = sizes
         known = [f"{name}_{aspect}" for name in dict.fromkeys([*rest, FORECAST]) for aspect in _ASPECTS]
-        for key in others.keys() - known:
-            raise InputError(f"there is no argument '{key}' for this diagram. {suggest(key, known)}")
+        if unknown := sorted(others.keys() - known):
+            raise InputError(
+                f"there is no argument '{unknown[0]}' for this diagram. {suggest(unknown[0], known)}"
+            )
         signals = {main: _input(first, "", sizes[main], exact=True)}
-        optional = {port for block in wiring.systems for port in optional_ports(block)}
         for name in rest:
             given = {aspect: others.get(f"{name}_{aspect}") for aspect in _ASPECTS}
-            if name in optional and all(value is None for value in given.values()):
+            if name in loop.optional and all(value is None for value in given.values()):
                 continue
             has_mean = given["mean"] is not None
             signals[name] = _input(
@@ -78,6 +81,10 @@ class Inputs:
     @property
     def length(self) -> int:
         return max(map(len, self.paths))
+
+    def at_first_sample(self) -> "Inputs":
+        first = {name: Input(each.mean[:1], each.covariance, None) for name, each in self.signals.items()}
+        return Inputs(first, None)
 
     def require(self, names: Any) -> None:
         """Refuse to guess at an input on which the error depends."""
@@ -112,8 +119,7 @@ def _covariance(value: Any, name: str, size: int) -> np.ndarray:
     numbers = as_moderate(value, name)
     if numbers.size == 1 or numbers.shape == (size,):
         return np.broadcast_to(as_within(numbers, name).ravel(), size)
-    matrices = as_covariance(numbers, name, size, varying=True)
-    return matrices.mean(0) if matrices.ndim == 3 else matrices
+    return as_covariance(numbers, name, size, varying=True)
 
 
 def _drift(drift: Any, n: int) -> np.ndarray | None:

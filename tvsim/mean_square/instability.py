@@ -6,7 +6,7 @@ from tvsim.errors import CertificateError
 from tvsim.mean_square.closing import Closed, Sector
 from tvsim.mean_square.frame import Frame
 from tvsim.mean_square.inputs import Inputs
-from tvsim.mean_square.target import AT_REST, Path, prox
+from tvsim.mean_square.target import Path, is_at_rest, prox
 from tvsim.mean_square.tracing import Call, Network
 from tvsim.problems import Problem
 
@@ -17,12 +17,12 @@ def shown(blocks: list[str], how: str, radius: float) -> CertificateError:
     return CertificateError(f"{_loop(blocks)} is unstable: {how} a pole of size {radius:.5g}. {_REMEDY}")
 
 
-def not_ruled_out(blocks: list[str], gain_varies: bool) -> CertificateError:
+def not_ruled_out(blocks: list[str], where: str, gain_varies: bool) -> CertificateError:
     narrower = (
         " Or pass gains=, the K recorded in a run, for a bound that holds while K stays within their range."
     )
     return CertificateError(
-        f"{_loop(blocks)} is not shown to be stable: no certificate was found that covers every slope of its "
+        f"{_loop(blocks)} is not shown to be stable: {where}no certificate was found that covers every slope of its "
         f"gradient, prox and gain. It may be stable all the same. {_REMEDY}{narrower * gain_varies}"
     )
 
@@ -43,10 +43,11 @@ def linearized_radius(network: Network, problem: Problem, frame: Frame, inputs: 
         return Sector(centre[None], identity, identity)
 
     closed = Closed(network, tangent, 1)
-    known = np.concatenate([*(inputs.signals[name].mean[0] for name in network.inputs), [1], x, h, g])
-    resting = closed.at_rest(closed.watched)[0, :, closed.known]
-    size = max((abs(resting) @ abs(known)).max(), abs(x).max())
-    return closed.radius if abs(resting @ known).max() <= AT_REST * size else 0.0
+    return (
+        closed.radius
+        if is_at_rest(closed, inputs.at_first_sample(), Path(x[None], h[None], g[None]))
+        else 0.0
+    )
 
 
 def _loop(blocks: list[str]) -> str:

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tvsim.mean_square.proof import is_definite
+
 _MOST_SAMPLES = 3000
 _WIDENINGS = (1e-4, 1e-3, 1e-2, 1e-1)
 
@@ -26,7 +28,7 @@ def kalman_range(
 
     `floor` is the share of the innovation's covariance that the filter adds to R.
     """
-    identity = np.eye(len(Q))
+    identity, is_noisy = np.eye(len(Q)), is_definite(R[None], 1e3 * R.diagonal()[None])
 
     def added(high: np.ndarray) -> float:
         return floor * ((_norm(H.centre) + H.radius) ** 2 * _norm(high) + _norm(R))
@@ -36,13 +38,13 @@ def kalman_range(
         noise = R + added(high) * identity
         K = np.linalg.solve(H.centre @ high @ H.centre.T + noise, H.centre @ high).T
         high = _bounds(identity - K @ H.centre, H.radius * K, high)[1] + K @ noise @ K.T
-        if np.linalg.eigvalsh(R)[0] > 1e-12 * _norm(R):
+        if is_noisy:
             information = _bounds(H.centre.T, H.radius * identity, np.linalg.inv(R))[1]
             low = (
                 _bounds(F.centre, F.radius * identity, np.linalg.solve(identity + low @ information, low))[0]
                 + Q
             )
-        if np.linalg.eigvalsh(R)[0] <= 1e-12 * _norm(R) or np.linalg.eigvalsh(low)[0] < 0:
+        if not is_noisy or np.linalg.eigvalsh(low)[0] < 0:
             low = Q
         return low, _bounds(F.centre, F.radius * identity, high)[1] + Q
 
@@ -81,7 +83,8 @@ def _bounds(centre: np.ndarray, left: np.ndarray, S: np.ndarray) -> Interval:
 
 def _within(inner: Interval, outer: Interval) -> bool:
     gaps = np.array([inner[0] - outer[0], outer[1] - inner[1]])
-    return bool(np.linalg.eigvalsh(gaps).min() >= -1e-14 * _norm(outer[1]))
+    roots = np.sqrt(outer[1].diagonal())  # each entry beside its own variances
+    return bool(roots.all() and np.linalg.eigvalsh(gaps / np.outer(roots, roots)).min() >= -1e-14)
 
 
 def _gains(H: Ball, prior: Interval, R: np.ndarray, floor: float) -> tuple[np.ndarray, np.ndarray] | None:

@@ -152,14 +152,15 @@ def _total_weight(sample: Sample) -> Array:
 
 @lru_cache(maxsize=32)
 def marked_sample(plan: Plan, structure: Structure, names: tuple[str, ...]) -> Any:
-    """The program from the leaves of (numbers, states, inputs) to those of (next states, x)."""
+    """The program from the leaves of (numbers, states, inputs) to those of (next states, x, y)."""
 
-    def sample(numbers: list[Array], states: list[Signals], inputs: Signals) -> tuple[list[Signals], Array]:
+    def sample(numbers: list[Array], states: list[Signals], inputs: Signals) -> tuple[Any, ...]:
         blocks: list[Any] = [
             _MarkedBlock(block, place, names[place]) for place, block in enumerate(structure.filled(numbers))
         ]
         states, values = plan.step(blocks, states, inputs)
-        return states, plan.read(values)["x"]
+        shown = plan.read(values)
+        return states, shown["x"], shown.get("y", np.zeros(0))
 
     numbers: list[Any] = [leaf for leaf in structure.leaves if isinstance(leaf, jax.ShapeDtypeStruct)]
     states = [

@@ -1,12 +1,19 @@
 """The range of the cost's Hessian, in coordinates that make it diagonal."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dgejsv
 
 from tvsim.problems import Problem
 
 _EQUAL = 1e-11
+#: Slopes may be off by this share, which is well within the room that a bound leaves for rounding.
+_UNCOUPLED = 1e-9
+#: A matrix whose diagonal spans more than this is too much for the usual eigenvalue routine.
+_GRADED = 1e4
 _UNRELATED = 0.6180339887  # mixes two commuting matrices so that no eigenvalues meet by accident
 
 
@@ -58,7 +65,7 @@ def slopes_of(problem: Problem) -> list[Slopes]:
             origin += f"the Hessian is at most L = {problem.L:.4g} ({known.L_source})."
         else:
             origin += f"the rest has slopes from 0 to {(high - low).max():.4g}."
-        if low.min() > _EQUAL * high.max():
+        if low.min() > 0 and _is_definite(lower, n):
             found.append(Slopes(basis, low, high, origin, estimates("L") if upper is None else ()))
             mu, L = known.mu or 0.0, known.L or np.inf
             if low.min() >= mu * (1 - 1e-9) and high.max() <= L * (1 + 1e-9):
@@ -70,24 +77,49 @@ def slopes_of(problem: Problem) -> list[Slopes]:
 def _diagonal(
     lower: np.ndarray, upper: np.ndarray | None, n: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A basis in which `lower` is diagonal, its diagonal there, and a diagonal above `upper`."""
+    """An orthogonal basis, and two diagonals in it: one below `lower`, and one above `upper`."""
     lower = np.broadcast_to(lower, (n, n))
-    spread = np.zeros((n, n)) if upper is None else upper - lower
-    if _is_diagonal(lower) and _is_diagonal(spread):
-        return np.eye(n), lower.diagonal(), lower.diagonal() + np.maximum(spread.diagonal(), 0)
-    if _is_diagonal(spread) and np.ptp(spread.diagonal()) <= _EQUAL * abs(spread).max():
-        low, basis = np.linalg.eigh(lower)
-        return basis, low, low + max(spread.diagonal().max(), 0)
-    basis = np.linalg.eigh(lower + _UNRELATED * spread)[1]
-    low, rest = basis.T @ lower @ basis, basis.T @ spread @ basis
-    if _is_diagonal(low) and _is_diagonal(rest):
-        return basis, low.diagonal(), low.diagonal() + np.maximum(rest.diagonal(), 0)
-    low, basis = np.linalg.eigh(lower)
-    return basis, low, low + np.linalg.eigvalsh(spread)[-1]
+    upper = lower if upper is None else np.broadcast_to(upper, (n, n))
+    # Where the two commute, the eigenvectors of a mix make both diagonal.
+    for basis in _bases(lower, upper):
+        low, high = basis.T @ lower @ basis, basis.T @ upper @ basis
+        if _coupling(low) <= _UNCOUPLED and _coupling(high) <= _UNCOUPLED:
+            low, high = low.diagonal(), high.diagonal()
+            return basis, low, np.where(high - low > _EQUAL * high, high, low)
+    basis = _eigenvectors(lower)
+    low = basis.T @ lower @ basis
+    coupling = _coupling(low) * (_coupling(low) > _UNCOUPLED)
+    spread = max(np.linalg.eigvalsh(upper - lower)[-1], 0)
+    return basis, (1 - coupling) * low.diagonal(), (1 + coupling) * low.diagonal() + spread
 
 
-def _is_diagonal(matrix: np.ndarray) -> bool:
-    return abs(matrix - np.diag(matrix.diagonal())).max() <= _EQUAL * abs(matrix.diagonal()).max()
+def _bases(lower: np.ndarray, upper: np.ndarray) -> Iterator[np.ndarray]:
+    yield np.eye(len(lower))
+    yield np.linalg.eigh(mixed := lower + _UNRELATED * (upper - lower))[1]
+    if mixed.diagonal().max() > _GRADED * mixed.diagonal().min():
+        yield _eigenvectors(mixed)
+
+
+def _eigenvectors(matrix: np.ndarray) -> np.ndarray:
+    """Jacobi's method finds those of the small eigenvalues too, where only units set them apart."""
+    if matrix.diagonal().max() > _GRADED * matrix.diagonal().min():
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return dgejsv(np.linalg.cholesky(matrix).T, joba=0)[2]
+    return np.linalg.eigh(matrix)[1]
+
+
+def _coupling(matrix: np.ndarray) -> float:
+    """A c for which the matrix lies within 1 ± c times its diagonal. Entry (i, j) counts beside √(HᵢᵢHⱼⱼ)."""
+    roots = np.sqrt(abs(matrix.diagonal()))
+    off, scales = abs(matrix - np.diag(matrix.diagonal())), np.outer(roots, roots)
+    return float(np.divide(off, scales, out=np.where(off > 0, 1.0, 0.0), where=scales > 0).sum(1).max())
+
+
+def _is_definite(matrix: np.ndarray, n: int) -> bool:
+    """By more than rounding, once it is scaled to a unit diagonal."""
+    matrix = np.broadcast_to(matrix, (n, n))
+    roots = np.sqrt(matrix.diagonal())
+    return _coupling(matrix) < 0.5 or bool(np.linalg.eigvalsh(matrix / np.outer(roots, roots))[0] > _EQUAL)
 
 
 def _span(values: np.ndarray) -> str:

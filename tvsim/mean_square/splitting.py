@@ -15,8 +15,8 @@ def one_coordinate(network: Network) -> Network | None:
     data = [call.argument for call in network.calls if call.kind == "data"] + list(network.inputs.values())
     decisions = [network.x, *(call.result for call in network.calls)]
     decisions += [call.argument for call in network.calls if call.kind != "data"]
-    n, d = len(network.x), len(data[0]) if data else 0
-    if any(len(signal) != d for signal in data):
+    n, d = network.n, len(data[0]) if data else 0
+    if len(network.x) != n or any(len(signal) != d for signal in data):
         return None
     listed = np.sort(np.concatenate([network.states, *data, *decisions]))
     rows = network.matrix[listed]
@@ -62,4 +62,7 @@ def one_coordinate(network: Network) -> Network | None:
             for call in network.calls
         ],
         channels_of(network.x),
+        network.y[:0],
+        1,
+        network.start,
     )

@@ -7,6 +7,7 @@ import numpy as np
 from tvsim.errors import CertificateError
 from tvsim.mean_square.closing import ONE, Closed, is_whole
 from tvsim.mean_square.inputs import Inputs
+from tvsim.mean_square.matrices import generalized_inverse
 from tvsim.problems import Problem
 from tvsim.problems.instance import Instance
 from tvsim.problems.sample import Sample
@@ -60,30 +61,52 @@ def optimizers(problem: Problem, y: np.ndarray) -> Path:
 
 def equilibria(closed: Closed, problem: Problem, inputs: Inputs) -> Path:
     """The rest of a loop with a plant for each sample's mean inputs, by Newton's method."""
-    forms = closed.at_rest(closed.watched)[0]
-    offset = forms[:, closed.inputs[ONE]].T
-    for name in closed.network.inputs:
-        offset = offset + inputs.signals[name].mean @ forms[:, closed.inputs[name]].T
+    forms = closed.at_rest(_resting_at_zero(closed))[0]
+    offset = on_means(closed, forms, inputs)
     n, parts = problem.n, [forms[:, at] for at in (closed.target, closed.smooth, closed.gradient)]
-
-    def is_at_rest(path: Path) -> bool:
-        terms = [offset, *(signal @ part.T for signal, part in zip(path, parts, strict=True))]
-        return bool(np.abs(sum(terms)).max() <= AT_REST * max(abs(term).max() for term in [*terms, path.x]))
+    if not len(forms):  # a linear loop's error is the same from any reference
+        return _on_graph(problem, np.zeros((1, n)), 1.0)
 
     # With the plant's true sensitivity, the loop rests at the optimizer for the disturbance.
     disturbance = inputs.signals[inputs.main].mean
-    is_modelled = problem.sensitivity is not None and disturbance.shape[1] == problem.d
-    if is_modelled and is_at_rest(path := optimizers(problem, disturbance)):
+    is_modelled = (
+        problem.sensitivity is not None and disturbance.shape[1] == problem.d and closed.shows_decision
+    )
+    if is_modelled and is_at_rest(closed, inputs, path := optimizers(problem, disturbance)):
         return path
     step = next((call.details[0] for call in closed.network.calls if call.kind == "prox"), 0) or 1.0
     pieces = np.array_split(offset[:, :n], min(1 + len(offset) * n**2 // _JACOBIAN_ENTRIES, len(offset)))
     z = np.concatenate([_newton(problem, piece, [part[:n] for part in parts], step) for piece in pieces])
-    if not is_at_rest(path := _on_graph(problem, z, step)):
+    if not is_at_rest(closed, inputs, path := _on_graph(problem, z, step)):
         raise CertificateError(
             "No equilibrium was found at which every step of this loop leaves the decision in place, so there is "
             "nothing to measure the error from. Give its filters a gain of 1 at rest."
         )
     return path
+
+
+def on_means(closed: Closed, forms: np.ndarray, inputs: Inputs) -> np.ndarray:
+    """What the inputs' means add to forms of a loop that does not split, one sample a row."""
+    terms = (inputs.signals[name].mean @ forms[:, closed.inputs[name]].T for name in closed.network.inputs)
+    return sum(terms, forms[:, closed.inputs[ONE]].T)
+
+
+def is_at_rest(closed: Closed, inputs: Inputs, path: Path) -> bool:
+    """Whether the error and the probes rest at zero on this path, each beside its own terms."""
+    forms, means = _resting_at_zero(closed), [inputs.signals[name].mean for name in closed.network.inputs]
+    known = [*means, np.ones((1, 1)), *path]
+    known = np.hstack([np.broadcast_to(each, (max(map(len, known)), each.shape[1])) for each in known])
+    sums, terms = (each[0, :, closed.known] for each in (closed.at_rest(forms), closed.terms_at_rest(forms)))
+    sizes = terms @ abs(known).max(0)
+    # A search for the optimizer mixes the entries, and so hands the largest one's rounding on to all.
+    return bool((abs(known @ sums.T) <= AT_REST * sizes + 1e-13 * sizes.max(initial=0)).all())
+
+
+def _resting_at_zero(closed: Closed) -> np.ndarray:
+    """The forms that an equilibrium makes zero. The first n of them determine it."""
+    if closed.shows_decision:
+        return np.concatenate([closed.watched[:, : closed.size], closed.probes], axis=1)
+    return np.roll(closed.probes, closed.size, axis=1)
 
 
 def prox(problem: Problem, z: np.ndarray, step: float, jacobian: bool = False) -> np.ndarray:
@@ -101,6 +124,8 @@ def _on_graph(problem: Problem, z: np.ndarray, step: float) -> Path:
 
 
 def _newton(problem: Problem, offset: np.ndarray, parts: list[np.ndarray], step: float) -> np.ndarray:
+    """Solve for the prox's argument z, in which the conditions of optimality are smooth but for kinks."""
+
     def residual(z: np.ndarray) -> np.ndarray:
         return offset + sum(
             each @ part.T for each, part in zip(_on_graph(problem, z, step), parts, strict=True)
@@ -116,7 +141,9 @@ def _newton(problem: Problem, offset: np.ndarray, parts: list[np.ndarray], step:
         points = z[:1] if problem.is_quadratic and problem.is_smooth else z
         x, slope = prox(problem, points, step), prox(problem, points, step, jacobian=True)
         jacobian = (parts[0] + parts[1] @ problem.hessian(x, np.zeros(problem.d))) @ slope
-        change = (np.linalg.pinv(jacobian + parts[2] @ (slope - identity) / step) @ miss[..., None])[..., 0]
+        change = (generalized_inverse(jacobian + parts[2] @ (slope - identity) / step) @ miss[..., None])[
+            ..., 0
+        ]
         for _ in range(_HALVINGS):
             miss = residual(z - change)
             if not (worse := unsettled & ~(np.linalg.norm(miss, axis=1) < size)).any():

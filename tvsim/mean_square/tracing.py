@@ -4,7 +4,7 @@ import graphlib
 import inspect
 import math
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 from tvsim.analysis.certifiable import FLAT_COST, LAST_IN_COST
+from tvsim.blocks import KalmanGain
 from tvsim.blocks.block import separate, split
 from tvsim.blocks.traits import traits_of
 from tvsim.compiler.arrays import traced_solve
@@ -46,7 +47,7 @@ class Network(NamedTuple):
     """Linear equations among numbered variables, of which 0 is the constant 1.
 
     Row i of `matrix` gives variable i's next value if it is a state, and its present one if it is the argument
-    of a call or an entry of x. Only the states, inputs and calls on which x depends are listed.
+    of a call or an entry of x or y. Only the states, inputs and calls on which x depends are listed.
     """
 
     matrix: sparse.csr_array
@@ -54,12 +55,19 @@ class Network(NamedTuple):
     states: np.ndarray
     calls: list[Call]
     x: np.ndarray
+    #: A plant's output, if the diagram shows it; else empty.
+    y: np.ndarray
+    #: The size of the decision.
+    n: int
+    #: The first sample at which the equations hold.
+    start: int
 
 
 @dataclass(frozen=True)
 class Traceable:
     """A loop with a block for each system, their order, and the one problem that they solve."""
 
+    view: Loop
     wiring: Wiring
     plan: Plan
     problem: Problem
@@ -81,31 +89,44 @@ class Traceable:
         except InputError as reason:
             raise CertificateError(f"No certificate applies: {reason}") from None
         _require_covered(problem, loop.problems[problem].name)
-        if not any(route.name == "x" and route.shape == (problem.n,) for route in plan.outputs):
+        if holding := [
+            p.name for p in loop.having("gain") if isinstance(p.system, KalmanGain) and p.system.refresh > 1
+        ]:
+            raise CertificateError(
+                f"No certificate covers block '{holding[0]}': with refresh above 1 it holds its gain and its "
+                "covariance between refreshes, so the gain's range is not known. Use refresh=1."
+            )
+        shapes = {route.name: route.shape for route in plan.outputs}
+        if "x" not in shapes or (shapes["x"] != (problem.n,) and not loop.plant):
             raise CertificateError(
                 f"The diagram needs the decision as its output x, with n = {problem.n} entries."
             )
-        return cls(wiring, plan, problem)
+        return cls(loop, wiring, plan, problem)
 
-    def trace(self, fed: Collection[str]) -> tuple[Network, int]:
-        """The equations, and the first sample at which they hold. Inputs that are not `fed` stay zero."""
+    def rewired(self, feeds: sparse.csr_array) -> "Traceable":
+        wiring = replace(self.wiring, feeds=feeds)
+        return replace(self, wiring=wiring, plan=make_plan(wiring))
+
+    def trace(self, fed: Collection[str]) -> Network:
+        """The equations. Inputs that are not `fed` stay zero."""
         with jax.enable_x64(True):
             return _Tracer(self, fed).trace()
 
 
 def _require_covered(problem: Problem, block: str) -> None:
-    for applies, reason in (
-        (
-            problem.constraints.moves,
-            "its set moves with the data or the last decision, so it need not hold x*",
-        ),
-        (problem.smooth.form.depends_on_last, LAST_IN_COST),
-        (is_flat(problem.smooth), FLAT_COST),
-        (problem.hessian_depends_on_y, "its Hessian depends on y. Use certify_run, the paper's certificate"),
-        (not problem.affine_in_y, "its gradient is not affine in y. Transform the data so that it is"),
-    ):
-        if applies:
-            raise CertificateError(f"No certificate covers the problem of block '{block}': {reason}.")
+    if problem.constraints.moves:
+        reason = "its set moves with the data or the last decision, so it need not hold x*"
+    elif problem.smooth.form.depends_on_last:
+        reason = LAST_IN_COST
+    elif is_flat(problem.smooth):
+        reason = FLAT_COST
+    elif problem.hessian_depends_on_y:
+        reason = "its Hessian depends on y. Use certify_run, the paper's certificate"
+    elif not problem.affine_in_y:
+        reason = "its gradient is not affine in y. Transform the data so that it is"
+    else:
+        return
+    raise CertificateError(f"No certificate covers the problem of block '{block}': {reason}.")
 
 
 class _NoRoom(Exception):
@@ -129,35 +150,37 @@ class _Tracer:
         initial = [split(block.initial_state, block.ports.state) for block in self.loop.wiring.systems]
         self.initial = jax.tree.leaves(initial)
 
-    def trace(self) -> tuple[Network, int]:
+    def trace(self) -> Network:
         states, start = self._settle()
         sizes = [math.prod(shape) for shape in self.inputs.values()] + [state.size for state in self.initial]
-        width = 1 + sum(sizes) + self.taken + 3 * self.loop.problem.n
+        width = 1 + sum(sizes) + self.taken + 3 * self.loop.problem.n + self.loop.problem.d
         while True:
             try:
-                return self._network(states, width), start
+                return self._network(states, width, start)
             except _NoRoom:  # affine forms decide branches that hid further calls
                 width *= 2
 
-    def _network(self, states: list[Value], width: int) -> Network:
+    def _network(self, states: list[Value], width: int, start: int) -> Network:
         self.interpreter = Interpreter(width, partial(self._marked, record=self._record))
         self.taken, self.count, self.calls, self.definitions = 1, 0, [], []
         inputs = {name: self._new(shape) for name, shape in self.inputs.items() if name in self.fed}
         varying = {
             at: self._new(self.initial[at].shape) for at, state in enumerate(states) if state is _SIGNAL
         }
-        *following, x = self._sample(
+        *following, x, y = self._sample(
             self.interpreter,
             [varying[at][1] if at in varying else state for at, state in enumerate(states)],
             {name: value for name, (_, value) in inputs.items()},
         )
         self.definitions += [(numbers, following[at]) for at, (numbers, _) in varying.items()]
-        self.definitions.append((decision := self._new((self.loop.problem.n,))[0], x))
+        decision, output = (self._new(shown.shape)[0] for shown in self.program.out_avals[-2:])
+        self.definitions += [(decision, x), (output, y)]
         matrix = self._matrix(width)
         needed = self._needed(matrix, decision)
         for numbers, value in reversed(self.definitions):
             if isinstance(value, Opaque) and needed[numbers].any():
                 raise self._nonlinear(value)
+        is_shown = not isinstance(y, Opaque) and needed[np.setdiff1d(matrix[output].indices, 0)].all()
         state_numbers = np.concatenate([np.zeros(0, int), *(numbers for numbers, _ in varying.values())])
         return Network(
             matrix,
@@ -165,6 +188,9 @@ class _Tracer:
             state_numbers[needed[state_numbers]],
             [call for call in self.calls if needed[call.result].any()],
             decision,
+            output if is_shown else output[:0],
+            self.loop.problem.n,
+            start,
         )
 
     def _sample(self, interpreter: Interpreter, states: list[Value], inputs: dict[str, Value]) -> list[Value]:
@@ -181,7 +207,7 @@ class _Tracer:
         patience = 50 + len(states) + max((len(state) for state in states if state.ndim > 1), default=0)
         for sample in range(patience + len(states) + 1):
             self.taken = self.count = 0
-            following = self._sample(interpreter, states, inputs)[:-1]
+            following = self._sample(interpreter, states, inputs)[:-2]
             changed = [
                 at
                 for at, (now, then) in enumerate(zip(states, following, strict=True))

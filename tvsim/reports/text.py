@@ -9,6 +9,7 @@ from tvsim.reports.finding import finding_of
 from tvsim.reports.formats import as_text
 from tvsim.reports.words import data_of, model_of
 from tvsim.studies.designs import cells, stored_design
+from tvsim.studies.exceeded import exceeded_bounds
 
 
 def study_table(study: xr.Dataset) -> str:
@@ -35,7 +36,7 @@ def design_sheet(study: xr.Dataset) -> str:
             elif fault or reason:
                 lines.append(f"No bound on the {kind.error}, which measures {measured}: {fault or reason}")
         parts.append("\n".join(filter(None, lines)))
-    return "\n\n".join(parts)
+    return "\n\n".join(parts + exceeded_bounds(study))
 
 
 def _heading(study: xr.Dataset) -> str:

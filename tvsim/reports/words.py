@@ -7,6 +7,7 @@ import xarray as xr
 from tvsim.problems.curvature import Curvature
 from tvsim.reports.sources import is_study, is_synthetic
 from tvsim.studies.dataset import CELL
+from tvsim.studies.exceeded import exceeded_bounds
 
 MOST_NOTES = 10
 #: What the notes say of a cell, from each of these variables. `rows` are those that gave way most.
@@ -57,7 +58,7 @@ def notes_on(dataset: xr.Dataset) -> list[str]:
 
 
 def _study_notes(study: xr.Dataset) -> list[str]:
-    found = []
+    found = exceeded_bounds(study)
     if not study.attrs["synthetic"] or json.loads(study.attrs["scenario"])["data"]["source"] == "demand":
         found.append(
             "Errors are distances to the optimizer at a centred average of the data, which uses later samples."

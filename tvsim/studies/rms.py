@@ -19,9 +19,4 @@ def rms_variables(loop: Diagram, trial: Trial, scored: np.ndarray) -> dict[str, 
         certificate = trial.certifier.certify(loop)
     except CertificateError as reason:
         return cell | {"rms_uncertified": str(reason)}
-    if cell["rms_error"] > certificate.bound:
-        return cell | {
-            "rms_uncertified": f"The long-run bound is {certificate.bound:.5g}, but this run's start has not faded "
-            f"by the end of the burn-in: it shrinks by {certificate.decay:.4g} a sample. Raise burn_in."
-        }
     return cell | {"rms_bound": certificate.bound, "rms_certificate": json.dumps(certificate.to_dict())}

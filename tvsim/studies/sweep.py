@@ -15,6 +15,7 @@ from tvsim.errors.checks import as_count
 from tvsim.errors.memory import require_memory
 from tvsim.storage.files import PathLike, check_not_read, check_replaceable
 from tvsim.studies.dataset import Contents, open_study
+from tvsim.studies.exceeded import exceeded_bounds
 from tvsim.studies.pieces import PieceStore
 from tvsim.studies.scenario import Scenario
 from tvsim.studies.study import Piece, Study, Unit
@@ -113,7 +114,7 @@ def run_study(
 
     if target is None:
         require_memory(contents.bytes, "this study's dataset", f"Write it to a file with out, {SMALLER}")
-        return contents.in_memory(computed(units))
+        return _warned(contents.in_memory(computed(units)))
 
     if 2 * contents.bytes > (free := shutil.disk_usage(target.parent).free):
         raise InputError(
@@ -129,6 +130,12 @@ def run_study(
     contents.to_file(((unit, store.read(unit)) for unit in units), target)
     store.remove()
     if contents.bytes > LARGEST_LOADED:
-        return open_study(target)
+        return _warned(open_study(target))
     with open_study(target) as dataset:  # Windows could not replace a file that the result held open
-        return dataset.load()
+        return _warned(dataset.load())
+
+
+def _warned(study: xr.Dataset) -> xr.Dataset:
+    for warning in exceeded_bounds(study):
+        log.warning(warning)
+    return study
