@@ -1,6 +1,6 @@
 """The correction Ψ: from the prediction `w` to `u`, on the new sample."""
 
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -70,6 +70,7 @@ class Correction(Stepping):
         state = self._choose_steps(
             problem, as_steps(steps, "C"), step_size, "beta", solver, jacobian, guarded
         )
+        self.should_arrive = bool(steps >= self.solver.many_steps)
         self.gaps, rows = gaps, len(problem.constraints)
         data = {None: ["y"], "hold": ["y", "missing"], "forecast": ["y", "missing", "y_hat"]}[gaps]
         outputs = {"u": problem.n} | ({"H": (problem.n, problem.n)} if jacobian else {})
@@ -108,6 +109,7 @@ class Correction(Stepping):
         last: Array = None,
         memory: Array = None,
         duals: Array = None,
+        basis: Any = None,
         asked: Array = None,
     ) -> Signals:
         has_y = True
@@ -115,17 +117,19 @@ class Correction(Stepping):
             y = namespace(y, missing).where(missing > 0.5, y_last if y_hat is None else y_hat, y)
             has_y = (missing < 0.5).any()
         at = self._instance(feasible_set.sample_of(y, last, has_y=has_y))
-        end, H = self._take_steps(at, w, self.steps * has_y, memory, duals, asked)
+        end, H = self._take_steps(at, w, self.steps * has_y, memory, duals, basis, asked)
         signals = {"u": end.x, "H": H, "sample": y}
+        if self.should_arrive:
+            signals["outcome"] = feasible_set.as_outcome(has_y, end.x, y, last)
         if (search := end.search) is not None:
             gave_way = at.gave_way(search)
             signals |= {
                 "set": feasible_set.as_set(search.feasible, has_y, y, last),
                 "multiplier": at.multipliers(search) if self.problem.constraints else None,
-                "status": feasible_set.as_status(search.unconverged, gave_way),
+                "status": feasible_set.as_status(search, gave_way),
                 "gave_way": gave_way,
                 "infeasible": gave_way.any(),
-                "unconverged": search.unconverged,
+                "unconverged": search.unconverged | search.unbounded,
             }
         return signals | self._carried(end)
 

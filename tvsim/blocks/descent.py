@@ -63,11 +63,19 @@ class Stepping(Block):
         sizes["duals"] = dual_size(problem.polyhedron) if self.solver.searches(problem) else 0
         return {name: np.zeros(size) for name, size in sizes.items() if size} | asked
 
+    def workspace(self, xp: Any) -> Signals:
+        if "duals" not in dict(self.ports.state):
+            return {}
+        return {"basis": self.solver.empty_basis(self.problem, xp)}
+
     def _take_steps(
-        self, at: Instance, x: Array, steps: Array, memory: Array, duals: Array, asked: Array
+        self, at: Instance, x: Array, steps: Array, memory: Array, duals: Array, basis: Any, asked: Array
     ) -> tuple[Iterate, Array]:
         """Where the steps end, and the block's Jacobian if it has one. One that nobody asked for is zero."""
-        xp, search = namespace(x, at.y), at.search(duals) if self.solver.searches(self.problem) else None
+        xp, search = (
+            namespace(x, at.y),
+            at.search(duals, basis) if self.solver.searches(self.problem) else None,
+        )
 
         def run(directions: Array) -> tuple[Iterate, Array]:
             first = Iterate(x, directions, search, memory)
@@ -90,7 +98,8 @@ class Stepping(Block):
     def _carried(self, end: Iterate) -> Signals:
         """The solver's next states. A block emits them under the states' own names, which updates those."""
         values = {"memory": end.memory, "duals": end.search and end.search.duals}
-        return {name: values[name] for name, _ in self.ports.state if name in values}
+        states = {name: values[name] for name, _ in self.ports.state if name in values}
+        return states | {"basis": end.search and end.search.basis}
 
 
 def refresh_port(state: Signals) -> dict[str, int]:

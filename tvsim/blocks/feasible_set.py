@@ -10,10 +10,11 @@ import numpy as np
 
 from tvsim.compiler.arrays import Array, namespace
 from tvsim.problems import Problem
+from tvsim.problems.constraints.projection import Search
 from tvsim.problems.instance import Instance
 from tvsim.problems.sample import Sample
 
-FLAGS_A_NUMBER = 32
+FLAGS_A_NUMBER, UNBOUNDED = 32, 2
 HINTS = {
     "last": "The problem depends on x_last, so add a Prediction, which may have 0 steps.",
     "set": "The gain projects onto the set that the correction used, so add a Correction for the same problem.",
@@ -54,17 +55,24 @@ def project(problem: Problem, x: Array, set: Array, is_u: Array = False) -> Arra
     return instance(problem, set).project(x, is_u & (set[0] > 0.5))
 
 
+def as_outcome(has_y: Array, u: Array, y: Array, last: Array) -> Array:
+    """1 if there is a sample, u, the sample, and `last`: all that is needed to judge a correction afterwards."""
+    xp = namespace(has_y, u, y)
+    return xp.concatenate([xp.array([has_y], float), u, y, *([] if last is None else [last])])
+
+
 def status_size(rows: int) -> int:
     return 1 + math.ceil(rows / FLAGS_A_NUMBER)
 
 
-def as_status(unconverged: Array, gave_way: Array) -> Array:
-    """1 if a search stopped at its limit, then a bit for each row that gave way, so that a run keeps little."""
-    xp = namespace(unconverged, gave_way)
+def as_status(search: Search, gave_way: Array) -> Array:
+    """`UNBOUNDED`, or 1 if a search stopped short, or 0. Then a bit for each row that gave way."""
+    xp = namespace(search.unconverged, search.unbounded, gave_way)
+    verdict = xp.maximum(UNBOUNDED * search.unbounded, search.unconverged)
     flags = xp.concatenate([1.0 * gave_way, np.zeros(-len(gave_way) % FLAGS_A_NUMBER)]).reshape(
         -1, FLAGS_A_NUMBER
     )
-    return xp.concatenate([xp.array([unconverged], float), (flags * 2.0 ** np.arange(FLAGS_A_NUMBER)).sum(1)])
+    return xp.concatenate([xp.array([verdict], float), (flags * 2.0 ** np.arange(FLAGS_A_NUMBER)).sum(1)])
 
 
 def rows_in(status: np.ndarray) -> np.ndarray:

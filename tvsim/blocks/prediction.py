@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from tvsim.blocks.block import Block, Signals, as_start
 from tvsim.blocks.descent import Jacobian, Stepping, as_step_size, as_steps, refresh_port
-from tvsim.blocks.feasible_set import last_port, sample_of
+from tvsim.blocks.feasible_set import as_status, last_port, sample_of
 from tvsim.blocks.predictors import MAX_MEMORY, MAX_ORDER
 from tvsim.compiler.arrays import Array, namespace, solve_definite
 from tvsim.errors import InputError
@@ -156,18 +156,19 @@ class Prediction(FromLastDecision, Stepping):
         has_last: Array = None,
         memory: Array = None,
         duals: Array = None,
+        basis: Any = None,
         asked: Array = None,
     ) -> Signals:
         last = None if has_last is None else namespace(x_last).concatenate([x_last, has_last.reshape(1)])
         if y_hat is None:
             return {"w": x_last, "F": np.eye(self.problem.n) if self.jacobian else None, "last": last}
         at = self._instance(sample_of(y_hat, last, weights))
-        end, F = self._take_steps(at, x_last, self.steps * (started > 0.5), memory, duals, asked)
+        end, F = self._take_steps(at, x_last, self.steps * (started > 0.5), memory, duals, basis, asked)
         return {
             "w": end.x,
             "F": F,
             "last": last,
-            "prediction_status": end.search and end.search.unconverged,
+            "prediction_status": end.search and as_status(end.search, np.zeros(0)),
         } | self._carried(end)
 
     def advance(self, x: Array, has_last: Array = None, refresh: Array = None) -> Signals:

@@ -36,6 +36,8 @@ class Traits:
     most_samples: int | None = None
     #: The output that reports on its searches for active rows, which the engine counts.
     status_port: str = ""
+    #: For a correction, whether it has so many inexact steps that it is meant to end near the optimizer.
+    should_arrive: bool = False
 
     # For analysis.
     #: The size of its steps on the cost, if it takes any, and the solver that takes them.
@@ -48,6 +50,14 @@ class Traits:
     #: If given, `linearize` varies only these inputs, holds all else, and adds the note.
     linear_in: ClassVar[tuple[str, ...]] = ()
     linearization_note: ClassVar[str] = ""
+
+    def workspace(self, xp: Any) -> dict[str, Any]:
+        """Memory that only saves time, such as a factorization, as it is at the start.
+
+        It is no state, so it is never stored or linearized. Where the engine can, it passes what `emit` returns
+        under these names to the next sample's `emit`. Elsewhere `emit` is called without them.
+        """
+        return {}
 
 
 _DEFAULTS = Traits()

@@ -136,7 +136,7 @@ class Program:
     def _states(self, numbers: list[Any], state: Array) -> list[Signals]:
         states, start = [], 0
         for block in self.structure.filled(numbers):
-            states.append(split(state[start:], block.ports.state))
+            states.append(split(state[start:], block.ports.state) | block.workspace(namespace(state)))
             start += sum(math.prod(shape) for _, shape in block.ports.state)
         return states
 

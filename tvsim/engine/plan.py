@@ -61,7 +61,10 @@ class Plan(NamedTuple):
     def step(
         self, blocks: list[Block], states: list[Signals], inputs: Signals
     ) -> tuple[list[Signals], dict[int, Signals]]:
-        """One sample: the next states, and all that each block emitted. Inputs left out are zero."""
+        """One sample: the next states, and all that each block emitted. Inputs left out are zero.
+
+        A block's states may come with its `workspace`, which is then passed on too.
+        """
         values = {OUTSIDE: {name: inputs.get(name, np.zeros(shape)) for name, shape in self.inputs}}
         for index in self.order:
             block, direct = blocks[index], blocks[index].feedthrough
@@ -70,7 +73,9 @@ class Plan(NamedTuple):
         next_states = []
         for index, block in enumerate(blocks):
             fed = {route.name: route.read(values) for route in self.feeds[index]}
-            next_states.append(block.advanced(states[index] | fed | values[index]))
+            following = block.advanced(states[index] | fed | values[index])
+            workspace = {name: values[index][name] for name in states[index] if name not in following}
+            next_states.append(following | workspace)
         return next_states, values
 
     def read(self, values: dict[int, Signals], record: tuple[str, ...] = ()) -> Signals:

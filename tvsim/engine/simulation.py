@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from tvsim.blocks.diagram import Diagram
 from tvsim.compiler.threads import cores
 from tvsim.compiler.waiting import waiting
-from tvsim.engine import tally
+from tvsim.engine import shortfall, tally
 from tvsim.engine.labelled import read_inputs
 from tvsim.engine.loop import Loop
 from tvsim.engine.named import by_names, with_variables
@@ -65,7 +65,8 @@ def simulate(
         Each output and recorded signal; `x` is (time, state), and each named variable stands under its name too.
         The attributes give the `engine`, the number of `missing` entries, and the `curvature` if μ or L was
         estimated. With constraints they count the samples that were `infeasible` or
-        `unconverged`, and name the rows that `gave_way`.
+        `unconverged`, and name the rows that `gave_way`. `unbounded` counts those with no minimum, and
+        `solver_error` is there if many inexact steps ended far from the optimizer.
         A loop with a plant adds its `set_point` and its limits, such as `y_upper`. It has `notes` if it passed a
         limit, kept swinging or rested away from the optimum.
 
@@ -95,6 +96,7 @@ def simulate(
             raise InputError(f"{name} holds {len(values)} runs, but y holds {len(data)}.")
     if not data.size or not data.ndim:
         raise InputError(f"y has shape {data.shape}: it holds no samples.")
+    record = [*([record] if isinstance(record, str) else record), *shortfall.signals(loop)]
     stepper = Stepper(loop, x0=x0, record=record, engine="compiled" if batched else "numpy")
     samples = int(np.prod(data.shape[: 2 if batched else 1]))
     require_memory(8 * samples * system.noutputs, "this run's result", "Run fewer samples, or use a Stepper.")
@@ -115,6 +117,7 @@ def simulate(
             runs += pool.map(run, range(1, len(data)))
         results = {name: np.stack([each[name] for each in runs]) for name in runs[0]}
 
+    outcomes = results.pop(shortfall.SIGNAL) if shortfall.signals(loop) else None
     leading = ("seed", "time") if batched else ("time",)
     n = _decision_size(loop, {name: values.shape[len(leading) :] for name, values in results.items()})
     variables = {name: _labelled(name, values, leading, n) for name, values in results.items()}
@@ -122,6 +125,8 @@ def simulate(
     if steppers[0].note:
         attrs["note"] = steppers[0].note
     attrs |= tally.attributes([each.tally for each in steppers]) | provenance(y)
+    if outcomes is not None:
+        attrs |= shortfall.attributes(loop, outcomes[0] if batched else outcomes)
     coords = _coordinates(y, data.shape[len(leading) - 1], system.dt, attrs)
     rows = next(iter(steppers[0].tally.wires.values()), [])
     for name in BY_CONSTRAINT.intersection(results):

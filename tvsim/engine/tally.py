@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tvsim.blocks.block import Signals, port_names
-from tvsim.blocks.feasible_set import rows_in
+from tvsim.blocks.feasible_set import UNBOUNDED, rows_in
 from tvsim.compiler.arrays import Array, namespace
 from tvsim.engine.loop import Loop
 
@@ -20,6 +20,7 @@ class Tally(NamedTuple):
     infeasible: int
     unconverged: int
     gave_way: Counter[str]
+    unbounded: int = 0  # these count as unconverged too
 
     @classmethod
     def of(cls, loop: Loop) -> "Tally":
@@ -45,14 +46,27 @@ class Tally(NamedTuple):
         for status, labels in zip(statuses, self.wires.values(), strict=True):
             counts = rows_in(status[empty]).sum(0)
             gave_way.update({labels[row]: int(counts[row]) for row in np.flatnonzero(counts)})
-        if stopped.any() and not self.unconverged:
-            logging.getLogger("tvsim").warning(
-                "The solver stopped at its limit of iterations at sample %d, so that decision is not exact. "
-                "`unconverged` counts such samples. Raise the solver's max_iterations, or rescale the problem.",
-                first + stopped.argmax(),
+        unbounded, log = (
+            np.any([status[:, 0] == UNBOUNDED for status in statuses], 0),
+            logging.getLogger("tvsim"),
+        )
+        if unbounded.any() and not self.unbounded:
+            log.warning(
+                "The program is unbounded at sample %d: its cost falls without end, so that decision means nothing. "
+                "`unbounded` counts such samples. Add a limit or a quadratic term.",
+                first + unbounded.argmax(),
             )
-        return Tally(
-            self.wires, self.infeasible + int(empty.sum()), self.unconverged + int(stopped.sum()), gave_way
+        if (short := stopped & ~unbounded).any() and self.unconverged == self.unbounded:
+            log.warning(
+                "The solver stopped short of its tolerance at sample %d, so that decision is not exact. "
+                "`unconverged` counts such samples. Look for a wild value there, or raise its max_iterations.",
+                first + short.argmax(),
+            )
+        return self._replace(
+            infeasible=self.infeasible + int(empty.sum()),
+            unconverged=self.unconverged + int(stopped.sum()),
+            unbounded=self.unbounded + int(unbounded.sum()),
+            gave_way=gave_way,
         )
 
 
@@ -68,7 +82,8 @@ def attributes(tallies: list[Tally]) -> dict[str, Any]:
     if not tallies[0].wires:
         return {}
     gave_way = sum((tally.gave_way for tally in tallies), Counter[str]())
-    return {
+    unbounded = sum(tally.unbounded for tally in tallies)
+    return ({"unbounded": unbounded} if unbounded else {}) | {
         "infeasible": sum(tally.infeasible for tally in tallies),
         "gave_way": "\n".join(f"{label}: {count}" for label, count in gave_way.most_common()),
         "unconverged": sum(tally.unconverged for tally in tallies),

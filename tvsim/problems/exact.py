@@ -41,9 +41,10 @@ def solve(
 
 
 def require_found(found: Array) -> None:
-    for row in np.flatnonzero(~found)[:1]:
+    if not found.all():
         raise InputError(
-            f"no optimizer was found for sample {row}: the cost is not finite there, or too close to flat. "
+            f"no optimizer was found for sample {found.argmin()}: the cost is not finite there, too close to flat, "
+            "or so large that rounding hides the optimizer. "
             "Check that sample, and keep x within the cost's domain by a regularizer or constraints."
         )
 

@@ -75,14 +75,20 @@ def sample(row: Row) -> Sample:
     return Sample(row["y"], row.get("weights"), row["x_last"], has_last=row["has_last"])
 
 
-def optimizer(problem: "Problem", carry: Row, row: Row) -> tuple[Row, Row]:
-    """The row's optimizer. Where `follows`, its last decision is the optimizer of the row before."""
+def optimizer(problem: "Problem", carry: Row, row: Row, priced: bool) -> tuple[Row, Row]:
+    """The row's optimizer. Where `follows`, its last decision is the optimizer of the row before.
+
+    If `priced`, the result has its multipliers too.
+    """
     xp = namespace(row["y"])
     at = Instance(problem, sample(row | {"x_last": xp.where(row["follows"], carry["x"], row["x_last"])}))
     start = xp.where(xp.isfinite(at.cost(carry["x"])), carry["x"], 1.0)
-    x, search, _, arrived = newton_steps(at, start, at.search(carry["duals"]), NEWTON_STEPS)
-    result = {"x": x, "multiplier": at.multipliers(search), "solved": arrived & ~search.unconverged}
-    return {"x": x, "duals": search.duals}, result
+    x, search, _, arrived = newton_steps(at, start, at.search(carry["duals"], carry["basis"]), NEWTON_STEPS)
+    result = {"x": x, "gave_way": at.gave_way(search), "unbounded": search.unbounded}
+    result["solved"] = arrived & ~search.unconverged
+    if priced:
+        result["multiplier"] = at.multipliers(search)
+    return {"x": x, "duals": search.duals, "basis": search.basis}, result
 
 
 def projection(problem: "Problem", carry: Row, row: Row) -> tuple[Row, Array]:

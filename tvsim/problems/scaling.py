@@ -49,6 +49,8 @@ class Scaling(Parametric):
     ----------
     scale : ndarray
         The unit of each entry, in which the Hessian has a unit diagonal.
+    is_full : bool
+        Whether the metric of a step is more than a diagonal.
     is_flat : bool
         Whether the Hessian may be singular. Then a step adds `damping` to it, and is repeated until x rests.
     linear : ndarray of bool
@@ -75,6 +77,7 @@ class Scaling(Parametric):
         diagonal = abs(np.nan_to_num(hessian if hessian.ndim < 2 else hessian.diagonal(), posinf=0, neginf=0))
         self.scale, labels = natural_scale(diagonal, rows)
         self.linear = self.is_flat & (np.bincount(labels, diagonal) == 0)[labels]
+        self.is_full = not form.has_diagonal_hessian if constant is None else constant.ndim == 2
         if not self.is_flat:
             return
         self.connected, self.damping = Groups.of(labels), DAMPING / self.scale**2
@@ -82,6 +85,7 @@ class Scaling(Parametric):
             self.damping, metric = _damped(
                 constant, self.damping, rows[np.flatnonzero(equalities)], self.scale
             )
+            self.is_full |= self.damping.ndim == 2
             self.metric = None if self.linear.any() else metric
 
 

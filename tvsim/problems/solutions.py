@@ -4,6 +4,7 @@ In each function, `x_last` is the decision before the first row, and each later 
 it, whatever depends on it is void at the first row. Given for every row, the rows are independent.
 """
 
+import logging
 import math
 from typing import TYPE_CHECKING
 
@@ -14,6 +15,8 @@ from tvsim.compiler.arrays import Array, namespace
 from tvsim.errors import InputError
 from tvsim.errors.checks import as_floats
 from tvsim.problems import exact, rowwise
+from tvsim.problems.constraints.projection import empty_basis
+from tvsim.problems.constraints.rows import ACCURACY
 from tvsim.problems.parts import Parts
 from tvsim.problems.rowwise import Row
 from tvsim.problems.sample import Sample
@@ -41,14 +44,16 @@ def solve(
         x = exact.solve(problem, problem.regularizer, problem.curvature, rows, weights)
     else:
         table = {"y": rows, "weights": np.broadcast_to(weights, rows.shape[:2])}
-        x = _optimizers(problem, table | _chain(problem.variables, leading, x_last))["x"]
+        found = _optimizers(problem, table | _chain(problem.variables, leading, x_last))
+        _note_empty_sets(problem.constraints.labels, found["gave_way"])
+        x = _with_exact_zeros(problem, found["x"])
     return x.reshape(*leading, problem.n)
 
 
 def multipliers(problem: "Problem", leading: Shape, table: Row) -> np.ndarray:
     table |= {"y": _complete(table["y"][:, None]), "weights": np.ones((len(table["y"]), 1))}
     del table["x"]
-    return _optimizers(problem, table)["multiplier"].reshape(*leading, len(problem.constraints))
+    return _optimizers(problem, table, priced=True)["multiplier"].reshape(*leading, len(problem.constraints))
 
 
 def slack(problem: "Problem", leading: Shape, table: Row) -> np.ndarray:
@@ -122,11 +127,49 @@ def _chain(variables: Parts, leading: Shape, x_last: ArrayLike | None) -> Row:
     return {"x_last": given, "has_last": follows | (x_last is not None), "follows": follows}
 
 
-def _optimizers(problem: "Problem", table: Row) -> Row:
-    start = {"x": np.clip(np.zeros(problem.n), *problem.polyhedron.constant_box)} | rowwise.no_duals(problem)
-    found = rowwise.over_rows(rowwise.optimizer, problem, start, table)
+def quietly(problem: "Problem", sample: Sample) -> np.ndarray:
+    """One sample's optimizer, with no word on an empty set."""
+    x_last = sample.x_last if sample.x_last is not None and sample.has_last else None
+    table = {"y": sample.y[None, None], "weights": np.ones((1, 1))} | _chain(problem.variables, (), x_last)
+    return _optimizers(problem, table)["x"][0]
+
+
+def _optimizers(problem: "Problem", table: Row, priced: bool = False) -> Row:
+    shape = problem.polyhedron
+    start = {"x": np.clip(np.zeros(problem.n), *shape.constant_box)} | rowwise.no_duals(problem)
+    start["basis"] = empty_basis(shape, shape.scaling.is_full) if shape.m and len(table["y"]) > 1 else None
+    found = rowwise.over_rows(rowwise.optimizer, problem, start, table, priced)
+    if found["unbounded"].any():
+        raise InputError(
+            f"the program is unbounded at sample {found['unbounded'].argmax()}: its cost falls without end along a "
+            "direction that no constraint limits. Add a limit or a quadratic term, or check the signs."
+        )
     exact.require_found(np.isfinite(found["x"]).all(1) & found["solved"])
     return found
+
+
+def _note_empty_sets(labels: list[str], gave_way: np.ndarray) -> None:
+    if (empty := gave_way.any(1)).any():
+        logging.getLogger("tvsim").warning(
+            "No point meets the constraints at sample %d%s, so these rows gave way: %s. `slack` shows by how much.",
+            empty.argmax(),
+            f" and at {empty.sum() - 1:,} more" if empty.sum() > 1 else "",
+            ", ".join(labels[row] for row in np.flatnonzero(gave_way.any(0))[:5]),
+        )
+
+
+def _with_exact_zeros(problem: "Problem", x: np.ndarray) -> np.ndarray:
+    """Where a row with the limit 0 has nothing but rounding in its terms, it is met only if they are set to 0."""
+    rows, (lower, upper) = problem.constraints, problem.constraints.limits()
+    scaled = abs(x) / problem.polyhedron.scaling.scale
+    tiny = (x != 0) & (scaled < 1e-11 * scaled.max(1, keepdims=True))
+    if not tiny.any():
+        return x
+    values, terms = x @ rows.matrix.T, abs(rows.matrix)
+    missed = ((upper == 0) & (values > 0)) | ((lower == 0) & (values < 0))
+    missed &= abs(values) > ACCURACY * (abs(x) @ terms.T)
+    cleaned = np.where(tiny & (missed @ terms > 0), 0.0, x)
+    return x if (cleaned == x).all() else _with_exact_zeros(problem, cleaned)
 
 
 def _complete(rows: np.ndarray) -> np.ndarray:

@@ -6,6 +6,8 @@ from typing import Any, ClassVar, NamedTuple
 from tvsim.compiler.arrays import Array, namespace, repeat
 from tvsim.errors.checks import as_count
 from tvsim.problems import Problem
+from tvsim.problems.active_set import Basis
+from tvsim.problems.constraints.projection import empty_basis
 from tvsim.problems.instance import Instance
 
 
@@ -34,6 +36,8 @@ class Solver:
     """
 
     name: ClassVar[str]
+    #: From so many steps a sample on, a run says if they ended far from the optimizer.
+    many_steps: ClassVar[float] = 10
     max_iterations: int | None = None
 
     def __post_init__(self) -> None:
@@ -51,6 +55,10 @@ class Solver:
     def searches(self, problem: Problem) -> bool:
         """Whether a step searches for active rows."""
         return bool(problem.constraints)
+
+    def empty_basis(self, problem: Problem, xp: Any) -> Basis:
+        """Room for the factorization of the active rows, in the metric of its steps."""
+        return empty_basis(problem.polyhedron, False, xp)
 
     def ends_in_set(self, problem: Problem) -> bool:
         """Whether every step ends in the set."""

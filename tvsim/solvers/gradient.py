@@ -18,6 +18,7 @@ class Gradient(Solver):
     name = "gradient"
     #: The size times L must stay below this.
     longest = 2.0
+    many_steps = 30
 
     def step_size(self, problem: Problem, size: float | None, letter: str, terms: int = 1) -> float:
         if size is None:
@@ -69,6 +70,7 @@ class Accelerated(Gradient):
 
     name = "accelerated"
     longest = 4 / 3
+    many_steps = 10
 
     def constants(self, problem: Problem, size: float) -> float:
         root = min(math.sqrt(size * problem.mu), 1.0)

@@ -1,9 +1,13 @@
 """Exact steps on the cost's quadratic model."""
 
 import logging
+import math
+from typing import Any
 
 from tvsim.compiler.arrays import Array
 from tvsim.problems import Problem
+from tvsim.problems.active_set import Basis
+from tvsim.problems.constraints.projection import empty_basis
 from tvsim.problems.instance import Instance
 from tvsim.problems.newton import newton_steps
 from tvsim.solvers.base import Iterate, Solver
@@ -16,6 +20,7 @@ class Newton(Solver):
     """
 
     name = "newton"
+    many_steps = math.inf
 
     def step_size(self, problem: Problem, size: float | None, letter: str, terms: int = 1) -> float:
         if size is not None:
@@ -26,6 +31,9 @@ class Newton(Solver):
 
     def searches(self, problem: Problem) -> bool:
         return not problem.is_smooth or problem.polyhedron.scaling.is_flat
+
+    def empty_basis(self, problem: Problem, xp: Any) -> Basis:
+        return empty_basis(problem.polyhedron, problem.polyhedron.scaling.is_full, xp)
 
     def ends_in_set(self, problem: Problem) -> bool:
         return problem.is_quadratic  # a damped step stops short of it

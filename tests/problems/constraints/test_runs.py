@@ -81,7 +81,7 @@ def test_a_search_that_stops_at_its_limit_says_so(caplog):
     assert (
         result.unconverged == 1
     )  # later samples go on from its multipliers, also for a row through the origin
-    assert "limit of iterations at sample 0" in caplog.text
+    assert "short of its tolerance at sample 0" in caplog.text
     assert problem.slack(result.x, Y).min() > -1e-9
 
 

@@ -1,5 +1,6 @@
 """The constraints and the regularizer together, sorted into general rows, bounds, norms and what is left of g."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from tvsim.compiler.arrays import Array, namespace
 from tvsim.compiler.loops import take
 from tvsim.compiler.parametric import Parametric
 from tvsim.errors import InputError
+from tvsim.problems.active_set import Metric
 from tvsim.problems.active_set.matrix import Dense, Matrix, Narrow
 from tvsim.problems.constraints.groups import Groups
 from tvsim.problems.constraints.rows import Constraints
@@ -189,6 +191,15 @@ class Polyhedron(Parametric):
         limits = np.array(self._arranged(*self.constraints.limits(None, np.ones(self.n))))
         return self.groups is None and bool((np.isinf(limits) | (self.ranks == self.top))[:, : self.m].all())
 
+    @cached_property
+    def dense(self) -> np.ndarray:
+        return np.ascontiguousarray(self.matrix.times(np.eye(self.n)).T).reshape(-1, self.n)
+
+    @cached_property
+    def rooted(self) -> tuple[np.ndarray, np.ndarray]:
+        """`unit_rows` in the metric of a constant Hessian."""
+        return unit_rows(self.dense, self.scaling.metric)
+
     def region(self, sample: Sample) -> tuple[Region, Array]:
         """The rows at a sample, and whether each is undefined there. Such a row is void."""
         rows, caps, centres = self.constraints, None, None
@@ -261,3 +272,16 @@ class Polyhedron(Parametric):
             bounds = take(table.ravel(), np.argsort(places.ravel())[(places < 0).sum() :])
         signed = self.as_stated(xp.concatenate([general, bounds, of_norms]))
         return xp.where(self.constraints.is_equality, 0.0 - signed, abs(signed))
+
+
+def unit_rows(rows: np.ndarray, metric: Metric) -> tuple[np.ndarray, np.ndarray]:
+    """R times each row, scaled to length 1, and the lengths.
+
+    The lengths of the bounds come first, and with a factor so do their rows.
+    """
+    scale, factor = metric.scale, metric.factor
+    normals = rows * scale if factor is None else np.concatenate([np.diag(scale), rows * scale]) @ factor.T
+    lengths = np.sqrt(np.einsum("ij,ij->i", normals, normals)).clip(1e-150)
+    return np.ascontiguousarray(normals / lengths[:, None]), np.concatenate(
+        [scale, lengths]
+    ) if factor is None else lengths

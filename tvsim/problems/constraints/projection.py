@@ -10,7 +10,7 @@ from tvsim.problems.active_set import Basis, Metric, Nearest, Program, Prox, Row
 from tvsim.problems.active_set.dual import most_iterations
 from tvsim.problems.active_set.matrix import Diagonal
 from tvsim.problems.active_set.program import IDENTITY
-from tvsim.problems.constraints import give_way
+from tvsim.problems.constraints import give_way, shortcut
 from tvsim.problems.constraints.give_way import Course, Stage
 from tvsim.problems.constraints.polyhedron import Polyhedron, Region
 
@@ -103,6 +103,11 @@ def constrained_prox(
     )
     if not np.ndim(metric.step):
         metric = Metric(metric.step * np.ones(n), stamp=metric.step)
+    asks = xp is np and directions is None and limit is None and shortcut.suits(shape, metric)
+    if found := asks and shortcut.answer(shape, region, v, metric, search.duals):
+        search = search._replace(duals=found.multipliers)
+        if found.x is not None:
+            return found.x, None, search._replace(feasible=np.True_)
     default, tries = most_iterations(layout.height, n), len(give_way.rooms(shape)) - 1
 
     def attempt(carry: _Attempt) -> _Attempt:
