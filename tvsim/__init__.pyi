@@ -72,6 +72,7 @@ from .feedback import (
     RadialFeeder as RadialFeeder,
     feedback_controller as feedback_controller,
     feedback_loop as feedback_loop,
+    safety_filter as safety_filter,
 )
 from .mean_square import (
     Certificate as Certificate,
@@ -118,6 +119,7 @@ from .reports import (
     plot_gain as plot_gain,
     plot_poles as plot_poles,
     plot_prices as plot_prices,
+    plot_response as plot_response,
     plot_schedule as plot_schedule,
     plot_slack as plot_slack,
     write_report as write_report,

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tvsim.feedback.limits import output_of, sensitivity_in, stated_rows
+from tvsim.feedback.limits import other_parts, sensitivity_in, stated_rows
 from tvsim.problems import Problem
 from tvsim.storage.copying import Copyable
 
@@ -75,13 +75,20 @@ class ProblemAims(Aims):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(x_limits=problem.polyhedron.constant_box)
-        self.problem = problem
+        self.problem, self._others = problem, other_parts(problem)
 
     def samples(self, inputs: Inputs) -> np.ndarray:
-        """The problem's data for these inputs of the loop, with zeros for the plant's part."""
-        return np.zeros(self.problem.d)
+        """The problem's data for these inputs of the loop, with zeros for the plant's part and any that is absent."""
+        given = {name: np.atleast_1d(inputs[name]) for name in self._others if name in inputs}
+        leading = np.broadcast_shapes(*(values.shape[:-1] for values in given.values()))
+        samples = np.zeros((*leading, self.problem.d))
+        for name, values in given.items():
+            samples[..., self._others[name]] = values
+        return samples
 
     def set_points(self, inputs: Inputs) -> np.ndarray | None:
+        if (self._followed >= 0).any():
+            return np.where(self._followed >= 0, self.samples(inputs)[..., self._followed], np.nan)
         return self._vertex if np.isfinite(self._vertex).any() else None
 
     def limits(self, n: int, outputs: list[str], inputs: Inputs) -> Limits:
@@ -89,23 +96,53 @@ class ProblemAims(Aims):
         lower, upper = problem.constraints.limits(self.samples(inputs))
         most = np.concatenate([box.most + np.zeros((*upper.shape[:-1], 1)), upper, -lower], axis=-1)
         on_x, on_y = (np.vstack(pair) for pair in zip(box[:2], self._rows, strict=True))
-        kept = np.flatnonzero(np.isfinite(most).any(axis=tuple(range(most.ndim - 1))))
+        is_finite = np.isfinite(most).any(axis=tuple(range(most.ndim - 1)))
+        kept = np.flatnonzero(is_finite & (on_x.any(axis=1) | on_y.any(axis=1)))
         labels = box.labels + 2 * problem.constraints.labels
         return Limits(on_x[kept], on_y[kept], most[..., kept], [labels[row] for row in kept])
 
     @cached_property
     def _rows(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows in x and d, as rows in x and y = Sx + d."""
-        sample = np.zeros(self.problem.d)
-        rows, S = stated_rows(self.problem, sample), sensitivity_in(self.problem, sample)
+        """The rows in x and d, as rows in x and y = Sx + d. Kinks, and rows that turn with the data, are zero."""
+        problem, sample = self.problem, self.samples({})
+        rows, S = stated_rows(problem, sample), sensitivity_in(problem, sample)
+        turned = stated_rows(problem, self.samples(dict.fromkeys(self._others, np.ones(1))))
+        is_limit = np.tile(~np.isin(np.arange(len(problem.constraints)), problem.constraints.priced), 2)
+        kept = (is_limit & (turned.matrix == rows.matrix).all(axis=1))[:, None]
         on_x, terms = rows.matrix + rows.slopes @ S, abs(rows.matrix) + abs(rows.slopes) @ abs(S)
-        return np.where(abs(on_x) > 1e-9 * terms, on_x, 0.0), -rows.slopes
+        return np.where(kept & (abs(on_x) > 1e-9 * terms), on_x, 0.0), np.where(kept, -rows.slopes, 0.0)
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def _followed(self) -> np.ndarray:
+        """For each output, the entry of the data that moves the gradient as it does but for the sign, or else −1."""
+        problem, sample, outputs = (
+            self.problem,
+            self.samples({}),
+            np.arange(self.problem.d)[self.problem.output],
+        )
+        followed = np.full(len(outputs), -1)
+        if callable(problem.sensitivity):
+            sample[problem.data.span("sensitivity")] = np.random.default_rng(0).normal(
+                size=len(outputs) * problem.n
+            )
+        slopes = problem.mixed_derivative(np.zeros(problem.n), sample).T if self._others else None
+        for span in self._others.values():
+            entries, own = np.arange(problem.d)[span], slopes[outputs]
+            if len(entries) == 1 and np.allclose(slopes[span], -own.sum(axis=0), 1e-9, 0):
+                followed[own.any(axis=1)] = entries  # one set point for all
+                continue
+            opposite = np.isclose(slopes[span], -own[:, None], 1e-9, 0).all(axis=2) & own.any(axis=1)[:, None]
+            if len(entries) == len(outputs):
+                opposite &= np.eye(len(outputs), dtype=bool)
+            followed = np.where(opposite.any(axis=1), entries[opposite.argmax(axis=1)], followed)
+        return followed
 
     @cached_property
     @np.errstate(all="ignore")
     def _vertex(self) -> np.ndarray:
         """For each output, the constant c of a term (y − c)² in the cost, or NaN if there is no such term."""
-        problem, output, zero = self.problem, output_of(self.problem), np.zeros(self.problem.d)
+        problem, output, zero = self.problem, self.problem.output, np.zeros(self.problem.d)
         S = sensitivity_in(problem, zero)
 
         def vertex(x: np.ndarray, y: np.ndarray, span: np.ndarray) -> np.ndarray:
@@ -117,7 +154,7 @@ class ProblemAims(Aims):
                 curvature > 1e-13 * abs(middle), y - span * (right - left) / (2 * curvature), np.nan
             )
 
-        if not (problem.is_quadratic and problem.affine_in_y):
+        if not problem.is_quadratic or self._others:
             return np.full(len(S), np.nan)
         # A long first span finds it in any units. It counts if it is the same from another point.
         zeros = np.zeros(problem.n), np.zeros(len(S))

@@ -9,24 +9,26 @@ import numpy as np
 from scipy.linalg import cholesky, null_space, solve_triangular
 
 from tvsim.errors import InputError
-from tvsim.feedback.limits import Rows, output_of, rows_of, sensitivity_in
+from tvsim.feedback.limits import Rows, other_parts, rows_of, sensitivity_in
 from tvsim.problems import Problem
 
 #: With more than ten decisions there are fewer, since each takes longer.
 MOST_SETS, MOST_CURVATURES = 64, 8
 # The units of x and y are unknown, so curvature is looked for at every magnitude.
 _MAGNITUDES = 10.0 ** np.arange(-9, 12.1, 0.5)
+_WEIGHTS = 10.0 ** np.arange(-6, 6.1, 0.125)
 _ZOOMS, _RANDOM_POINTS = 10, 48
 # As shares of a unit diagonal: what makes a Hessian definite, and what tells two rows apart.
 _RIDGE, _INDEPENDENT = 1e-12, 1e-6
 
 
 class Case(NamedTuple):
-    """Near `sample`, the gradient changes by hessian·δx + coupling·δd, and rows·δx = slopes·δd holds."""
+    """Near `sample`, rows·δx = slopes·δd, and the gradient changes by hessian·δx + coupling·δd + memory·δx_last."""
 
     sample: np.ndarray
     hessian: np.ndarray
     coupling: np.ndarray
+    memory: np.ndarray
     rows: np.ndarray
     slopes: np.ndarray
     active: tuple[str, ...] = ()
@@ -72,6 +74,10 @@ def all_cases(problem: Problem, x: np.ndarray, sample: np.ndarray) -> Cases:
         covered.append(f"each of {'the' if listed else 'a sample of'} {len(sets)} sets of active limits")
     if not _is_fixed(problem):
         covered.append(f"a sample of {len(curvatures)} of the cost's curvatures")
+    if problem.constraints.depends_on_last:
+        covered, listed = [*covered, "limits that follow the last decision as if they stood still"], False
+    if len(problem.constraints.varying):
+        covered, listed = [*covered, "coefficients that vary at their first values"], False
     each = [_holding(curvatures[curvature], rows, sets[active]) for curvature, active in pairs]
     return Cases(each, " and ".join(covered), listed and _is_fixed(problem))
 
@@ -79,8 +85,8 @@ def all_cases(problem: Problem, x: np.ndarray, sample: np.ndarray) -> Cases:
 def cases_at(problem: Problem, x: np.ndarray, sample: np.ndarray) -> Cases:
     """With the limits that are active at this decision and sample, and without, since a limit hides the loop."""
     free, rows = _case_at(problem, x, sample), rows_of(problem, sample)
-    slack = rows.limits + rows.slopes @ sample[output_of(problem)] - rows.matrix @ x
-    terms = abs(rows.matrix) @ abs(x) + abs(rows.limits) + abs(rows.slopes) @ abs(sample[output_of(problem)])
+    slack = rows.limits + rows.slopes @ sample[problem.output] - rows.matrix @ x
+    terms = abs(rows.matrix) @ abs(x) + abs(rows.limits) + abs(rows.slopes) @ abs(sample[problem.output])
     sets = [np.flatnonzero(rows.always), np.flatnonzero(rows.always | (abs(slack) <= 1e-6 * terms))]
     each = [
         _holding(free, rows, chosen) for chosen in dict.fromkeys(_independent(rows, free, s) for s in sets)
@@ -104,12 +110,20 @@ def _holding(case: Case, rows: Rows, chosen: tuple[int, ...]) -> Case:
 
 
 def _case_at(problem: Problem, x: np.ndarray, sample: np.ndarray) -> Case:
-    hessian, coupling = problem.hessian(x, sample), problem.mixed_derivative(x, sample)[:, output_of(problem)]
+    hessian, coupling = (
+        problem.hessian(x, sample, x_last=x),
+        problem.mixed_derivative(x, sample)[:, problem.output],
+    )
     if not (np.isfinite(hessian).all() and np.isfinite(coupling).all()):
         raise InputError("the cost has no curvature at the start")
     diagonal = np.diag(hessian)
     hessian = hessian + np.diag(_RIDGE * np.where(diagonal > 0, diagonal, diagonal.max() or 1))
-    return Case(sample, hessian, coupling, np.zeros((0, problem.n)), np.zeros((0, coupling.shape[1])))
+    memory = np.zeros(hessian.shape)
+    if problem.smooth.form.depends_on_last:
+        nudges = np.diag(np.full(len(x), 2.0**30) if _is_fixed(problem) else 1e-6 * np.where(x, abs(x), 1))
+        above, below = (problem.gradient(x, sample, x_last=x + side * nudges) for side in (1, -1))
+        memory = (above - below).T / (2 * nudges.diagonal())
+    return Case(sample, hessian, coupling, memory, np.zeros((0, problem.n)), np.zeros((0, coupling.shape[1])))
 
 
 @np.errstate(all="ignore")
@@ -117,7 +131,7 @@ def _curvatures(problem: Problem, x: np.ndarray, sample: np.ndarray, rng: np.ran
     """The stiffest first, then the softest, then others. Each entry of x and of y is at its start or at a peak."""
     if _is_fixed(problem):
         return [_case_at(problem, x, sample)]
-    n, output, S = problem.n, output_of(problem), sensitivity_in(problem, sample)
+    n, output, S = problem.n, problem.output, sensitivity_in(problem, sample)
     box = problem.polyhedron.constant_box
 
     def moved(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -145,8 +159,13 @@ def _curvatures(problem: Problem, x: np.ndarray, sample: np.ndarray, rng: np.ran
     mixed = np.take_along_axis(levels, rng.integers(3, size=(_RANDOM_POINTS, len(axes))), 0)
     singles = rng.permutation(np.vstack([up, down]))[:_RANDOM_POINTS]
     outputs = levels * (np.arange(len(axes)) >= n)
+    points = list(zip(*moved(np.vstack([levels, outputs, singles, mixed, 4 * mixed[:8]])), strict=True))
+    for span in other_parts(problem).values():  # such as a weight
+        weighted = np.tile(sample, (len(_WEIGHTS), 1))
+        weighted[:, span] = _WEIGHTS[:, None]
+        points += [(x, each) for each in weighted]
     found: list[Case] = []
-    for point in zip(*moved(np.vstack([levels, outputs, singles, mixed, 4 * mixed[:8]])), strict=True):
+    for point in points:
         try:
             case = _case_at(problem, *point)
             stiffest = np.linalg.eigvalsh(case.hessian)[-1]

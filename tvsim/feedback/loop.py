@@ -2,13 +2,13 @@
 
 import inspect
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Protocol, runtime_checkable
 
 import control
 import numpy as np
 
-from tvsim.blocks.diagram import Diagram
+from tvsim.blocks.diagram import Diagram, interconnect
 from tvsim.blocks.predictors import MAX_ORDER
 from tvsim.blocks.sampling import initial_state
 from tvsim.compiler.waiting import waiting
@@ -17,11 +17,12 @@ from tvsim.errors.checks import as_count, as_floats
 from tvsim.feedback.aims import ProblemAims
 from tvsim.feedback.plants import Plant, as_system, steady_gain
 from tvsim.feedback.resting import Setting
-from tvsim.feedback.steps import Choice, StepSearch
-from tvsim.feedback.wiring import as_controller, close_loop, start_of
+from tvsim.feedback.steps import STEP_SIZES, Choice, StepSearch
+from tvsim.feedback.wiring import as_controller, close_loop, fed_by_parts, start_of
 from tvsim.methods import method_named
-from tvsim.methods.baselines import OnlineGradient
+from tvsim.methods.baselines import OnlineGradient, SolveEachSample
 from tvsim.problems import Problem
+from tvsim.solvers import Newton
 
 log = logging.getLogger("tvsim")
 _INCONSISTENT = (
@@ -65,7 +66,8 @@ def feedback_loop(
     Parameters
     ----------
     problem : Problem
-        With a `sensitivity` S. One without it takes a linear plant's steady gain.
+        With a `sensitivity` S: a matrix, or a function of the last decision. One without it takes a linear plant's
+        steady gain. If its data have names, `y` is the plant's output, and the others are inputs of the loop.
     plant : python-control system or matrix
         Stable, from the n decisions to the d outputs. Further inputs become inputs of the loop; one named
         `disturbance` takes the place of the disturbance at the output.
@@ -81,9 +83,9 @@ def feedback_loop(
         Samples by which the decision reaches the plant late.
     dt : float, optional
         The sampling period, by default the plant's. A continuous plant is sampled with a zero-order hold.
-    operating_point : array_like, optional
-        A disturbance. The loop is then judged only where it rests for that one, with and without the limits that
-        are active there. By default a plant that is not linear is judged by its slope at x0.
+    operating_point : array_like or dict, optional
+        A disturbance, or the loop's inputs by name. The loop is then judged only where it rests for those, with and
+        without the limits that are active there. By default a plant that is not linear is judged by its slope at x0.
     check : bool
         False skips all that, and leaves the method its own default steps.
     **settings
@@ -110,8 +112,11 @@ def feedback_loop(
     """
     problem, method = _with_sensitivity(problem, plant), _diagram_or_name(method)
     own_period = method.dt if isinstance(method, Diagram) else None
-    real = Plant.stable(plant, problem.n, problem.d, own_period if dt is None else dt, delay)
-    known = real.as_model() if model is True else _as_model(problem, model, real.dt)
+    real = Plant.stable(plant, problem.n, _outputs(problem), own_period if dt is None else dt, delay)
+    known, settings = (
+        _as_model(problem, real if model is True else model, real.dt),
+        _completed(problem, method, settings),
+    )
     setting, build = Setting(problem, real, known, extrapolate), builder(method, settings, real.dt)
     system = build(problem, settings)
     as_count(extrapolate, "extrapolate", 1, MAX_ORDER)
@@ -122,7 +127,7 @@ def feedback_loop(
         search = StepSearch(system, keywords, settings, lambda changes: build(problem, settings | changes))
         choice = default_controller(setting, search, model is None, operating_point)
         setting = setting._replace(model=choice.model)
-        if real.is_linear and not setting.is_consistent:
+        if real.is_linear and not callable(problem.sensitivity) and not setting.is_consistent:
             choice.notes.append(_INCONSISTENT)
     if choice.steps:
         system = build(problem, settings := settings | choice.steps)
@@ -143,13 +148,16 @@ def default_controller(
 ) -> Choice:
     """The steps and the model for a loop. One that cannot be judged keeps the method's own, with a note."""
     problem, at_rest = setting.problem, operating_point is not None
-    inputs = {"disturbance": as_floats(operating_point, "operating_point")} if at_rest else {}
+    given = operating_point if isinstance(operating_point, Mapping) else {"disturbance": operating_point}
+    inputs = {name: as_floats(value, "operating_point") for name, value in given.items()} if at_rest else {}
     try:
         x = np.clip(start_of(search.method, problem.n), *problem.polyhedron.constant_box)
         surroundings = setting.surroundings(
             setting.resting_point(x, inputs) if at_rest else x, inputs, at_rest
         )
-        return search.choose(surroundings, may_take_model, setting.plant.is_linear)
+        return search.choose(
+            surroundings, may_take_model, setting.plant.is_linear and not callable(problem.sensitivity)
+        )
     except (InputError, DivergenceError, np.linalg.LinAlgError) as error:
         remedy = "Give the step, or an operating_point at which the loop can rest."
         note = f"The loop's stability could not be checked: {str(error).partition('. ')[0]}. {remedy}"
@@ -181,7 +189,7 @@ def feedback_controller(
     Returns
     -------
     Diagram
-        From the measured output `y`, where NaN is a gap, to the decision `x`.
+        From the measured output `y`, where NaN is a gap, and any other named data, to the decision `x`.
 
     Examples
     --------
@@ -200,8 +208,64 @@ def feedback_controller(
         )
     known = _as_model(problem, model, method.dt if dt is None and isinstance(method, Diagram) else dt)
     return as_controller(
-        builder(method, settings, known.dt)(problem, settings), known, extrapolate, settled=True
+        builder(method, settings, known.dt)(problem, _completed(problem, method, settings)),
+        known,
+        extrapolate,
+        settled=True,
     )
+
+
+def safety_filter(
+    problem: Problem, method: Any = SolveEachSample.algorithm, *, dt: float = 1, **settings: Any
+) -> Diagram:
+    """A method with an input for each named part of its problem's data, to sit between a controller and its plant.
+
+    Wire it with `interconnect`: the controller gives the wish, the plant its state, and the plant takes x.
+
+    Parameters
+    ----------
+    problem : Problem
+        With named `data`.
+    method : str, function or Diagram
+        As in `feedback_loop`. By default each sample is solved exactly.
+    dt : float
+        The sampling period.
+    **settings
+        The method's own.
+
+    Returns
+    -------
+    Diagram
+        From the data's parts, with labels such as `wish[0]`, to `x`.
+
+    Examples
+    --------
+    >>> below = build_model("(x - wish)**2", n=1, data=dict(wish=1, level=1), constraints=["level + x <= 5"])
+    >>> Stepper(safety_filter(below)).step([3.0], level=[4.0]).round(6)
+    array([1.])
+    """
+    if not isinstance(problem, Problem) or not problem.data.is_named or problem.sensitivity is not None:
+        raise InputError(
+            "a safety filter needs a problem with named data, such as data=dict(wish=2, p=2), and no sensitivity."
+        )
+    method = _diagram_or_name(method)
+    diagram = builder(method, settings, dt)(problem, settings)
+    blocks = fed_by_parts(diagram.without_missing(), problem)
+    return interconnect(blocks, inputs=list(problem.data.shapes), name="safety_filter")
+
+
+def _outputs(problem: Problem) -> int:
+    return len(range(problem.d)[problem.output])
+
+
+def _completed(problem: Problem, method: Any, settings: dict[str, Any]) -> dict[str, Any]:
+    """A sensitivity that varies leaves L unknown, so its default is exact steps."""
+    if isinstance(method, Diagram) or not callable(problem.sensitivity) or problem.curvature.L:
+        return settings
+    is_open = "solver" in inspect.signature(_function(method)).parameters and not settings.keys() & {
+        *STEP_SIZES
+    }
+    return {"solver": Newton.name} | settings if is_open else settings
 
 
 def _diagram_or_name(method: Any) -> Any:
@@ -222,9 +286,16 @@ def _with_sensitivity(problem: Problem, plant: Any) -> Problem:
 
 
 def _as_model(problem: Problem, model: Any, dt: float | None) -> Plant:
-    given = problem.sensitivity if model is None or model is False else model
+    """What the controller subtracts. For a sensitivity that varies it only stands in for the tangent."""
+    n, d, is_given = problem.n, _outputs(problem), model is not None and model is not False
+    if callable(problem.sensitivity):
+        if is_given:
+            raise InputError("a sensitivity that is a function is the controller's model. Leave model= out.")
+        return Plant.of(np.zeros((d, n)), n, d, dt)
+    if isinstance(model, Plant):
+        return model.as_model()
     return Plant.stable(
-        given, problem.n, problem.d, dt, what="sensitivity" if given is not model else "model"
+        model if is_given else problem.sensitivity, n, d, dt, what="model" if is_given else "sensitivity"
     )
 
 

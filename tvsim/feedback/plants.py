@@ -26,7 +26,7 @@ MAX_DELAY = 100_000
 _LEAST_DAMPING = 1e-8
 # A sum that is this small beside its terms is zero but for rounding.
 _ROUNDING = 1e-13
-_IN_USE = {"x", "y", "measured", "noise", "missing", "response", "x_delayed", "x_held", "forecast"}
+IN_USE = {"x", "y", "measured", "noise", "missing", "response", "x_delayed", "x_held", "forecast"}
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class Plant(Copyable):
     def other_inputs(self) -> list[str]:
         """The labels of the inputs after the decision's. Those without a name of their own are `plant_input`."""
         rest = self.system.input_labels[self.n :]
-        taken = {label.partition("[")[0] for label in rest} & {"u", *_IN_USE}
+        taken = {label.partition("[")[0] for label in rest} & {"u", *IN_USE}
         return labels((("plant_input", (len(rest),)),)) if taken else rest
 
     @property

@@ -6,9 +6,9 @@ import numpy as np
 
 from tvsim.feedback.aims import Inputs, ProblemAims
 from tvsim.feedback.cases import all_cases, cases_at
-from tvsim.feedback.limits import output_of, sensitivity_in
+from tvsim.feedback.limits import sensitivity_at
 from tvsim.feedback.margins import Surroundings
-from tvsim.feedback.plants import Plant, Rest
+from tvsim.feedback.plants import Plant
 from tvsim.problems import Problem
 
 _ROUNDS = 30
@@ -26,9 +26,9 @@ class Setting(NamedTuple):
 
     def surroundings(self, x: np.ndarray, inputs: Inputs, at_rest: bool) -> Surroundings:
         """With what is not linear replaced by its tangent at x. Only a loop `at_rest` there has known limits."""
-        problem, sample = self.problem, ProblemAims(self.problem).samples(inputs)
+        problem, S = self.problem, sensitivity_at(self.problem, x)
         rest = None if self.plant.is_linear and not at_rest else self.plant.rest(x, inputs)
-        sample = sample if rest is None else self._sample(x, rest, inputs)
+        sample = self._sample(x, S @ x if rest is None else rest.output, inputs)
         cases = cases_at(problem, x, sample) if at_rest else all_cases(problem, x, sample)
         if not (at_rest or (self.plant.is_linear and self.model.is_linear)):
             cases = cases._replace(
@@ -36,19 +36,23 @@ class Setting(NamedTuple):
             )
         plant = self.plant if rest is None or self.plant.is_linear else rest.tangent
         model = self.model if self.model.is_linear else self.model.rest(x, inputs).tangent
+        if callable(problem.sensitivity):
+            model = Plant.of(S, problem.n, len(S), model.dt)
         return Surroundings(plant, model, self.extrapolate, cases)
 
     def resting_point(self, x: np.ndarray, inputs: Inputs) -> np.ndarray:
         """Where exact steps from x would rest on the settled plant."""
         return _fixed_point(
-            lambda x: self.problem.solve(self._sample(x, self.plant.rest(x, inputs), inputs)), x
+            lambda x: self.problem.solve(self._sample(x, self.plant.rest(x, inputs).output, inputs)), x
         )
 
     @property
     def is_consistent(self) -> bool:
         """Whether the plant and the model are known to have the problem's sensitivity at every rest."""
-        S = np.asarray(self.problem.sensitivity)
-        return all(each.is_linear and _is_same(each.gain, S) for each in (self.plant, self.model))
+        S = self.problem.sensitivity
+        return not callable(S) and all(
+            each.is_linear and _is_same(each.gain, S) for each in (self.plant, self.model)
+        )
 
     def optimum(self, x: np.ndarray, inputs: Inputs) -> np.ndarray | None:
         """The best decision on the true plant near x, by exact steps on its tangent; None if the loop rests at it."""
@@ -56,17 +60,26 @@ class Setting(NamedTuple):
         def step(x: np.ndarray) -> np.ndarray:
             rest = self.plant.rest(x, inputs)
             true = self._replace(problem=self.problem.with_sensitivity(rest.tangent.gain))
-            return true.problem.solve(true._sample(x, rest, inputs))
+            return true.problem.solve(true._sample(x, rest.output, inputs))
 
-        return None if self.is_consistent else _fixed_point(step, x)
+        if self.is_consistent:
+            return None
+        is_static = self.model.is_linear and not self.model.system.nstates
+        is_tangent = is_static and _is_same(
+            self.plant.rest(x, inputs).tangent.gain, sensitivity_at(self.problem, x)
+        )
+        return None if is_tangent else _fixed_point(step, x)
 
-    def _sample(self, x: np.ndarray, rest: Rest, inputs: Inputs) -> np.ndarray:
-        sample = ProblemAims(self.problem).samples(inputs)
-        sample[output_of(self.problem)] = rest.output - sensitivity_in(self.problem, sample) @ x
+    def _sample(self, x: np.ndarray, output: np.ndarray, inputs: Inputs) -> np.ndarray:
+        problem, S = self.problem, sensitivity_at(self.problem, x)
+        sample = ProblemAims(problem).samples(inputs)
+        sample[problem.output] = output - S @ x
+        if callable(problem.sensitivity):
+            sample[problem.data.span("sensitivity")] = S.ravel()
         return sample
 
 
-def _is_same(gain: np.ndarray, S: np.ndarray) -> bool:
+def _is_same(gain: np.ndarray, S: Any) -> bool:
     return np.allclose(gain, S, _SAME, 0)
 
 

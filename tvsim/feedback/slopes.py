@@ -12,7 +12,6 @@ from tvsim.blocks.block import port_names
 from tvsim.engine.loop import Loop
 from tvsim.feedback.cases import Case
 from tvsim.feedback.frequency import Response
-from tvsim.feedback.limits import output_of
 from tvsim.solvers import Gradient, Newton
 from tvsim.solvers.base import Iterate
 from tvsim.solvers.choice import SOLVERS
@@ -43,7 +42,7 @@ class LinearMethod:
     """
 
     def __init__(self, loop: Loop) -> None:
-        self.loop, self.output = loop, output_of(loop.problem)
+        self.loop, self.output = loop, loop.problem.output
         self.chain: list[Any] = [
             part.system for part in (loop.prediction, loop.correction, loop.gain) if part
         ]
@@ -105,12 +104,15 @@ class LinearMethod:
         kept = [block.solver.memory_size(block.problem, block.jacobian) for block in (prediction, correction)]
         ends = np.cumsum([n, *kept, d, d])
         x, first, second, y_hat, y = np.split(np.eye(ends[-1]), ends[:-1], axis=1)
-        w, first = _stepped(prediction, _Linear(case, y_hat), x, first)
-        u, second = _stepped(correction, at := _Linear(case, y), w, second)
+        w, first = _stepped(prediction, _Linear(case, y_hat, x), x, first)
+        u, second = _stepped(correction, at := _Linear(case, y, x), w, second)
         if type(gain) is KalmanGain:
-            zeros = np.zeros((n, d)), np.eye(n), np.zeros((n, kept[1]))
-            H = np.eye(n) - _stepped(correction, _Linear(case, zeros[0]), *zeros[1:])[0].T
-            K = _steady_gain(w[:n].T, H, gain.Q, gain.R)
+            still = _Linear(case, np.zeros((n, d)), np.zeros((n, n)))
+            F, slope = (
+                _stepped(block, still, np.eye(n), np.zeros((n, size)))[0].T
+                for block, size in zip((prediction, correction), kept, strict=True)
+            )
+            K = _steady_gain(F, np.eye(n) - slope, gain.Q, gain.R)
         else:
             K = gain.K if gain.K.ndim == 2 else gain.K * np.eye(n)
         following = np.hstack([at.prox(w + (u - w) @ K.T)[0], first, second]).T
@@ -119,14 +121,14 @@ class LinearMethod:
 
 
 class _Linear:
-    """A case as the solvers see a problem, for changes `y` of the disturbance, one a row."""
+    """A case as the solvers see a problem, for changes of the disturbance and of the last decision, one a row."""
 
-    def __init__(self, case: Case, y: np.ndarray) -> None:
-        self.case, self.y = case, y
+    def __init__(self, case: Case, y: np.ndarray, x_last: np.ndarray) -> None:
+        self.case, self.y, self.push = case, y, y @ case.coupling.T + x_last @ case.memory.T
         self.along, self.across = case.projection(np.eye(len(case.hessian)))
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
-        return x @ self.case.hessian + self.y @ self.case.coupling.T
+        return x @ self.case.hessian + self.push
 
     def hessian(self, x: np.ndarray) -> np.ndarray:
         return self.case.hessian
@@ -137,7 +139,7 @@ class _Linear:
     def optimizer(self) -> np.ndarray:
         root = self.case.root
         along, across = self.case.projection(root)
-        return self.y @ (across - along @ root @ (root.T @ self.case.coupling)).T
+        return self.y @ across.T - self.push @ root @ (along @ root).T
 
 
 def _stepped(block: Any, at: Any, x: np.ndarray, memory: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -2,10 +2,11 @@
 
 from typing import Any
 
+import control
 import numpy as np
 
 from tvsim.blocks.algebra import optional_ports
-from tvsim.blocks.block import port_names
+from tvsim.blocks.block import labels, port_names
 from tvsim.blocks.diagram import Diagram, interconnect
 from tvsim.blocks.predictors import MAX_ORDER
 from tvsim.blocks.sampling import initial_state
@@ -13,9 +14,21 @@ from tvsim.engine.loop import Loop
 from tvsim.errors import InputError
 from tvsim.errors.checks import as_count
 from tvsim.feedback.aims import Aims
-from tvsim.feedback.blocks import DisturbanceEstimate, Lead, OutputDisturbance, RestingModel, Sensor
-from tvsim.feedback.plants import Plant
+from tvsim.feedback.blocks import (
+    DisturbanceEstimate,
+    Flags,
+    Lead,
+    OutputDisturbance,
+    RestingModel,
+    Sensor,
+    Tangent,
+)
+from tvsim.feedback.limits import other_parts
+from tvsim.feedback.plants import IN_USE, Plant
 from tvsim.feedback.review import Review
+from tvsim.problems import Problem
+
+_WIRES = {*IN_USE, "disturbance", "d_hat", "d_next", "y_model", "sample", "sample_missing"}
 
 
 def as_controller(method: Diagram, model: Plant, extrapolate: int = 1, settled: bool = False) -> Diagram:
@@ -27,8 +40,10 @@ def as_controller(method: Diagram, model: Plant, extrapolate: int = 1, settled: 
         raise InputError(
             f"the model has {model.system.ninputs} inputs, but must take the {model.n} decisions alone."
         )
-    start = start_of(method, model.n)
+    start, problem = start_of(method, model.n), next(iter(Loop.of(method).problems), None)
     blocks = model.blocks(start, "model", "y_model", prefix="model_")
+    if problem and callable(problem.sensitivity):
+        blocks = [Tangent(problem, start, dt=model.dt)]
     if settled and model.system.nstates and not initial_state(model.system).any():
         if model.is_linear:
             blocks[-1] = RestingModel(blocks[-1], start)
@@ -37,8 +52,28 @@ def as_controller(method: Diagram, model: Plant, extrapolate: int = 1, settled: 
     blocks.append(DisturbanceEstimate(model.system.noutputs, dt=model.dt))
     if as_count(extrapolate, "extrapolate", 1, MAX_ORDER) > 1:
         blocks.append(Lead(model.system.noutputs, extrapolate, dt=model.dt))
-    blocks.append(method.renamed(y="d_next" if extrapolate > 1 else "d_hat"))
-    return interconnect(blocks, inputs=_required(method), outputs="x", name="controller")
+    estimate, inputs = "d_next" if extrapolate > 1 else "d_hat", _required(method)
+    if problem and problem.d > model.system.noutputs:
+        if taken := [name for name in other_parts(problem) if name in _WIRES]:
+            raise InputError(f"data: '{taken[0]}' is the name of a signal in the loop. Rename it.")
+        blocks += fed_by_parts(method, problem, estimate)
+        inputs += list(other_parts(problem))
+    else:
+        blocks.append(method.renamed(y=estimate))
+    return interconnect(blocks, inputs=inputs, outputs="x", name="controller")
+
+
+def fed_by_parts(method: Diagram, problem: Problem, y: str = "y") -> list[Any]:
+    """The method, behind a junction that makes its sample from a signal for each named part. Part y takes this one."""
+    parts = list(problem.data.shapes)[:-1] if callable(problem.sensitivity) else problem.data.shapes
+    wires = [(y if name == "y" else name, shape) for name, shape in problem.data.shapes.items()]
+    if y != "y" and "y" not in parts:  # all the data are the plant's output
+        wires = [(y, (problem.output.stop,)), *wires[len(parts) :]]
+    names = {"inputs": labels(tuple(wires)), "outputs": labels((("sample", (problem.d,)),)), "name": "sample"}
+    blocks = [control.ss([], [], [], np.eye(problem.d), method.dt, **names)]
+    if "missing[0]" not in method.input_index:
+        return [*blocks, method.renamed(y="sample")]
+    return [*blocks, Flags(problem, dt=method.dt), method.renamed(y="sample", missing="sample_missing")]
 
 
 def close_loop(controller: Diagram, plant: Plant, aims: Aims | None = None, optimum: Any = None) -> Diagram:

@@ -11,6 +11,7 @@ from .plots import (
     plot_gain as plot_gain,
     plot_poles as plot_poles,
     plot_prices as plot_prices,
+    plot_response as plot_response,
     plot_schedule as plot_schedule,
     plot_slack as plot_slack,
 )

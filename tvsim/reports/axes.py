@@ -1,6 +1,7 @@
 """Drawing a chart with Matplotlib."""
 
 import textwrap
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import matplotlib.dates
@@ -30,7 +31,7 @@ class Drawing(NamedTuple):
     """What a plot drew: its figure, its axes, and each artist by its label."""
 
     figure: Any
-    ax: Axes
+    ax: Any
     artists: dict[str, Any]
 
     def __repr__(self) -> str:
@@ -62,8 +63,32 @@ def draw(chart: Chart, ax: Axes | None) -> Drawing:
     room = int(CHARACTERS_AN_INCH * ax.bbox.width / ax.figure.dpi)
     _scale(ax, chart, room)
     _title(ax, chart, room)
-    _legend(ax, [(curve.label, line) for curve, line in pairs if curve.listed], room)
+    _legend(ax, [(curve.legend or curve.label, line) for curve, line in pairs if curve.listed], room)
     return Drawing(ax.figure, ax, {curve.label: line for curve, line in pairs if len(curve.y)})
+
+
+def draw_stacked(charts: list[Chart], title: str, axes: Any) -> Drawing:
+    """Charts over one time axis, under one title and above one legend. The drawing's `ax` holds an Axes for each."""
+    if axes is None:
+        size = 9, 1.3 + 1.7 * len(charts)
+        axes = plt.subplots(len(charts), sharex=True, figsize=size, layout="constrained")[1]
+    axes = np.ravel(axes)
+    if len(axes) != len(charts) or not all(isinstance(ax, Axes) for ax in axes):
+        raise InputError(f"ax must hold {len(charts)} Matplotlib Axes, one for each panel. Or leave it out.")
+    artists, listed = {}, {}
+    for ax, chart in zip(axes, charts, strict=True):
+        top = {"title": title} if ax is axes[0] else {"title": "", "remarks": [], "synthetic": False}
+        curves = [replace(curve, listed=False) for curve in chart.curves]
+        drawn = draw(replace(chart, curves=curves, **top), ax).artists  # type: ignore[arg-type]
+        listed |= {curve.legend or curve.label: drawn[curve.label] for curve in chart.curves if curve.listed}
+        artists |= drawn
+        if ax is not axes[-1]:
+            ax.set_xlabel("")
+    axes[0].figure.align_ylabels(axes)
+    _legend(
+        axes[-1], list(listed.items()), int(CHARACTERS_AN_INCH * axes[-1].bbox.width / axes[-1].figure.dpi)
+    )
+    return Drawing(axes[0].figure, axes, artists)
 
 
 def _draw_curve(ax: Axes, curve: Curve) -> Any:
@@ -71,7 +96,8 @@ def _draw_curve(ax: Axes, curve: Curve) -> Any:
     y = np.where(np.isfinite(curve.y), curve.y, np.nan)
     if curve.kind == "line":
         width = curve.width * (0.6 if len(y) > DENSE and curve.width < HEAVY else 1)
-        return ax.plot(curve.x, y, linestyle=curve.dash, linewidth=width, **look)[0]
+        drawn = "steps-post" if curve.steps else "default"
+        return ax.plot(curve.x, y, linestyle=curve.dash, linewidth=width, drawstyle=drawn, **look)[0]
     if curve.kind == "band":
         return ax.fill_between(curve.x, curve.low, y, linewidth=0, **look)
     if curve.low is not None:

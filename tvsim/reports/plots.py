@@ -7,10 +7,11 @@ from matplotlib.axes import Axes
 from tvsim.design import Contraction, ErrorBounds
 from tvsim.errors import InputError
 from tvsim.problems import Problem
-from tvsim.reports.axes import Drawing, draw
+from tvsim.reports.axes import Drawing, draw, draw_stacked
 from tvsim.reports.charts import designs, linear, series
 from tvsim.reports.charts.comparison import comparison_chart
 from tvsim.reports.charts.constraints import price_chart, slack_chart
+from tvsim.reports.charts.response import response_charts
 from tvsim.reports.runs import Names, Run, as_run
 from tvsim.reports.sources import as_dataset, is_stored_kind, is_study
 from tvsim.reports.timeline import Timeline
@@ -64,6 +65,54 @@ def plot_decisions(
         run.methods = run.methods[:1]
     line = Timeline(run.time, window)
     return draw(series.decisions_chart(run, line, state, series.noisy_optimizer(run, line)), ax)
+
+
+def plot_response(
+    result: Any,
+    *,
+    outputs: Names = None,
+    inputs: Names = None,
+    window: Any = None,
+    regime: str | None = None,
+    methods: Names = None,
+    seed: int | None = None,
+    ax: Any = None,
+) -> Drawing:
+    """A loop's outputs with their set points and limits, above its inputs with theirs, on one time axis.
+
+    Each signal has a panel, under the plant's own name for it. More than four outputs, or inputs, share one.
+
+    Parameters
+    ----------
+    result : result of `simulate` on a loop, a dict of those by name, or a study with a plant
+    outputs, inputs : names, optional
+        The signals to draw. The default is all.
+    window : (first, last), optional
+        Dates, or numbers if the times are numbers. Both are included, and None leaves an end open.
+    regime, seed : optional
+        A study's regime and seed. The default is the first.
+    methods : names, optional
+        The default is the best setting of each of a study's methods.
+    ax : sequence of Axes, optional
+        One for each panel. The default is a new figure.
+
+    Returns
+    -------
+    Drawing
+        A named tuple of the `figure`, the panels' axes `ax`, and the `artists` by label.
+
+    Examples
+    --------
+    >>> import control
+    >>> tank = control.tf(0.2, [1, -0.8], dt=1, inputs="valve", outputs="level")
+    >>> data, limits = dict(y=1, r=1), Box(0, 1.5)
+    >>> problem = build_model("(y - r)**2", n=1, data=data, sensitivity=tank, regularizer=limits)
+    >>> plot_response(simulate(feedback_loop(problem, tank), np.zeros(50), r=np.ones(50)))
+    <Drawing of level, level set point, valve, valve lower, valve upper>
+    """
+    run = as_run(result, regime, methods, seed)
+    charts = response_charts(run, Timeline(run.time, window), outputs, inputs)
+    return draw_stacked(charts, f"Response: {run.subject}" if run.subject else "Response", ax)
 
 
 def plot_error(

@@ -13,6 +13,7 @@ from tvsim.compiler.arrays import row_norms
 from tvsim.design import CertificateError
 from tvsim.engine import Stepper
 from tvsim.errors import DivergenceError, InputError
+from tvsim.feedback.limits import other_parts
 from tvsim.feedback.loop import default_controller
 from tvsim.feedback.margins import Surroundings
 from tvsim.feedback.plants import Plant
@@ -74,7 +75,7 @@ class LoopTrial(Trial):
     def model(self) -> Plant:
         """What the regime has the controller subtract. Exact steps may take the plant in its place."""
         problem, nominal = self.problem, self.nominal
-        static = Plant.of(problem.sensitivity, problem.n, problem.d, nominal.dt)
+        static = Plant.of(problem.sensitivity, problem.n, nominal.system.noutputs, nominal.dt)
         return nominal.as_model() if self.regime.dynamic_model else static
 
     def setting(self, plant: Plant, model: Plant) -> Setting:
@@ -113,11 +114,14 @@ class LoopCell(Cell):
     def advance(self, stretch: Stretch, forecast: dict[str, Any]) -> Signals:
         truth, regime, mean = self.trial.truth, self.trial.regime, stretch.target.mean
         clean = mean + regime.data_noise * (truth.y[stretch.rows] - mean)
-        noise = {"noise": np.nan_to_num(stretch.y - clean)} if regime.added_noise else {}
-        drive = clean if truth.profiles is None else truth.profiles[stretch.rows]
-        outputs = self.stepper.run(drive, **forecast, **noise)
-        problem, x, y, scored = truth.problem, outputs["x"], outputs["y"], self.trial.scored(stretch)
-        data = y - x @ np.asarray(problem.sensitivity).T  # so that the problem sees the plant's true output
+        problem, part = truth.problem, truth.problem.output
+        # Other named data, such as a set point, reach the controller as it sees them.
+        others = {name: stretch.y[:, span] for name, span in other_parts(problem).items()}
+        others |= {"noise": np.nan_to_num(stretch.y - clean)[:, part]} if regime.added_noise else {}
+        drive = clean[:, part] if truth.profiles is None else truth.profiles[stretch.rows]
+        outputs, y = self.stepper.run(drive, **forecast, **others), clean.copy()
+        x, y[:, part], scored = outputs["x"], outputs["y"], self.trial.scored(stretch)
+        data = problem.disturbance(x, y)  # so that the problem sees the plant's true output
         self.violations.append(worst_violation(problem, x, data, self.last)[scored])
         self.cost += (problem.cost(x, data) + problem.regularizer.value(x))[scored].sum()
         self.last = x[-1]

@@ -43,17 +43,20 @@ class StudyPlant:
     def problem(self, model: Model, table: ScenarioTable) -> Problem:
         """The model, with this plant's sensitivity unless the scenario gives one."""
         (d, n), own = self.sensitivity.shape, model.table.sensitivity
-        if (model.table.n or n) != n or (isinstance(model.table.d, int) and model.table.d != d):
+        sizes = ({} if model.table.variables else {"n": n}) | ({} if model.table.data else {"d": d})
+        if (model.table.n or n) != n or (
+            isinstance(model.table.d, int) and model.table.d != d and "d" in sizes
+        ):
             raise InputError(
                 f"the plant has {n} inputs and {d} outputs, so the model needs n = {n} and d = {d}."
             )
         if "sensitivity" in table.model:
-            return model.overridden({"n": n, "d": d}).problem()
+            return model.overridden(sizes).problem()
         if np.shape(own) == (d, n) and not np.allclose(own, self.sensitivity, rtol=1e-5, atol=0):
             logging.getLogger("tvsim").warning(
                 "The plant's steady gain replaces the model's sensitivity. For another, set model.sensitivity."
             )
-        return model.overridden({"n": n, "d": d, "sensitivity": self.sensitivity}).problem()
+        return model.overridden(sizes | {"sensitivity": self.sensitivity}).problem()
 
     def in_regime(self, regime: Regime) -> "StudyPlant":
         changes = (regime.plant or {}) | ({} if regime.delay is None else {"delay": regime.delay})
@@ -68,7 +71,7 @@ class StudyPlant:
                 raise InputError("it must take the same inputs and give the same outputs as [plant].")
         return other
 
-    def check(self, table: ScenarioTable, series: xr.DataArray | None) -> None:
+    def check(self, table: ScenarioTable, series: xr.DataArray | None, d: int) -> None:
         """Refuse wrong regimes and data before any work is done."""
         for name, regime in table.regimes.items():
             with blame(f"regimes.{name}"):
@@ -77,14 +80,20 @@ class StudyPlant:
             raise InputError(
                 'a feeder, and only a feeder, takes data.source = "load_and_sun", or else a data file.'
             )
+        if self.table.is_feeder and d > len(self.sensitivity):
+            raise InputError(
+                "a feeder's data are its load and sun, so its model can have no named data but y."
+            )
         if series is None:
             return
-        remedy = "Set plant.dt to their step, or data.interpolate to the period."
-        Clock.of(series).check_period(self.table.dt, "the plant", remedy)
-        origin, wanted = series.attrs["origin"], 2 if self.table.is_feeder else len(self.sensitivity)
+        remedy = "Set dt to their step, or data.interpolate to the period."
+        Clock.of(series).check_period(table.dt, "the plant", remedy)
+        origin, wanted = series.attrs["origin"], 2 if self.table.is_feeder else d
         if series.shape[1] != wanted:
             meaning = (
-                "the factors on the loads and on solar power" if self.table.is_feeder else "its disturbance"
+                "the factors on the loads and on solar power"
+                if self.table.is_feeder
+                else "its disturbance and any other data"
             )
             raise InputError(
                 f"{origin} has {series.shape[1]} columns, but the plant takes {wanted}: {meaning}. "

@@ -208,7 +208,7 @@ class Study:
     def _check(self) -> None:
         table, problem = self.table, self._plain_problem
         if self.plant:
-            self.plant.check(table, self.series)
+            self.plant.check(table, self.series, problem.d)
         elif self.series is not None and self.series.shape[1] not in (1, problem.d):
             raise InputError(
                 f"{self.series.attrs['origin']} has {self.series.shape[1]} columns, but the model takes {problem.d}, "

@@ -33,6 +33,10 @@ class Curve:
     high: Any = None
     method: str | None = None
     listed: bool = True
+    #: Its entry in the legend, if that is not its label.
+    legend: str = ""
+    #: Whether a line holds each value until the next.
+    steps: bool = False
     #: What the report says of each point under the pointer.
     hints: list[str] | None = None
 

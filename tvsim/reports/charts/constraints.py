@@ -69,10 +69,8 @@ def _evaluated(function: Callable[..., np.ndarray], run: Run, line: Timeline) ->
     samples = slice(max(start - 1, 0), line.span.stop)  # a limit may depend on the decision before
     signals = run.methods[0].signals
     x, y = signals["x"][samples].values, pd.DataFrame(run.shared["y"][samples].values)
-    if (
-        "output" in signals and problem.sensitivity is not None
-    ):  # what the plant truly gave, as the problem's data
-        y = pd.DataFrame(signals["output"][samples].values - x @ problem.sensitivity.T)
+    if "output" in signals:  # what the plant truly gave, as the problem's data
+        y = pd.DataFrame(problem.disturbance(x, signals["output"][samples].values))
     if "outlier" in run.shared:
         y = y.mask(run.shared["outlier"][samples].values > 0)
     values = function(problem, x, y.ffill().bfill().fillna(0).to_numpy())

@@ -9,7 +9,7 @@ import xarray as xr
 from tvsim.design import Design
 from tvsim.errors import InputError
 from tvsim.reports.bounds import Checker, text_in
-from tvsim.reports.charts import constraints, designs, series
+from tvsim.reports.charts import constraints, designs, response, series
 from tvsim.reports.charts.chart import Chart, style
 from tvsim.reports.page.figures import Figures
 from tvsim.reports.runs import MOST_BY_DEFAULT, MethodRun, Run, study_run, track_run
@@ -20,12 +20,14 @@ from tvsim.studies.ranking import foremost, leaders
 #: The values in all time series together. Each takes a little over 5 bytes of the page.
 MOST_VALUES = 2_400_000
 MOST_POINTS = 20_000
-MOST_METHODS, MOST_REGIMES, MOST_STATES = 16, 12, 8
+MOST_METHODS, MOST_REGIMES, MOST_STATES, MOST_SIGNALS = 16, 12, 8, 40
 #: The bound against ρ takes a search at every point, which is slow for large or many gains.
 MOST_RHO_CURVES, LARGEST_RHO_GAIN = 20, 10
 FIRST_POINTS = 600
 
 CAPTIONS = {
+    "outputs": "The plant's true outputs under the method with the least error. tvsim.plot_response draws any.",
+    "inputs": "That method's decisions, which the plant takes as its inputs.",
     "decisions": "The noisy optimizer solves each sample on its own.",
     "error": "A pale line is the certified envelope of the method in that colour, if it has one.",
     "cost": "The cost on samples not yet seen, summed over the later rows. Above zero, the tuned filter is ahead.",
@@ -40,6 +42,7 @@ CAPTIONS = {
     f"methods that the page opens with, up to {MOST_RHO_CURVES} curves in all.",
 }
 OF_CONSTRAINTS = {"slack": constraints.slack_chart, "prices": constraints.price_chart}
+OF_A_PLANT = {"outputs": "y", "inputs": "x"}
 
 
 @dataclass
@@ -60,7 +63,7 @@ def explore(dataset: xr.Dataset, figures: Figures, checker: Checker) -> Explorer
     runs = _study_runs(dataset, explorer) if is_study(dataset) else _track_runs(dataset, explorer)
 
     def add(panel: str, key: object, chart: Chart) -> None:
-        if panel in OF_CONSTRAINTS or any(curve.method for curve in chart.curves):
+        if panel in OF_CONSTRAINTS | OF_A_PLANT or any(curve.method for curve in chart.curves):
             explorer.panels.setdefault(panel, {})[str(key)] = figures.of(chart)
 
     if "x" in runs[0].methods[0].signals and "time" in runs[0].shared.dims:
@@ -71,6 +74,9 @@ def explore(dataset: xr.Dataset, figures: Figures, checker: Checker) -> Explorer
                 add("decisions", f"{place}/{state}", series.decisions_chart(run, line, state, noisy))
             if {"error", "excess_cost"} & set(run.methods[0].signals):
                 add("error" if is_study(dataset) else "cost", place, series.error_chart(run, line))
+            for panel, signal in OF_A_PLANT.items() if _has_response(run) else ():
+                chart = response.signal_chart(best := run.of_best(), line, signal, most=MOST_SIGNALS)
+                add(panel, place, replace(chart, remarks=[best.methods[0].label, *chart.remarks]))
             add("gain", place, series.gain_chart(run, line))
             for panel, chart_of in OF_CONSTRAINTS.items() if has_constraints(run.shared) else ():
                 try:
@@ -98,6 +104,10 @@ def explore(dataset: xr.Dataset, figures: Figures, checker: Checker) -> Explorer
         del explorer.remarks[:-1]  # the others speak of plots that are not there
     explorer.panels = {name: explorer.panels[name] for name in CAPTIONS if name in explorer.panels}
     return explorer
+
+
+def _has_response(run: Run) -> bool:
+    return "output" in run.methods[0].signals and not run.of_best().methods[0].failure
 
 
 def _study_runs(study: xr.Dataset, explorer: Explorer) -> list[Run]:
@@ -159,6 +169,10 @@ def _timeline(runs: list[Run], explorer: Explorer) -> Timeline:
     for_a_state = sum(len(run.methods) + 2 + 2 * ("lower" in run.shared) for run in runs)
     others = sum(
         1 + 2 * len(run.methods) + 2 * constraints.MOST_ROWS * has_constraints(run.shared) for run in runs
+    )
+    sizes = runs[0].methods[0].signals.sizes
+    others += sum(
+        min(sizes[dim], MOST_SIGNALS) for run in runs if _has_response(run) for dim in ("signal", "state")
     )
     affordable = (MOST_VALUES // min(length, MOST_POINTS) - others) // for_a_state
     explorer.states = names[: np.clip(affordable, 1, MOST_STATES)]

@@ -56,7 +56,7 @@ class Figures:
 
     def _trace(self, curve: Curve) -> dict[str, Any]:
         trace: dict[str, Any] = {
-            "name": _text(curve.label),
+            "name": _text(curve.legend or curve.label),
             "showlegend": curve.listed,
             "opacity": curve.opacity,
         }
@@ -66,6 +66,7 @@ class Figures:
             return trace | {"mode": "none", "fill": "toself", "fillcolor": curve.colour, "hoverinfo": "skip"}
         if curve.kind == "line":
             line = {"color": curve.colour, "width": 1.2 * curve.width, "dash": DASHES[curve.dash]}
+            line |= {"shape": "hv"} if curve.steps else {}
             return trace | {"mode": "lines", "line": line, "hovertemplate": "%{x}<br>%{y:.4g}"}
         trace |= {"mode": "markers", "marker": {"color": curve.colour, "symbol": curve.marker, "size": 9}}
         if curve.hints:

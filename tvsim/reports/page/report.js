@@ -4,7 +4,7 @@
   const byId = (id) => document.getElementById(id);
   const report = JSON.parse(byId("data").textContent);
   const boxes = [...document.querySelectorAll(".switches input")];
-  const OVER_TIME = ["decisions", "error", "slack", "prices", "gain"];
+  const OVER_TIME = ["outputs", "inputs", "decisions", "error", "slack", "prices", "gain"];
   const LEGEND_ROW = 20;
   const CONFIG = {
     responsive: true,
