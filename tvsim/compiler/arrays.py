@@ -32,8 +32,10 @@ def matmul(left: Array, right: Array) -> Array:
 
 def matvec(matrix: Array, vectors: Array) -> Array:
     """The matrix times each vector along the last axis."""
-    if namespace(matrix, vectors) is np or max(matrix.shape) > SMALL:
+    if namespace(matrix, vectors) is np:
         return vectors @ matrix.T
+    if max(matrix.shape) > SMALL:
+        return jnp.inner(vectors, matrix)  # XLA would transpose a matrix that is an argument at every step
     return (matrix * vectors[..., None, :]).sum(-1)
 
 
