@@ -71,7 +71,7 @@ def all_cases(problem: Problem, x: np.ndarray, sample: np.ndarray) -> Cases:
     listed = listed and not rows.sampled and len(pairs) == len(curvatures) * len(sets)
     covered = ["the whole loop, which is linear"] if len(pairs) == 1 and _is_fixed(problem) else []
     if len(sets) > 1:
-        covered.append(f"each of {'the' if listed else 'a sample of'} {len(sets)} sets of active limits")
+        covered.append(f"{'all' if listed else 'a sample of'} {len(sets)} sets of active limits")
     if not _is_fixed(problem):
         covered.append(f"a sample of {len(curvatures)} of the cost's curvatures")
     if problem.constraints.depends_on_last:
