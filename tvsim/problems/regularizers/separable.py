@@ -36,7 +36,7 @@ class Box(Constraint):
         return Pieces(box=(self.lower, self.upper))
 
     def project(self, x: Array) -> Array:
-        return namespace(x).clip(x, self.lower, self.upper)
+        return _clipped(x, self.lower, self.upper)
 
     def prox_derivative(self, v: Array, step: Array, direction: Array) -> Array:
         return direction * ((self.lower < v) & (v < self.upper))
@@ -68,7 +68,7 @@ class L1(Regularizer):
         return (self.weight * namespace(x).abs(x)).sum(-1)
 
     def prox(self, v: Array, step: Array = 1.0) -> Array:
-        return v - namespace(v, step).clip(v, -step * self.weight, step * self.weight)
+        return v - _clipped(v, -step * self.weight, step * self.weight)
 
     def prox_derivative(self, v: Array, step: Array, direction: Array) -> Array:
         return direction * (abs(v) >= step * self.weight)
@@ -111,3 +111,11 @@ class L1Box(L1):
     def prox_derivative(self, v: Array, step: Array, direction: Array) -> Array:
         shrunk = super().prox(v, step)
         return self._box.prox_derivative(shrunk, step, super().prox_derivative(v, step, direction))
+
+
+def _clipped(x: Array, lower: Array, upper: Array) -> Array:
+    if (xp := namespace(x, lower, upper)) is np:
+        return np.clip(x, lower, upper)
+    # JAX's clip also tests each limit for NaN, which slows a small step by a quarter.
+    x = xp.where(x < lower, lower, x)
+    return xp.where(x > upper, upper, x)
