@@ -34,14 +34,13 @@ def waves():
         yield from (wave, wave + 0.6, np.sign(wave))
 
 
-def worst_for_a_drift_of_one(loop, free, direction=1.0, targets=None):
-    """`targets` gives the target without the limit and with it. Neither may move by more than the drift."""
-    targets = targets or (lambda mean: (free.solve(mean), free.with_regularizer(LIMIT).solve(mean)))
+def worst_for_a_drift_of_one(loop, slope, direction=1.0, is_limited=True):
+    """Without the limit, the target is `slope` times the mean. The limit only shortens its moves."""
     errors = []
     for wave in waves():
-        both = targets(mean := wave * direction)
-        drift = max(rms(np.diff(each, axis=0)) for each in both)
-        errors.append(rms((run(loop, mean) - both[1])[SAMPLES // 2 :]) / drift)
+        mean = wave * direction
+        target = np.maximum(slope * mean, 0) if is_limited else slope * mean
+        errors.append(rms((run(loop, mean) - target)[SAMPLES // 2 :]) / rms(np.diff(slope * mean, axis=0)))
     return max(errors)
 
 
@@ -60,7 +59,7 @@ def units_of_the_cost(rng):
     parameters = {"s": 10 ** rng.uniform(-18, -11), "top": rng.uniform(1.5, 3)}
     problem = tvsim.build_model("s*(sum((x - y)**2)/2 + top*sum(huber(x, 100)))", n=1, parameters=parameters)
     loop = tvsim.tv_contract(problem, K=rng.uniform(0, 0.2), predictor=3)
-    worst = worst_for_a_drift_of_one(loop, problem, targets=lambda mean: [mean / (1 + parameters["top"])] * 2)
+    worst = worst_for_a_drift_of_one(loop, 1 / (1 + parameters["top"]), is_limited=False)
     return tvsim.certify(loop, mean=0.0, drift=1.0).bound, worst
 
 
@@ -84,15 +83,13 @@ def drift_at_a_limit(rng):
         "predictor": int(rng.integers(2, 4)),
     }
     loop = tvsim.tv_contract(free.with_regularizer(LIMIT), beta=0.5, **settings)
-    return tvsim.certify(loop, mean=0.0, drift=1.0).bound, worst_for_a_drift_of_one(loop, free)
+    return tvsim.certify(loop, mean=0.0, drift=1.0).bound, worst_for_a_drift_of_one(loop, 1)
 
 
 def admm(rng):
     free, direction = model("sum(linspace(1, 30, n)*(x - y)**2)/2", 2), np.eye(2)[rng.integers(2)]
     loop = tvsim.online_gradient(free.with_regularizer(LIMIT), solver="admm", beta=rng.uniform(3, 10))
-    return tvsim.certify(loop, mean=0.0, drift=direction).bound, worst_for_a_drift_of_one(
-        loop, free, direction
-    )
+    return tvsim.certify(loop, mean=0.0, drift=direction).bound, worst_for_a_drift_of_one(loop, 1, direction)
 
 
 @cache
@@ -103,7 +100,7 @@ def steered():
 def extrapolation_in_feedback(rng):
     problem, beta = steered().with_regularizer(LIMIT), rng.uniform(0.45, 0.55)
     loop = tvsim.feedback_loop(problem, [[1.0]], extrapolate=2, beta=beta, check=False)
-    return tvsim.certify(loop, mean=0.0, drift=1.0).bound, worst_for_a_drift_of_one(loop, steered())
+    return tvsim.certify(loop, mean=0.0, drift=1.0).bound, worst_for_a_drift_of_one(loop, -1)
 
 
 def a_covariance_for_each_sample(rng):
@@ -117,13 +114,9 @@ def a_covariance_for_each_sample(rng):
 def resonance(rng):
     """A plant, and a step that is a good part of the largest stable one."""
     plant = control.c2d(control.ss(control.tf(1, [1, rng.uniform(0.4, 1), 1])), 0.5)
-    return plant, rng.uniform(0.3, 0.6) * control.margin(
-        plant * control.tf([1, 0], [1, -1], 0.5), method="frd"
-    )[0]
-
-
-def at_rest(factor):
-    return lambda d: (-d / factor, np.maximum(-d / factor, 0))
+    opened = plant * control.tf([1, 0], [1, -1], 0.5)
+    stable = [step for step in np.arange(0.05, 1, 0.05) if max(abs(control.feedback(step * opened).poles())) < 1]
+    return plant, rng.uniform(0.3, 0.6) * max(stable)
 
 
 def a_path_at_a_limit(rng):
@@ -132,7 +125,7 @@ def a_path_at_a_limit(rng):
         steered().with_regularizer(LIMIT), [[1.0]], extrapolate=2, beta=rng.uniform(0.3, 0.6), check=False
     )
     means = [wave - rng.uniform(-0.5, 0.5) for wave in list(waves())[rng.integers(3) : 15 : 3]]
-    found = [(tvsim.certify(loop, mean=d).bound, rms((run(loop, d) - at_rest(1)(d)[1])[120:])) for d in means]
+    found = [(tvsim.certify(loop, mean=d).bound, rms((run(loop, d) - np.maximum(-d, 0))[120:])) for d in means]
     return min(found, key=lambda pair: pair[0] - pair[1])
 
 
@@ -153,9 +146,9 @@ def an_uncertain_gain(rng):
         if way == "noise":
             errors.append(at_least(run(loop, rng.normal(-20, 1, (20 * SAMPLES, 1))) - 20 / factor))
         elif way == "drift":
-            errors.append(worst_for_a_drift_of_one(loop, None, targets=at_rest(factor)))
+            errors.append(worst_for_a_drift_of_one(loop, -1 / factor))
         else:
-            errors.append(rms((run(loop, path) - at_rest(factor)(path)[1])[240:]))
+            errors.append(rms((run(loop, path) - np.maximum(-path / factor, 0))[240:]))
     given = {"noise": {"covariance": 1.0}, "drift": {"drift": 1.0}, "path": {"mean": path}}[way]
     nominal = tvsim.feedback_loop(problem, plant, beta=beta, check=False)
     return tvsim.certify(nominal, **{"mean": 0.0} | given, plant_gain=ends).bound, max(errors)
