@@ -25,6 +25,8 @@ TASKS = {
     "Build a forecaster": ["blocks.forecasters"],
     "Catch errors": ["errors"],
 }
+#: They keep working, but only their successors are documented.
+EARLIER_NAMES = {"Design", "error_bounds"}
 _INTRODUCTION = """API
 ===
 
@@ -39,7 +41,7 @@ _OTHERS = "InterconnectedSystem, NonlinearIOSystem, InputOutputSystem, StateSpac
 def _public_names() -> dict[str, object]:
     solvers = importlib.import_module("tvsim.solvers")
     steps = {f"solvers.{solver.__name__}": solver for solver in solvers.SOLVERS.values()}
-    return {name: getattr(tvsim, name) for name in tvsim.__all__} | steps
+    return {name: getattr(tvsim, name) for name in tvsim.__all__ if name not in EARLIER_NAMES} | steps
 
 
 def _task_of(thing: object) -> str:

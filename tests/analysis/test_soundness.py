@@ -20,7 +20,7 @@ from tvsim.design import (
     scalar_gain_bound,
     worst_case_shapes,
 )
-from tvsim.design.loop import Loop
+from tvsim.design.loop import LoopModel
 from tvsim.engine import Stepper
 from tvsim.problems import Box, Problem, load_model
 
@@ -146,7 +146,9 @@ def test_attacks_expose_the_factor_printed_in_the_paper(monkeypatch, method, noi
     case = quadratic(np.diag([1.0, 2.0]), 1, 1, 0.5, 0.2)
     assert_sound(case, design_static_gain(noise, noise, method=method, **case.steps))
 
-    monkeypatch.setattr(Loop, "factors", property(lambda loop: (loop.zeta_p, loop.zeta_p**2 * loop.zeta_c)))
+    monkeypatch.setattr(
+        LoopModel, "factors", property(lambda loop: (loop.zeta_p, loop.zeta_p**2 * loop.zeta_c))
+    )
     printed = design_static_gain(noise, noise, method=method, **case.steps)
     assert noise or printed.bound == pytest.approx(0.25, rel=1e-3)
     with pytest.raises(AssertionError, match="times what was certified"):

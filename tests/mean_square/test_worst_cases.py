@@ -115,7 +115,9 @@ def resonance(rng):
     """A plant, and a step that is a good part of the largest stable one."""
     plant = control.c2d(control.ss(control.tf(1, [1, rng.uniform(0.4, 1), 1])), 0.5)
     opened = plant * control.tf([1, 0], [1, -1], 0.5)
-    stable = [step for step in np.arange(0.05, 1, 0.05) if max(abs(control.feedback(step * opened).poles())) < 1]
+    stable = [
+        step for step in np.arange(0.05, 1, 0.05) if max(abs(control.feedback(step * opened).poles())) < 1
+    ]
     return plant, rng.uniform(0.3, 0.6) * max(stable)
 
 
@@ -125,7 +127,9 @@ def a_path_at_a_limit(rng):
         steered().with_regularizer(LIMIT), [[1.0]], extrapolate=2, beta=rng.uniform(0.3, 0.6), check=False
     )
     means = [wave - rng.uniform(-0.5, 0.5) for wave in list(waves())[rng.integers(3) : 15 : 3]]
-    found = [(tvsim.certify(loop, mean=d).bound, rms((run(loop, d) - np.maximum(-d, 0))[120:])) for d in means]
+    found = [
+        (tvsim.certify(loop, mean=d).bound, rms((run(loop, d) - np.maximum(-d, 0))[120:])) for d in means
+    ]
     return min(found, key=lambda pair: pair[0] - pair[1])
 
 

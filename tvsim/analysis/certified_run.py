@@ -12,7 +12,7 @@ from tvsim.analysis.certifiable import ContractLoop
 from tvsim.analysis.target import Target, estimated_curvature, notes_on_mean
 from tvsim.compiler.arrays import row_norms
 from tvsim.compiler.waiting import waiting
-from tvsim.design import CertificateError, Design, certify_gain, residual_shapes
+from tvsim.design import CertificateError, GainDesign, certify_gain, residual_shapes
 from tvsim.design.recipes import MEAN_DRIFT
 from tvsim.engine import simulate
 from tvsim.engine.labelled import on_rows_of
@@ -31,7 +31,7 @@ class CertifiedRun:
 
     Attributes
     ----------
-    design : Design
+    design : GainDesign
         The certificate, with its assumptions.
     measured : float
         The mean of ‖xₖ − x*ₖ‖ after the burn-in.
@@ -42,7 +42,7 @@ class CertifiedRun:
         last sample of the burn-in, and is NaN before it.
     """
 
-    design: Design
+    design: GainDesign
     measured: float
     transient: float
     error: xr.DataArray
@@ -129,7 +129,7 @@ def certify_run(
     target = Target.of(problem, mean, length, reference)
     if result is None:
         result = simulate(system, y, forecast=forecast, record=loop.wires)
-    if not {"x", *loop.wires} <= set(getattr(result, "data_vars", ())):
+    if not isinstance(result, xr.Dataset) or not {"x", *loop.wires} <= set(result.data_vars):
         raise InputError(f"result lacks the inner signals. Pass simulate(..., record={loop.wires}).")
     x, w, u = (as_table(result[name], f"result.{name}", problem.n, length) for name in ("x", *loop.wires))
 

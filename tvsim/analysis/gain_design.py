@@ -1,4 +1,4 @@
-"""The one route from a problem and its noise to a `Design`."""
+"""The one route from a problem and its noise to a `GainDesign`."""
 
 import math
 from dataclasses import replace
@@ -14,12 +14,12 @@ from tvsim.blocks.predictors import Predictor
 from tvsim.blocks.traits import traits_of
 from tvsim.compiler.waiting import waiting
 from tvsim.design import (
-    Design,
     ErrorBounds,
+    GainDesign,
     contraction_factors,
     design_lpv_gain,
     design_static_gain,
-    error_bounds,
+    gradient_error_bounds,
     worst_case_shapes,
 )
 from tvsim.design.recipes import MEAN_DRIFT
@@ -61,6 +61,14 @@ def estimate_error_bounds(
     Returns
     -------
     ErrorBounds
+
+    Examples
+    --------
+    Extrapolation of order 1 lags a ramp by one sample.
+
+    >>> ramp = 2.0 * np.arange(100)
+    >>> estimate_error_bounds(load_model("tracking", n=1), ramp, mean=ramp, predictor=1)
+    ErrorBounds(tau=2.0, sigma=0.0, drift=2.0)
     """
     return _calibrate(problem, y, mean, predictor, forecast, smoothing).error_bounds
 
@@ -103,7 +111,7 @@ def design_gain(
     y: Any = None,
     mean: Any = None,
     forecast: Any = None,
-) -> Design:
+) -> GainDesign:
     """The gain for `tv_contract` with the least worst-case bound, from stated noise or from data.
 
     Parameters
@@ -121,7 +129,7 @@ def design_gain(
 
     Returns
     -------
-    Design
+    GainDesign
         Give it to `tv_contract` as K.
 
     Raises
@@ -170,7 +178,7 @@ def design_from(
     recipe: str = "worst_case",
     constant_share: float | None = None,
     **schedule: Any,
-) -> Design:
+) -> GainDesign:
     """A gain for measured or stated noise. The "data" recipe needs it measured, and certifies nothing.
 
     With `constant_share`, that share of Q is constant and the rest grows with θ, and `schedule` holds the
@@ -213,11 +221,11 @@ def _stated_errors(
         return math.sqrt(np.trace(as_covariance(value, name, problem.d)))
 
     coupling = float(np.linalg.norm(problem.mixed_derivative(np.ones(problem.n), np.ones(problem.d)), 2))
-    errors = error_bounds(
+    errors = gradient_error_bounds(
         mu=problem.mu,
         coupling=coupling,
         path_bound=path_bound,
-        noise=size(covariance, "covariance"),
+        noise_rms=size(covariance, "covariance"),
         order=order_of(source),
         dt=dt,
     )

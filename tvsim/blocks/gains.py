@@ -1,6 +1,6 @@
 """Gains K that are fixed or scheduled: x = w + K(u − w), projected onto the domain of g and the correction's set."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Protocol, Self, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,9 +14,22 @@ from tvsim.errors.checks import as_floats, as_number
 from tvsim.problems import Problem
 
 
+@runtime_checkable
+class Scheduled(Protocol):
+    """A gain that depends on θ: a `Schedule`, or a scheduled design's `K`."""
+
+    schedule: Any
+
+
+@runtime_checkable
+class Designed(Protocol):
+    """A design. Its `K` is a number, a matrix, or a gain that depends on θ."""
+
+    K: Any
+
+
 def is_scheduled(K: Any) -> bool:
-    """Whether K is a design whose gain depends on θ, or such a design's `K`."""
-    return bool(getattr(getattr(K, "__self__", K), "scheduled", False))
+    return isinstance(K.K if isinstance(K, Designed) else K, Scheduled)
 
 
 class StaticGain(Block):
@@ -25,7 +38,7 @@ class StaticGain(Block):
     Parameters
     ----------
     problem : Problem
-    K : float, array_like or Design
+    K : float, array_like or GainDesign
         A number (times I), n numbers (a diagonal), a matrix, or a static design.
     name : str, optional
     dt : float
@@ -45,7 +58,7 @@ class StaticGain(Block):
     def __init__(self, problem: Problem, K: Any, *, name: str | None = None, dt: float = 1) -> None:
         if is_scheduled(K):
             raise InputError("this gain is scheduled: use ScheduledGain.")
-        n, gain = problem.n, as_floats(getattr(K, "K", K), "K")
+        n, gain = problem.n, as_floats(K.K if isinstance(K, Designed) else K, "K")
         self.problem, self.K = problem, gain.reshape(()) if gain.size == 1 else gain
         if self.K.shape not in ((), (n,), (n, n)):
             raise InputError(f"K has shape {gain.shape}, but it must be a number, {n} numbers or {n} by {n}.")
@@ -74,7 +87,7 @@ class ScheduledGain(Block):
     Parameters
     ----------
     problem : Problem
-    design : Design or Schedule
+    design : GainDesign or Schedule
     name : str, optional
     dt : float
         The sampling period.
@@ -87,8 +100,7 @@ class ScheduledGain(Block):
     linearization_note = "The scheduled gain is held at {theta}."
 
     def __init__(self, problem: Problem, design: Any, *, name: str | None = None, dt: float = 1) -> None:
-        design = getattr(design, "__self__", design)
-        if not hasattr(design, "schedule"):
+        if not is_scheduled(design):
             raise InputError(
                 "a scheduled gain needs a design from design_lpv_gain. For a fixed K use StaticGain."
             )

@@ -1,6 +1,6 @@
 """Gain design: matrices in, gains and checked bounds out."""
 
-from tvsim.design.certificate import Design, load_design
+from tvsim.design.certificate import Design, GainDesign, load_design
 from tvsim.design.factors import (
     Contraction,
     ErrorBounds,
@@ -8,6 +8,7 @@ from tvsim.design.factors import (
     best_scalar_gain,
     contraction_factors,
     error_bounds,
+    gradient_error_bounds,
     noiseless_error_bounds,
     scalar_gain_bound,
 )
@@ -21,6 +22,7 @@ __all__ = [
     "Contraction",
     "Design",
     "ErrorBounds",
+    "GainDesign",
     "NoiseShapes",
     "ScalarGain",
     "Schedule",
@@ -32,6 +34,7 @@ __all__ = [
     "design_lpv_gain",
     "design_static_gain",
     "error_bounds",
+    "gradient_error_bounds",
     "load_design",
     "noiseless_error_bounds",
     "residual_shapes",

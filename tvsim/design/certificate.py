@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import solve_banded
 
 from tvsim.design import check, display, storage
-from tvsim.design.loop import Loop, Multipliers, error_bound
+from tvsim.design.loop import LoopModel, Multipliers, error_bound
 from tvsim.design.matrices import Array
 from tvsim.design.recipes import MEAN_DRIFT, RECIPES
 from tvsim.design.schedule import Schedule
@@ -20,15 +20,16 @@ from tvsim.storage.files import PathLike
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Design(display.Described):
+class GainDesign(display.Described):
     """A gain, a bound on its tracking error, and the multipliers that prove the bound.
 
+    The paper's theorems bound the mean error; `Certificate` is the bound of `certify`, on the root mean square.
     Every design is checked when it is made or loaded. The proof always has X = I, which is never worse
     than another X and survives the projection onto the constraints.
 
     Attributes
     ----------
-    loop : Loop
+    loop : LoopModel
         The inputs: Q0, Q1, R0, R1, zeta_p, zeta_c and drift.
     gain : Schedule
         The gain as four arrays. A static gain has one constant cell.
@@ -46,7 +47,7 @@ class Design(display.Described):
         What an SDP solver claimed, before the check and any repair. It is not certified.
     """
 
-    loop: Loop
+    loop: LoopModel
     gain: Schedule
     multipliers: tuple[Multipliers, ...]
     method: str
@@ -62,7 +63,7 @@ class Design(display.Described):
     @property
     def K(self) -> Any:
         """The gain: a float for scalar inputs, else a matrix. If scheduled, a function of θ."""
-        return self._gain_at if self.scheduled else self._gain_at(0.0)
+        return GainFunction(self) if self.scheduled else GainFunction(self)(0.0)
 
     @property
     def schedule(self) -> Schedule:
@@ -175,7 +176,7 @@ class Design(display.Described):
         return storage.encode(vars(self), self.bound)
 
     @classmethod
-    def from_dict(cls, stored: Mapping[str, Any]) -> "Design":
+    def from_dict(cls, stored: Mapping[str, Any]) -> "GainDesign":
         """Rebuild a design from `to_dict`, and check it again."""
         with storage.FORMAT.current(stored) as content:
             design = cls(**storage.decode(content))
@@ -191,12 +192,6 @@ class Design(display.Described):
     def save(self, path: PathLike) -> None:
         """Write the design as JSON, for `load_design`."""
         storage.FORMAT.save(path, self.to_dict())
-
-    def _gain_at(self, theta: Any) -> Any:
-        K = self.gain(theta)
-        if not self.loop.scalar:
-            return K
-        return K[..., 0, 0] if K.ndim > 2 else float(K[0, 0])
 
     def _headline(self) -> str:
         gain = f"{'scheduled' if self.scheduled else 'static'} gain ({self.method})"
@@ -223,11 +218,38 @@ class Design(display.Described):
         return self._headline().capitalize(), rows, self.assumptions
 
     def __repr__(self) -> str:
-        return f"<Design: {self._headline()}>"
+        return f"<GainDesign: {self._headline()}>"
 
 
-def load_design(path: PathLike) -> Design:
-    """Read a design that `Design.save` wrote. A file whose proof no longer holds is refused.
+#: Its earlier name.
+Design = GainDesign
+
+
+@dataclass(frozen=True)
+class GainFunction:
+    """A design's gain as a function of θ. It goes wherever the design does."""
+
+    design: GainDesign
+
+    @property
+    def schedule(self) -> Schedule:
+        return self.design.gain
+
+    def __call__(self, theta: Any) -> Any:
+        K = self.schedule(theta)
+        if not self.design.loop.scalar:
+            return K
+        return K[..., 0, 0] if K.ndim > 2 else float(K[0, 0])
+
+
+def design_of(K: Any) -> GainDesign | None:
+    """The design that a gain comes with, if any."""
+    design = K.design if isinstance(K, GainFunction) else K
+    return design if isinstance(design, GainDesign) else None
+
+
+def load_design(path: PathLike) -> GainDesign:
+    """Read a design that `GainDesign.save` wrote. A file whose proof no longer holds is refused.
 
     Parameters
     ----------
@@ -235,7 +257,13 @@ def load_design(path: PathLike) -> Design:
 
     Returns
     -------
-    Design
+    GainDesign
+
+    Examples
+    --------
+    >>> design_static_gain(67, 50, zeta_p=0.3, zeta_c=0.3, drift=20).save("gain.json")
+    >>> round(load_design("gain.json").bound, 1)
+    72.7
     """
     with blame(path):
-        return Design.from_dict(storage.FORMAT.read(path))
+        return GainDesign.from_dict(storage.FORMAT.read(path))

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvsim.design.loop import Loop, Multipliers
+from tvsim.design.loop import LoopModel, Multipliers
 from tvsim.design.matrices import Array
 from tvsim.design.schedule import Schedule, gain_in_cell
 from tvsim.errors import CertificateError
@@ -33,18 +33,18 @@ class Load(NamedTuple):
     theta: float
 
 
-def peak_load(loop: Loop, schedule: Schedule, proof: Multipliers, cells: Sequence[int]) -> Load:
+def peak_load(loop: LoopModel, schedule: Schedule, proof: Multipliers, cells: Sequence[int]) -> Load:
     """Bound the load over every θ of the given cells, ends included."""
     return max(_cell_load(loop, schedule, proof, cell) for cell in cells)
 
 
-def least_rho(loop: Loop, lambda1: float, lambda2: float) -> float:
+def least_rho(loop: LoopModel, lambda1: float, lambda2: float) -> float:
     """The ρ of ρ² = λ₁ζp² + λ₂ζp²ζc²."""
     prediction, correction = loop.factors
     return math.hypot(math.sqrt(lambda1) * prediction, math.sqrt(lambda2) * correction)
 
 
-def repair(loop: Loop, schedule: Schedule, proof: Multipliers, cells: Sequence[int]) -> Multipliers:
+def repair(loop: LoopModel, schedule: Schedule, proof: Multipliers, cells: Sequence[int]) -> Multipliers:
     """Scale the multipliers until they just hold. The ρ that results may be 1 or more."""
     if loop.noise_size == 0:
         proof = proof._replace(gamma2=0.0)
@@ -56,7 +56,7 @@ def repair(loop: Loop, schedule: Schedule, proof: Multipliers, cells: Sequence[i
     return Multipliers(rho, proof.gamma2 * math.sqrt(load), lambda1, lambda2)
 
 
-def verify(loop: Loop, schedule: Schedule, proof: Multipliers, cells: Sequence[int]) -> None:
+def verify(loop: LoopModel, schedule: Schedule, proof: Multipliers, cells: Sequence[int]) -> None:
     """Raise `CertificateError` unless the multipliers prove their claim on the given cells."""
     if not all(0 <= number < math.inf for number in proof) or proof.rho >= 1:
         raise _broken(f"it needs ρ < 1 and finite multipliers that are not negative, but has {proof}")
@@ -70,18 +70,18 @@ def verify(loop: Loop, schedule: Schedule, proof: Multipliers, cells: Sequence[i
         raise _broken(f"its matrix inequality fails{place}, by a factor of {load.upper:.9g}")
 
 
-def is_curved(loop: Loop, schedule: Schedule, cell: int) -> bool:
+def is_curved(loop: LoopModel, schedule: Schedule, cell: int) -> bool:
     """Whether the load can peak inside a cell. Otherwise it is convex in θ, and peaks at an end."""
     return bool(schedule.Y1[cell].any() or (schedule.W1[cell].any() and (loop.Q1.any() or loop.R1.any())))
 
 
-def telling_points(loop: Loop, schedule: Schedule, cell: int) -> Array:
+def telling_points(loop: LoopModel, schedule: Schedule, cell: int) -> Array:
     """The θ that decide a cell's load, or a first guess at them if it is curved."""
     count = 1 if _is_constant(loop, schedule, cell) else 9 if is_curved(loop, schedule, cell) else 2
     return np.linspace(cell, cell + 1, count) / schedule.cells
 
 
-def _is_constant(loop: Loop, schedule: Schedule, cell: int) -> bool:
+def _is_constant(loop: LoopModel, schedule: Schedule, cell: int) -> bool:
     return not any(slope.any() for slope in (schedule.Y1[cell], schedule.W1[cell], loop.Q1, loop.R1))
 
 
@@ -97,7 +97,7 @@ def _numerator(Y: Array, W: Array, Q: Array, R: Array, proof: Multipliers) -> Ar
 
 
 @np.errstate(divide="ignore", invalid="ignore", over="ignore")
-def _cell_load(loop: Loop, schedule: Schedule, proof: Multipliers, cell: int) -> Load:
+def _cell_load(loop: LoopModel, schedule: Schedule, proof: Multipliers, cell: int) -> Load:
     def largest_at(theta: Array) -> Load:
         K = gain_in_cell(schedule, cell, theta)
         N = _numerator(np.eye(loop.n), K, loop.Q(theta), loop.R(theta), proof)
@@ -124,7 +124,7 @@ def _cell_load(loop: Loop, schedule: Schedule, proof: Multipliers, cell: int) ->
 
 
 def _bernstein_bound(
-    loop: Loop, schedule: Schedule, proof: Multipliers, cell: int, low: Array, high: Array
+    loop: LoopModel, schedule: Schedule, proof: Multipliers, cell: int, low: Array, high: Array
 ) -> Array:
     """For each piece [low, high], a c with c·YYᵀ − NNᵀ ⪰ 0 on all of it.
 

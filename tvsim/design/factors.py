@@ -125,10 +125,12 @@ def contraction_factors(
     )
 
 
-def error_bounds(
-    *, mu: float, coupling: float, path_bound: float, noise: float, order: int, dt: float = 1.0
+def gradient_error_bounds(
+    *, mu: float, coupling: float, path_bound: float, noise_rms: float, order: int, dt: float = 1.0
 ) -> ErrorBounds:
     """τ, σ and Δ for extrapolation, where the gradient is affine in the data.
+
+    They bound what drives the tracking error. For a bound on that error itself, see `certify`.
 
     Parameters
     ----------
@@ -138,8 +140,8 @@ def error_bounds(
         C₀, a bound on ‖∇_yx f‖.
     path_bound : float
         D, a bound on the first `order` derivatives of the data's mean.
-    noise : float
-        Σ, a bound on the square root of the trace of the noise's covariance.
+    noise_rms : float
+        Σ, a bound on the root mean square of the noise's norm, which is √trace(covariance).
     order : int
         The order m of the extrapolation.
     dt : float
@@ -152,13 +154,28 @@ def error_bounds(
 
     Examples
     --------
-    >>> error_bounds(mu=1, coupling=1, path_bound=20, noise=50, order=2)
+    >>> gradient_error_bounds(mu=1, coupling=1, path_bound=20, noise_rms=50, order=2)
     ErrorBounds(tau=170.0, sigma=50.0, drift=20.0)
     """
-    coupling, noise = as_nonnegative(coupling, "coupling"), as_nonnegative(noise, "noise")
+    coupling, noise = as_nonnegative(coupling, "coupling"), as_nonnegative(noise_rms, "noise_rms")
     order, dt = as_count(order, "order", 1, 30), as_positive(dt, "dt")
     speed, sigma = coupling * as_nonnegative(path_bound, "path_bound"), coupling * noise
     return ErrorBounds(speed * dt**order + (2**order - 1) * sigma, sigma, speed * dt / as_positive(mu, "mu"))
+
+
+def error_bounds(
+    *, mu: float, coupling: float, path_bound: float, noise: float, order: int, dt: float = 1.0
+) -> ErrorBounds:
+    """The earlier name of `gradient_error_bounds`, with `noise` for `noise_rms`.
+
+    Parameters
+    ----------
+    mu, coupling, path_bound, noise, order, dt
+        As there.
+    """
+    return gradient_error_bounds(
+        mu=mu, coupling=coupling, path_bound=path_bound, noise_rms=noise, order=order, dt=dt
+    )
 
 
 def noiseless_error_bounds(*, mu: float, bound: float, dt: float = 1.0) -> ErrorBounds:
@@ -177,6 +194,11 @@ def noiseless_error_bounds(*, mu: float, bound: float, dt: float = 1.0) -> Error
     -------
     ErrorBounds
         τ = (D² + D³)h², σ = 0 and Δ = D²h/μ.
+
+    Examples
+    --------
+    >>> noiseless_error_bounds(mu=1, bound=2, dt=0.5)
+    ErrorBounds(tau=3.0, sigma=0.0, drift=2.0)
     """
     D, dt = as_nonnegative(bound, "bound"), as_positive(dt, "dt")
     return ErrorBounds((D**2 + D**3) * dt**2, 0.0, D**2 * dt / as_positive(mu, "mu"))
@@ -199,12 +221,18 @@ def scalar_gain_bound(chi: Any, factors: Contraction, errors: ErrorBounds) -> An
     factors : Contraction
         From `contraction_factors`.
     errors : ErrorBounds
-        From `error_bounds` or `estimate_error_bounds`.
+        From `gradient_error_bounds` or `estimate_error_bounds`.
 
     Returns
     -------
     float or ndarray
         The bound at each χ.
+
+    Examples
+    --------
+    >>> factors = contraction_factors(mu=1, L=1, P=1, C=1)
+    >>> scalar_gain_bound([0, 1], factors, ErrorBounds(tau=2, sigma=50, drift=1))
+    array([ 2., 50.])
     """
     chi = as_within(chi, "chi", 1)
     predicted, sampled = errors_in_x(factors, errors)
@@ -223,7 +251,7 @@ def best_scalar_gain(factors: Contraction, errors: ErrorBounds) -> ScalarGain:
     factors : Contraction
         From `contraction_factors`.
     errors : ErrorBounds
-        From `error_bounds` or `estimate_error_bounds`.
+        From `gradient_error_bounds` or `estimate_error_bounds`.
 
     Returns
     -------

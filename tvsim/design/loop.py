@@ -12,7 +12,7 @@ from tvsim.errors.checks import as_nonnegative
 
 
 @dataclass(frozen=True, eq=False)
-class Loop:
+class LoopModel:
     """w = w̄ + Q(θ)q and u = ū + R(θ)r, where w̄ and ū contract by ζp and ζp·ζc."""
 
     Q0: Array
@@ -48,14 +48,14 @@ class Loop:
     def R(self, theta: Any) -> Array:
         return self.R0 + np.multiply.outer(theta, self.R1)
 
-    def in_units_of(self, unit: float) -> "Loop":
+    def in_units_of(self, unit: float) -> "LoopModel":
         Q0, Q1, R0, R1 = (shape / unit for shape in self.shapes)
         return replace(self, Q0=Q0, Q1=Q1, R0=R0, R1=R1, drift=self.drift / unit)
 
 
 def make_loop(
     shapes: dict[str, Any], zeta_p: float, zeta_c: float, drift: float, size: int | None = None
-) -> Loop:
+) -> LoopModel:
     """Check a user's inputs. `shapes` holds Q0, Q1, R0 and R1, under the names that the user knows."""
     (Q0, Q1, R0, R1), scalar = as_matrices(size, **shapes)
     for matrix in (Q0, Q1, R0, R1):
@@ -67,7 +67,7 @@ def make_loop(
             "zeta_p = zeta_c = 1: nothing contracts, so no gain has a bound. "
             "Take at least one prediction or correction step, with a step size below 2/L."
         )
-    return Loop(Q0, Q1, R0, R1, zeta_p, zeta_c, as_nonnegative(drift, "drift"), scalar)
+    return LoopModel(Q0, Q1, R0, R1, zeta_p, zeta_c, as_nonnegative(drift, "drift"), scalar)
 
 
 class Multipliers(NamedTuple):

@@ -50,12 +50,18 @@ def worst_case_shapes(factors: Contraction, errors: ErrorBounds) -> NoiseShapes:
     factors : Contraction
         From `contraction_factors`.
     errors : ErrorBounds
-        From `error_bounds` or `estimate_error_bounds`.
+        From `gradient_error_bounds` or `estimate_error_bounds`.
 
     Returns
     -------
     NoiseShapes
         Q = √2·ξp·τ/μ and R = √2·(ζc·ξp·τ/μ + σc).
+
+    Examples
+    --------
+    >>> factors = contraction_factors(mu=1, L=1, P=1, C=1)
+    >>> round(worst_case_shapes(factors, ErrorBounds(tau=2, sigma=50, drift=1)).R, 1)
+    70.7
     """
     predicted, sampled = errors_in_x(factors, errors)
     Q, R = math.sqrt(2) * predicted, math.sqrt(2) * (factors.zeta_c * predicted + sampled)
@@ -75,6 +81,11 @@ def residual_shapes(prediction_residual: Any, correction_residual: Any) -> Noise
     Returns
     -------
     NoiseShapes
+
+    Examples
+    --------
+    >>> residual_shapes([3.0, -3.0], [1.0, 1.0]).Q.round(2)
+    array([[4.24]])
     """
     Q, R = _root_moments(prediction_residual=prediction_residual, correction_residual=correction_residual)
     return NoiseShapes(math.sqrt(2 * len(Q)) * Q, math.sqrt(2 * len(R)) * R, "residual")
@@ -94,6 +105,11 @@ def data_shapes(forecast_error: Any, sample_error: Any) -> NoiseShapes:
     -------
     NoiseShapes
         The square roots of their second moments.
+
+    Examples
+    --------
+    >>> data_shapes([3.0, -3.0], [1.0, 1.0]).Q.round(2)
+    array([[3.]])
     """
     Q, R = _root_moments(forecast_error=forecast_error, sample_error=sample_error)
     return NoiseShapes(Q, R, "data")

@@ -18,7 +18,7 @@ import numpy as np
 
 from tvsim.compiler.threads import one_blas_thread
 from tvsim.design.check import is_curved, peak_load, repair, telling_points
-from tvsim.design.loop import Loop, Multipliers, error_bound
+from tvsim.design.loop import LoopModel, Multipliers, error_bound
 from tvsim.design.matrices import Array
 from tvsim.design.schedule import Schedule, gain_in_cell
 from tvsim.design.search import least_bound
@@ -39,7 +39,7 @@ class Frontier(ABC):
     least_share = 0.0
     least_factor = 1e-30
 
-    def __init__(self, loop: Loop) -> None:
+    def __init__(self, loop: LoopModel) -> None:
         self.unit = max(loop.noise_size, loop.drift) or 1.0
         self.loop = loop.in_units_of(self.unit)
 
@@ -106,7 +106,7 @@ class Frontier(ABC):
 class BestGain(Frontier):
     """K is eliminated: with A = (I/a + QQᵀ)⁻¹ and B = (I/b + RRᵀ)⁻¹, the precision is λmin(A + B)."""
 
-    def __init__(self, loop: Loop) -> None:
+    def __init__(self, loop: LoopModel) -> None:
         super().__init__(loop)
         Q, R = self.loop.Q0, self.loop.R0
         self.diagonal = all(np.count_nonzero(shape) == np.count_nonzero(shape.diagonal()) for shape in (Q, R))
@@ -146,7 +146,7 @@ class GivenGain(Frontier):
 
     least_share = 1e-15
 
-    def __init__(self, loop: Loop, schedule: Schedule, points: Sequence[tuple[int, float]]) -> None:
+    def __init__(self, loop: LoopModel, schedule: Schedule, points: Sequence[tuple[int, float]]) -> None:
         super().__init__(loop)
         cells, theta = (np.array(column) for column in zip(*points, strict=True))
         K = gain_in_cell(schedule, cells, theta)
@@ -163,12 +163,12 @@ class GivenGain(Frontier):
         return 1 / square, float(slope_a), float(slope_b)
 
 
-def sample_points(loop: Loop, schedule: Schedule, cells: Sequence[int]) -> list[tuple[int, float]]:
+def sample_points(loop: LoopModel, schedule: Schedule, cells: Sequence[int]) -> list[tuple[int, float]]:
     """The (cell, θ) at which to impose the inequality first."""
     return [(cell, float(theta)) for cell in cells for theta in telling_points(loop, schedule, cell)]
 
 
-def best_multipliers(loop: Loop, schedule: Schedule, cells: Sequence[int]) -> Multipliers:
+def best_multipliers(loop: LoopModel, schedule: Schedule, cells: Sequence[int]) -> Multipliers:
     """The multipliers of the least bound that hold on all of the given cells. Their ρ may be 1 or more."""
     points = sample_points(loop, schedule, cells)
     curved = [cell for cell in cells if is_curved(loop, schedule, cell)]
@@ -183,7 +183,7 @@ def best_multipliers(loop: Loop, schedule: Schedule, cells: Sequence[int]) -> Mu
     return repair(loop, schedule, proof, cells)
 
 
-def best_gain(loop: Loop) -> tuple[Schedule, Multipliers]:
+def best_gain(loop: LoopModel) -> tuple[Schedule, Multipliers]:
     """The static gain with the least bound for Q0 and R0, and its multipliers."""
     frontier = BestGain(loop)
     proof = frontier.best()

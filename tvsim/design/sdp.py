@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tvsim.design.loop import Loop, Multipliers
+from tvsim.design.loop import LoopModel, Multipliers
 from tvsim.design.matrices import Array
 from tvsim.design.reduction import BestGain, GivenGain
 from tvsim.design.schedule import Schedule, as_schedule, gain_in_cell
@@ -34,7 +34,7 @@ class Solution(NamedTuple):
     bound: float
 
 
-def solve_static(loop: Loop) -> Solution:
+def solve_static(loop: LoopModel) -> Solution:
     """Theorem 2."""
     groups = _independent_blocks(loop.shapes)
     _refuse_if_large(groups, [5], "reduced")
@@ -47,7 +47,7 @@ def solve_static(loop: Loop) -> Solution:
 
 
 def solve_given(
-    loop: Loop, schedule: Schedule, points: Sequence[tuple[int, float]], floor: float
+    loop: LoopModel, schedule: Schedule, points: Sequence[tuple[int, float]], floor: float
 ) -> Solution:
     """Theorem 2 with W = XK, at each (cell, θ) of `points`. No ρ below `floor` is feasible."""
     gains = [gain_in_cell(schedule, cell, theta) for cell, theta in points]
@@ -61,7 +61,7 @@ def solve_given(
     return program.search()._replace(schedule=schedule)
 
 
-def solve_lpv(loop: Loop, nu: float, method: str, grid: Array) -> Solution:
+def solve_lpv(loop: LoopModel, nu: float, method: str, grid: Array) -> Solution:
     """Theorems 3 and 4, with M(θ) ⪰ 0 imposed by `method`."""
     groups = _independent_blocks(loop.shapes)
     # The cones of msos have sides 10n and 5n, but are dense, so they cost as much as larger sparse ones.
@@ -104,7 +104,7 @@ def _constrain_lpv_block(program: "_Program", block: Any, nu: float, method: str
 class _Program:
     """The variables that all blocks share. It is compiled once, with ρ as a parameter."""
 
-    def __init__(self, loop: Loop, rho_floor: float, *guesses: Multipliers) -> None:
+    def __init__(self, loop: LoopModel, rho_floor: float, *guesses: Multipliers) -> None:
         import cvxpy
 
         cp: Any = cvxpy

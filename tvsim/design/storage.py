@@ -10,7 +10,9 @@ from tvsim.design.schedule import Schedule, as_schedule
 from tvsim.errors.checks import as_nonnegative
 from tvsim.storage.formats import Format
 
-FORMAT = Format("tvsim design", "tvsim design", "Design.save or Design.to_dict", keys=("format", "version"))
+FORMAT = Format(
+    "tvsim design", "tvsim design", "GainDesign.save or GainDesign.to_dict", keys=("format", "version")
+)
 _SHAPES = ("Q0", "Q1", "R0", "R1")
 
 
@@ -22,7 +24,7 @@ def encode(fields: Mapping[str, Any], bound: float) -> dict[str, Any]:
         "bound": bound,
         **{key: fields[key] for key in ("solver_bound", "method", "recipe", "scheduled")},
         **{key: list(fields[key]) for key in ("estimated", "notes")},
-        **{key: getattr(loop, key) for key in ("zeta_p", "zeta_c", "drift")},
+        **{"zeta_p": loop.zeta_p, "zeta_c": loop.zeta_c, "drift": loop.drift},
         "multipliers": [proof._asdict() for proof in fields["multipliers"]],
         **dict(zip(_SHAPES, shapes, strict=True)),
         "schedule": {name: part.tolist() for name, part in fields["gain"]._asdict().items()},

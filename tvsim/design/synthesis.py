@@ -8,9 +8,9 @@ import numpy as np
 
 from tvsim.compiler.waiting import waiting
 from tvsim.design import reduction, sdp
-from tvsim.design.certificate import Design
+from tvsim.design.certificate import GainDesign, design_of
 from tvsim.design.check import repair
-from tvsim.design.loop import Loop, Multipliers, error_bound, make_loop
+from tvsim.design.loop import LoopModel, Multipliers, error_bound, make_loop
 from tvsim.design.matrices import Array, as_matrices
 from tvsim.design.recipes import RECIPES
 from tvsim.design.schedule import MOST_CELLS, Schedule, as_schedule
@@ -32,7 +32,7 @@ def design_static_gain(
     drift: float,
     method: str = "reduced",
     estimated: Iterable[str] = (),
-) -> Design:
+) -> GainDesign:
     """The constant gain with the least bound on the tracking error (Theorem 2).
 
     The bound is (ρΔ + γ₂)/(1 − ρ), where ρ is the loop's contraction and γ₂ its gain from the noise.
@@ -55,7 +55,7 @@ def design_static_gain(
 
     Returns
     -------
-    Design
+    GainDesign
         K is a float if Q and R are, and otherwise a matrix.
 
     Examples
@@ -90,7 +90,7 @@ def design_lpv_gain(
     grid: Any = 4,
     cells: int = 8,
     estimated: Iterable[str] = (),
-) -> Design:
+) -> GainDesign:
     """A gain K(θ) for noise shapes Q0 + θ·Q1 and R + θ·R1, with θ in [0, 1] (Theorems 3 and 4).
 
     Parameters
@@ -104,6 +104,7 @@ def design_lpv_gain(
     method : {"msos", "lifted", "grid", "pointwise"}
         How the inequality is imposed on [0, 1]: exactly by sums of squares, on a triangle around (θ, θ²),
         or at grid points. "pointwise" designs a static gain for each cell of θ, and needs no solver.
+        A scenario's `tv_contract_lpv` takes "grid" by default, as the paper's study does.
     grid : int or array
         For "grid": the number of equally spaced points, or the points.
     cells : int
@@ -111,7 +112,7 @@ def design_lpv_gain(
 
     Returns
     -------
-    Design
+    GainDesign
         K is a function of θ. Whatever the method, the bound has been checked on all of [0, 1].
 
     Examples
@@ -148,12 +149,12 @@ def certify_gain(
     Q1: Any = None,
     R1: Any = None,
     estimated: Iterable[str] = (),
-) -> Design:
+) -> GainDesign:
     """The least bound that Theorem 2 proves for a given gain.
 
     Parameters
     ----------
-    K : float, array, Schedule or Design
+    K : float, array, Schedule or GainDesign
         The gain. A schedule gets one set of multipliers for all θ in [0, 1].
     Q, R, recipe, zeta_p, zeta_c, drift, method, estimated
         As in `design_static_gain`.
@@ -162,7 +163,7 @@ def certify_gain(
 
     Returns
     -------
-    Design
+    GainDesign
 
     Raises
     ------
@@ -201,12 +202,17 @@ def bound_for_rho(
         In [0, 1].
     Q, R, zeta_p, zeta_c, drift
         As in `design_static_gain`.
-    K : float, array, Schedule or Design, optional
+    K : float, array, Schedule or GainDesign, optional
         The default is the best gain for each ρ. A curved schedule is only sampled here.
 
     Returns
     -------
     float or ndarray
+
+    Examples
+    --------
+    >>> bound_for_rho([0.01, 0.2], 67, 50, zeta_p=0.3, zeta_c=0.3, drift=20).round()
+    array([inf, 73.])
     """
     rho, shapes = as_within(rho, "rho", 1), {"Q": Q, "Q1": 0, "R": R, "R1": 0}
     frontier: reduction.Frontier
@@ -238,11 +244,10 @@ def _grid_points(grid: Any) -> Array:
 
 def _loop_with_gain(
     K: Any, shapes: dict[str, Any], zeta_p: float, zeta_c: float, drift: float
-) -> tuple[Loop, Schedule, bool]:
+) -> tuple[LoopModel, Schedule, bool]:
     """The loop and the gain at one size, and whether the gain is scheduled."""
-    K = getattr(K, "__self__", K) if isinstance(getattr(K, "__self__", None), Design) else K  # design.K
-    if isinstance(K, Design):
-        schedule, scheduled, scalar = K.gain, K.scheduled, K.loop.scalar
+    if design := design_of(K):
+        schedule, scheduled, scalar = design.gain, design.scheduled, design.loop.scalar
     elif isinstance(K, Schedule):
         schedule, scheduled = as_schedule(K), True
         scalar = schedule.Y0.shape[1] == 1
@@ -262,7 +267,7 @@ def _loop_with_gain(
     return loop, schedule, scheduled
 
 
-def _cell_gain(loop: Loop, low: float, high: float) -> Array:
+def _cell_gain(loop: LoopModel, low: float, high: float) -> Array:
     """The best gain for shapes that cover both ends of a cell: the larger end itself, if there is one."""
 
     def cover(first: Array, second: Array) -> Array:
@@ -277,7 +282,7 @@ def _cell_gain(loop: Loop, low: float, high: float) -> Array:
     return frontier.gain(frontier.best())
 
 
-def _from_solver(loop: Loop, solution: sdp.Solution, **labels: Any) -> Design:
+def _from_solver(loop: LoopModel, solution: sdp.Solution, **labels: Any) -> GainDesign:
     """Widen the solver's multipliers until they hold, or find new ones for its gain if that costs much."""
     cells = range(solution.schedule.cells)
     proof = repair(loop, solution.schedule, solution.proof, cells)
@@ -290,12 +295,12 @@ def _from_solver(loop: Loop, solution: sdp.Solution, **labels: Any) -> Design:
     return _design(loop, solution.schedule, [proof], solver_bound=solution.bound, **labels)
 
 
-def _design(loop: Loop, schedule: Schedule, proofs: list[Multipliers], **labels: Any) -> Design:
+def _design(loop: LoopModel, schedule: Schedule, proofs: list[Multipliers], **labels: Any) -> GainDesign:
     _require_contraction(loop, max(proof.rho for proof in proofs))
-    return Design(loop, schedule, tuple(proofs), **labels)
+    return GainDesign(loop, schedule, tuple(proofs), **labels)
 
 
-def _require_contraction(loop: Loop, rho: float) -> None:
+def _require_contraction(loop: LoopModel, rho: float) -> None:
     if not rho < 1:
         raise CertificateError(
             f"This gain has no certificate: with zeta_p = {loop.zeta_p:.4g} and zeta_c = {loop.zeta_c:.4g} "

@@ -23,7 +23,7 @@ def not_ruled_out(blocks: list[str], where: str, gain_varies: bool) -> Certifica
     )
     return CertificateError(
         f"{_loop(blocks)} is not shown to be stable: {where}no certificate was found that covers every slope of its "
-        f"gradient, prox and gain. It may be stable all the same. {_REMEDY}{narrower * gain_varies}"
+        f"gradient, prox and gain. It may be stable all the same. {_REMEDY}{narrower if gain_varies else ''}"
     )
 
 

@@ -17,6 +17,7 @@ from tvsim.blocks.kalman import KalmanGain
 from tvsim.blocks.prediction import Prediction, TaylorPrediction, WindowedPrediction
 from tvsim.blocks.predictors import Extrapolation, History, Predictor, as_predictor
 from tvsim.blocks.traits import traits_of
+from tvsim.design.certificate import design_of
 from tvsim.design.factors import step_contraction
 from tvsim.errors import InputError
 from tvsim.errors.checks import as_number
@@ -330,8 +331,8 @@ def _note_if_exact(solver: str | Solver | None, correction: Correction) -> None:
 
 def _compare_with_design(K: Any, problem: Problem, *blocks: Any) -> None:
     """Warn if the steps contract less than the gain's certificate assumes."""
-    design, (mu, L, *_) = getattr(K, "__self__", K), problem.curvature
-    if getattr(design, "certified", False) and mu and L:
+    design, (mu, L, *_) = design_of(K), problem.curvature
+    if design and design.certified and mu and L:
         zetas = [step_contraction(b.step_size, mu, L) ** int(b.steps) for b in blocks]
         assumed = design.loop.zeta_p, design.loop.zeta_c
         if any(zeta > most * (1 + 1e-9) for zeta, most in zip(zetas, assumed, strict=True)):

@@ -8,7 +8,7 @@ from typing import Any
 
 import xarray as xr
 
-from tvsim.design import Design
+from tvsim.design import GainDesign
 from tvsim.errors import InputError
 from tvsim.methods import METHODS
 from tvsim.storage.files import PathLike
@@ -40,10 +40,10 @@ def cells(study: xr.Dataset) -> Iterator[xr.Dataset]:
             yield study.isel(regime=regime, method=method, seed=0)
 
 
-def stored_design(cell: xr.Dataset, name: str) -> Design | None:
+def stored_design(cell: xr.Dataset, name: str) -> GainDesign | None:
     """A cell's "design" or "certificate", checked again."""
     text = cell[name].item() if name in cell else ""
-    return Design.from_dict(json.loads(text)) if text else None
+    return GainDesign.from_dict(json.loads(text)) if text else None
 
 
 def save_certificates(study: xr.Dataset, folder: Path) -> tuple[int, int]:
