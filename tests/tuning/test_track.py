@@ -115,6 +115,7 @@ def test_innovations_pass_on_a_matching_model_and_fail_on_a_wrong_one(result):
 def test_the_certificate_covers_the_true_error_without_being_empty(algorithm):
     tuned = tune(PROBLEM, Y[:300], algorithm=algorithm)
     design, true_error = tuned.certify(), error(np.vstack([Y[:300], tuned.run(Y[300:])]), PROBLEM.solve(MEAN))
+    assert "The noise must be white" in str(design)
     assert true_error < design.bound < 8 * true_error
     assert "Estimated, not known: Q, R, the mean drift" in str(design)
     assert "an average of Δ" in str(design) and "at most" not in str(design)

@@ -1,5 +1,6 @@
 """What the training rows showed and what was chosen: as a dict, as text, and as a certificate."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -78,6 +79,12 @@ def described(recipe: Recipe, findings: Findings, chosen: dict[str, Any]) -> str
     return "\n".join([head, *(f"  {name:<13}{text}" for name, text in facts.items())])
 
 
+_WHITE = (
+    "The noise must be white. Noise that is correlated from sample to sample is taken for a move of the mean, and "
+    "the distance to the true mean's optimizer can then far exceed this bound."
+)
+
+
 def estimated_certificate(recipe: Recipe, noise: Noise | None) -> "Design":
     from tvsim.design import certify_gain, contraction_factors, residual_shapes
     from tvsim.design.recipes import MEAN_DRIFT
@@ -103,7 +110,7 @@ def estimated_certificate(recipe: Recipe, noise: Noise | None) -> "Design":
             f"no certificate covers the solver '{recipe.solver}' here. Tune with solver='gradient'."
         )
     after_correction = noise.filtered if recipe.method.filters_first else noise.R
-    return certify_gain(
+    design = certify_gain(
         recipe.K,
         *residual_shapes(_rows_with_moment(noise.Q), _rows_with_moment(after_correction)),
         zeta_p=zeta_p,
@@ -111,6 +118,7 @@ def estimated_certificate(recipe: Recipe, noise: Noise | None) -> "Design":
         drift=noise.drift,
         estimated=["Q", "R", MEAN_DRIFT, *(["mu", "L"] if "estimated" in problem.curvature else [])],
     )
+    return replace(design, notes=(_WHITE,))
 
 
 def _rows_with_moment(covariance: np.ndarray) -> np.ndarray:
