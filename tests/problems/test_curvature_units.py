@@ -47,3 +47,12 @@ def test_a_kink_is_told_from_a_smooth_join_in_any_units(unit):
     for kinked in ("sum(where(x <= u, (x/u)**2, x/u))", "sqrt(sum((x/u)**2))"):
         with pytest.raises(tvsim.InputError, match="not smooth"):
             with_term(kinked)
+
+
+@pytest.mark.parametrize("unit", [1e-18, 1.0, 1e18])
+def test_equalities_hold_or_contradict_in_any_unit_of_a_row(unit):
+    np.testing.assert_allclose(
+        tvsim.LinearEqualities([[1, 1], [unit, -unit]], [4, 2 * unit]).project(np.zeros(2)), [3, 1]
+    )
+    with pytest.raises(tvsim.InputError, match="contradict"):
+        tvsim.LinearEqualities([[1, 1], [unit, unit]], [4, 5 * unit])

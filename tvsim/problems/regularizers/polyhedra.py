@@ -108,8 +108,12 @@ class LinearEqualities(Constraint):
             raise InputError(
                 f"A has shape {self.A.shape}, but b has {len(self.b)} entries: one a row is needed."
             )
-        self._inverse = np.linalg.pinv(self.A)
-        if np.linalg.norm(self.A @ self._inverse @ self.b - self.b) > 1e-9 * np.linalg.norm(self.b):
+        # Each row is judged by its own terms, so that its unit decides neither the rank nor the verdict.
+        lengths = np.linalg.norm(self.A, axis=1)
+        lengths[lengths == 0] = 1.0
+        self._inverse = np.linalg.pinv(self.A / lengths[:, None]) / lengths
+        nearest = self._inverse @ self.b
+        if (abs(self.A @ nearest - self.b) > 1e-9 * lengths * np.linalg.norm(nearest)).any():
             raise InputError("no x satisfies A x = b: the equalities contradict one another.")
 
     def pieces(self, n: int) -> Pieces:
