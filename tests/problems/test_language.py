@@ -1,5 +1,8 @@
 """The text of a model computes what NumPy does, with named vectors and matrices too."""
 
+import json
+import tracemalloc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -88,3 +91,16 @@ def test_mu_is_the_least_curvature_along_the_equalities(unit):
     assert problem.mu == pytest.approx(2 / (1 + unit**2))
     with pytest.raises(tvsim.InputError, match="only convex"):
         _ = problem.with_constraints(None).mu
+
+
+@pytest.mark.exhaustive
+def test_a_sparse_matrix_stays_sparse():
+    rows, n = 20_000, 1000
+    A = sparse.random_array((rows, n), density=3 / n, rng=np.random.default_rng(0))
+    tracemalloc.start()
+    problem = tvsim.build_model("sum((x - y)**2)", n=n, parameters={"A": A}, constraints="A @ x <= 1")
+    stored, peak = json.dumps(problem.to_dict()), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * rows * n / 2 and len(stored) < 50 * A.nnz
+    again = tvsim.Problem.from_dict(json.loads(stored))
+    assert again == problem and not (again.constraints.matrix - A).count_nonzero()

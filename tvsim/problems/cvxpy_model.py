@@ -11,7 +11,7 @@ from tvsim.compiler.waiting import waiting
 from tvsim.errors import InputError
 from tvsim.problems.model_file import build_model
 from tvsim.problems.problem import Problem
-from tvsim.problems.statement import as_dense
+from tvsim.problems.symbolic.operators import as_dense
 
 if TYPE_CHECKING:
     import cvxpy
@@ -133,7 +133,7 @@ class _Translation:
         if node.ndim > 2 or node.is_complex():
             raise _refusal(node, "it is complex" if node.is_complex() else "it has more than two axes")
         if is_data and not node.parameters():
-            return self._constant(as_dense(node.value, "a constant"))
+            return self._constant(node.value)
         if "Leaf" in kinds:
             return self.names[node.id]
         if kinds & (LARGEST | LEAST | {"norm1"}):
@@ -265,7 +265,7 @@ class _Translation:
         if len(moving) > 1 and _kinds(node) & {"kron", "conv", "convolve"}:
             raise _refusal(node, "one of its factors must be a constant")
         base = [
-            np.zeros(each.shape) if place in moving else as_dense(each.value, "a constant")
+            np.zeros(each.shape) if place in moving else as_dense(each.value)
             for place, each in enumerate(node.args)
         ]
         offset = np.ravel(node.numeric(base))
@@ -282,7 +282,7 @@ class _Translation:
 
     def _constant(self, value: Any) -> str:
         if np.ndim(value):
-            return self._new(self.parameters, "c", np.asarray(value, float))
+            return self._new(self.parameters, "c", value)
         return f"({value:.17g})" if value < 0 else f"{value:.17g}"
 
     def _named(self, leaves: list[Any]) -> dict[str, tuple[int, ...]]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from tvsim.compiler.waiting import waiting
 from tvsim.errors import InputError, suggest
-from tvsim.errors.checks import as_count, as_floats, as_number
+from tvsim.errors.checks import as_count, as_number
 from tvsim.problems import regularizers
 from tvsim.problems.constraints.rows import as_labels, labelled
 from tvsim.problems.curvature import check_declared
@@ -20,7 +20,7 @@ from tvsim.problems.parameter_files import ParameterFiles
 from tvsim.problems.parts import Parts
 from tvsim.problems.problem import Problem
 from tvsim.problems.regularizers import Regularizer
-from tvsim.problems.statement import MOST_ENTRIES, Statement, as_dense, as_sensitivity
+from tvsim.problems.statement import MOST_ENTRIES, Statement, as_parameter, as_sensitivity
 from tvsim.problems.symbolic.parser import MAX_SIZE, parse_constant
 from tvsim.storage.documents import Table, blame, locate, read_toml
 from tvsim.storage.files import PathLike
@@ -120,10 +120,8 @@ class Model:
                 if name in RESERVED or keyword.iskeyword(name) or not name.isidentifier():
                     raise InputError(f"parameters: '{name}' is reserved or is not a name. Rename it.")
                 place = f"parameters.{name}"
-                names[name] = parameters[name] = as_floats(
-                    _resolve(value, names, place), place, infinite=True
-                )
-                if parameters[name].ndim > 2 or not parameters[name].size:
+                names[name] = parameters[name] = as_parameter(_resolve(value, names, place), place)
+                if parameters[name].ndim > 2 or 0 in parameters[name].shape:
                     raise InputError(f"{place} must be a number, a vector or a matrix.")
             mu, L = _resolve(table.mu, names, "mu"), _resolve(table.L, names, "L")
             if table.regularizer is not None:
@@ -164,7 +162,7 @@ class Model:
             return len(self.table.sensitivity[0])
         if columns is None:
             lists = (v for v in self.table.parameters.values() if isinstance(v, list | tuple) or np.ndim(v))
-            return next((len(value) for value in lists), 1)
+            return next((len(v) if isinstance(v, list | tuple) else v.shape[0] for v in lists), 1)
         if isinstance(self.table.d, int):
             raise InputError("n cannot follow the data, since d is fixed. Give n.")
         for n in range(min(columns, MAX_SIZE), 0, -1):
@@ -185,8 +183,7 @@ def _as_table(content: Mapping[str, Any], folder: Path) -> ModelTable:
     """The table with numbers in place of files and systems, so that it is whole wherever it is stored."""
     table, files = ModelTable.parse(content), ParameterFiles(folder)
     parameters = {
-        name: files.resolved(as_dense(value, name), f"parameters.{name}")
-        for name, value in table.parameters.items()
+        name: files.resolved(value, f"parameters.{name}") for name, value in table.parameters.items()
     }
     sensitivity = files.resolved(table.sensitivity, "sensitivity")
     if not isinstance(sensitivity, str | None):

@@ -10,13 +10,13 @@ from scipy import sparse
 
 from tvsim.errors import InputError
 from tvsim.errors.checks import as_count, as_floats
-from tvsim.errors.memory import require_memory
 from tvsim.problems.constraints.rows import Constraints, labelled
 from tvsim.problems.cost import Cost
 from tvsim.problems.function_cost import FunctionCost, UserFunction
 from tvsim.problems.parts import Parts
 from tvsim.problems.symbolic.cost import SymbolicCost
 from tvsim.problems.symbolic.graph import Graph, Parameter
+from tvsim.problems.symbolic.operators import as_dense
 from tvsim.problems.symbolic.parser import MAX_SIZE, parse_cost
 from tvsim.problems.symbolic.terms import Kink, without_kinks
 from tvsim.problems.symbolic.values import Arithmetic, Value, Vector
@@ -85,7 +85,10 @@ class Statement(NamedTuple):
         names = {"n": n, "d": self.declared_data.size, "x": x, "x_last": Vector(graph.last, n), "y": y}
         names |= parts(self.variables, graph.last, "_last") | (own if data.is_named else {})
         names |= parts(self.variables, graph.x) if self.variables.is_named else {}
-        names |= {name: value.view(Parameter) for name, value in self.parameters.items()}
+        names |= {
+            name: value if sparse.issparse(value) else value.view(Parameter)
+            for name, value in self.parameters.items()
+        }
         return Scope(graph, names, [])
 
     def parsed_cost(self) -> tuple[Cost, Scope]:
@@ -94,7 +97,14 @@ class Statement(NamedTuple):
         if isinstance(self.cost, UserFunction):
             output = None if self.sensitivity is None else self.output
             matrix = self.sensitivity if isinstance(self.sensitivity, np.ndarray) else None
-            return FunctionCost(self.cost, self.variables, self.data, self.parameters, output, matrix), scope
+            return FunctionCost(
+                self.cost,
+                self.variables,
+                self.data,
+                {name: as_dense(value) for name, value in self.parameters.items()},
+                output,
+                matrix,
+            ), scope
         with blame("cost"):
             cost = parse_cost(self.cost, graph, names)
             if graph.x not in graph.variables(cost):
@@ -115,7 +125,7 @@ class Statement(NamedTuple):
                     f"or give the {key} as {'text' if key == 'cost' else 'a matrix'}."
                 )
         stored: dict[str, Any] = {"n": self.variables.size, "d": self.data.size, "cost": self.cost}
-        stored["parameters"] = {name: value.tolist() for name, value in self.parameters.items()}
+        stored["parameters"] = {name: _plain(value) for name, value in self.parameters.items()}
         # Lists, since the order of a table's keys is not always kept.
         for key, named in (("variables", self.variables), ("data", self.data)):
             if named.is_named:
@@ -136,7 +146,7 @@ class Statement(NamedTuple):
             else Parts.whole(name, stored[size])
             for key, name, size in (("variables", "x", "n"), ("data", "y", "d"))
         )
-        parameters = {name: np.array(value, float) for name, value in stored["parameters"].items()}
+        parameters = {name: as_parameter(value, name) for name, value in stored["parameters"].items()}
         texts, hard = labelled(stored.get("constraints")), tuple(stored.get("hard", ()))
         statement = cls(stored["cost"], variables, data, parameters, texts, None, hard)
         return statement.with_sensitivity(stored.get("sensitivity"))
@@ -147,17 +157,30 @@ class Statement(NamedTuple):
         for name, value in (*self.parameters.items(), (None, self.sensitivity)):
             if isinstance(value, np.ndarray):
                 digest.update(repr((name, value.shape)).encode() + value.tobytes())
+            elif sparse.issparse(value):
+                digest.update(repr((name, _plain(value))).encode())
         function = self.sensitivity if isinstance(self.sensitivity, UserFunction) else None
         texts = self.cost, tuple(self.constraints.items()), frozenset(self.hard)
         return texts, self.variables, self.declared_data, function, digest.digest()
 
 
-def as_dense(value: Any, name: str) -> Any:
-    """A sparse matrix as an array, and anything else as it is."""
-    if not sparse.issparse(value):
-        return value
-    require_memory(8 * int(np.prod(value.shape)), name, "State its rows with slices and lists of indices.")
-    return value.toarray()
+def as_parameter(value: Any, name: str) -> Any:
+    """Floats, which may be infinite. A sparse matrix stays one, and is stored as a table of its entries."""
+    if isinstance(value, Mapping):
+        value = sparse.coo_array((value["values"], (value["rows"], value["columns"])), value["shape"])
+    if not sparse.issparse(value) or value.ndim < 2:
+        return as_floats(as_dense(value), name, infinite=True)
+    matrix = sparse.csr_array(value, copy=True)
+    matrix.data = as_floats(matrix.data, name)
+    return matrix
+
+
+def _plain(parameter: Any) -> Any:
+    if not sparse.issparse(parameter):
+        return parameter.tolist()
+    table = parameter.tocoo()
+    lists = {"rows": table.row, "columns": table.col, "values": table.data}
+    return {"shape": list(table.shape)} | {key: each.tolist() for key, each in lists.items()}
 
 
 @runtime_checkable
@@ -186,7 +209,7 @@ def as_sensitivity(value: Any, shape: tuple[int, int] | None = None) -> Any:
         value = value.real
     elif callable(value):
         return UserFunction(value)
-    matrix = as_floats(as_dense(value, "sensitivity"), "sensitivity")
+    matrix = as_floats(as_dense(value), "sensitivity")
     if shape is not None and matrix.ndim < 2 and 1 in shape and matrix.size == max(shape):
         return matrix.reshape(shape)
     if shape is not None and matrix.shape != shape:

@@ -19,7 +19,7 @@ from tvsim.problems.symbolic.parser import Parser
 from tvsim.problems.symbolic.terms import Kink
 from tvsim.problems.symbolic.values import Value, Vector
 
-DIRECTIONS_AT_ONCE = 256
+DIRECTIONS_AT_ONCE = 64
 
 
 class Group(NamedTuple):

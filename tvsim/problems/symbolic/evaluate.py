@@ -15,7 +15,7 @@ from tvsim.compiler.parametric import Parametric
 from tvsim.errors import InputError
 from tvsim.problems.symbolic import functions
 from tvsim.problems.symbolic.graph import Graph
-from tvsim.problems.symbolic.operators import Operator
+from tvsim.problems.symbolic.operators import Matrix, Operator, Sparse, as_dense
 
 # sympy's functions that NumPy and JAX both have, by their name there.
 UFUNCS = {
@@ -147,7 +147,7 @@ class _Tape:
                 np, kind, [each.number if isinstance(each, _Literal) else each for each in operands]
             )
         if not isinstance(kind, type):
-            self.operators.append(kind)
+            self.operators.append(Matrix(as_dense(kind.entries)) if isinstance(kind, Sparse) else kind)
             kind = len(self.operators) - 1
         self.steps.append((kind, tuple(map(self.place, operands))))
         return _Place("steps", len(self.steps) - 1)

@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
+from scipy import sparse
 
 from tvsim.compiler.arrays import Array, matvec, namespace
 from tvsim.compiler.parametric import Parametric
+from tvsim.errors.memory import require_memory
 
 
 class Operator(Protocol):
@@ -142,3 +144,30 @@ class Matrix(Parametric):
 
     def transposed(self) -> Operator:
         return Matrix(self.entries.T)
+
+
+@dataclass(frozen=True, eq=False)
+class Sparse:
+    """A constraint's matrix, while its coefficients are read in NumPy. A formula that needs it takes a `Matrix`."""
+
+    entries: Any
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.entries.shape[0], self.entries.shape[1]
+
+    def __call__(self, vector: Array) -> Array:
+        return (self.entries @ vector.reshape(-1, self.shape[1]).T).T.reshape(*vector.shape[:-1], -1)
+
+    def transposed(self) -> Operator:
+        return Sparse(self.entries.T)
+
+
+def as_dense(value: Any) -> Any:
+    """A sparse matrix as an array, and anything else as it is."""
+    if not sparse.issparse(value):
+        return value
+    require_memory(
+        8 * math.prod(value.shape), "a sparse matrix in full", "It stays sparse in a constraint's A @ x."
+    )
+    return value.toarray()

@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 import sympy
+from scipy import sparse
 
 from tvsim.errors import InputError, suggest
 from tvsim.problems.symbolic import functions
 from tvsim.problems.symbolic.evaluate import evaluate
 from tvsim.problems.symbolic.graph import Graph, Parameter
-from tvsim.problems.symbolic.operators import Spread, Sum
+from tvsim.problems.symbolic.operators import Spread, Sum, as_dense
 from tvsim.problems.symbolic.values import Arithmetic, Value, Vector
 
 MAX_LENGTH = 20_000
@@ -128,7 +129,7 @@ class Parser(Arithmetic):
             )
             if not is_sound or np.ndim(value) > 2 or not np.size(value):
                 raise self.refuse(node, "is not a finite number, vector or matrix.")
-            from_parameter = any(isinstance(each, Parameter) for each in named)
+            from_parameter = any(isinstance(each, Parameter) or sparse.issparse(each) for each in named)
             return np.asarray(value, float).view(Parameter if from_parameter else np.ndarray)
         if value.expression.has(sympy.zoo, sympy.nan, sympy.oo, sympy.I):
             raise self.refuse(node, "is not finite and real. Does it divide by zero?")
@@ -143,7 +144,7 @@ class Parser(Arithmetic):
             case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
                 return float(number)
             case ast.Name(id=name) if name in self.names:
-                return self.names[name]
+                return as_dense(self.names[name])
             case ast.Name(id=name):
                 raise self.refuse(node, f"is not defined. {suggest(name, self.names)}")
             case ast.UnaryOp(op=ast.UAdd() | ast.USub() as sign, operand=operand):
@@ -151,6 +152,10 @@ class Parser(Arithmetic):
                 return self.elementwise(flip, self.visit(operand))
             case ast.BinOp(op=ast.Add() | ast.Sub()):
                 return self.add(node)
+            case ast.BinOp(op=ast.MatMult(), left=ast.Name(id=name), right=right) if (
+                self.in_constraint and sparse.issparse(self.names.get(name))
+            ):
+                return self.sparse_product(self.names[name], self.visit(right))
             case ast.BinOp(op=ast.MatMult(), left=left, right=right):
                 return self.product(self.visit(left), self.visit(right))
             case ast.BinOp(op=ast.BitXor()):

@@ -9,7 +9,17 @@ import numpy as np
 import sympy
 
 from tvsim.problems.symbolic.graph import Graph
-from tvsim.problems.symbolic.operators import Fold, LogSumExp, Pad, Slice, Stretch, Sum, Transpose
+from tvsim.problems.symbolic.operators import (
+    Fold,
+    LogSumExp,
+    Pad,
+    Slice,
+    Sparse,
+    Stretch,
+    Sum,
+    Transpose,
+    as_dense,
+)
 
 MOST_ENTRIES = 4_000_000
 
@@ -77,6 +87,13 @@ class Arithmetic:
         )
         total = Sum((1, rows)) if m == p == 1 else Fold((m, rows, p), (m, 1, p))
         return Vector.shaped(self.graph.apply(total, terms), outer + beyond)
+
+    def sparse_product(self, matrix: Any, right: Value) -> Value:
+        if not isinstance(right, Vector):
+            return matrix @ right
+        if right.shape != matrix.shape[1:] or self.graph.x not in self.graph.variables(right.expression):
+            return self.product(as_dense(matrix), right)
+        return Vector(self.graph.apply(Sparse(matrix), right.expression), matrix.shape[0])
 
     def transposed(self, value: Value) -> Value:
         if not isinstance(value, Vector):
