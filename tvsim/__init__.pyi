@@ -93,6 +93,7 @@ from .methods import (
     tv_ekf as tv_ekf,
     windowed as windowed,
 )
+from .predictive import mpc as mpc
 from .problems import (
     L1 as L1,
     Ball as Ball,

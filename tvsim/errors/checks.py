@@ -77,16 +77,21 @@ def as_count(value: Any, name: str, least: int, most: int) -> int:
     return int(value)
 
 
-def as_covariance(value: Any, name: str, size: int, *, varying: bool = False) -> np.ndarray:
-    """A matrix from one variance for all entries, one for each, or the matrix. If `varying`, also one a sample."""
-    matrix = as_floats(value, name)
+def as_covariance(
+    value: Any, name: str, size: int, *, varying: bool = False, weight: bool = False
+) -> np.ndarray:
+    """A matrix from one variance for all entries, one for each, or the matrix. If `varying`, also one a sample.
+
+    A `weight` obeys the same rules, and differs only in the messages.
+    """
+    matrix, (whole, part) = as_floats(value, name), ("weight",) * 2 if weight else ("covariance", "variance")
     if matrix.size == 1 or matrix.shape == (size,):
         matrix = matrix.ravel() * np.eye(size)
     elif matrix.shape[1:] == (1, 1):
         matrix = matrix * np.eye(size)
     if matrix.shape[-2:] != (size, size) or matrix.ndim > 2 + varying or not matrix.size:
         raise InputError(
-            f"{name} has shape {matrix.shape}. Give a variance, {size} of them, or a {size} by {size} matrix"
+            f"{name} has shape {matrix.shape}. Give a {part}, {size} of them, or a {size} by {size} matrix"
             + (", or one such matrix a sample." if varying else ".")
         )
     # Each entry is judged by the deviations of its row and its column, so that their units do not decide.
@@ -94,9 +99,9 @@ def as_covariance(value: Any, name: str, size: int, *, varying: bool = False) ->
     deviations = np.where(deviations > 0, deviations, deviations.max(-1, keepdims=True) + 1e-150)
     correlations = matrix / deviations[..., None] / deviations[..., None, :]
     if (abs(correlations - correlations.mT) > _ROUNDING).any():
-        raise InputError(f"{name} must be symmetric, since it is a covariance.")
+        raise InputError(f"{name} must be symmetric, since it is a {whole}.")
     if (np.linalg.eigvalsh(correlations)[..., 0] < -_ROUNDING * size).any():
         raise InputError(
-            f"{name} has a negative eigenvalue. A covariance has no negative variance in any direction."
+            f"{name} has a negative eigenvalue. There can be no negative {part} in any direction."
         )
     return (matrix + matrix.mT) / 2

@@ -20,6 +20,9 @@ _PASSED, _SWING, _AT_REST, _AWAY = 1e-6, 1e-6, 1e-4, 5e-3
 class Review(Copyable):
     """A loop's `review`. `optimum` gives the best decision near a rest, or None where the loop must rest at it."""
 
+    #: The remedy for a loop that keeps swinging.
+    calming = "Shorten the step, or give the plant's dynamics as model=."
+
     def __init__(
         self,
         plant: Plant,
@@ -71,7 +74,7 @@ class Review(Copyable):
             entry = lasts.argmax()
             return [
                 f"The loop keeps swinging under a constant input: {self.names['x'][entry]} by {swing[entry]:.3g} "
-                f"over the last {quarter:,} samples. Shorten the step, or give the plant's dynamics as model=."
+                f"over the last {quarter:,} samples. {self.calming}"
             ]
         if self.optimum and (swing <= _AT_REST * size).all():
             with contextlib.suppress(InputError, DivergenceError):  # the plant has no slope there

@@ -76,13 +76,17 @@ def fed_by_parts(method: Diagram, problem: Problem, y: str = "y") -> list[Any]:
     return [*blocks, Flags(problem, dt=method.dt), method.renamed(y="sample", missing="sample_missing")]
 
 
-def close_loop(controller: Diagram, plant: Plant, aims: Aims | None = None, optimum: Any = None) -> Diagram:
+def close_loop(
+    controller: Diagram, plant: Plant, aims: Aims | None = None, optimum: Any = None, start: Any = None
+) -> Diagram:
     """The disturbance adds to the plant's output, unless the plant has an input of that name.
 
-    Runs of the loop show its `aims`, and compare their rest with the `optimum`, as `Review` says.
+    Runs of the loop show its `aims`, and compare their rest with the `optimum`, as `Review` says. The plant's
+    input before the first sample is `start`, or else the method's initial point.
     """
     own, d = port_names(plant.other_inputs), plant.system.noutputs
-    blocks = plant.blocks(start_of(controller, plant.n), "plant", "y" if "disturbance" in own else "response")
+    start = start_of(controller, plant.n) if start is None else start
+    blocks = plant.blocks(start, "plant", "y" if "disturbance" in own else "response")
     if "disturbance" not in own:
         blocks.append(OutputDisturbance(d, dt=plant.dt))
     blocks = [Sensor(d, dt=plant.dt), controller.renamed(y="measured"), *blocks]
