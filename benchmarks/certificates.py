@@ -1,15 +1,21 @@
 """Mean-square certificates: their time beside the paper's search, their growth with n, and how tight they are.
 
-    TVSIM_DATA=folder python benchmarks/certificates.py [speed | tightness | design]
+    TVSIM_DATA=folder python benchmarks/certificates.py [speed | release | tightness | design]
 
+`release` needs the git history.
 The last two use the taxi month, smoothed, with synthetic white noise. The exit status is 1 if a target is missed.
 """
 
 import itertools
+import json
+import subprocess
 import sys
+import tarfile
+import tempfile
 import time
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import control
@@ -22,6 +28,7 @@ from tvsim.analysis.calibration import Calibration, Steps
 from tvsim.analysis.target import Target
 from tvsim.solvers import Gradient
 
+RELEASE = "b2518e0"
 STEPS = {"alpha": 0.28, "beta": 0.23}
 CELLS = [{"P": P, "C": C, **STEPS} for C in (1, 5) for P in (1, 5)]
 #: The predictor, and the deviations of the noise on the samples and on the forecast.
@@ -86,9 +93,54 @@ def speed() -> Iterator[Row]:
     )
     start = time.process_time()
     try:
-        certifier(large("two eigenvalues", 50), np.linspace(0.4, 0.6, 50))()
+        certifier(large("two eigenvalues", 400), np.linspace(0.4, 0.6, 400))()
     except tvsim.CertificateError:
-        yield "refusing a matrix gain at n = 50, in seconds", "", time.process_time() - start, None
+        yield "refusing a matrix gain at n = 400, in seconds", "", time.process_time() - start, None
+
+
+def timed_loops() -> dict[str, float]:
+    """The seconds for loops that the release could certify too."""
+    rng = np.random.default_rng(0)
+    month, matrix = (
+        300 + 100 * np.sin(np.arange(8640)[:, None] / rng.uniform(30, 60, 5)),
+        rng.normal(size=(5, 5)),
+    )
+    calls = {
+        f"{gain} gain, {name}": certifier(problem, K, mean=month)
+        for gain, K in (("scalar", 0.5), ("matrix", 0.5 * np.eye(5) + 0.02 * matrix))
+        for name, problem in (("no constraint", FREE), ("box", BOXED))
+    }
+    calls["scalar gain, box, a drift"] = certifier(BOXED)
+    coupled = control.ss(0.7 * np.eye(3), np.eye(3), 0.3 * np.eye(3) + 0.06 * matrix[:3, :3], 0, 1)
+    for name, plant, wiring in (
+        ("a resonance", control.tf(4, [1, 1.2, 4]), {"dt": 0.1, "delay": 3}),
+        ("three channels", coupled, {}),
+    ):
+        n, S = plant.ninputs, np.atleast_2d(plant.dcgain())
+        problem = tvsim.build_model("sum(x**2)/2 + sum((y - 0.5)**2)/2", n=n, d=n, sensitivity=S)
+        loop = tvsim.feedback_loop(
+            problem.with_regularizer(tvsim.Box(-1, 1)), plant, beta=0.015, check=False, **wiring
+        )
+        calls[f"a plant with {name}, box, a drift"] = partial(
+            tvsim.certify, loop, mean=0.0, covariance=1, drift=0.01
+        )
+    return {name: cpu_seconds(call) for name, call in calls.items()}
+
+
+def release() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        archive = Path(folder, "release.tar")
+        subprocess.run(["git", "archive", "-o", archive, RELEASE], cwd=Path(__file__).parents[1], check=True)
+        with tarfile.open(archive) as files:
+            files.extractall(folder, filter="data")
+        before = json.loads(whole_process([sys.executable, __file__, "timed"], PYTHONPATH=folder).output)
+    for name, seconds in timed_loops().items():
+        yield (
+            f"{name} ÷ release {RELEASE}",
+            f"{duration(seconds)}, {duration(before[name])}",
+            seconds / before[name],
+            2,
+        )
 
 
 @cache
@@ -160,7 +212,7 @@ def spread(name: str, ratios: list[float], target: float | None) -> Row:
 
 
 def tightness() -> Iterator[Row]:
-    for problem, name, target in ((FREE, "no constraint", 1.2), (BOXED, "box", 2)):
+    for problem, name, target in ((FREE, "no constraint", 1.2), (BOXED, "box", 1.5)):
         cases = {regime: Case(problem, regime) for regime in REGIMES}
         grid = itertools.product(cases.values(), CELLS, (0.3, 1))
         yield spread(
@@ -197,7 +249,10 @@ def main(names: list[str]) -> int:
     if names == ["large"]:
         certifier(large("two eigenvalues", 1000))()
         return 0
-    parts = {part.__name__: part for part in (speed, tightness, design)}
+    if names == ["timed"]:
+        print(json.dumps(timed_loops()))
+        return 0
+    parts = {part.__name__: part for part in (speed, release, tightness, design)}
     print_row("measure", "figures", "value", "at most", header=True)
     met = True
     for name, figures, value, target in itertools.chain(*(parts[name]() for name in names or parts)):

@@ -110,7 +110,7 @@ class Certifier:
         loop, plant_gain = Traceable.of(system), as_range(self.plant_gain)
         inputs = self.once(
             tuple(loop.wiring.input_labels),
-            lambda: Inputs.of(loop.view, loop.problem.n, self.drift, self.first, self.others),
+            lambda: Inputs.of(loop.view, self.drift, self.first, self.others),
         )
         network = loop.trace(inputs.signals)
         inputs.require(network.inputs)

@@ -1,14 +1,17 @@
 """What the user says about a diagram's inputs, checked and in one form."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
 from tvsim.engine.loop import Loop
 from tvsim.errors import InputError, suggest
 from tvsim.errors.checks import as_covariance, as_moderate, as_nonnegative, as_within
 from tvsim.errors.tables import as_table
+from tvsim.problems.parts import Parts
 
 FORECAST = "forecast"
 _ASPECTS = ("mean", "covariance", "samples")
@@ -34,7 +37,7 @@ class Inputs:
     drift: np.ndarray | None
 
     @classmethod
-    def of(cls, loop: Loop, n: int, drift: Any, first: dict[str, Any], others: dict[str, Any]) -> Self:
+    def of(cls, loop: Loop, drift: Any, first: dict[str, Any], others: dict[str, Any]) -> Self:
         """`first` has the first input's aspects, and `others` keys such as `forecast_covariance`."""
         sizes = {name: len(positions) for name, positions in loop.inputs.items()}
         if not sizes:
@@ -45,6 +48,12 @@ class Inputs:
             raise InputError(
                 f"there is no argument '{unknown[0]}' for this diagram. {suggest(unknown[0], known)}"
             )
+        if main == "y" and sizes[main] == loop.problem.d:
+            first = {key: _by_names(loop.problem.data, value, key) for key, value in first.items()}
+            others = {
+                key: _by_names(loop.problem.data, value, key) if key.startswith(f"{FORECAST}_") else value
+                for key, value in others.items()
+            }
         signals = {main: _input(first, "", sizes[main], exact=True)}
         for name in rest:
             given = {aspect: others.get(f"{name}_{aspect}") for aspect in _ASPECTS}
@@ -56,7 +65,7 @@ class Inputs:
             )
             if name == FORECAST and not has_mean and sizes[name] == sizes[main]:
                 signals[name] = signals[name]._replace(mean=signals[main].mean)
-        inputs = cls(signals, _drift(drift, n))
+        inputs = cls(signals, _drift(drift, loop.problem.n))
         lengths = {len(path) for path in inputs.paths} - {1}
         if len(lengths) > 1:
             raise InputError(
@@ -92,6 +101,11 @@ class Inputs:
             if self.signals[name].covariance is None:
                 remedy = "(0 for an exact forecast)" if name == FORECAST else f"or {name}_mean"
                 raise InputError(f"the error depends on the input '{name}': give {name}_covariance {remedy}.")
+
+
+def _by_names(parts: Parts, value: Any, name: str) -> Any:
+    """Where the data have names, a mean, samples or variances may come by those."""
+    return parts.pack(value, name) if parts.is_named and isinstance(value, Mapping | pd.DataFrame) else value
 
 
 def _input(given: dict[str, Any], prefix: str, size: int, exact: bool) -> Input:

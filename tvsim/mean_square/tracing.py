@@ -115,7 +115,7 @@ class Traceable:
 
 def _require_covered(problem: Problem, block: str) -> None:
     if problem.constraints.moves:
-        reason = "its set moves with the data or the last decision, so it need not hold x*"
+        reason = "its set moves with the data or the last decision, so it need not hold x*. Use simulate"
     elif problem.smooth.form.depends_on_last:
         reason = LAST_IN_COST
     elif is_flat(problem.smooth):
