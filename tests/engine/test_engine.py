@@ -298,7 +298,7 @@ import os, sys, jax, numpy, tvsim
 def settings():
     return dict(jax.config.values), dict(os.environ), numpy.geterr(), jax._src.monitoring.get_scalar_listeners()
 def loaded():
-    return [name for name in ("control", "pandas", "xarray", "cvxpy", "plotly", "netCDF4") if name in sys.modules]
+    return [name for name in "control pandas xarray dask cvxpy plotly netCDF4".split() if name in sys.modules]
 before = settings()
 problem = tvsim.load_model("tracking")
 assert problem.solve([2]) == 2 and loaded() == [], loaded()

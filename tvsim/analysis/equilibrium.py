@@ -59,7 +59,7 @@ class Equilibrium:
         self.memory = max((shape[0] for shape in shapes if shape), default=0)
         problems = [problem for part in loop.starts for problem in part.problems]
         x0 = problems[0].solve(self.y) if problems and problems[0].d == len(self.y) else None
-        self.stepper = Stepper(wiring.showing_all(), x0=x0)
+        self.stepper = Stepper(wiring.showing_all(), x0=x0, engine="numpy")
         # What comes to rest at zero has no size of its own there, so it keeps that of the start.
         self.least_sizes = self._tangent(self.stepper.state).sizes(self._sample(self.stepper.state)[0])
 

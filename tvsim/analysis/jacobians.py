@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import control
@@ -12,17 +12,15 @@ import numpy as np
 from tvsim.blocks.block import Structure, compile_failure, jacobian, labels, port_names, separate
 from tvsim.blocks.traits import traits_of
 from tvsim.compiler.arrays import Array
+from tvsim.compiler.fusion import UNOPTIMIZED
+from tvsim.compiler.uncompiled import NeedsCompiling, run_in_numpy
 from tvsim.engine.adapters import Untraceable, as_block
 from tvsim.errors import InputError
 
 _MOST_ENTRIES = 20_000_000
 _ROUNDING, _NUDGE = 1e-12, 1e-10
-# A small Jacobian is evaluated a few times, so nearly all its cost is in compiling. These cut that to a quarter.
+# A small Jacobian is evaluated a few times, so nearly all its cost would be in compiling.
 _SMALL = 100_000
-_QUICKLY: tuple[dict[str, Any], ...] = (
-    {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
-    {"xla_backend_optimization_level": 0},
-)
 
 
 class Slopes(NamedTuple):
@@ -85,15 +83,21 @@ def _compiled(structure: Structure, size: int, columns: int) -> Callable[..., Ar
     numbers = [leaf for leaf in structure.leaves if isinstance(leaf, jax.ShapeDtypeStruct)]
     with jax.enable_x64(True):
         try:
-            lowered = jacobian.lower(structure, numbers, np.zeros(size), np.arange(columns))
+            traced = jacobian.trace(structure, numbers, np.zeros(size), np.arange(columns))
         except Exception:
             if compile_failure(structure):
                 return None
             raise
-        for options in _QUICKLY if size * columns < _SMALL else ():
-            with contextlib.suppress(jax.errors.JaxRuntimeError):  # this version of JAX lacks an option
-                return lowered.compile(options)
-        return lowered.compile()
+    is_small = size * columns < _SMALL
+    compiled = cache(lambda: traced.lower().compile(UNOPTIMIZED if is_small else None))
+
+    def slopes(numbers: list[Array], point: Array, columns: Array) -> Array:
+        if is_small and not compiled.cache_info().currsize:
+            with contextlib.suppress(NeedsCompiling):
+                return run_in_numpy(traced.jaxpr, [*numbers, point, columns])[0]
+        return compiled()(numbers, point, columns)
+
+    return slopes
 
 
 @np.errstate(all="ignore")

@@ -3,7 +3,7 @@
 import inspect
 import math
 import re
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cache, lru_cache, partial
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -182,11 +182,12 @@ class Block(Traits, Copyable, control.NonlinearIOSystem):
 
     def _call(self, method: str, signals: Signals) -> Signals:
         wanted = _arguments(getattr(type(self), method))
-        if lacking := [name for name, required in wanted.items() if required and name not in signals]:
-            hint = suggest(lacking[0], signals)
-            raise InputError(f"block '{self.name}': {method} has no signal '{lacking[0]}'. {hint}")
-        result = getattr(self, method)(**{name: signals[name] for name in wanted if name in signals})
-        if not isinstance(result, Mapping):
+        given = {name: signals[name] for name in wanted if name in signals}
+        if lacking := [name for name in wanted.keys() - given if wanted[name]]:
+            hint = suggest(min(lacking), signals)
+            raise InputError(f"block '{self.name}': {method} has no signal '{min(lacking)}'. {hint}")
+        result = getattr(self, method)(**given)
+        if not isinstance(result, dict | Mapping):
             raise InputError(f"block '{self.name}': {method} must return a dict of signals by name.")
         return dict(result)
 
@@ -194,11 +195,11 @@ class Block(Traits, Copyable, control.NonlinearIOSystem):
         result = {}
         for name, shape in ports:
             value = namespace(signals[name]).asarray(signals[name], dtype=float)
-            if value.size != math.prod(shape):
+            if value.shape != shape and value.size != math.prod(shape):
                 raise InputError(
                     f"block '{self.name}': '{name}' has shape {value.shape}, declared as {shape}."
                 )
-            result[name] = value.reshape(shape)
+            result[name] = value if value.shape == shape else value.reshape(shape)
         return result
 
     def _outputs(self, t: float, x: np.ndarray, u: np.ndarray, params: object) -> np.ndarray:
@@ -313,7 +314,7 @@ class Structure(NamedTuple):
     tree: Any
     leaves: tuple[Constant | _Apart | jax.ShapeDtypeStruct, ...]
 
-    def filled(self, numbers: Iterable[Any]) -> Any:
+    def filled(self, numbers: Sequence[Any]) -> Any:
         supply, settings = iter(numbers), self.leaves[: self.tree.num_leaves]
         later = numbers[sum(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in settings) :]
 
@@ -394,7 +395,7 @@ class _Flat:
 
 @lru_cache(maxsize=256)
 def _allowance(structure: Structure) -> Allowance:
-    return Allowance()
+    return Allowance(unavoidable=2e-4)  # a call of compiled code from Python
 
 
 def _flat_step(block: Block, x: Array, u: Array, advance: bool) -> Array:
@@ -415,15 +416,14 @@ def jacobian(structure: Structure, numbers: list[Array], point: Array, columns: 
     """The slopes of (next state, outputs) in these entries of the point (state, inputs)."""
     block = structure.filled(numbers)
 
-    def step(nudge: Array) -> Array:
-        signals = split(
-            jax.numpy.asarray(point).at[columns].add(nudge), block.ports.state + block.ports.inputs
-        )
+    def step(point: Array) -> Array:
+        signals = split(point, block.ports.state + block.ports.inputs)
         emitted = block.emitted(signals)
         following = join(block.advanced(signals | emitted), block.ports.state)
         return jax.numpy.concatenate([following, join(emitted, block.ports.outputs)])
 
-    return jax.jacfwd(step)(jax.numpy.zeros(len(columns)))
+    directions = 1.0 * (columns[:, None] == np.arange(len(point)))
+    return jax.vmap(lambda direction: jax.jvp(step, (point,), (direction,))[1], out_axes=1)(directions)
 
 
 @lru_cache(maxsize=256)

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from tvsim.blocks.algebra import Algebra, Operand, optional_ports
 from tvsim.blocks.block import port_names, relabelled
-from tvsim.blocks.evaluation import Network, direct_inputs
+from tvsim.blocks.evaluation import InOrder
 from tvsim.blocks.miswiring import check_feeds, check_holds
 from tvsim.blocks.sampling import as_state_space, discretized, initial_state
 from tvsim.blocks.traits import traits_of
@@ -57,6 +57,8 @@ class Diagram(Copyable, Algebra, control.InterconnectedSystem):
 
     #: If set, `simulate` calls it with the inputs and the results of a run, for further variables and attributes.
     review: Any = None
+
+    _in_order: InOrder | None = None
 
     def __init__(
         self,
@@ -136,28 +138,19 @@ class Diagram(Copyable, Algebra, control.InterconnectedSystem):
         }
         return diagram
 
-    @cached_property
-    def _network(self) -> Network:
-        maps = (vars(self).get(name, self.links[name]) for name in ("input_map", "connect_map"))
-        return Network(self.syslist, sparse.csr_array(sparse.hstack([*map(sparse.csr_array, maps)])))
-
     def _update_params(self, params: Any) -> None:
+        """python-control calls this before each simulation. The wiring cannot change during one."""
         super()._update_params(params)
-        if vars(self).keys() & {"input_map", "connect_map"}:  # whoever asked for them may have changed them
-            vars(self).pop("_network", None)
+        self._in_order = None
 
-    def _compute_static_io(self, t: float, x: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The inputs of all systems, and their outputs followed by those. python-control would iterate for them."""
-        network, systems = self._network, self.syslist
-        signals, unsettled = network.settle(u, lambda k, fed: systems[k]._out(t, x[network.states[k]], fed))
-        if unsettled.any():
-            raise RuntimeError("algebraic loop detected")
-        fed = network.all_feeds @ signals
-        return fed, np.concatenate([signals[self.ninputs :], fed])
+    def _out(self, t: float, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        self._in_order = in_order = self._in_order or InOrder(self)
+        return in_order.outputs(t, x, u)
 
     def _rhs(self, t: float, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        self._in_order = in_order = self._in_order or InOrder(self)
+        following = in_order.next_state(t, x, u)
         # python-control's root finder can stall on a state that moves only by rounding.
-        following = super()._rhs(t, x, u)
         return np.where(abs(following - x) <= 8 * np.spacing(abs(np.asarray(x, float))), x, following)
 
     def _next_state(self, t: float, x: np.ndarray, u: np.ndarray, params: Any) -> np.ndarray:
@@ -185,16 +178,6 @@ class Diagram(Copyable, Algebra, control.InterconnectedSystem):
         cells = ("".join(f"<td>{html.escape(text)}</td>" for text in row) for row in self._rows())
         head = "<tr><th>block</th><th>inputs</th><th>outputs</th></tr>"
         return f"<table>{head}{''.join(f'<tr>{row}</tr>' for row in cells)}</table>"
-
-
-@direct_inputs.register
-def _(diagram: Diagram) -> np.ndarray:
-    network = diagram._network
-    # An output shows the outputs of systems, or their inputs.
-    shown = sparse.csr_array(vars(diagram).get("output_map", diagram.links["output_map"])).indices
-    produced = network.outputs[-1].stop - diagram.ninputs
-    passed_on = network.all_feeds[shown[shown >= produced] - produced].indices
-    return network.reaching(np.r_[diagram.ninputs + shown[shown < produced], passed_on])
 
 
 def interconnect(

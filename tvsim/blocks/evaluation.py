@@ -1,7 +1,6 @@
 """The signals of wired systems within one sample, found in the order in which they feed one another."""
 
 from collections.abc import Callable, Sequence
-from functools import singledispatch
 from itertools import pairwise
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from tvsim.blocks.block import Block
+from tvsim.blocks.flattening import flat_links, leaves
 
 
 class Network:
@@ -20,11 +20,10 @@ class Network:
         self.states = _spans([system.nstates for system in systems])
         self.inputs = _spans([system.ninputs for system in systems])
         self.outputs = _spans([system.noutputs for system in systems], self.outside)
-        self.all_feeds, self.feeds = feeds, [feeds[rows] for rows in self.inputs]
+        self.feeds = [_Rows(feeds, rows) for rows in self.inputs]
         #: For each system, the signals that reach its outputs within a sample.
         self.needs = [
-            np.unique(rows[np.flatnonzero(direct_inputs(s))].indices)
-            for s, rows in zip(systems, self.feeds, strict=True)
+            rows.columns[_direct(s)[rows.rows]] for s, rows in zip(systems, self.feeds, strict=True)
         ]
         self.order = self._order(systems)
 
@@ -50,15 +49,6 @@ class Network:
                 unsettled |= before != signals
         return signals, unsettled
 
-    def reaching(self, signals: np.ndarray) -> np.ndarray:
-        """Whether each input from outside can reach any of these signals within a sample."""
-        found = np.zeros(self.outputs[-1].stop, bool)
-        found[signals] = True
-        for index in self.order[::-1] * len(self.order):
-            if found[self.outputs[index]].any():
-                found[self.needs[index]] = True
-        return found[: self.outside]
-
     def _order(self, systems: Sequence[Any]) -> list[int]:
         """Each system after those that it needs. A cycle is entered at one that has not declared them, as a plant."""
         known, pending, order = np.arange(self.outputs[-1].stop) < self.outside, list(range(len(systems))), []
@@ -72,8 +62,59 @@ class Network:
         return order
 
 
-@singledispatch
-def direct_inputs(system: Any) -> np.ndarray:
+class InOrder:
+    """A diagram for python-control's simulator, which would sweep every level of it until no signal changes."""
+
+    def __init__(self, diagram: Any) -> None:
+        self.systems, (feeds, taps) = [system for system, _ in leaves(diagram, {})], flat_links(diagram)
+        self.network, self.taps = Network(self.systems, feeds), _Rows(taps, slice(0, taps.shape[0]))
+        self.last: tuple[Any, Any] = None, None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()  # a copy of the diagram starts afresh
+
+    def outputs(self, t: float, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        return self.taps @ self._signals(t, _vector(x), _vector(u))
+
+    def next_state(self, t: float, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        signals, following = self._signals(t, x := _vector(x), _vector(u)), np.zeros(len(x))
+        for system, own, feeds in zip(self.systems, self.network.states, self.network.feeds, strict=True):
+            if system.nstates:
+                following[own] = np.ravel(system._rhs(t, x[own], feeds @ signals))
+        return following
+
+    def _signals(self, t: float, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """A sample's outputs and its next state share them."""
+        (key, signals), states = self.last, self.network.states
+        if key != (key := (t, x.tobytes(), u.tobytes())):
+            signals, unsettled = self.network.settle(
+                u, lambda k, fed: self.systems[k]._out(t, x[states[k]], fed)
+            )
+            if unsettled.any():
+                raise RuntimeError("algebraic loop detected")  # python-control's own words
+            self.last = key, signals
+        return signals
+
+
+class _Rows:
+    """Some rows of a sparse matrix. SciPy's own product takes ten times as long on so few entries."""
+
+    def __init__(self, matrix: sparse.csr_array, rows: slice) -> None:
+        starts = matrix.indptr[rows.start : rows.stop + 1]
+        self.columns, self.gains = matrix.indices[starts[0] : starts[-1]], matrix.data[starts[0] : starts[-1]]
+        self.rows, self.count = np.repeat(np.arange(len(starts) - 1), np.diff(starts)), len(starts) - 1
+
+    def __matmul__(self, signals: np.ndarray) -> np.ndarray:
+        return np.bincount(self.rows, self.gains * signals[self.columns], self.count).astype(
+            float, copy=False
+        )
+
+
+def _vector(values: Any) -> np.ndarray:
+    return np.array(values, float).ravel()
+
+
+def _direct(system: Any) -> np.ndarray:
     """Whether each input may reach an output within a sample."""
     if isinstance(system, control.StateSpace):
         return (system.D != 0).any(0)

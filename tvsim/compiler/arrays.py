@@ -13,14 +13,22 @@ from tvsim.compiler.loops import Array as Array, Carry, entry
 
 # Up to this size plain loops beat BLAS and LAPACK, whose calls also stop XLA from fusing a run.
 SMALL = 16
+_PLAIN = frozenset([np.ndarray, np.float64, np.bool_, float, bool, int, type(None)])
 
 
 def namespace(*values: Any) -> Any:
     """`jax.numpy` if any value is a JAX array, else NumPy."""
     for value in values:  # a short run asks at every operation, and `jax.Array` is slow to test for
-        if type(value) is not np.ndarray and isinstance(value, jax.Array):
+        if type(value) not in _PLAIN and isinstance(value, jax.Array):
             return jnp
     return np
+
+
+def spread(value: Array, shape: tuple[int, ...], xp: Any) -> Array:
+    """As `broadcast_to`, which in NumPy takes as long as ten small sums."""
+    if np.shape(value) == shape:
+        return value
+    return np.full(shape, value) if xp is np and len(shape) == 1 else xp.broadcast_to(value, shape)
 
 
 def matmul(left: Array, right: Array) -> Array:

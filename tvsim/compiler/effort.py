@@ -1,5 +1,6 @@
 """Compiling repays itself only over many samples, so a short run may take a way that starts sooner."""
 
+import logging
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -25,15 +26,17 @@ class Allowance:
     """
 
     rows: float = math.inf
-    #: What a run counts for at least. A diagram that is run again and again is worth compiling.
+    #: What a new run counts for at least. A diagram that is run again and again is worth compiling.
     least_run: int = 0
+    #: The seconds for a row that compiled code would take too.
+    unavoidable: float = 0.0
     seconds: float = MOST_SECONDS
     done: int = 0
     pace: float = 0.0
 
-    def begin(self, rows: int) -> None:
+    def begin(self, rows: int, is_new: bool) -> None:
         """Take a run of so many rows out of the allowance."""
-        self.rows -= max(rows, self.least_run)
+        self.rows -= max(rows, self.least_run) if is_new else rows
 
     def stretch(self, left: int) -> int:
         """How many of the run's remaining rows to take next in the cheap way. With 0 it is over."""
@@ -54,8 +57,9 @@ class Allowance:
             with np.errstate(all="ignore"), jax.enable_x64(True):
                 yield
         except Exception:
+            logging.getLogger("tvsim").debug("A short run is compiled after all.", exc_info=True)
             return self.close()
-        seconds = thread_time() - start
+        seconds = max(thread_time() - start - rows * self.unavoidable, 0.0)
         self.done, self.pace, self.seconds = self.done + rows, seconds / rows, self.seconds - seconds
 
     def close(self) -> None:

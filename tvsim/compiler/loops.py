@@ -100,8 +100,10 @@ def with_entry(table: Array, index: Array, value: Array) -> Array:
 
 def take(vector: Array, indices: np.ndarray, fill: float = 0.0) -> Array:
     """`vector[..., indices]` for fixed indices, where −1 stands for `fill`."""
-    if not isinstance(vector, jax.Array):
-        return np.concatenate([vector, np.full((*vector.shape[:-1], 1), fill)], -1)[..., indices]
+    if isinstance(vector, np.ndarray):
+        filled = np.empty((*vector.shape[:-1], vector.shape[-1] + 1))
+        filled[..., :-1], filled[..., -1] = vector, fill
+        return filled.take(indices, -1)
     gaps = indices < 0
     breaks = np.flatnonzero((gaps[1:] != gaps[:-1]) | (~gaps[1:] & (np.diff(indices) != 1))) + 1
     if not len(indices) or len(breaks) >= MOST_SLICES:

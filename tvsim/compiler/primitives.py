@@ -47,18 +47,32 @@ def _iota(shape: tuple[int, ...], dimension: int, **_: Any) -> np.ndarray:
     return _broadcast(np.arange(shape[dimension]), shape, (dimension,))
 
 
+def _product(left: np.ndarray, right: np.ndarray, dimension_numbers: Any, **_: Any) -> np.ndarray:
+    (summed, batch), first = dimension_numbers, list(range(left.ndim))
+    shared = dict(zip((*summed[1], *batch[1]), (*summed[0], *batch[0]), strict=True))
+    second = [shared.get(axis, left.ndim + axis) for axis in range(right.ndim)]
+    free = [axis for axis in first + second if axis not in shared.values()]
+    return np.einsum(left, first, right, second, [*batch[0], *free], optimize=left.size > 1000)
+
+
 def _entrywise(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *operands, **_: function(*operands)
 
 
 _SAME_IN_NUMPY: dict[str, Any] = {
-    **{"add": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative, "abs": np.abs},
-    **{"max": np.maximum, "min": np.minimum, "and": np.bitwise_and, "or": np.bitwise_or},
+    **{
+        name: vars(np)[name]
+        for name in ("abs", "add", "cos", "exp", "expm1", "floor", "log", "log1p", "sign")
+    },
+    **{name: vars(np)[name] for name in ("sin", "sqrt", "square", "tanh")},
+    **{"add_any": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative, "pow": np.power},
+    **{"max": np.maximum, "min": np.minimum, "and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert},
     **{"lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal},
-    **{"eq": np.equal, "ne": np.not_equal, "convert_element_type": np.asarray, "copy": np.asarray},
+    **{"eq": np.equal, "ne": np.not_equal, "is_finite": np.isfinite},
+    **dict.fromkeys(("convert_element_type", "copy", "stop_gradient"), np.asarray),
 }
 # JAX would compile each of these on its first use, which takes longer than all the rest of a walk.
-_IN_NUMPY: dict[str, Callable[..., Any]] = {
+IN_NUMPY: dict[str, Callable[..., Any]] = {
     **{name: _entrywise(function) for name, function in _SAME_IN_NUMPY.items()},
     "broadcast_in_dim": _broadcast,
     "slice": _slice,
@@ -71,6 +85,15 @@ _IN_NUMPY: dict[str, Callable[..., Any]] = {
     "concatenate": lambda *arrays, dimension: np.concatenate(arrays, dimension),
     "select_n": lambda which, *cases: np.choose(which.astype(int), cases),
     "reduce_sum": lambda array, axes, **_: array.sum(axes),
+    "reduce_max": lambda array, axes, **_: array.max(axes),
+    "reduce_min": lambda array, axes, **_: array.min(axes),
+    "div": lambda left, right: (
+        left / right if left.dtype.kind == "f" else (left - np.fmod(left, right)) // right
+    ),
+    "integer_pow": lambda array, y: array**y,
+    "split": lambda array, sizes, axis: np.split(array, np.cumsum(sizes)[:-1], axis),
+    "stack": lambda *arrays, axis: np.stack(arrays, axis),
+    "dot_general": _product,
     "reduce_or": lambda array, axes, **_: np.bitwise_or.reduce(array, axes),
     "reduce_and": lambda array, axes, **_: np.bitwise_and.reduce(array, axes),
 }
@@ -79,9 +102,9 @@ _IN_NUMPY: dict[str, Callable[..., Any]] = {
 def evaluate(equation: Any, operands: list[np.ndarray], dtype: Any = None) -> list[np.ndarray]:
     """The results of one equation of a traced function, in their own types unless one is given."""
     primitive = equation.primitive
-    if primitive.name not in _IN_NUMPY:
+    if primitive.name not in IN_NUMPY:
         before_compiling()
     with np.errstate(all="ignore"):
-        results = _IN_NUMPY.get(primitive.name, primitive.bind)(*operands, **equation.params)
+        results = IN_NUMPY.get(primitive.name, primitive.bind)(*operands, **equation.params)
     pairs = zip(results if primitive.multiple_results else [results], equation.outvars, strict=True)
     return [np.asarray(value, dtype or name.aval.dtype) for value, name in pairs]

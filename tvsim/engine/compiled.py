@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tvsim.blocks.block import Signals, Structure, join, needs_no_compiling, separate, split
+from tvsim.blocks.block import Block, Signals, Structure, join, needs_no_compiling, separate, split
 from tvsim.compiler import hooks
 from tvsim.compiler.arrays import Array, namespace
 from tvsim.compiler.effort import Allowance
@@ -86,14 +86,11 @@ class Program:
         return self._joined(numbers, states), outputs
 
     def in_numpy(
-        self, numbers: list[Array], state: np.ndarray, inputs: Signals
+        self, numbers: list[Array], blocks: list[Block], state: np.ndarray, inputs: Signals
     ) -> tuple[np.ndarray, Signals]:
         """A stretch without compiling. A block that wrote into its arguments would fail here, and spoil nothing."""
-        numbers, inputs = (
-            [*map(_read_only, numbers)],
-            {name: _read_only(table) for name, table in inputs.items()},
-        )
-        blocks, states, rows = self.structure.filled(numbers), self._states(numbers, _read_only(state)), []
+        inputs = {name: _read_only(table) for name, table in inputs.items()}
+        states, rows = self._states(numbers, _read_only(state)), []
         for row in zip(*inputs.values(), strict=True):
             states, values = self.plan.step(blocks, states, dict(zip(inputs, row, strict=True)))
             rows.append(self.plan.read(values, self.record))
@@ -166,6 +163,8 @@ class CompiledRunner:
         self, wiring: Wiring, record: tuple[str, ...], cheap_way: str = "", numbers: list[Array] | None = None
     ) -> None:
         plan, self.wiring, self.record = _plan(wiring, record), wiring, record
+        if cheap_way == "numpy" and not all(map(needs_no_compiling, wiring.systems)):
+            cheap_way = ""
         self._cheap_way, self._clocks = cheap_way, int(isinstance(wiring.systems[-1], Clock))
         structure, settings = separate(wiring.systems)
         emitted = tuple(name for name in record if name not in {route.name for route in plan.outputs})
@@ -182,12 +181,10 @@ class CompiledRunner:
     def note(self) -> str:
         return hooks.note()
 
-    def begin(self, rows: int) -> None:
-        """Announce a run of so many rows."""
-        if self._cheap_way == "numpy" and not all(map(needs_no_compiling, self.wiring.systems)):
-            self._cheap_way = ""
+    def begin(self, rows: int, first: int) -> None:
+        """Announce a run of so many rows, from the sample `first`."""
         if self._cheap_way:
-            allowances(self.program)[self._cheap_way].begin(rows)
+            allowances(self.program)[self._cheap_way].begin(rows, is_new=first == 0)
 
     def stretch(self, state: np.ndarray, inputs: Signals, left: int) -> tuple[int, Callable[..., Any]]:
         """How many of a run's remaining rows of such inputs to take next, and the function that takes them."""
@@ -202,6 +199,13 @@ class CompiledRunner:
         return min(max(affordable, 1), room), self._optimized
 
     def step(self, state: np.ndarray, inputs: list[np.ndarray], sample: int) -> tuple[np.ndarray, Signals]:
+        if self._cheap_way == "numpy" and allowances(self.program)["numpy"].stretch(1):
+            allowances(self.program)["numpy"].begin(1, is_new=False)
+            row = {
+                name: value[None] for (name, _), value in zip(self.program.plan.inputs, inputs, strict=True)
+            }
+            if taken := self._in_numpy(state, row, sample):
+                return taken[0], {name: table[0] for name, table in taken[1].items()}
         packed = np.concatenate([*inputs, self._timed(state, sample)])
         function, places, end = self._live or self._prepare_live(packed)
         with jax.enable_x64(True):
@@ -225,6 +229,11 @@ class CompiledRunner:
         return self.wiring.names[order[column % len(order)]], first + sample
 
     @cached_property
+    def _blocks(self) -> list[Block]:
+        """As they were when the runner was made."""
+        return self.program.structure.filled([*map(_read_only, self.numbers)])
+
+    @cached_property
     def _bundle(self) -> list[Array]:
         """The numbers as few arrays, which also tie the compiled code to the engine's own client."""
         groups = [np.concatenate([self.numbers[i].ravel() for i in group]) for group in _groups(self.numbers)]
@@ -237,7 +246,9 @@ class CompiledRunner:
 
     def _in_numpy(self, state: np.ndarray, inputs: Signals, first: int) -> tuple[np.ndarray, Signals] | None:
         with allowances(self.program)["numpy"].spending(_length(inputs)):
-            following, outputs = self.program.in_numpy(self.numbers, self._timed(state, first), inputs)
+            following, outputs = self.program.in_numpy(
+                self.numbers, self._blocks, self._timed(state, first), inputs
+            )
             return following[: len(state)], outputs
         return None
 

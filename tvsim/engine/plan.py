@@ -42,6 +42,8 @@ class Route(NamedTuple):
                 raise InputError(f"there is no signal '{signal}' to record. {suggest(signal, known)}")
             if self.shape is None:
                 return namespace(share).asarray(share, float)
+            if entries is None and len(self.taps) == 1 and share.shape == self.shape:
+                return share
             share, shape = share.ravel(), (math.prod(self.shape), share.size)
             shares.append(share if entries is None else _matrix(entries, shape).times(share))
         return sum(shares[1:], shares[0]).reshape(self.shape) if shares else np.zeros(self.shape or ())
@@ -65,7 +67,9 @@ class Plan(NamedTuple):
 
         A block's states may come with its `workspace`, which is then passed on too.
         """
-        values = {OUTSIDE: {name: inputs.get(name, np.zeros(shape)) for name, shape in self.inputs}}
+        values = {
+            OUTSIDE: {name: np.zeros(shape) for name, shape in self.inputs if name not in inputs} | inputs
+        }
         for index in self.order:
             block, direct = blocks[index], blocks[index].feedthrough
             fed = {route.name: route.read(values) for route in self.feeds[index] if route.name in direct}

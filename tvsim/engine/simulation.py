@@ -143,7 +143,10 @@ def simulate(
     for problem in loop.problems:
         if "estimated" in problem.curvature:
             attrs["curvature"] = str(problem.curvature)
-    result, named = xr.Dataset(variables, coords, attrs), loop.named_variables
+    # Given bare arrays, xarray would load Dask to see whether they are its own.
+    wrapped = {name: xr.Variable(*pair, fastpath=True) for name, pair in variables.items()}
+    indexes = {name: pd.Index(values, name=name, copy=False) for name, values in coords.items()}
+    result, named = xr.Dataset(wrapped, indexes, attrs), loop.named_variables
     return with_variables(result, named) if named and "x" in result and named.size == n else result
 
 

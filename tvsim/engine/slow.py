@@ -26,7 +26,7 @@ class SlowRunner:
             raise InputError(f"cannot record '{name}': the slow path sees wires only. {suggest(name, wires)}")
         self.network = Network(wiring.systems, wiring.feeds)
 
-    def begin(self, rows: int) -> None:
+    def begin(self, rows: int, first: int) -> None:
         """Every run goes the same way."""
 
     def stretch(self, state: np.ndarray, inputs: Signals, left: int) -> tuple[int, Any]:

@@ -45,7 +45,7 @@ class Stepper(Copyable):
     engine : {"compiled", "c", "quick", "numpy"}
         With "c", `step` runs the code of `export_c`, built by the compiler `cc`, or the one in the variable CC.
         That spares most of a small step's time. If it cannot be built, a note says why and JAX takes the steps.
-        The other two give the first result of a short `run` sooner, and compile in full once that would have
+        The other two give the first result of a short run sooner, and compile in full once that would have
         paid: "quick" with code that is not optimized, and "numpy" with none, where the blocks allow it.
 
     Attributes
@@ -178,7 +178,7 @@ class Stepper(Copyable):
                         results[name] = np.empty((length, *values.shape[1:]))
                     results[name][start : start + count] = values
 
-        self._runner.begin(length)
+        self._runner.begin(length, first)
         with waiting("running the samples") as work:
             while self.samples < first + length:
                 work.report(self.samples - first, length)

@@ -129,6 +129,8 @@ class Constraints(Parametric):
         if len(self.priced):
             limits = self._undefined(limits, self.priced, ~(self._prices(y, x_last) >= 0))
         for needs, value, has in ((self.on_y, y, sample.has_y), (self.on_last, x_last, sample.has_last)):
+            if value is not None and xp is np and np.all(has):
+                continue
             lacks = True if value is None else xp.logical_not(has)[..., None]
             for side in np.flatnonzero(needs.any(1) & (value is None or has is not True)):
                 limits[side] = xp.where(needs[side] & lacks, (-np.inf, np.inf)[side], limits[side])

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.special
 import sympy
 
-from tvsim.compiler.arrays import Array, namespace
+from tvsim.compiler.arrays import Array, namespace, spread
 from tvsim.compiler.parametric import Parametric
 from tvsim.errors import InputError
 from tvsim.problems.symbolic import functions
@@ -178,9 +178,7 @@ def _apply(xp: Any, kind: Any, operands: list[Array]) -> Array:
 
 
 def _as_vector(value: Array, size: int) -> Array:
-    if np.shape(value)[-1:] == (size,):
-        return value
-    return namespace(value).broadcast_to(value, (*np.shape(value)[:-1], size))
+    return spread(value, (*np.shape(value)[:-1], size), namespace(value))
 
 
 def _as_real(number: sympy.Expr) -> float:

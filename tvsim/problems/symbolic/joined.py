@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tvsim.compiler.arrays import Array, namespace
+from tvsim.compiler.arrays import Array, namespace, spread
 from tvsim.compiler.parametric import Parametric
 from tvsim.problems.symbolic.evaluate import Formula, evaluate
 from tvsim.problems.symbolic.graph import Graph
@@ -37,9 +37,7 @@ class Joined(Parametric):
             np.zeros(size) if v is None else v for v, size in zip((y, x_last), self._blanks, strict=True)
         ]
         parts = self._formula(*given)
-        xp, leading = (
-            namespace(*given, *parts),
-            np.broadcast_shapes(*(np.shape(v)[:-1] for v in (*given, *parts))),
-        )
-        filled = [xp.broadcast_to(v, (*leading, size)) for v, size in zip(parts, self._sizes, strict=True)]
-        return xp.concatenate(filled or [np.zeros((*leading, 0))], -1)
+        leading = {np.shape(v)[:-1] for v in (*given, *parts)} - {()}
+        xp, rows = namespace(*given, *parts), np.broadcast_shapes(*leading) if leading else ()
+        filled = [spread(v, (*rows, size), xp) for v, size in zip(parts, self._sizes, strict=True)]
+        return xp.concatenate(filled or [np.zeros((*rows, 0))], -1)
