@@ -78,6 +78,8 @@ class Scaling(Parametric):
         self.scale, labels = natural_scale(diagonal, rows)
         self.linear = self.is_flat & (np.bincount(labels, diagonal) == 0)[labels]
         self.is_full = not form.has_diagonal_hessian if constant is None else constant.ndim == 2
+        #: Whether a Hessian was seen to be singular, where `is_flat` may only mean that none was proved definite.
+        self.is_singular = self.is_flat and _definite(hessian) is None
         if not self.is_flat:
             return
         self.connected, self.damping = Groups.of(labels), DAMPING / self.scale**2

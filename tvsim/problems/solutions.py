@@ -39,14 +39,15 @@ def solve(
     leading, rows = samples.shape[:-2], _complete(samples.reshape(-1, *samples.shape[-2:]))
     if problem.affine_in_y and len(weights) > 1:
         rows, weights = (weights @ rows)[:, None], np.ones(1)
-    is_flat = problem.polyhedron.scaling.is_flat
-    if not (problem.constraints or problem.depends_on_last or is_flat) or not len(rows):
-        x = exact.solve(problem, problem.regularizer, problem.curvature, rows, weights)
-    else:
+    x = np.full((len(rows), problem.n), np.nan)
+    if not (problem.constraints or problem.depends_on_last or problem.polyhedron.scaling.is_singular):
+        x = exact.solve(problem, rows, weights)
+    if len(left := np.flatnonzero(~np.isfinite(x).all(1))):
         table = {"y": rows, "weights": np.broadcast_to(weights, rows.shape[:2])}
-        found = _optimizers(problem, table | _chain(problem.variables, leading, x_last))
+        table |= _chain(problem.variables, leading, x_last)
+        found = _optimizers(problem, {name: column[left] for name, column in table.items()}, numbers=left)
         _note_empty_sets(problem.constraints.labels, found["gave_way"])
-        x = _with_exact_zeros(problem, found["x"])
+        x[left] = _with_exact_zeros(problem, found["x"])
     return x.reshape(*leading, problem.n)
 
 
@@ -134,18 +135,27 @@ def quietly(problem: "Problem", sample: Sample) -> np.ndarray:
     return _optimizers(problem, table)["x"][0]
 
 
-def _optimizers(problem: "Problem", table: Row, priced: bool = False) -> Row:
+def _optimizers(problem: "Problem", table: Row, priced: bool = False, numbers: Array = None) -> Row:
+    """Each row's optimizer. The samples have these `numbers` in a message."""
     shape = problem.polyhedron
     start = {"x": np.clip(np.zeros(problem.n), *shape.constant_box)} | rowwise.no_duals(problem)
     start["basis"] = empty_basis(shape, shape.scaling.is_full) if shape.m and len(table["y"]) > 1 else None
     found = rowwise.over_rows(rowwise.optimizer, problem, start, table, priced)
-    if found["unbounded"].any():
+    failed = found["unbounded"] | ~(np.isfinite(found["x"]).all(1) & found["solved"])
+    if not failed.any():
+        return found
+    row = failed.argmax()
+    number = row if numbers is None else numbers[row]
+    if found["unbounded"][row]:
         raise InputError(
-            f"the program is unbounded at sample {found['unbounded'].argmax()}: its cost falls without end along a "
-            "direction that no constraint limits. Add a limit or a quadratic term, or check the signs."
+            f"the program is unbounded at sample {number}: its cost falls without end along a direction that no "
+            "constraint limits. Add a limit or a quadratic term, or check the signs."
         )
-    exact.require_found(np.isfinite(found["x"]).all(1) & found["solved"])
-    return found
+    raise InputError(
+        f"no optimizer was found for sample {number}: the cost is not finite there, too close to flat, or so large "
+        "that rounding hides the optimizer. Check that sample, and keep x within the cost's domain by a regularizer "
+        "or constraints."
+    )
 
 
 def _note_empty_sets(labels: list[str], gave_way: np.ndarray) -> None:

@@ -132,7 +132,8 @@ class Polyhedron(Parametric):
                 f"limits on norms cannot be joined with the regularizer {self.curved!r:.60}. "
                 "State a ball as a constraint too, or use a regularizer such as L1 or Box."
             )
-        labels = labels if self.curved is None else self.curved.coupling(self.n)
+        if self.curved is not None:  # a user's subclass may couple entries that its parent does not
+            labels = self.curved.coupling(self.n) if self.curved.is_parametric else np.zeros(self.n, int)
         self.groups = Groups.of(labels) if labels.max() >= 0 else None
         norm_rows = norm_rows[self.groups.order] if self.groups and len(norm_rows) else norm_rows
 

@@ -58,7 +58,7 @@ class Regularizer(Parametric, ABC):
         return None
 
     def coupling(self, n: int) -> np.ndarray:
-        """For a g without pieces, each entry's group or −1. The prox takes a step for each entry, equal in a group.
+        """Each entry's group, or −1 if g takes it alone. The prox takes a step for each entry, equal in a group.
 
         With one group of all entries, its step is a number.
         """
@@ -96,7 +96,14 @@ class Constraint(Regularizer):
         return self.project(namespace(v).asarray(v, float))
 
 
-class Unregularized(Constraint):
+class Separable(Regularizer):
+    """A sum of terms in single entries."""
+
+    def coupling(self, n: int) -> np.ndarray:
+        return np.full(n, -1)
+
+
+class Unregularized(Separable, Constraint):
     """g = 0."""
 
     kind = "none"

@@ -5,10 +5,10 @@ from numpy.typing import ArrayLike
 
 from tvsim.compiler.arrays import Array, namespace
 from tvsim.errors import InputError
-from tvsim.problems.regularizers.base import Constraint, Pieces, Regularizer, as_entries
+from tvsim.problems.regularizers.base import Constraint, Pieces, Separable, as_entries
 
 
-class Box(Constraint):
+class Box(Separable, Constraint):
     """The set lower ≤ x ≤ upper.
 
     Parameters
@@ -42,7 +42,7 @@ class Box(Constraint):
         return direction * ((self.lower < v) & (v < self.upper))
 
 
-class L1(Regularizer):
+class L1(Separable):
     """The penalty Σ weightᵢ·|xᵢ|, which makes small entries exactly zero.
 
     Parameters
