@@ -18,6 +18,7 @@ from tvsim.solvers import Gradient, Newton
 
 TOLERANCE, EXACT = 1e-4, 1e-14
 MOST_STEPS, _FEWEST_GUARDED, _NEWTON_STEPS = 1000, 50, 50
+_MANY_ROWS = 4000
 _FROM_FORECASTER = ("y_hat", "y_filtered", "variance", "log_likelihood", "shares", "gain", "outlier")
 
 
@@ -50,8 +51,8 @@ class Recipe:
     def inputs(self) -> dict[str, int]:
         return _input_sizes(self.system)
 
-    def stepper(self) -> Stepper:
-        """A run from the start that records what scores and reports need."""
+    def stepper(self, rows: int = 0) -> Stepper:
+        """A run from the start that records what scores and reports need. It is tuned on so many `rows`."""
         record = ["w", "u"]
         if self.forecaster is not None:
             record += [f"{self.forecaster.name}.{signal}" for signal in _FROM_FORECASTER]
@@ -59,7 +60,12 @@ class Recipe:
             record += ["pull", "pull_missing"]
         if self.known_noise is not None:
             record += ["y_denoised"]
-        return Stepper(self.system, record=record)
+        return Stepper(self.system, record=record, engine=engine_for(rows))
+
+
+def engine_for(rows: int) -> str:
+    """Tuning runs its rows some six times, so with many of them optimized code pays from the start."""
+    return "quick" if rows < _MANY_ROWS else "compiled"
 
 
 def run(stepper: Stepper, y: np.ndarray, given: dict[str, np.ndarray] | None = None) -> dict[str, np.ndarray]:

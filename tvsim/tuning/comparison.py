@@ -10,7 +10,7 @@ import xarray as xr
 from tvsim.engine import Stepper
 from tvsim.errors import DivergenceError, InputError
 from tvsim.methods.baselines import OnlineGradient, SmoothThenSolve, SolveEachSample
-from tvsim.methods.recipe import run
+from tvsim.methods.recipe import engine_for, run
 from tvsim.problems import Problem
 from tvsim.tuning.algorithms import online_gradient
 from tvsim.tuning.forecasting import fit_level
@@ -108,13 +108,13 @@ def stronger_rival(comparison: xr.Dataset) -> str:
 
 def _online_gradient(problem: Problem, y: np.ndarray) -> Rival:
     recipe = online_gradient(Training(problem, y))
-    stepper = recipe.stepper()
+    stepper = recipe.stepper(len(y))
     return Rival(lambda rows: run(stepper, rows)["x"], f"C = {recipe.C}, step {recipe.step_size:.3g}")
 
 
 def _smooth_then_solve(problem: Problem, y: np.ndarray) -> Rival:
     level = fit_level(y)
-    stepper, solve = Stepper(level), _solve_each_sample(problem, y).decide
+    stepper, solve = Stepper(level, engine=engine_for(len(y))), _solve_each_sample(problem, y).decide
     return Rival(lambda rows: solve(stepper.run(rows)["y_filtered"]), f"weight {level.gain:.3g}")
 
 

@@ -15,6 +15,7 @@ from tvsim.data.clock import Clock
 from tvsim.engine import Stepper
 from tvsim.errors import InputError, suggest
 from tvsim.errors.checks import as_floats
+from tvsim.methods.recipe import engine_for
 from tvsim.tuning.periods import find_periods, with_calendar
 from tvsim.tuning.preprocessing import factor_axes, interpolated, noise_scale, without_outliers
 from tvsim.tuning.profiles import fit_profiles
@@ -69,7 +70,9 @@ def fit_forecaster(
             periods,
             members,
             lambda mixture: (
-                -Stepper(mixture, record="log_likelihood").run(y)["log_likelihood"][settled(len(y))]
+                -Stepper(mixture, record="log_likelihood", engine=engine_for(len(y))).run(y)[
+                    "log_likelihood"
+                ][settled(len(y))]
             ),
         )
     if not periods:
@@ -140,4 +143,6 @@ def _is_white(series: np.ndarray) -> bool:
 
 def _forecast_error(y: np.ndarray) -> Callable[[Forecaster], float]:
     scale, rows = noise_scale(y), settled(len(y))
-    return lambda block: mean_of((((Stepper(block).run(y)["y_hat"] - y) / scale) ** 2)[rows], empty=0.0)
+    return lambda block: mean_of(
+        (((Stepper(block, engine=engine_for(len(y))).run(y)["y_hat"] - y) / scale) ** 2)[rows], empty=0.0
+    )

@@ -69,7 +69,7 @@ class Training:
         """A run that has seen the training rows, and its signals."""
         if recipe in self._trials:
             return self._trials[recipe]
-        stepper = recipe.stepper()
+        stepper = recipe.stepper(len(self.y))
         return stepper, run(stepper, self.y, self.inputs)
 
     def best(self, candidate: Callable[[float], Recipe], low: float, high: float) -> tuple[Recipe, float]:
