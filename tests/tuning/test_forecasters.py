@@ -36,7 +36,7 @@ BLOCKS = {
 
 
 def run(block, y, *record):
-    return Stepper(block, record=record).run(y)
+    return Stepper(block, record=record, engine="quick").run(y)
 
 
 def rms(values):
@@ -107,6 +107,7 @@ def test_outside_forecaster_gives_the_models_own_predictions():
     np.testing.assert_allclose(forecast[12:], model.predict(np.hstack([Y[11:59], Y[:48]])), rtol=1e-11)
 
 
+@pytest.mark.exhaustive
 def test_mixture_gives_its_weight_to_a_member_that_knows_better():
     chaos = [0.3]
     for _ in range(299):
@@ -138,6 +139,7 @@ def test_gaps_are_bridged_by_the_forecast(kind):
     assert (result["y_filtered"][400:, 0] != result["y_hat"][400:, 0]).all()
 
 
+@pytest.mark.exhaustive
 def test_python_control_simulates_the_mixture_as_the_engine_does():
     block = BLOCKS["mixture"]()
     response = control.input_output_response(
@@ -176,6 +178,7 @@ def test_mixture_follows_the_mean_of_skewed_counts_and_not_their_mode():
     assert filtered.mean() == pytest.approx(counts[1000:].mean(), rel=0.1)
 
 
+@pytest.mark.exhaustive
 def test_related_signals_share_strength():
     random = np.random.default_rng(2)
     mean = np.cumsum(0.5 * random.standard_normal((1200, 1)), axis=0) * np.ones(8)

@@ -21,9 +21,14 @@ Y[[20, 350], 1] = np.nan
 TABLE = pd.DataFrame(Y, pd.date_range("2024-01-01", periods=600, freq="30min"), list("abcde"))
 
 
+@pytest.fixture(scope="module")
+def tuned():
+    return tune("ride_hailing", TABLE[:300])
+
+
 @pytest.fixture
-def saved(tmp_path):
-    tune("ride_hailing", TABLE[:300]).save(tmp_path / "filter.json")
+def saved(tuned, tmp_path):
+    tuned.save(tmp_path / "filter.json")
     return tmp_path / "filter.json"
 
 
@@ -31,9 +36,9 @@ def saved(tmp_path):
     ("model", "algorithm"),
     [
         ("ride_hailing", "auto"),
-        ("ride_hailing", "tv_contract"),
+        pytest.param("ride_hailing", "tv_contract", marks=pytest.mark.exhaustive),
         ("sparse_regression", "auto"),
-        ("sparse_regression", "tv_ekf"),
+        pytest.param("sparse_regression", "tv_ekf", marks=pytest.mark.exhaustive),
     ],
 )
 def test_a_resumed_filter_makes_the_decisions_of_an_unbroken_run(model, algorithm, tmp_path):
@@ -61,6 +66,7 @@ def test_rows_absent_since_the_save_count_as_missing(saved, caplog):
     assert "10 times absent before" in caplog.text
 
 
+@pytest.mark.exhaustive
 def test_killing_the_process_while_it_saves_leaves_the_previous_file_whole(saved):
     script = """
 import pathlib, sys
@@ -136,6 +142,7 @@ def test_a_bad_file_is_refused_by_name(spoil, message, tmp_path):
         load_filter(tmp_path / "bad.json")
 
 
+@pytest.mark.exhaustive
 def test_a_filter_with_python_code_is_refused_and_the_old_file_kept(saved):
     before = saved.read_bytes()
     tuned = tune("tracking", Y[:10, 0], members=[OutsideForecaster(np.negative, 1)])

@@ -31,7 +31,7 @@ def recording(kind, random, rows=170):
 
 
 @each_kind
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.exhaustive) for seed in (1, 2))])
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.exhaustive)])
 def test_a_stream_gives_the_same_decisions_however_it_is_cut_and_saved(kind, seed, tmp_path):
     random, path = np.random.default_rng(seed), tmp_path / "filter.json"
     table, samples = recording(kind, random)

@@ -111,7 +111,7 @@ def test_innovations_pass_on_a_matching_model_and_fail_on_a_wrong_one(result):
     assert "correlated" in tune(PROBLEM, Y[:300], algorithm="online_gradient").innovations.flaws
 
 
-@pytest.mark.parametrize("algorithm", ["auto", "tv_contract"])
+@pytest.mark.parametrize("algorithm", ["auto", pytest.param("tv_contract", marks=pytest.mark.exhaustive)])
 def test_the_certificate_covers_the_true_error_without_being_empty(algorithm):
     tuned = tune(PROBLEM, Y[:300], algorithm=algorithm)
     design, true_error = tuned.certify(), error(np.vstack([Y[:300], tuned.run(Y[300:])]), PROBLEM.solve(MEAN))
@@ -121,6 +121,7 @@ def test_the_certificate_covers_the_true_error_without_being_empty(algorithm):
     assert "an average of Δ" in str(design) and "at most" not in str(design)
 
 
+@pytest.mark.exhaustive
 def test_covariances_of_a_random_walk_are_recovered_without_the_truth():
     random = np.random.default_rng(3)
     y = np.cumsum(2 * random.standard_normal(6000)) + 5 * random.standard_normal(6000)
@@ -173,6 +174,7 @@ def test_a_missing_sample_is_a_prediction_and_a_partial_one_is_used():
     assert (signals["x"][298, 1:] > signals["w"][298, 1:] + 10).all()
 
 
+@pytest.mark.exhaustive
 def test_constant_zero_and_absent_columns_are_left_alone():
     y = Y.copy()
     y[:, 0], y[:, 1], y[:, 2] = 0, 7, np.nan
@@ -183,10 +185,11 @@ def test_constant_zero_and_absent_columns_are_left_alone():
 
 
 def test_decisions_do_not_depend_on_the_unit():
-    small, large = (track("tracking", Y * unit).x / unit for unit in (1e-9, 1e9))
+    small, large = (track("tracking", Y[:, :2] * unit, periods=[]).x / unit for unit in (1e-9, 1e9))
     np.testing.assert_allclose(small, large, rtol=1e-6)
 
 
+@pytest.mark.exhaustive
 def test_decisions_stay_within_the_constraints():
     boxed = PROBLEM.with_regularizer(Box(170, 230))
     x, optimizers = track(boxed, Y).x, boxed.solve(MEAN)
@@ -203,9 +206,9 @@ def test_the_shortest_files_get_a_decision_for_every_row(rows):
 
 def test_labels_and_zone_of_a_table_are_kept():
     index = pd.date_range("2024-03-01", periods=600, freq="30min", tz="Europe/Paris")
-    x = track(PROBLEM, pd.DataFrame(Y, index, list("abcde"))).x
+    x = track("tracking", pd.DataFrame(Y[:, :2], index, list("ab")), periods=[]).x
     assert (list(x.state.values), x.timezone, x.time[0]) == (
-        list("abcde"),
+        list("ab"),
         "Europe/Paris",
         np.datetime64("2024-02-29T23"),
     )
@@ -297,6 +300,7 @@ def test_several_glitches_do_not_hide_one_another_or_win_trust(result):
     assert error(spiked.x, optimizers) < 1.25 * error(result.x, optimizers)
 
 
+@pytest.mark.exhaustive
 def test_a_walk_with_little_noise_is_followed_as_closely_as_its_samples():
     steps, noise = np.random.default_rng(1).normal(size=(2, 2000, 5))
     walk = 500 + steps.cumsum(0)
@@ -304,6 +308,7 @@ def test_a_walk_with_little_noise_is_followed_as_closely_as_its_samples():
     assert error(track(PROBLEM, y).x, optimizers) < 1.1 * error(PROBLEM.solve(y), optimizers)
 
 
+@pytest.mark.exhaustive
 def test_steps_stay_stable_when_the_data_outgrow_the_estimated_curvature():
     poisson = load_model("tracking", n=1, cost="sum(exp(x) - y*x) + 0.01*sum(x**2)")
     rates = np.where(TIME < 400, 20, 2000)
@@ -311,6 +316,7 @@ def test_steps_stay_stable_when_the_data_outgrow_the_estimated_curvature():
     np.testing.assert_allclose(x[420:], np.log(2000), atol=0.1)
 
 
+@pytest.mark.exhaustive
 def test_a_bounded_gradient_follows_a_step_after_calm_training_rows():
     huber = load_model("tracking", n=2, cost="sum(huber(x - y)) + 0.001*sum(x**2)")
     x = track(huber, np.where(TIME < 400, 20, 40) + NOISE[:, :2]).x

@@ -129,6 +129,7 @@ def test_a_bad_line_ends_the_stream_and_loses_nothing(command):
 
 
 @pytest.mark.skipif(os.name == "nt", reason="a process cannot catch its termination on Windows")
+@pytest.mark.exhaustive
 def test_each_row_is_answered_before_the_next_is_sent(command, expected):
     command("ride_hailing --data first.csv --train 300 --save f.json")
     arguments = [

@@ -47,7 +47,7 @@ def assert_same(found, expected, share=1e-6):
 @pytest.mark.parametrize(
     ("kind", "seed"),
     [
-        pytest.param(kind, seed, marks=pytest.mark.exhaustive if seed or kind == "silent" else ())
+        pytest.param(kind, seed, marks=pytest.mark.exhaustive if seed or kind != "counts" else ())
         for kind in ("counts", "jumps", "steady", "silent")
         for seed in range(2)
     ],

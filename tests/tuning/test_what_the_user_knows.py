@@ -121,6 +121,7 @@ def test_a_copy_of_a_result_goes_on_by_itself(informed, duplicate):
 
 
 @pytest.mark.parametrize("change", ["2024-03-31 03:00", "2024-10-27 03:00"])
+@pytest.mark.exhaustive
 def test_rhythms_follow_the_local_clock(change, tmp_path):
     times = pd.date_range(
         pd.Timestamp(change, tz="Europe/Berlin") - pd.Timedelta("600h"), periods=800, freq="h"
