@@ -62,18 +62,19 @@ def private_cache(tmp_path_factory):
 def command(tmp_path):
     """Run `tvsim` in the test's folder: in this process, which has imported and compiled much, or in its own."""
 
-    def run(*arguments, own_process=False):
+    def run(*arguments, own_process=False, feed=""):
         words = [*map(str, arguments)]
         if not own_process:
-            return run_here(words, tmp_path)
+            return run_here(words, tmp_path, feed)
         line = [sys.executable, "-m", "tvsim", *words]
         return subprocess.run(line, cwd=tmp_path, capture_output=True, text=True, timeout=300)
 
     return run
 
 
-def run_here(words, folder):
+def run_here(words, folder, feed=""):
     streams = {name: io.TextIOWrapper(io.BytesIO(), "utf-8") for name in ("stdin", "stdout", "stderr")}
+    streams["stdin"] = io.TextIOWrapper(io.BytesIO(feed.encode()), "utf-8")
     log, status = logging.getLogger("tvsim"), 0
     level = log.level
     with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings(record=True) as warned:

@@ -18,7 +18,7 @@ from tvsim.tuning import LiveTracker, TunedFilter
 from tvsim.tuning.intervals import interval_names, interval_note
 from tvsim.tuning.noise import noise_note
 from tvsim.tuning.result import counted_since, missing_note, tally_notes
-from tvsim.tuning.samples import as_problem, as_series
+from tvsim.tuning.samples import as_problem, as_series, named_data
 from tvsim.tuning.side_inputs import split_columns
 from tvsim.tuning.tracking import decision_names
 
@@ -36,17 +36,26 @@ def track_stream(
     resumed, outside = isinstance(source, TunedFilter), tuning.pop("regressors", None)
     own, others = split_columns(rows.columns, outside or (resumed and source.regressor_names) or [])
     names, outside = ([rows.columns[column] for column in each] for each in (own, others))
+    if parts := named_data(source.problem if resumed else source):
+        own = [
+            rows.columns.index(label)
+            for labels in parts.match(names, "standard input").values()
+            for label in labels
+        ]
+        names = parts.columns
     if resumed:
-        own, noise = (
-            [own[column] for column in source.column_order(names, len(names))],
+        own = [own[column] for column in source.column_order(names, len(names))]
+        names, problem, tracker, noise = (
+            source.names or names,
+            source.problem,
+            source,
             tuning.get("noise_variance"),
         )
-        names, problem, tracker = source.names or names, source.problem, source
     else:
         noise, problem = None, as_problem(source, len(names))
         tracker = LiveTracker(problem, names=names, **tuning)
     rows.clock = tracker.clock
-    header = decision_names(problem.n, source.names if resumed else names)
+    header = decision_names(problem, source.names if resumed else names)
     header = header if level is None else interval_names(header)
     print(format_header(header), flush=True)
 

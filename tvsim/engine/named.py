@@ -46,7 +46,11 @@ def _times(parts: Parts, values: Any, what: str, is_row: bool) -> Any:
     """The time of a row, or those of a table, if it has any."""
     if isinstance(values, xr.Dataset | xr.DataArray):
         return values["time"].values[()] if "time" in values.coords else None
-    if is_row and isinstance(values, pd.Series) and isinstance(values.name, pd.Timestamp | pd.Timedelta):
+    if (
+        is_row
+        and isinstance(values, pd.Series)
+        and isinstance(values.name, pd.Timestamp | pd.Timedelta | float)
+    ):
         return values.name
     if not is_row:
         tables = values.values() if isinstance(values, Mapping) else [values]

@@ -81,6 +81,9 @@ def run(stepper: Stepper, y: np.ndarray, given: dict[str, np.ndarray] | None = N
         name: given[name] if name in given else np.zeros((len(y), size)) for name, size in sizes.items()
     }
     signals = {name.rpartition(".")[2]: values for name, values in stepper.run(**inputs).items()}
+    signals |= {
+        name: signals[name][:, : signals["x"].shape[1]] for name in ("w", "u")
+    }  # no auxiliary variables
     if "pull" in signals:
         measured = np.where(signals["pull_missing"] > 0.5, np.nan, signals["pull"])
     elif "y_hat" in signals:
@@ -102,6 +105,8 @@ def converging_steps(problem: Problem, solver: str | None, tolerance: float = TO
 
     Unless a solver is given, they are gradient steps if those get there within `MOST_STEPS`, and else Newton's.
     """
+    if problem.curvature.mu is None and solver in (None, Newton.name):  # a flat cost
+        return {"P": _NEWTON_STEPS, "C": _NEWTON_STEPS, "step_size": None, "solver": Newton.name}
     mu, L, derived = problem.mu, problem.L, problem.curvature.L_source == "derived"
     size = 2 / (mu + L) if derived else 1 / L  # an estimate needs a margin, and steps to spare for its guard
     factor = 1 - (size * mu if solver in (None, Gradient.name) else math.sqrt(mu / L) / 2)

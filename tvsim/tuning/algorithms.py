@@ -17,7 +17,7 @@ def automatic(training: Training) -> Recipe:
     if training.mean_suffices or training.known_noise is not None:
         return filtered_data(training)
     plain = online_gradient(training)
-    if training.problem.constraints:
+    if training.problem.constraints or training.problem.depends_on_last:
         return plain
     filtered = filtered_gradient(training, plain)
     # A fixed step cannot adapt later, so it replaces the filter only if even a hasty one clearly wins.
@@ -43,9 +43,9 @@ def filtered_data(training: Training) -> Recipe:
 
 def filtered_gradient(training: Training, pilot: Recipe | None = None) -> Recipe:
     """The pilot's path supplies the mean Hessian, and linear terms like those that the filter will meet."""
-    if training.problem.constraints:
+    if training.problem.constraints or training.problem.depends_on_last:
         raise InputError(
-            "'filtered_gradient' does not take a problem with constraints. Leave out the algorithm."
+            "'filtered_gradient' does not take constraints or the last decision. Leave out the algorithm."
         )
     pilot = pilot or online_gradient(training)
     sampler, terms = training.gradient_sampler(pilot)
@@ -56,6 +56,10 @@ def filtered_gradient(training: Training, pilot: Recipe | None = None) -> Recipe
 
 def online_gradient(training: Training) -> Recipe:
     problem = training.problem
+    if problem.curvature.mu is None:  # gradient steps need not converge on a flat cost
+        return Recipe(
+            problem, OnlineGradient, x0=training.start(), **converging_steps(problem, None) | {"P": 0}
+        )
     start, most = (
         Recipe(problem, OnlineGradient, 0, 1, None, x0=training.start()),
         2 / (problem.mu + problem.L),

@@ -61,15 +61,15 @@ def compare(problem: Problem, y: np.ndarray, train: int, x: np.ndarray, w: np.nd
             else:
                 decisions[place[name], rows] = path
         if rows.start >= train:
-            optimizers = decisions[place[_SOLVED], rows] if _SOLVED in rivals else None
-            scorer = Scorer(problem, y[rows], filled, optimizers)
+            solved = decisions[place[_SOLVED], rows] if _SOLVED in rivals else None
+            scorer = Scorer(problem, y[rows], filled, solved)
             excess[0, rows] = scorer.costs(w[rows])
             for name in ("tuned_held", *rivals):
                 excess[place[name], rows] = scorer.costs(
                     decisions[place[name], rows.start - 1 : rows.stop - 1]
                 )
             # Without the samples' optimizers, the least cost that any method reached stands in.
-            least[rows] = np.fmin.reduce(excess[:, rows]) if optimizers is None else scorer.costs(optimizers)
+            least[rows] = np.fmin.reduce(excess[:, rows]) if solved is None else scorer.costs(solved)
     excess -= np.where(np.isinf(least), np.nan, least)  # a sample outside the cost's domain judges nobody
     settings = {"tuned": "", "tuned_held": ""} | {name: rival.setting for name, rival in rivals.items()}
     if len(settings) < len(LABELS):
@@ -109,7 +109,8 @@ def stronger_rival(comparison: xr.Dataset) -> str:
 def _online_gradient(problem: Problem, y: np.ndarray) -> Rival:
     recipe = online_gradient(Training(problem, y))
     stepper = recipe.stepper(len(y))
-    return Rival(lambda rows: run(stepper, rows)["x"], f"C = {recipe.C}, step {recipe.step_size:.3g}")
+    setting = f"C = {recipe.C}, step {recipe.step_size:.3g}" if recipe.step_size else "exact steps"
+    return Rival(lambda rows: run(stepper, rows)["x"], setting)
 
 
 def _smooth_then_solve(problem: Problem, y: np.ndarray) -> Rival:

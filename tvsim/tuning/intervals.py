@@ -33,16 +33,16 @@ class ErrorHistory:
     """
 
     def __init__(self, problem: Problem, season: float = 1, saved: dict[str, Any] | None = None) -> None:
-        self.problem, self.season = problem, season
+        self.problem, self.season, n = problem, season, problem.variables.shown.size
         self._waiting: deque[tuple[np.ndarray, ...]] = deque()
         self._waiting_rows = self.rows = 0
-        self.sizes, self.phases = np.zeros((len(_GAINS), problem.n)), np.ones((round(season), problem.n))
-        self.seen, self.optimizer = np.zeros(problem.n), np.zeros(0)
+        self.sizes, self.phases = np.zeros((len(_GAINS), n)), np.ones((round(season), n))
+        self.seen, self.optimizer = np.zeros(n), np.zeros(0)
         self.sample = np.full(problem.d, np.nan)
-        self.scores = [np.zeros(0)] * problem.n
+        self.scores = [np.zeros(0)] * n
         if saved is not None:
             self.rows, self.optimizer = saved["rows"], np.array(saved["optimizer"], float)
-            self.scores = [np.array(saved["scores"][entry], float) for entry in range(problem.n)]
+            self.scores = [np.array(saved["scores"][entry], float) for entry in range(n)]
             for key in ("sizes", "phases", "seen", "sample"):
                 vars(self)[key] = np.array(saved[key], float).reshape(vars(self)[key].shape)
 
@@ -104,10 +104,14 @@ class ErrorHistory:
         try:
             optimizers = self.problem.solve(filled, x_last=self.optimizer if self.optimizer.size else None)
         except (InputError, DivergenceError):
-            return np.full((len(y), self.problem.n), np.nan)
+            return np.full((len(y), len(self.seen)), np.nan)
         self.sample, self.optimizer = filled[-1], optimizers[-1]
         return np.where(
-            gaps if self.problem.n == self.problem.d else gaps.any(1, keepdims=True), np.nan, optimizers
+            gaps
+            if len(self.seen) == self.problem.d and not self.problem.data.is_named
+            else gaps.any(1, keepdims=True),
+            np.nan,
+            optimizers,
         )
 
     def _learn(self, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -147,7 +151,7 @@ class ErrorHistory:
         ends = ahead + offsets
         ends[0] -= _ROUNDING * abs(ahead)
         ends[1] += _ROUNDING * abs(ahead)
-        return ends.clip(*self.problem.polyhedron.constant_box)
+        return ends.clip(*(np.ravel(end)[: len(self.seen)] for end in self.problem.polyhedron.constant_box))
 
 
 def _errors(optimizers: np.ndarray, w: np.ndarray, outliers: Array) -> np.ndarray:

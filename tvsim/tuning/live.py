@@ -15,7 +15,7 @@ from tvsim.errors import InputError
 from tvsim.methods import online_gradient, solve_each_sample
 from tvsim.problems import Problem
 from tvsim.tuning.intervals import as_level
-from tvsim.tuning.samples import as_problem, as_row, as_sample, as_series
+from tvsim.tuning.samples import as_model, as_problem, as_row, as_sample, named_data
 from tvsim.tuning.side_inputs import Columns, Rows, stated_variance
 from tvsim.tuning.tracking import as_training_rows
 from tvsim.tuning.tuned import TunedFilter
@@ -52,7 +52,10 @@ class LiveTracker:
             raise InputError(
                 "a live tracker takes regressors, and noise that varies, with each row. Pass them to step."
             )
-        self._model, self._train, self._names = model, as_training_rows(train), names
+        self._model, self._train, self._names = as_model(model), as_training_rows(train), names
+        self._parts = named_data(self._model)
+        if self._parts:
+            self._names = self._parts.columns
         self._options = Options.checked(**options)
         self._rows: list[np.ndarray] = []
         self._times: list[Any] = []
@@ -100,16 +103,18 @@ class LiveTracker:
         noise = stated_variance(noise_variance, noise)
         if tuned := self.filter:
             return tuned.step(y, time, regressors=regressors, noise_variance=noise, where=where)
-        y, names, time = as_sample(y, time, self._names)
+        y, names, time = as_sample(y, time, self._names, self._parts)
         if self._problem is None:
             self._model = self._problem = as_problem(self._model, len(as_row(y)))
         row, self._names = as_row(y, self._problem.d), self._names or names
         if not self._rows:  # a mistake must not wait for the last training row
-            Rows.of(as_series(row[None]), noise=self._noise)
+            Rows.read(row[None], None, self._noise, self._parts)
         regressor_names = (
             self._regressor_names or as_sample(regressors, None, None)[1] if regressors is not None else None
         )
-        inputs = Columns(len(row), self._names, regressor_names, {}).row_inputs(row, regressors, noise)
+        inputs = Columns(len(row), self._names, regressor_names, {}, self._parts).row_inputs(
+            row, regressors, noise
+        )
         for name, values in inputs.items():
             if (
                 self._inputs
@@ -156,15 +161,17 @@ class LiveTracker:
 
     def _training_rows(self) -> Rows:
         """The rows as they were answered. What came with them is NaN for a row that had none."""
-        series, tables = as_series(self._rows), {"noise": self._noise}
-        series = series.assign_coords(signal=np.array(self._names, object)) if self._names else series
+        tables = {"regressors": None, "noise": self._noise}
         for name, values in {name: values for each in self._inputs for name, values in each.items()}.items():
             tables[name] = np.vstack([each.get(name, values * np.nan) for each in self._inputs])
         if self._regressor_names:
             tables["regressors"] = pd.DataFrame(tables["regressors"], columns=self._regressor_names)
-        rows = Rows.of(series, **tables)
+        rows = Rows.read(np.array(self._rows), **tables, parts=self._parts)
+        series = (
+            rows.series.assign_coords(signal=np.array(self._names, object)) if self._names else rows.series
+        )
         if (times := filled_times(self._times)) is None:
-            return rows
+            return rows._replace(series=series)
         zones = [time.tz for time in self._times if isinstance(time, pd.Timestamp) and time.tz]
         zone = {"timezone": zone_name(zones[-1])} if zones else {}
         return rows._replace(series=series.assign_coords(time=("time", times)).assign_attrs(zone))
@@ -175,7 +182,7 @@ class LiveTracker:
         if np.isfinite(row).all() and not self._is_within_curvature(problem, row):
             self._problem = problem = problem.estimate_curvature(row[None])
         if problem.curvature.L is None:
-            return problem.regularizer.project(np.zeros(problem.n))
+            return problem.regularizer.project(np.zeros(problem.n))[: problem.variables.shown.size]
         if self._stepper is None or before != problem.L:
             previous, self._stepper = self._stepper, Stepper(self._first_method(problem))
             if previous is not None and previous.state.shape == self._stepper.state.shape:

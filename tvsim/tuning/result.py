@@ -13,6 +13,7 @@ import xarray as xr
 import tvsim
 from tvsim.blocks import Diagram
 from tvsim.blocks.forecasters.outliers import OUTLIER
+from tvsim.engine.named import with_variables
 from tvsim.engine.tally import Tally, attributes
 from tvsim.errors import InputError
 from tvsim.storage.formats import TRACKING_RESULT
@@ -92,6 +93,12 @@ class TrackResult:
     def system(self) -> Diagram:
         """The filter's diagram."""
         return self.filter.system
+
+    @property
+    def variables(self) -> xr.Dataset:
+        """The decisions `x`, and each of the model's named variables under its name, in its own shape."""
+        decisions, parts = self.x.to_dataset(), self.filter.problem.variables.shown
+        return with_variables(decisions, parts) if parts.is_named else decisions
 
     @property
     def choices(self) -> dict[str, Any]:
@@ -181,6 +188,8 @@ class TrackResult:
         )
         if self.comparison is not None:
             dataset = dataset.merge(self.comparison)
+        if (parts := self.filter.problem.variables.shown).is_named:
+            dataset = with_variables(dataset, parts)
         dataset.attrs = {
             "Conventions": "CF-1.11",
             **TRACKING_RESULT.stamp,

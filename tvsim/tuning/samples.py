@@ -8,11 +8,13 @@ import pandas as pd
 import xarray as xr
 
 from tvsim.data.clock import UNTIMED, Clock
+from tvsim.engine.named import in_order
 from tvsim.engine.simulation import provenance
 from tvsim.errors import InputError
 from tvsim.errors.tables import as_table
 from tvsim.problems import Problem
 from tvsim.problems.model_file import Model
+from tvsim.problems.parts import Parts
 from tvsim.tuning.preprocessing import interpolated
 
 # Squares of larger values, summed over a long series, would overflow.
@@ -68,12 +70,16 @@ def as_row(sample: Any, size: int | None = None) -> np.ndarray:
     return row
 
 
-def as_sample(sample: Any, time: Any, names: list[str] | None) -> tuple[Any, list[str] | None, Any]:
-    """A row's entries in the order of `names`, their names if it has any, and its time."""
+def as_sample(
+    sample: Any, time: Any, names: list[str] | None, parts: Parts | None = None
+) -> tuple[Any, list[str] | None, Any]:
+    """A row's entries in the order of `names` or of the model's `parts`, their names if it has any, and its time."""
     if time is None and isinstance(sample, np.ndarray):
         return sample, None, None
     from tvsim.data.memory import read_row
 
+    if parts:
+        return read_row(in_order(parts, sample, "the sample", is_row=True), None, time)._replace(names=names)
     return read_row(sample, names, time)
 
 
@@ -95,16 +101,26 @@ def samples_in_day(clock: Clock) -> float | None:
     return 86_400 / clock.step if clock.dated and clock.step else None
 
 
+def named_data(model: Any) -> Parts | None:
+    """The parts of a sample, if the problem or model names them."""
+    if isinstance(model, Problem):
+        return model.data if model.data.is_named else None
+    return model.named_data if isinstance(model, Model) else None
+
+
+def as_model(model: Any) -> Any:
+    return Model.read(model) if isinstance(model, str | os.PathLike) else model
+
+
 def as_problem(model: Any, columns: int) -> Problem:
     """The problem, or the model of that name or file, for data with so many columns."""
-    if isinstance(model, str | os.PathLike):
-        model = Model.read(model)
+    model = as_model(model)
     problem = model.problem(columns) if isinstance(model, Model) else model
     if not isinstance(problem, Problem):
         raise InputError(f"{model!r:.40} is neither a Problem nor the name or path of a model.")
     if problem.d != columns:
         n = columns - (problem.d - problem.n)
-        fixed = isinstance(model, Model) and isinstance(model.table.d, int)
+        fixed = problem.data.is_named or (isinstance(model, Model) and isinstance(model.table.d, int))
         resize = f", or resize the model with n={n} (--set n={n})" if n > 0 and not fixed else ""
         raise InputError(
             f"the model '{problem.name}' takes samples of {problem.d} entries, but the data have {columns}. "

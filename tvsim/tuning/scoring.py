@@ -10,6 +10,7 @@ from scipy.linalg import orth
 
 from tvsim.errors import DivergenceError
 from tvsim.problems import Problem
+from tvsim.problems.sample import Sample
 
 Choice = TypeVar("Choice")
 _BATCHES = 20
@@ -37,7 +38,7 @@ class Scorer:
 
     Where the set moves, a prediction may lie outside it and cost too little. Its cost is then that of the
     Lagrangian at the sample's optimizer and multipliers: f, less its tangent there.
-    `filled` is y with its gaps held, and `optimizers` are those of its rows, if they are at hand.
+    `filled` is y with its gaps held, and `solved` are the optimizers of its rows, if they are at hand.
     """
 
     def __init__(
@@ -45,13 +46,15 @@ class Scorer:
         problem: Problem,
         y: np.ndarray,
         filled: np.ndarray | None = None,
-        optimizers: np.ndarray | None = None,
+        solved: np.ndarray | None = None,
     ) -> None:
         self.problem, gaps = problem, np.isnan(y)
         self.usable = ~(gaps.all(axis=1) if problem.affine_in_y else gaps.any(axis=1))
         self.samples = held(y) if filled is None else filled
-        self._partial = np.flatnonzero(self.usable & gaps.any(axis=1) & (not problem.constraints))
-        self._optimizers = optimizers
+        self._partial = np.flatnonzero(
+            self.usable & gaps.any(axis=1) & (not (problem.constraints or problem.depends_on_last))
+        )
+        self._optimizers = solved
         self._free_steps = self._newton_steps(gaps[self._partial]) if len(self._partial) else []
 
     def costs(self, w: np.ndarray) -> np.ndarray:
@@ -67,13 +70,22 @@ class Scorer:
         return np.where(self.usable, np.where(np.isnan(costs), np.inf, costs), np.nan)
 
     def _cost(self, w: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return self.problem.cost(w, y) + self.problem.regularizer.value(w)
+        # Where moves have a price, each decision pays for the one from the row before.
+        last = np.vstack([w[:1], w[:-1]]) if self.problem.depends_on_last else None
+        return self.problem.cost(w, y, x_last=last) + self.problem.regularizer.value(
+            self.problem.variables.padded(w, "x")
+        )
 
     def _above_tangent(self, w: np.ndarray) -> np.ndarray:
         if self._optimizers is None:
             self._optimizers = self.problem.solve(self.samples)
-        f, x, y = self.problem, self._optimizers, self.samples
-        return f.cost(w, y) - f.cost(x, y) - (f.gradient(x, y) * (w - x)).sum(axis=1)
+        # Auxiliary variables enter f linearly, so they drop out.
+        f, (w, x) = (
+            self.problem.smooth,
+            (self.problem.variables.padded(each, "x") for each in (w, self._optimizers)),
+        )
+        sample = Sample(self.samples, None, x if self.problem.depends_on_last else None)
+        return f.value(w, sample) - f.value(x, sample) - (f.gradient(x, sample) * (w - x)).sum(axis=1)
 
     def _newton_steps(self, gaps: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each pattern of gaps: its rows, and the directions that it frees, orthonormal under the Hessian."""

@@ -1,6 +1,7 @@
 """What the user knows beside the samples: regressors, and the variance of the noise."""
 
 import os
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -9,7 +10,9 @@ import xarray as xr
 
 from tvsim.blocks.forecasters.known_noise import KnownNoise
 from tvsim.data.clock import Clock
+from tvsim.engine.named import in_order
 from tvsim.errors import InputError, suggest
+from tvsim.problems.parts import Parts
 from tvsim.storage.documents import blame
 from tvsim.tuning.samples import as_row, as_sample, as_series, matched, signal_names
 
@@ -29,8 +32,19 @@ class Rows(NamedTuple):
     noise: Any = None
 
     @classmethod
-    def of(cls, series: xr.DataArray, regressors: Any = None, noise: Any = None) -> Self:
-        """`regressors` is a table, or the names of columns of the data, which then leave the samples."""
+    def read(
+        cls, data: Any, regressors: Any, noise: Any, parts: Parts | None, after: Clock | None = None
+    ) -> Self:
+        """`regressors` is a table, or the names of columns of the data, which then leave the samples.
+
+        If the model names the `parts` of a sample, they are found by their names. `after` is as in `as_series`.
+        """
+        if parts and isinstance(data, Mapping | pd.DataFrame | pd.Series | xr.Dataset):
+            if (names := column_names(regressors)) is not None:
+                split_columns([*map(str, data.keys())], names)
+                regressors = pd.DataFrame({name: np.asarray(data[name]) for name in names})
+            data = in_order(parts, data, "the data")
+        series = as_series(data, after)
         if (names := column_names(regressors)) is not None:
             known = signal_names(series) or []
             own, outside = split_columns(known, names)
@@ -41,6 +55,14 @@ class Rows(NamedTuple):
             raise InputError(
                 f"there are {regressors.shape[1]} regressors, and the limit is {MOST_REGRESSORS}. Choose fewer."
             )
+        if parts:
+            series = parts.picked(series, "the data") if signal_names(series) else series
+            series = (
+                series.assign_coords(signal=np.array(parts.columns, object))
+                if series.shape[1] == parts.size
+                else series
+            )
+            noise = parts.pack(noise, "noise_variance") if isinstance(noise, Mapping) else noise
         return cls(series, regressors, _as_noise(noise, series))
 
     def part(self, rows: slice) -> Self:
@@ -77,13 +99,14 @@ class Columns(NamedTuple):
     names: list[str] | None
     regressors: list[str] | None
     inputs: dict[str, int]
+    parts: Parts | None = None
 
     def read(self, y: Any, regressors: Any, noise: Any, after: Clock) -> Rows:
         """New data in this order of columns. Regressors that are among them are found by name."""
-        series, known = as_series(y, after), self.regressors
-        if regressors is None and known and {*known} <= {*(signal_names(series) or ())}:
+        y, known = as_series(y, after) if isinstance(y, str | os.PathLike) else y, self.regressors
+        if regressors is None and known and {*known} <= {*_columns_of(y)}:
             regressors = known
-        rows = Rows.of(series, regressors, noise)
+        rows = Rows.read(y, regressors, noise, self.parts, after)
         if isinstance(rows.noise, str):
             rows = rows._replace(noise=np.fmax(rows.series.values, 0.0))  # Poisson's variance is the mean
         elif rows.noise is not None:
@@ -123,11 +146,17 @@ class Columns(NamedTuple):
             with blame("regressors"):
                 inputs["regressors"] = as_row(as_sample(regressors, None, self.regressors)[0])[None]
         if noise is not None:
-            variances = noise if np.isscalar(noise) else as_sample(noise, None, self.names)[0]
+            variances = noise if np.isscalar(noise) else as_sample(noise, None, self.names, self.parts)[0]
             if isinstance(variances, str) or np.size(variances) not in (1, len(row)):
                 raise InputError(f"the noise of one sample is a variance, or {len(row)} of them.")
             inputs["noise"] = _checked(np.where(np.isnan(row), 0.0, as_row(variances)))[None]
         return inputs
+
+
+def _columns_of(table: Any) -> list[str]:
+    if isinstance(table, xr.DataArray):
+        return [str(name) for dim, names in table.indexes.items() if dim != "time" for name in names]
+    return [*map(str, table.keys())] if isinstance(table, Mapping | pd.DataFrame | xr.Dataset) else []
 
 
 def stated_variance(noise_variance: Any, noise: Any) -> Any:

@@ -11,12 +11,13 @@ from tvsim.compiler.waiting import waiting
 from tvsim.data.clock import times_of
 from tvsim.data.notes import Notes
 from tvsim.errors import InputError
+from tvsim.problems import Problem
 from tvsim.tuning.comparison import compare
 from tvsim.tuning.innovations import report_on
 from tvsim.tuning.intervals import ErrorHistory
 from tvsim.tuning.noise import noise_note
 from tvsim.tuning.result import Details, TrackResult, counted_since
-from tvsim.tuning.samples import as_series
+from tvsim.tuning.samples import as_model, named_data
 from tvsim.tuning.scoring import MOST_ROWS, stretches
 from tvsim.tuning.side_inputs import Rows, stated_variance
 from tvsim.tuning.tuned import TunedFilter
@@ -40,8 +41,9 @@ def track(
     ----------
     model : Problem, a model's name or path, or TunedFilter
         A tuned filter is not tuned again: it goes on from where it stands, past the rows whose times it has seen.
-    data : array, DataFrame, DataArray or path
-        One sample a row. NaN marks a missing entry.
+    data : array, DataFrame, DataArray, dict, Dataset or path
+        One sample a row. NaN marks a missing entry. If the model names its data, columns are found by those
+        names, and others are left out. Only such a model takes a dict.
     train : int, optional
         The number of training rows. The default is half. Settings are chosen from at most the first 100,000.
     noise_variance : float, array_like or "poisson", optional
@@ -77,7 +79,8 @@ def track(
         tally = tuned.tally
         rows = _unseen(tuned._columns.read(data, regressors, noise, tuned.clock), tuned)
     else:
-        rows = Rows.of(as_series(data), regressors, noise)
+        model = as_model(model)
+        rows = Rows.read(data, regressors, noise, named_data(model))
         train = _training_rows(train, len(rows.series))
         tuned = tuned_on(model, rows.part(slice(min(train, MOST_ROWS))), chosen)
         history, tally = ErrorHistory(tuned.problem, tuned._history.season), None
@@ -95,7 +98,7 @@ def track(
     notes = [] if "noise" in tuned.choices else [noise_note(last)]
     coords = {
         "time": series["time"].values,
-        "state": np.array(decision_names(tuned.problem.n, tuned.names), object),
+        "state": np.array(decision_names(tuned.problem, tuned.names), object),
     }
     comparison = None
     if 0 < train < len(series):
@@ -117,7 +120,8 @@ def _run(tuned: TunedFilter, rows: Rows, train: int) -> tuple[np.ndarray, np.nda
     """Every row's decision, prediction and outlier flags, with one more prediction; and the last stretch's signals."""
     length, signals = len(rows.series), tuned.training_signals
     done = len(signals["x"]) if train else 0
-    x, w = np.empty((length, tuned.problem.n)), np.empty((length + 1, tuned.problem.n))
+    n = tuned.problem.variables.shown.size
+    x, w = np.empty((length, n)), np.empty((length + 1, n))
     flags = []
     for part in [*stretches(0, done), *stretches(done, train), *stretches(train, length)]:
         if not train:
@@ -154,6 +158,10 @@ def as_training_rows(train: Any) -> int:
     return int(train)
 
 
-def decision_names(n: int, signals: list[str] | None) -> list[str]:
-    """The data's names where there is one decision for each column, and otherwise x_0, x_1 and so on."""
-    return signals if signals and len(set(signals)) == len(signals) == n else [f"x_{i}" for i in range(n)]
+def decision_names(problem: Problem, signals: list[str] | None) -> list[str]:
+    """The model's own names; or the columns', if there is one decision for each; or x_0, x_1 and so on."""
+    if problem.variables.is_named:
+        return problem.variables.shown.columns
+    if signals and not problem.data.is_named and len(set(signals)) == len(signals) == problem.n:
+        return signals
+    return [f"x_{i}" for i in range(problem.variables.shown.size)]

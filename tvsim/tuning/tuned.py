@@ -21,7 +21,7 @@ from tvsim.tuning.findings import Findings, choices_of, described, estimated_cer
 from tvsim.tuning.innovations import InnovationReport
 from tvsim.tuning.intervals import ErrorHistory, season_of
 from tvsim.tuning.noise import Noise
-from tvsim.tuning.samples import as_row, as_sample
+from tvsim.tuning.samples import as_row, as_sample, named_data
 from tvsim.tuning.scoring import stretches
 from tvsim.tuning.side_inputs import Columns, Rows, stated_variance
 from tvsim.tuning.storage import FILTER, SavedFilter, plain
@@ -129,7 +129,7 @@ class TunedFilter:
         the latest decision stands. Notes call the row `where`. A filter that was tuned with `regressors`, or
         with a table of `noise_variance`, takes this row's.
         """
-        y, _, time = as_sample(y, time, self.names)
+        y, _, time = as_sample(y, time, self.names, self._columns.parts)
         row = as_row(y, self.problem.d)
         inputs = self._columns.row_inputs(row, regressors, stated_variance(noise_variance, noise))
         self._columns.check(inputs)
@@ -184,7 +184,13 @@ class TunedFilter:
 
     @property
     def _columns(self) -> Columns:
-        return Columns(self.problem.d, self.names, self._findings.regressors, self._recipe.inputs)
+        return Columns(
+            self.problem.d,
+            self.names,
+            self._findings.regressors,
+            self._recipe.inputs,
+            named_data(self.problem),
+        )
 
     def _run(self, y: np.ndarray, inputs: Signals, times: Any, after: Clock) -> Signals:
         """Take rows that are the very next samples, after which the clock reads `after`."""

@@ -17,7 +17,14 @@ from tvsim.tuning.findings import Findings
 from tvsim.tuning.forecasting import as_periods
 from tvsim.tuning.innovations import report_on
 from tvsim.tuning.noise import estimate_noise
-from tvsim.tuning.samples import as_problem, as_series, samples_in_day, signal_names, with_curvature
+from tvsim.tuning.samples import (
+    as_model,
+    as_problem,
+    named_data,
+    samples_in_day,
+    signal_names,
+    with_curvature,
+)
 from tvsim.tuning.scoring import settled
 from tvsim.tuning.side_inputs import OPTIONS, Rows, stated_variance
 from tvsim.tuning.training import Training
@@ -70,8 +77,8 @@ def tune(
     Parameters
     ----------
     problem : Problem, or a model's name or path
-    y : array, DataFrame, DataArray or path
-        The training rows. NaN marks a missing entry.
+    y : array, DataFrame, DataArray, dict, Dataset or path
+        The training rows, as in `track`. NaN marks a missing entry.
     algorithm : {"auto", "filtered_data", "filtered_gradient", "tv_contract", "tv_ekf", "online_gradient"}
         "auto" filters the data where their mean determines the optimizer. Elsewhere it filters the gradients,
         and falls back on the online gradient method if that fails.
@@ -102,9 +109,9 @@ def tune(
     options = Options.checked(
         algorithm=algorithm, criterion=criterion, periods=periods, members=members, solver=solver
     )
-    return tuned_on(
-        problem, Rows.of(as_series(y), regressors, stated_variance(noise_variance, noise)), options
-    )
+    problem = as_model(problem)
+    rows = Rows.read(y, regressors, stated_variance(noise_variance, noise), named_data(problem))
+    return tuned_on(problem, rows, options)
 
 
 def tuned_on(problem: Any, rows: Rows, options: Options) -> TunedFilter:
@@ -125,12 +132,8 @@ def tuned_on(problem: Any, rows: Rows, options: Options) -> TunedFilter:
     _check_is_used(rows, solver, recipe)
 
     (stepper, signals), names = training.finished(recipe), signal_names(series)
-    if (
-        recipe.method.filters_first
-        and not recipe.sampler
-        and training.mean_suffices
-        and not problem.constraints.moves
-    ):
+    is_plain = problem.curvature.mu and not (problem.constraints.moves or problem.depends_on_last)
+    if recipe.method.filters_first and not recipe.sampler and training.mean_suffices and is_plain:
         training.noise = estimate_noise(recipe.problem, signals)
     findings = Findings(
         rows=len(y),
