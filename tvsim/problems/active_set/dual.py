@@ -241,7 +241,7 @@ def _move(
     shift, places = metric.move(rooted), np.arange(len(change))
     outwards = (rows.lower == rows.upper) | (state.side * change > 0)
     end = xp.where(outwards, xp.where(change > 0, rows.cap, -rows.cap), 0.0)
-    room = xp.where(change != 0, abs(end - state.multipliers) / xp.maximum(abs(change), 1e-300), np.inf)
+    room = xp.where(change != 0, abs(end - state.multipliers) / xp.maximum(abs(change), 1e-200), np.inf)
     nearest_end = room.min()
 
     if prox is IDENTITY:  # the dual is quadratic along the move

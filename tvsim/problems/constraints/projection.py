@@ -103,6 +103,8 @@ def constrained_prox(
     )
     if not np.ndim(metric.step):
         metric = Metric(metric.step * np.ones(n), stamp=metric.step)
+    if region.varying is not None:  # other rows need another factorization
+        metric = metric._replace(stamp=np.nan)
     asks = xp is np and directions is None and limit is None and shortcut.suits(shape, metric)
     if found := asks and shortcut.answer(shape, region, v, metric, search.duals):
         search = search._replace(duals=found.multipliers)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import daqp
 import numpy as np
+import scipy.linalg
 
 from tvsim.problems.active_set import Metric
 from tvsim.problems.constraints.polyhedron import Polyhedron, Region, unit_rows
@@ -44,7 +45,7 @@ def answer(
         return Answer(v, 0 * guess) if excess.max() <= 0 else None
 
     # In x = v + Rᵀξ the distance is ‖ξ‖. Without a factor, the bounds on x are bounds on ξ.
-    is_kept = metric is shape.scaling.metric and region.varying is None
+    is_kept = metric is shape.scaling.metric
     normals, lengths = shape.rooted if is_kept else unit_rows(rows, metric)
     unit = (excess / lengths).max()
     below, above = (np.clip((side - values) / (unit * lengths), -1e30, 1e30) for side in (lower, upper))
@@ -56,7 +57,13 @@ def answer(
         return None
 
     x, multipliers = v + unit * metric.move(move), found["lam"] * unit / lengths
-    held = np.where(multipliers > 0, upper, lower)
+    held, active = np.where(multipliers > 0, upper, lower), multipliers != 0
+    if (
+        abs(v / scale).max() > 100 * abs(x / scale).max()
+    ):  # so long a way leaves its rounding in the active rows
+        tight = (np.concatenate([np.eye(n), normals]) if metric.factor is None else normals)[active]
+        off = (np.concatenate([x, rows @ x]) - held)[active] / lengths[active]
+        x = x - metric.move(scipy.linalg.lstsq(tight, off, lapack_driver="gelsy", check_finite=False)[0])
     snapped = np.where(multipliers[:n] != 0, held[:n], np.clip(x, *box))
     values, slack = rows @ snapped, TOLERANCE * (abs(rows) @ abs(snapped))
     off = np.where(

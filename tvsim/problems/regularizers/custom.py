@@ -120,15 +120,18 @@ def _slope_of(function: Callable[..., Array]) -> Callable[..., Array]:
 
 def _differentiate(function: Callable[..., Array], v: Array, *others: Array) -> Array:
     xp, largest = namespace(v), abs(v).max()
-    nudges, here = 1e-5 * abs(v) + 1e-7 * xp.where(largest > 0, largest, 1.0), function(v, *others)
+    wide, here = 1e-5 * abs(v) + 1e-7 * xp.where(largest > 0, largest, 1.0), function(v, *others)
 
-    def slopes(sign: float) -> Array:
-        points = v + sign * nudges * np.eye(len(v))
+    def slopes(nudges: Array) -> Array:
+        points = v + nudges * np.eye(len(v))
         if xp is np:
-            return ((np.array([function(point, *others) for point in points]) - here).T) / (sign * nudges)
-        return (jax.vmap(lambda point: function(point, *others))(points) - here).T / (sign * nudges)
+            return (np.array([function(point, *others) for point in points]) - here).T / nudges
+        return (jax.vmap(lambda point: function(point, *others))(points) - here).T / nudges
 
-    ahead, behind = slopes(1.0), slopes(-1.0)
+    # An entry that moves others must stand out from their rounding. One that does not is nudged by its own size.
+    alone = (slopes(wide) * (1 - np.eye(len(v))) == 0).all(0) & (abs(v) > 1e-14 * largest)
+    nudges = xp.where(alone, 1e-5 * abs(v), wide)
+    ahead, behind = slopes(nudges), slopes(-nudges)
     if xp is np:
         return (ahead + behind) / 2
     # At a kink any slope between the two sides will do. A formula's is NaN at one such as a norm's at zero.

@@ -1,12 +1,15 @@
 """Sets cut out by linear equalities and inequalities."""
 
 import numpy as np
+import scipy.linalg
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from tvsim.compiler.arrays import SMALL, Array, matvec, namespace
 from tvsim.errors import InputError
 from tvsim.errors.checks import as_floats, as_number
 from tvsim.problems.regularizers.base import Constraint, Pieces, as_entries
+from tvsim.problems.scaling import natural_scale
 
 
 class Simplex(Constraint):
@@ -108,12 +111,15 @@ class LinearEqualities(Constraint):
             raise InputError(
                 f"A has shape {self.A.shape}, but b has {len(self.b)} entries: one a row is needed."
             )
-        # Each row is judged by its own terms, so that its unit decides neither the rank nor the verdict.
-        lengths = np.linalg.norm(self.A, axis=1)
-        lengths[lengths == 0] = 1.0
-        self._inverse = np.linalg.pinv(self.A / lengths[:, None]) / lengths
-        nearest = self._inverse @ self.b
-        if (abs(self.A @ nearest - self.b) > 1e-9 * lengths * np.linalg.norm(nearest)).any():
+        # Which rows are independent, and whether the others agree, is judged in the units that they give to x.
+        scaled = self.A * natural_scale(np.zeros(self.A.shape[1]), sparse.csr_array(self.A))[0]
+        lengths = np.linalg.norm(scaled, axis=1).clip(1e-300)
+        scaled, targets = scaled / lengths[:, None], self.b / lengths
+        triangle, order = scipy.linalg.qr(scaled.T, mode="r", pivoting=True)
+        free = order[: (abs(triangle.diagonal()) > 1e-12).sum()]
+        self._inverse = _right_inverse(self.A, free)
+        point = np.linalg.lstsq(scaled[free], targets[free])[0]
+        if (abs(scaled @ point - targets) > 1e-9 * abs(scaled) @ abs(point) + 1e-13 * abs(point).max()).any():
             raise InputError("no x satisfies A x = b: the equalities contradict one another.")
 
     def pieces(self, n: int) -> Pieces:
@@ -127,3 +133,19 @@ class LinearEqualities(Constraint):
 
     def prox_derivative(self, v: Array, step: Array, direction: Array) -> Array:
         return direction - matvec(self._inverse, matvec(self.A, direction))
+
+
+def _right_inverse(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The pseudoinverse of these independent rows, with zero columns for the others.
+
+    With the large columns first, and pivoting, QR keeps the digits of the small ones.
+    """
+    inverse, lengths = np.zeros(matrix.shape[::-1]), np.linalg.norm(matrix[rows], axis=1)
+    if len(rows):
+        unit = matrix[rows] / lengths[:, None]
+        columns = np.argsort(-abs(unit).max(0))
+        basis, triangle, order = scipy.linalg.qr(unit.T[columns], mode="economic", pivoting=True)
+        inverse[np.ix_(columns, rows[order])] = (
+            scipy.linalg.solve_triangular(triangle, basis.T).T / lengths[order]
+        )
+    return inverse
