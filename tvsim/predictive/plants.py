@@ -34,8 +34,8 @@ class Process(NamedTuple):
     def of(
         cls, plant: Any, model: Any, dt: float | None, delay: int, around: Any, state: Any, last_input: Any
     ) -> Self:
-        real = _system(plant, "plant")
-        believed = real if model is None else _system(model, "model")
+        real = merged_system(plant, "plant")
+        believed = real if model is None else merged_system(model, "model")
         m = port_names(believed.input_labels).get("disturbance", [believed.ninputs])[0]
         if not m or believed.noutputs != real.noutputs or m > real.ninputs:
             raise InputError(
@@ -77,7 +77,7 @@ class Process(NamedTuple):
         return self.start[-self.plant.n :]
 
 
-def _system(given: Any, what: str) -> Any:
+def merged_system(given: Any, what: str) -> Any:
     """A transfer function's entries each get their own states, so an integrator that they share must be merged."""
     system = as_system(given, what)
     if not isinstance(given, control.TransferFunction):

@@ -84,6 +84,11 @@ def has_constraints(dataset: xr.Dataset) -> bool:
     return bool(json.loads(dataset.attrs.get("problem", "{}")).get("constraints"))
 
 
+def is_predictive(dataset: xr.Dataset) -> bool:
+    """Whether it is a study of `mpc`, whose stored problem only scores a sample."""
+    return "mpc" in json.loads(dataset.attrs.get("scenario", "{}"))
+
+
 def has_scores(track: xr.Dataset) -> bool:
     return "score" in track and bool(track["score"].notnull().any())
 

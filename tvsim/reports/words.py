@@ -5,7 +5,7 @@ import json
 import xarray as xr
 
 from tvsim.problems.curvature import Curvature
-from tvsim.reports.sources import is_study, is_synthetic
+from tvsim.reports.sources import is_predictive, is_study, is_synthetic
 from tvsim.studies.dataset import CELL
 from tvsim.studies.exceeded import exceeded_bounds
 
@@ -47,6 +47,8 @@ def data_of(study: xr.Dataset) -> str:
 
 
 def model_of(study: xr.Dataset) -> str:
+    if is_predictive(study):
+        return f"predictive control over {json.loads(study.attrs['scenario'])['mpc']['horizon']} samples"
     problem = json.loads(study.attrs["problem"])
     return f"{problem['name']}, n = {problem['n']}, {Curvature(**problem['curvature'])}"
 

@@ -102,14 +102,17 @@ class LoopCell(Cell):
 
     def __init__(self, method: Method, trial: LoopTrial) -> None:
         super().__init__(method, trial)
+        self.wire(method, trial)
+        self.stepper, self.last = Stepper(self.system), trial.truth.x0
+        self.violations: list[np.ndarray] = []
+        self.cost = 0.0
+
+    def wire(self, method: Method, trial: LoopTrial) -> None:
         choice = _default_controller(method, trial)
         built = method.model_copy(update=choice.steps).from_reference(trial)
         self.system = trial.closed(built.system, trial.plant, choice.model)
         self.known = {"hindsight": built.hindsight, "steps": " ".join(choice.notes)}
         self.known |= _margins(built.system, choice.model, trial)
-        self.stepper, self.last = Stepper(self.system), trial.truth.x0
-        self.violations: list[np.ndarray] = []
-        self.cost = 0.0
 
     def advance(self, stretch: Stretch, forecast: dict[str, Any]) -> Signals:
         truth, regime, mean = self.trial.truth, self.trial.regime, stretch.target.mean

@@ -1,4 +1,4 @@
-"""The keys of a scenario's [plant]."""
+"""The keys of a scenario's [plant] and [mpc]."""
 
 from typing import Any, Self
 
@@ -69,3 +69,21 @@ class PlantTable(Table):
 
     def _has(self, key: str) -> bool:
         return vars(self)[key] is not None
+
+
+class MpcTable(Table):
+    """Arguments of `mpc`, which checks them."""
+
+    horizon: int = 20
+    Q: Matrix | None = None
+    R: Matrix | None = None
+    R_rate: Matrix | None = None
+    terminal: str | Matrix | None = None
+    # A limit may be inf.
+    input_limits: Any = None
+    rate_limit: Any = None
+    output_limits: Any = None
+    initial_state: Matrix | None = None
+    last_input: Matrix | None = None
+    process_noise: Matrix | None = None
+    measurement_noise: Matrix | None = None

@@ -2,7 +2,7 @@
 
 import logging
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import control
 import numpy as np
@@ -33,7 +33,10 @@ class StudyPlant:
     """The plant of a table, with its gain at rest."""
 
     def __init__(self, table: PlantTable, dt: float) -> None:
-        self.table, system = table, _feeder(table, dt) if table.is_feeder else _linear(table, dt)
+        self.table, system = (
+            table,
+            _feeder(table, dt) if table.is_feeder else as_system(linear_system(table, dt), "plant"),
+        )
         self.sensitivity = system.sensitivity if table.is_feeder else steady_gain(system, "plant")
         if system.dt == 0:
             system = sampled(system, dt)  # the table asked for it, so it needs no note
@@ -50,7 +53,7 @@ class StudyPlant:
             raise InputError(
                 f"the plant has {n} inputs and {d} outputs, so the model needs n = {n} and d = {d}."
             )
-        if "sensitivity" in table.model:
+        if "sensitivity" in (table.model or ()):
             return model.overridden(sizes).problem()
         if np.shape(own) == (d, n) and not np.allclose(own, self.sensitivity, rtol=1e-5, atol=0):
             logging.getLogger("tvsim").warning(
@@ -58,12 +61,12 @@ class StudyPlant:
             )
         return model.overridden(sizes | {"sensitivity": self.sensitivity}).problem()
 
-    def in_regime(self, regime: Regime) -> "StudyPlant":
+    def in_regime(self, regime: Regime) -> Self:
         changes = (regime.plant or {}) | ({} if regime.delay is None else {"delay": regime.delay})
         if not changes:
             return self
         with blame("plant"):
-            other = StudyPlant(self.table.changed(changes), self.plant.dt)
+            other = type(self)(self.table.changed(changes), self.plant.dt)
             if (other.sensitivity.shape, other.table.is_feeder) != (
                 self.sensitivity.shape,
                 self.table.is_feeder,
@@ -153,18 +156,16 @@ def with_lines_read(content: dict[str, Any], folder: Path) -> list[Path]:
     return files
 
 
-def _linear(table: PlantTable, dt: float) -> control.StateSpace:
+def linear_system(table: PlantTable, dt: float) -> control.LTI:
     period = 0 if table.continuous else dt
     given = {k: v for k, v in table if v is not None and k in ("A", "B", "C", "D")}
     matrices = {key: as_floats(value, key) for key, value in given.items()}
     try:
         if not matrices:
-            return as_system(control.tf(table.numerator, table.denominator, period), "plant")
+            return control.tf(table.numerator, table.denominator, period, name="plant")
         return control.ss(
             *(matrices.get(key, []) for key in "ABC"), matrices.get("D", 0), period, name="plant"
         )
-    except InputError:
-        raise
     except (ValueError, TypeError) as error:
         raise InputError(f"this is no linear system: {error}") from None
 

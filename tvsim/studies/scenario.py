@@ -66,7 +66,7 @@ class Scenario:
         origin, name, model = path.name if name_or_path == path.stem else str(path), path.stem, None
         if attrs := STUDY.attributes(path) if path.suffix == ".nc" else {}:
             content, name, stored = json.loads(attrs["scenario"]), attrs["name"], json.loads(attrs["model"])
-            if not overrides.keys() & {"model", "model.name"}:
+            if "model" in content and not overrides.keys() & {"model", "model.name"}:
                 model = Model(Path(content["model"]["name"]).stem, origin, ModelTable.parse(stored))
         else:
             content = read_toml(path)
@@ -119,6 +119,8 @@ def _plain(value: Any) -> Any:
 
 
 def _model(table: ScenarioTable, folder: Path, stored: Model | None) -> Model:
+    if table.model is None:  # with [mpc], the plant gives the sizes and the limits
+        return Model("mpc", "mpc", ModelTable(cost="(y - reference) @ Q @ (y - reference) + x @ R @ x"))
     settings = dict(table.model)
     name = settings.pop("name", None)
     if not isinstance(name, str):

@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 from tvsim.data.options import ReadOptions
 from tvsim.errors import InputError
 from tvsim.storage.documents import Positive, Table
-from tvsim.studies.plant_schema import PlantTable
+from tvsim.studies.plant_schema import MpcTable, PlantTable
 
 MAX_SAMPLES = 10**9
 MAX_SEEDS = 10**5
@@ -115,8 +115,9 @@ class Selection(Table):
 
 class ScenarioTable(Table):
     description: str = ""
-    model: dict[str, Any]
+    model: dict[str, Any] | None = None
     plant: PlantTable | None = None
+    mpc: MpcTable | None = None
     data: DataTable = Field(default_factory=DataTable)
     regimes: dict[str, Regime] = Field(default_factory=lambda: {"as_measured": Regime()}, min_length=1)
     methods: list[dict[str, Any]] = Field(min_length=1)
@@ -144,6 +145,23 @@ class ScenarioTable(Table):
                     raise ValueError(f"regimes.{name}.{key} needs a [plant] table.")
         if self.plant is None and self.data.source == "load_and_sun":
             raise ValueError('data.source = "load_and_sun" needs a feeder as [plant].')
+        return self
+
+    @model_validator(mode="after")
+    def _state_one_problem(self) -> Self:
+        if self.mpc is None:
+            if self.model is None:
+                raise ValueError("the key 'model' is missing.")
+            return self
+        if self.model is not None or self.plant is None or self.plant.is_feeder:
+            raise ValueError("[mpc] takes the place of model, and needs a linear [plant].")
+        if self.x0 is not None:
+            raise ValueError("x0 has no meaning with [mpc]. Give mpc.last_input.")
+        for name, regime in self.regimes.items():
+            if regime.dynamic_model is not None or regime.extrapolate or isinstance(regime.predictor, str):
+                raise ValueError(
+                    f"regimes.{name}: with [mpc] there is no dynamic_model, extrapolate or forecast."
+                )
         return self
 
     def check_signals(self, d: int) -> None:

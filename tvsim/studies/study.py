@@ -22,11 +22,12 @@ from tvsim.engine import Stepper
 from tvsim.engine.named import in_order
 from tvsim.errors import InputError
 from tvsim.errors.memory import require_memory
+from tvsim.methods import Method
 from tvsim.problems import Problem
 from tvsim.storage.documents import blame
 from tvsim.storage.files import PathLike
 from tvsim.studies import synthetic
-from tvsim.studies.cell import FilterCell
+from tvsim.studies.cell import Cell, FilterCell
 from tvsim.studies.interpolation import interpolated
 from tvsim.studies.loop_cell import LoopCell, LoopTrial
 from tvsim.studies.plants import LoopTruth, StudyPlant
@@ -127,6 +128,10 @@ class Study:
         return digest.hexdigest()[:20]
 
     @property
+    def cell(self) -> type[Cell]:
+        return LoopCell if self.plant else FilterCell
+
+    @property
     def has_schedule(self) -> bool:
         return any(entry.settings.scheduled for entry in self.scenario.methods)
 
@@ -169,7 +174,7 @@ class Study:
             for index in indices[:: -1 if unit.regime % 2 else 1]:
                 entry = self.scenario.methods[index]
                 with blame_method(entry.position, self.table.methods[entry.position]):
-                    cell = (LoopCell if self.plant else FilterCell).run(entry.settings, trial)
+                    cell = self.cell.run(entry.settings, trial)
                     piece |= {f"{key}/{index}": value for key, value in cell.items()}
         if self.table.keep == "all" and unit.first == 0:
             piece["y"] = np.concatenate([stretch.y for stretch in trial.stretches()])
@@ -239,10 +244,13 @@ class Study:
             logging.getLogger("tvsim").warning(f"{', '.join(idle)}: without effect on these data.")
         remedy = "Lower data.samples" + (', or set keep = "summaries".' if table.keep == "all" else ".")
         require_memory(self.working_bytes, f"a run of {self.length:,} samples", remedy)
-        problem = self.problem
+        _ = self.problem  # its faults are no method's
         for entry in self.scenario.methods:
             with blame_method(entry.position, table.methods[entry.position]):
-                entry.settings.check(problem, **table.defaults)
+                self._check_method(entry.settings)
+
+    def _check_method(self, method: Method) -> None:
+        method.check(self.problem, **self.table.defaults)
 
 
 def _version(library: str) -> str:

@@ -17,6 +17,7 @@ from tvsim.storage.files import PathLike, check_not_read, check_replaceable
 from tvsim.studies.dataset import Contents, open_study
 from tvsim.studies.exceeded import exceeded_bounds
 from tvsim.studies.pieces import PieceStore
+from tvsim.studies.predictive import PredictiveStudy
 from tvsim.studies.scenario import Scenario
 from tvsim.studies.study import Piece, Study, Unit
 from tvsim.studies.workers import on_dask, on_threads
@@ -71,7 +72,8 @@ def run_study(
     if workers is not None and scheduler is not None:
         raise InputError("workers starts a cluster and scheduler joins one: give one of them.")
     target = None if out is None else check_replaceable(out)
-    study = Study(Scenario.read(scenario, overrides or {}, own_data=data is not None), data)
+    read = Scenario.read(scenario, overrides or {}, own_data=data is not None)
+    study = (PredictiveStudy if read.table.mpc else Study)(read, data)
     if target is not None:
         check_not_read(
             target,

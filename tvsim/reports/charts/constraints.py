@@ -11,6 +11,7 @@ from tvsim.problems import Problem
 from tvsim.reports.charts.chart import DASHES, Chart, Curve, style
 from tvsim.reports.charts.series import chart_over_time
 from tvsim.reports.runs import Names, Run
+from tvsim.reports.sources import is_predictive
 from tvsim.reports.timeline import Timeline
 
 MOST_ROWS = 6
@@ -40,6 +41,8 @@ def price_chart(run: Run, line: Timeline, names: Names = None) -> Chart:
     signals = run.methods[0].signals
     if recorded := "multiplier" in signals and "constraint" in signals.coords:
         labels, prices = list(map(str, signals["constraint"].values)), signals["multiplier"][line.span].values
+    elif is_predictive(run.shared):
+        raise InputError("a study of predictive control keeps no plans, and so no prices.")
     else:
         labels, prices = _problem(run).constraints.labels, _evaluated(Problem.multipliers, run, line)
     interest = np.nansum(abs(prices), axis=0)
