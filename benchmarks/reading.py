@@ -21,7 +21,7 @@ import pandas as pd
 import scipy.io
 from measure import duration, print_machine, print_row
 
-ROWS, COLUMNS = 20_000, 10
+ROWS, COLUMNS = 10_000, 10
 SHAPES = [(ROWS, COLUMNS), (10 * ROWS, COLUMNS), (ROWS, 10 * COLUMNS)]
 SETTINGS = "LabVIEW Measurement\t\n***End_of_Header***\t\n\t\nDelta_X\t0.001\t\n***End_of_Header***\t\n"
 

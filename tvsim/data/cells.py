@@ -8,7 +8,7 @@ from enum import Enum
 from functools import lru_cache
 
 from tvsim.data.dates import STAMP, compact_format, read_clock_or_stopwatch, read_date
-from tvsim.storage.numerals import read_number
+from tvsim.storage.numerals import PLAIN_NUMBER, read_number
 
 _MARKS = "- -- --- – — − ? . .. ... … : na n/a n.a. nd n.d. n/d n/e nan -nan nat null none <na> \\n missing"
 _SPREADSHEET_ERRORS = "#n/a #nv #div/0! #value! #ref! #num! #name? #null!"
@@ -34,9 +34,9 @@ def kind_of(text: str) -> Kind:
         return Kind.EMPTY
     if len(text) > 80:
         return Kind.TEXT
-    stamp = _STAMP.match(text)
-    if text.replace(".", "", 1).isdecimal():
+    if PLAIN_NUMBER.fullmatch(text.replace(",", ".")):
         return Kind.NUMBER
+    stamp = _STAMP.match(text)
     if (stamp and read_date(stamp["date"] + (stamp["year"] or ""))) or (
         len(text) > 10 and compact_format(text)
     ):

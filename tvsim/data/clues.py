@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -45,11 +46,14 @@ class Head:
     @cached_property
     def numbers(self) -> np.ndarray:
         """Its plain numbers, or none if some are spelt otherwise."""
-        try:
-            values = np.array([float(cell.replace(",", ".")) for cell in self.filled])
-        except ValueError:
-            return np.zeros(0)
-        return values if np.isfinite(values).all() else np.zeros(0)
+        for is_clean in (True, False):  # most columns need no sifting
+            with suppress(ValueError):
+                values = np.array(
+                    [float(cell.replace(",", ".")) for cell in (self.cells if is_clean else self.filled)]
+                )
+                if np.isfinite(values).all():
+                    return values
+        return np.zeros(0)
 
     @property
     def is_named(self) -> bool:

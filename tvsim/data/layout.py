@@ -74,7 +74,7 @@ def find_layout(rows: Sequence[Row], options: ReadOptions, notes: Notes, unit: s
     if options.header is not None and options.skip_rows is not None:
         start = int(options.header)
     elif options.header is not False and (
-        across := [at for at, row in enumerate(filled[:-1]) if times_among(row[1])]
+        across := [at for at, row in enumerate(filled[:-1]) if times_among(row[1][:40])]
     ):
         start = across[0] + 1
     else:

@@ -48,6 +48,7 @@ class NumberReader:
         self.decimal, self.separator, self.notes = options.decimal, separator, notes
         self.words = MISSING | {marker.strip().lower() for marker in options.missing or ()}
         self.markers = [rough_value(marker.strip()) for marker in options.missing or () if marker.strip()]
+        self._words = pa.array(list(self.words))
         self.shown: set[str] = set()
         self.units: dict[str, str] = {}
 
@@ -64,7 +65,7 @@ class NumberReader:
     def _scan_plain(self, column: Column) -> Readings | None:
         """The quick way, for bare digits with one kind of mark."""
         cells = column.cells
-        cells = pc.if_else(pc.is_in(pc.utf8_lower(cells), pa.array(list(self.words))), None, cells)
+        cells = pc.if_else(pc.is_in(pc.utf8_lower(cells), self._words), None, cells)
         for mark, other in (".,", ",."):
             marked = pc.match_substring(cells, mark)
             if mark == "," and pc.any(pc.match_substring(cells, ".")).as_py():

@@ -43,12 +43,12 @@ def keep_data(columns: dict[int, Column], kinds: list[Kind], timed: bool, notes:
     some = next(iter(columns.values()))
     if not all(column.is_text for column in columns.values()):
         return columns
-    named = [c for at, c in columns.items() if c.name != f"column_{at + 1}" and kind_of(c.name) is Kind.TEXT]
+    named = {at for at, c in columns.items() if c.name != f"column_{at + 1}" and kind_of(c.name) is Kind.TEXT}
     empty, header = np.ones(len(some.lines), bool), np.full(len(some.lines), bool(named))
-    for column in columns.values():
+    for at, column in columns.items():
         if empty.any():
             empty &= pc.equal(column.cells, "").to_numpy()
-        if header.any() and column in named:
+        if header.any() and at in named:
             header &= pc.equal(column.cells, column.name).to_numpy()
     if timed and len(columns) == 1 < len(kinds):  # the rest of the row is unread, and may well be filled
         empty[:] = False

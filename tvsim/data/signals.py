@@ -38,7 +38,8 @@ def read_records(
     candidates = chosen or [at for at in others if roles.kinds[at] not in (Kind.STAMP, Kind.CLOCK)]
     scans = {at: numbers.scan(columns[at]) for at in candidates}
     empty = [at for at, scan in scans.items() if scan.empty.all() and not notes.in_memory]
-    used = chosen or [at for at in scans if scans[at].is_numeric and at not in (*empty, *roles.row_numbers)]
+    no_signals = {*empty, *roles.row_numbers}
+    used = chosen or [at for at in scans if scans[at].is_numeric and at not in no_signals]
     values = numbers.read([scans[at] for at in used])
     records, known = _read_times(columns, table, roles, options, numbers, notes)
     columns = rows.select(columns, known)
@@ -51,10 +52,8 @@ def read_records(
         )
     )
     if not chosen:
-        indexes = [at for at in roles.row_numbers if at < table.index]
-        _note_unused(
-            {at: columns[at] for at in others if at not in (*used, *namers, *indexes)}, empty, roles, notes
-        )
+        unused = set(others).difference(used, namers, (at for at in roles.row_numbers if at < table.index))
+        _note_unused({at: columns[at] for at in sorted(unused)}, empty, roles, notes)
     if not used and not counting:
         raise notes.error(
             f"there is no column of numbers among {listed(table.names)}. If each row is an event, count "
@@ -157,8 +156,7 @@ def _zone(stamps: Stamps, options: ReadOptions, notes: Notes) -> str | None:
 
 
 def _note_unused(unused: dict[int, Column], empty: list[int], roles: Roles, notes: Notes) -> None:
-    unnamed = [at for at in empty if unused[at].name == f"column_{at + 1}"]
-    if unnamed:
+    if unnamed := {at for at in empty if unused[at].name == f"column_{at + 1}"}:
         notes.inform(f"skipped {counted(len(unnamed), 'empty column')} with no name")
     if named := [unused[at].name for at in empty if at not in unnamed]:
         notes.warn(f"skipped {listed(named)}, with no values; {option('columns')} keeps a column")
@@ -167,7 +165,7 @@ def _note_unused(unused: dict[int, Column], empty: list[int], roles: Roles, note
             f"skipped {listed(counters)}, which only numbers the rows or repeats their time; "
             f"{option('columns')} keeps a column"
         )
-    rest = [at for at in unused if at not in (*empty, *roles.row_numbers)]
+    rest = sorted(unused.keys() - {*empty, *roles.row_numbers})
     if times := [unused[at].name for at in rest if roles.kinds[at] in (Kind.STAMP, Kind.CLOCK)]:
         notes.inform(f"did not use the times in {listed(times)}; {option('time')} chooses among them")
     if texts := [unused[at] for at in rest if unused[at].name not in times]:

@@ -19,8 +19,8 @@ from tvsim.data.notes import Notes
 from tvsim.data.zones import zone_name
 from tvsim.errors import InputError
 from tvsim.storage.files import PathLike, atomic_path
+from tvsim.storage.numerals import PLAIN_NUMBER
 
-_PLAIN_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _FORMULA_STARTS = tuple("=+-@＝＋－＠")
 _CONTROL = re.compile(r"[\x00-\x1f]")
 _NO_TEXT = re.compile("[\ud800-\udfff\ufffe\uffff]")
@@ -32,7 +32,7 @@ def safe_cell(text: str) -> str:
     text = _CONTROL.sub(" ", text)
     # A spreadsheet may split at another separator than ours, so that a cell starts within this one.
     text = re.sub(r'([,;][\s"]*)(?=[=+@-])', r"\1'", text)
-    runs = text.lstrip().lstrip('"').startswith(_FORMULA_STARTS) and not _PLAIN_NUMBER.fullmatch(text)
+    runs = text.lstrip().lstrip('"').startswith(_FORMULA_STARTS) and not PLAIN_NUMBER.fullmatch(text)
     return f"'{text}" if runs else text
 
 

@@ -31,6 +31,7 @@ _DRESSED_NUMBER = re.compile(
     r"(?P<digits>[\d.,](?:[\d.,' ]*[\d.,])?(?:[eE][+-]?\d+)?)"
     r"(?P<after>-?)(?P<unit> ?[%$€£¥₹]| ?°[CF]?| [^\W\d_][\w/]{0,7}|[kMG]?Wh?|kg|km)?"
 )
+PLAIN_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _PLAIN_SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'"})
 
 
