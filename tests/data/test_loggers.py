@@ -136,6 +136,11 @@ def test_counts_since_1970_become_dates_as_the_note_says(read, unit):
     np.testing.assert_array_equal(read(text, **advice(read(text).notes.splitlines()[0])).time, MINUTES)
 
 
+def test_the_tables_number_may_stand_anywhere(read):
+    text = "\n".join(",".join(line.split(",")[::-1]) for line in influx().splitlines()[3:])
+    np.testing.assert_array_equal(read(text), VALUES)
+
+
 def test_one_field_has_no_signal_for_its_table(read):
     np.testing.assert_array_equal(read(influx(["a"])), VALUES[:, :1])
 

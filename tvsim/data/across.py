@@ -78,7 +78,7 @@ def stacked(table: RawTable, roles: Roles, options: ReadOptions, notes: Notes) -
     cells = pa.chunked_array([chunk for at in times for chunk in columns[at].text().chunks]).combine_chunks()
     # Day by day, without the hour that only one day has, or the months still to come.
     order = np.arange(len(cells)).reshape(len(times), -1).ravel("C" if part == "date" else "F")
-    order = order[pc.not_equal(cells, "").to_numpy(False)[order]] if roles.time else order
+    order = order[pc.not_equal(cells, "").to_numpy(False)[order] | (order == 0)] if roles.time else order
     place, row = np.divmod(order, len(lines))
     beside = beside if roles.time else [_row_names(beside, lines)]
     named = [(column.name, column.cells.combine_chunks().take(row)) for column in beside]

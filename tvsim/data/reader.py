@@ -40,7 +40,7 @@ def read_series(path: PathLike | InMemory, **options: Any) -> xr.DataArray:
         The contents decide, not the name. A table in memory is read by the same rules, but keeps its
         columns that have no values.
     **options
-        The fields of `ReadOptions`. Most files need none.
+        Such as ``columns``, ``time``, ``sheet`` or ``missing``: see the page on reading data. Most files need none.
 
     Returns
     -------
@@ -48,7 +48,7 @@ def read_series(path: PathLike | InMemory, **options: Any) -> xr.DataArray:
         Floats with the dimensions (time, signal), and NaN where a value is missing. ``time`` holds dates,
         or the file's own numbers, or 0, 1, ... if it has no times. Dates with a zone are given in UTC, with
         the zone in ``attrs["timezone"]``. The other attributes are ``origin``, ``sha256`` and ``notes``: a
-        line for each thing that was skipped, moved, filled or assumed, also logged to the logger "tvsim".
+        line for the time and its step, and for each thing that was skipped, moved, filled or assumed.
 
     Raises
     ------
@@ -114,6 +114,7 @@ def _read(
     _note_values(signals, values, bool(roles.time), notes)
     if not (width or notes.in_memory):
         _note_time([table.names[at] for at in roles.time.values()], axis, records, notes)
+    is_timed = roles.time or (table.clock and not chosen.time)
     attrs = {
         "notes": str(notes),
         "timezone": records.zone,
@@ -122,7 +123,7 @@ def _read(
     return xr.DataArray(
         values,
         coords={
-            "time": ("time", axis if records.scale else records.dates(axis), {} if roles.time else UNTIMED),
+            "time": ("time", axis if records.scale else records.dates(axis), {} if is_timed else UNTIMED),
             "signal": np.array(signals, object),
         },
         dims=("time", "signal"),

@@ -152,6 +152,7 @@ def find_identifiers(
     is_constant = np.array([np.array_equal(own[labels, at], values[:, at]) for at in range(len(header))])
     are_ids, differ = np.array([*map(names.means_id, header)]), np.ptp(own, axis=0) > 0
     # Zeros are measured, unless the column's place or name says otherwise.
+    are_ids |= differ & (np.diff(np.sort(own, axis=0), axis=0) == 1).all(axis=0)  # they number the signals
     found = is_constant & (leading | (differ & are_ids) | ((differ | are_ids) & own.all(axis=0)))
     return found & (not found.all())
 

@@ -25,7 +25,7 @@ from tvsim.data.rows import is_summary
 from tvsim.data.stamps import StampReader
 from tvsim.data.table import Column, Row
 
-_NEED_A_FILE = ("by", "bin", "combine", "start", "end", "sheet")
+_NEED_A_FILE = ("by", "bin", "combine", "start", "end", "sheet", "across")
 _MARKER_WINDOW = 32  # rows, among which a value such as -999 is looked for
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?)?", re.ASCII)
 _PLAIN = re.compile(r"-?\d{1,99}(\.\d+)?([eE][+-]?\d\d?)?", re.ASCII)
@@ -41,7 +41,7 @@ def stream_rows(
     file : binary file
         Such as ``sys.stdin.buffer``.
     options : ReadOptions, optional
-        Those that need the whole file (by, bin, combine, start, end, sheet) are refused.
+        Those that need the whole file (by, bin, combine, start, end, sheet, across) are refused.
     origin : str
         What messages call the stream.
 
@@ -52,6 +52,12 @@ def stream_rows(
         number, or None; the values are floats, NaN where missing. Its ``columns`` are the signals' names. Its
         ``gap`` is the number of times absent just before the latest row, which a file would fill with NaN.
         A late or repeated row is left out, with a note.
+
+    Examples
+    --------
+    >>> import io
+    >>> next(stream_rows(io.BytesIO(b"time;flow\\n0;1,5\\n")))
+    (0, array([1.5]))
     """
     return RowStream(file, options or ReadOptions(), Notes(origin))
 
@@ -96,6 +102,8 @@ class RowStream:
         self._roles = roles = find_roles(layout.names, layout.sample, options, notes, layout.units)
         if roles.are_trips:
             raise notes.error("trip records can be counted only in a whole file. Name the file.")
+        if roles.time:
+            notes.inform(f"took {listed([layout.names[at] for at in roles.time.values()])} as the time")
         self._numbers = NumberReader(options, self._separator, notes)
         self._stamps = StampReader(options, self._numbers, notes, roles.form)
         if options.columns:

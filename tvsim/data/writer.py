@@ -84,6 +84,15 @@ def write_series(array: xr.DataArray, path: PathLike) -> None:
         Its dimensions are ``time`` and one more, whose labels name the columns.
     path : path
         Its suffix chooses the format: .csv, .tsv, .parquet, .xlsx or .nc.
+
+    Examples
+    --------
+    >>> import tempfile, xarray, tvsim
+    >>> flow = xarray.DataArray([[1.5], [2.0]], {"time": [0.0, 0.1], "signal": ["flow"]})
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     tvsim.write_series(flow, f"{folder}/flow.csv")
+    ...     print(tvsim.read_series(f"{folder}/flow.csv").equals(flow))
+    True
     """
     suffix = Path(path).suffix.lower()
     if suffix not in _WRITERS:

@@ -35,7 +35,7 @@ def locate(kind: Kind, name: PathLike, folder: Path = Path()) -> Path:
         other: Kind = "scenario" if kind == "model" else "model"
         mix_up = f"'{name}' is a {other}. " if name in built_in(other) else ""
         raise InputError(f"{path}: no such file or built-in {kind}. {mix_up}{suggest(path.stem, names)}")
-    if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".parquet", ".zip", ".gz"):
+    if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".parquet", ".zip", ".gz", ".mat", ".npz", ".lvm"):
         raise InputError(f"{path}: this is a data file, not a {kind}. Give it with --data.")
     return path
 
