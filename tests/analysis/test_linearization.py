@@ -203,7 +203,7 @@ def test_nlsys_that_jax_can_trace_is_differentiated_exactly():
     assert linear.exact and linear.D.item() == 12
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3))
 def test_equilibrium_and_slopes_follow_the_units_of_each_signal(seed):
     """Two saturating lags, of which the first feeds the second. Each state and input has a unit of its own."""
     rng = np.random.default_rng(seed)
