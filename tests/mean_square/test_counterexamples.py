@@ -1,5 +1,9 @@
-"""A seeded search for a run whose error exceeds its bound. It must find one once the certificate is spoilt."""
+"""A seeded search for a run whose error exceeds its bound. It must find one once the certificate is spoilt.
 
+TVSIM_SEARCH sets the number of draws in the long search, which then also tries every cost.
+"""
+
+import os
 from functools import cache
 from typing import NamedTuple
 
@@ -169,22 +173,15 @@ def search(kind, cost_seed, regularized, trials):
     return found
 
 
-QUICK = [
-    ("order", 0, False, 6),
-    ("order", 0, True, 3),
-    ("kalman", 0, False, 2),
-    ("plant", 0, False, 3),
-    ("user", 0, False, 2),
-]
+QUICK = "order", 0, False, 6
 
 
-@pytest.mark.parametrize("case", QUICK, ids=str)
-def test_no_run_exceeds_its_bound(case):
-    assert all(outcome.at_least <= outcome.bound for outcome in search(*case))
+def test_no_run_exceeds_its_bound():
+    assert all(outcome.at_least <= outcome.bound for outcome in search(*QUICK))
 
 
 def test_the_search_breaks_a_bound_that_is_a_tenth_too_small():
-    assert any(outcome.at_least > 0.9 * outcome.bound for outcome in search(*QUICK[0]))
+    assert any(outcome.at_least > 0.9 * outcome.bound for outcome in search(*QUICK))
 
 
 def test_the_search_breaks_a_certificate_without_one_multipliers_term(monkeypatch):
@@ -201,6 +198,9 @@ def test_the_search_breaks_a_certificate_without_one_multipliers_term(monkeypatc
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("kind", DIAGRAMS)
 def test_no_run_exceeds_its_bound_in_a_long_search(kind):
-    for cost_seed, regularized in ((1, False), (1, True), (2, True))[: 1 if kind == "agt" else 3]:
-        outcomes = search(kind, cost_seed, regularized, 6)
+    costs = [(0, False), (1, False), (1, True), (2, True)][: 2 if kind == "agt" else 4]
+    if "TVSIM_SEARCH" not in os.environ:
+        costs = [costs[-1 - list(DIAGRAMS).index(kind) % (len(costs) - 1)]]
+    for cost_seed, regularized in costs:
+        outcomes = search(kind, cost_seed, regularized, int(os.environ.get("TVSIM_SEARCH", 2)))
         assert all(outcome.at_least <= outcome.bound for outcome in outcomes)

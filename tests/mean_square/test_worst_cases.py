@@ -76,13 +76,12 @@ def units_of_the_entries(rng):
 
 
 def drift_at_a_limit(rng):
-    free = model("sum((x - y)**2)/2")
-    settings = {
-        "K": rng.uniform(0, 0.2),
-        "alpha": rng.uniform(0.9, 1.1),
-        "predictor": int(rng.integers(2, 4)),
-    }
-    loop = tvsim.tv_contract(free.with_regularizer(LIMIT), beta=0.5, **settings)
+    """A lead on the data cancels the lag of a short step, but only while the limit is not active."""
+    beta = rng.uniform(0.2, 0.6)
+    lead = rng.uniform(0.9, 1.1) * (1 - beta) / beta
+    ahead = control.ss(0, 1, -lead, 1 + lead, 1, inputs="level", outputs="y[0]")
+    method = tvsim.online_gradient(model("sum((x - y)**2)/2").with_regularizer(LIMIT), beta=beta)
+    loop = tvsim.interconnect([ahead, method], inputs="level")
     return tvsim.certify(loop, mean=0.0, drift=1.0).bound, worst_for_a_drift_of_one(loop, 1)
 
 
