@@ -56,6 +56,7 @@ def crossing():
     }
 
 
+@pytest.mark.exhaustive
 def test_grid_is_below_msos_is_below_lifted_before_repair(crossing):
     ends, grid, msos, lifted = (crossing[name].solver_bound for name in ["ends", *PROGRAMS])
     assert ends < grid < msos * 0.999
@@ -79,6 +80,7 @@ def test_each_cell_holds_at_both_ends(crossing):
         assert ((1 - K) ** 2 / lambda1 + K**2 / lambda2 + noise / gamma2**2).max() == pytest.approx(1)
 
 
+@pytest.mark.exhaustive
 def test_msos_meets_a_fine_grid_on_full_matrices():
     Q0, Q1, R0, R1 = np.random.default_rng(3).normal(size=(4, 2, 2)) * 30
     exact, fine = (

@@ -37,6 +37,7 @@ def test_no_sequence_of_jacobians_takes_the_kalman_gain_out_of_its_range(seed, s
     assert 0.3 < reach <= 1
 
 
+@pytest.mark.exhaustive
 def test_a_kalman_gain_on_a_quadratic_cost_gets_the_error_of_its_steady_state():
     loop = tvsim.tv_ekf(tvsim.load_model("tracking", n=3), Q=0.05, R=2, alpha=0.1, beta=0.4)
     certificate = tvsim.certify(loop, mean=0.0, covariance=4)
@@ -46,6 +47,7 @@ def test_a_kalman_gain_on_a_quadratic_cost_gets_the_error_of_its_steady_state():
     )
 
 
+@pytest.mark.exhaustive
 def test_recorded_gains_narrow_the_range_and_are_called_an_estimate():
     loop = tvsim.tv_ekf(RIDES.with_regularizer(tvsim.Box(0, 1000)), Q=10, R=30, alpha=0.28, beta=0.23)
     run = tvsim.simulate(loop, np.random.default_rng(0).normal(300, 25, (4000, 2)), record=["K"])
@@ -57,6 +59,7 @@ def test_recorded_gains_narrow_the_range_and_are_called_an_estimate():
     assert (proved.estimated, observed.estimated) == ((), ("the range of the gain",))
 
 
+@pytest.mark.exhaustive
 def test_the_design_finds_the_least_of_a_closed_form():
     def square(step):
         return 12 * step / (2 - step) + (0.3 * (1 - step) / step) ** 2
@@ -80,6 +83,7 @@ def test_the_best_gain_for_a_poor_forecast_exceeds_one():
     assert best.certificate.bound == tvsim.certify(best.system, **noise).bound
 
 
+@pytest.mark.exhaustive
 def test_a_design_for_a_plant_starts_from_steps_that_are_unstable():
     problem = tvsim.build_model("sum(x**2)/20 + sum((y - 0.5)**2)/2", n=1, d=1)
     plant, wiring = control.tf(4, [1, 1.2, 4]), {"dt": 0.1, "delay": 3}

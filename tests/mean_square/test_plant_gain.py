@@ -72,6 +72,7 @@ def test_the_offset_is_printed_only_where_the_sensitivity_is_wrong():
     assert "offset" not in str(right) and "offset" in str(wrong)
 
 
+@pytest.mark.exhaustive
 def test_the_offset_can_peak_between_the_ends():
     certificate = tvsim.certify(loop(), mean=0.0, covariance=1, plant_gain=(1.0, 3.0))
     assert certificate.offset == pytest.approx(max(map(offset, np.linspace(1, 3, 2001))), rel=1e-5)

@@ -49,6 +49,7 @@ def test_a_nonlinear_block_is_refused_by_name(function, reason):
         tvsim.certify(predicted(function), mean=0.0, covariance=1)
 
 
+@pytest.mark.exhaustive
 def test_a_linear_block_is_covered_however_it_is_written():
     def roundabout(last, count):
         spread = jnp.cumsum(jnp.pad(last, (0, 2))).at[jnp.array([1])].add(-last)

@@ -20,6 +20,7 @@ def test_the_data_may_come_by_name():
         assert tvsim.certify(loop, mean=mean, covariance={"b": 3.0, "a": 3.0}).bound == pytest.approx(3)
 
 
+@pytest.mark.exhaustive
 def test_a_cost_that_is_a_function_names_the_curvature_that_was_estimated():
     def cost(x, y):
         return jnp.sum((x - y) ** 2) / 2 + jnp.sum(jnp.logaddexp(x, 0))
@@ -42,6 +43,7 @@ def test_a_problem_from_cvxpy_gets_the_bound_of_its_text():
     ).bound == pytest.approx(2**0.5, rel=1e-4)
 
 
+@pytest.mark.exhaustive
 def test_a_limit_on_a_norm_is_one_more_fixed_set():
     problem = tvsim.build_model(
         "sum((x - y)**2)/2", n=3, constraints=["norm(x[:2]) <= 1", "x[0] + x[2] <= 1"]
@@ -55,6 +57,7 @@ def test_a_limit_on_a_norm_is_one_more_fixed_set():
     assert np.sqrt(np.square(errors).sum(1).mean()) <= bound == pytest.approx(0.1, rel=1e-4)
 
 
+@pytest.mark.exhaustive
 def test_a_set_point_is_one_more_input_of_a_loop():
     plant, text = control.ss(0.5, 0.5, 1, 0, 1), "sum(x**2)/20 + sum((y - r)**2)/2"
     problem = tvsim.build_model(text, n=1, data={"y": 1, "r": 1}, sensitivity=[[1.0]])
