@@ -18,28 +18,19 @@ import tvsim
 plant = control.tf(4, [1, 1.2, 4])
 problem = tvsim.build_model("sum(x**2)/20 + sum((y - 0.5)**2)/2", n=1, d=1, sensitivity=plant)
 loop = tvsim.feedback_loop(problem, plant, dt=0.1, delay=3)
-print(*loop.notes, sep="\n")
+print(loop.notes[0])
 
 # %%
-# python-control draws the opened loop. It stays 1/1.5 away from −1, and so touches the dotted circle.
+# python-control draws the opened loop. It stays 1/1.5 away from −1, and so touches the dashed circle.
 
 L = tvsim.loop_transfer(loop, -0.3, at="x")
 opened = control.frd(L, np.geomspace(0.01, 31, 1000))
 figure, ax = plt.subplots(layout="constrained")
-control.nyquist_plot(
-    L,
-    opened.omega,
-    warn_encirclements=False,
-    ax=ax,
-    ms_circles=[1.5],
-    title="The loop, opened at the plant's input",
-)
-ax.set(xlim=(-1.9, 0.7), ylim=(-1, 1), aspect="equal")
+control.nyquist_plot(L, opened.omega, warn_encirclements=False, ax=ax, ms_circles=[1.5])
+ax.set(xlim=(-1.9, 0.7), ylim=(-1, 1), aspect="equal", title="The loop, opened at the plant's input")
 
 print(f"peak of the sensitivity: computed {(1 / abs(1 + opened.complex)).max():.3f}, expected 1.5")
-print(
-    f"largest stable step: computed {control.margin(opened)[0] * loop.settings['beta']:.4f}, expected 0.0992"
-)
+print(f"gain margin: computed {loop.margins.gain:.3f}, expected {control.margin(opened)[0]:.3f}")
 
 # %%
 # After 20 seconds a load sets in, and the loop finds the new optimum.

@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -16,6 +17,19 @@ from tvsim.engine.compiled import CHEAP_WAYS, allowances
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # each core has a worker, so BLAS's idle threads would only spin
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def pytest_configure(config):
+    """Workers and the commands that they start share what they compile, in a folder that lasts for this run."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory(prefix="tvsim-tests-")
+        config.add_cleanup(folder.cleanup)
+        for name, value in {
+            "compilation_cache_dir": folder.name,
+            "persistent_cache_min_compile_time_secs": 0,
+        }.items():
+            os.environ[f"JAX_{name.upper()}"] = str(value)
+            jax.config.update(f"jax_{name}", value)
 
 
 @pytest.fixture(autouse=True)

@@ -10,6 +10,7 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 EXAMPLES, PAPER = sorted((ROOT / "examples").glob("*.py")), ROOT / "examples" / "paper_study.py"
+SLOW = "dask_sweep", "uncertain_plant"
 PAIR = re.compile(r"([\d.]+) \( *([\d.]+)\)")
 COMPARISON = re.compile(r"computed (\S+), expected (at most )?([-\d.]*\d)")
 
@@ -38,7 +39,7 @@ def output_of(tmp_path, monkeypatch, capsys):
 @pytest.mark.parametrize(
     "example",
     [
-        pytest.param(path, id=path.stem, marks=pytest.mark.exhaustive if "dask" in path.stem else ())
+        pytest.param(path, id=path.stem, marks=pytest.mark.exhaustive if path.stem in SLOW else ())
         for path in EXAMPLES
         if path != PAPER
     ],
@@ -53,6 +54,7 @@ def test_example_computes_what_it_expects(example, output_of):
             assert float(computed) == pytest.approx(float(expected), rel=5e-3)
 
 
+@pytest.mark.exhaustive
 def test_paper_study_runs_on_synthetic_data_and_draws_its_figures(output_of, tmp_path):
     printed = output_of(PAPER)
     assert printed.count("synthetic") == 3
