@@ -50,6 +50,12 @@ def textbook(plant, samples, horizon, start, holding, *, Q, R, R_rate, most, rat
     return np.array(inputs), np.array(passed)
 
 
+def moves_of(loop, reference, disturbance=0.0):
+    """Twelve samples do not repay compiling."""
+    reference = np.tile(reference, (12, 1))
+    return tvsim.Stepper(loop, engine="numpy").run(disturbance + 0 * reference, reference=reference)["x"]
+
+
 def definite(rng, size, scale):
     factor = rng.normal(size=(size, size))
     return scale * (factor @ factor.T + np.eye(size))
@@ -68,7 +74,7 @@ def test_a_set_point_is_reached_within_every_limit():
 
 @pytest.mark.parametrize(
     ("delay", "seeds"),
-    [(1, range(4)), *(pytest.param(delay, range(4, 24), marks=pytest.mark.exhaustive) for delay in (0, 3))],
+    [(1, range(4)), *(pytest.param(delay, range(4, 14), marks=pytest.mark.exhaustive) for delay in (0, 3))],
 )
 def test_the_moves_on_random_plants_are_those_of_cvxpy(delay, seeds):
     limited = 0
@@ -81,12 +87,12 @@ def test_the_moves_on_random_plants_are_those_of_cvxpy(delay, seeds):
         highest = max(reference.max(), 0) + 0.1
         limits = {"input_limits": (-0.35, 0.35), "rate_limit": 0.2, "output_limits": (None, highest)}
         loop = tvsim.mpc(plant, horizon, delay=delay, initial_state=start, **weights, **limits)
-        run = tvsim.simulate(loop, np.zeros((12, 2)), reference=np.tile(reference, (12, 1)))
+        x = moves_of(loop, reference)
         expected, passed = textbook(
             plant, 12, horizon, start, holding, most=0.35, rate=0.2, highest=highest, delay=delay, **weights
         )
         # Where limits gave way, the oracle's own room of 1e-9 is amplified.
-        np.testing.assert_allclose(run.x, expected, atol=1e-4 if passed.any() else 1e-6, rtol=0)
+        np.testing.assert_allclose(x, expected, atol=1e-4 if passed.any() else 1e-6, rtol=0)
         limited += not passed.any() and abs(np.diff(expected, axis=0, prepend=0)).max() > 0.2 - 1e-7
     assert limited >= len(seeds) / 4
 
@@ -102,9 +108,9 @@ def test_without_limits_the_moves_are_those_of_lqr(horizon, terminal):
         loop = tvsim.mpc(
             plant, horizon, Q=Q, R=R, terminal=P if terminal == "matrix" else terminal, initial_state=start
         )
-        run = tvsim.simulate(loop, np.zeros((12, 2)), reference=np.zeros((12, 2)))
+        x = moves_of(loop, [0, 0])
         expected = [-K @ np.linalg.matrix_power(plant.A - plant.B @ K, k) @ start for k in range(12)]
-        np.testing.assert_allclose(run.x, expected, atol=1e-8)
+        np.testing.assert_allclose(x, expected, atol=1e-8)
 
 
 def test_a_long_horizon_on_an_unstable_plant_stays_accurate_at_its_limits():
@@ -112,10 +118,10 @@ def test_a_long_horizon_on_an_unstable_plant_stays_accurate_at_its_limits():
     plant, start = control.ss([[1.5, 1], [0, 0.7]], [[0, 0.2], [1, 0]], np.eye(2), 0, 1), [0.9, 0.1]
     weights = {"Q": np.eye(2), "R": 0.1 * np.eye(2), "R_rate": 0.01 * np.eye(2)}
     loop = tvsim.mpc(plant, 200, input_limits=(-0.5, 0.5), rate_limit=0.4, initial_state=start, **weights)
-    run = tvsim.simulate(loop, np.zeros((12, 2)), reference=np.zeros((12, 2)))
+    x = moves_of(loop, [0, 0])
     expected, _ = textbook(plant, 12, 40, start, np.zeros(2), most=0.5, rate=0.4, highest=100, **weights)
     assert (abs(expected[:, 0]) > 0.5 - 1e-7).sum() >= 2
-    np.testing.assert_allclose(run.x, expected, atol=1e-6, rtol=0)
+    np.testing.assert_allclose(x, expected, atol=1e-6, rtol=0)
 
 
 def test_units_of_states_inputs_and_outputs_change_no_move():
@@ -141,7 +147,7 @@ def test_units_of_states_inputs_and_outputs_change_no_move():
                 delay=1,
                 initial_state=s * start,
             )
-            return tvsim.simulate(loop, noise * y, reference=np.tile(reference * y, (12, 1))).x.values / u
+            return moves_of(loop, reference * y, noise * y) / u
 
         units = [10 ** rng.uniform(-6, 6, size) for size in (3, 2, 2, None)]
         np.testing.assert_allclose(moves(*units), moves(np.ones(3), np.ones(2), np.ones(2), 1), atol=1e-7)

@@ -1,7 +1,6 @@
 """The loop with the rest of the toolbox, from a nonlinear plant to C, and the messages for what cannot work."""
 
 import pickle
-from pathlib import Path
 
 import control
 import jax.numpy as jnp
@@ -44,10 +43,11 @@ def test_four_tanks_follow_a_step_with_no_offset(tanks):
     assert run.x.min() >= 0 and run.x.max() <= 6 and abs(np.diff(run.x, axis=0)).max() <= 0.5 + 1e-15
 
 
+@pytest.mark.exhaustive
 def test_the_tanks_controller_makes_the_same_moves_in_c(tanks, toolchain, tmp_path):
     loop, reference, run = tanks
     source = tvsim.export_c(loop.controller, tmp_path, name="tanks")[1]
-    (main := Path(tmp_path / "main.c")).write_text(
+    (main := tmp_path / "main.c").write_text(
         '#include <stdio.h>\n#include "tanks.h"\n'
         "int main(void) { static tanks_state state; double in[TANKS_INPUTS], out[TANKS_OUTPUTS];\n"
         "  tanks_init(&state);\n"
@@ -88,6 +88,40 @@ def test_the_loop_transfer_is_that_of_an_observer_with_state_feedback():
     np.testing.assert_allclose(
         tvsim.loop_transfer(loop, 0.0, reference=1.0)(points), expected(points), rtol=1e-8
     )
+
+
+@pytest.mark.parametrize(
+    "steps",
+    [
+        {},
+        {"horizon": 1},
+        {"input_limits": (-50, 50), "solver": "gradient"},
+        pytest.param({"input_limits": (-50, 50), "solver": "admm"}, marks=pytest.mark.exhaustive),
+    ],
+)
+def test_a_certificate_covers_the_noise_on_the_input(steps):
+    """No limit is met, so the loop is linear, and its H₂ norm is the true error."""
+    loop = tvsim.mpc(LAG, **{"horizon": 3, "R": 0.5} | steps)
+    bound = tvsim.certify(loop, mean=0.0, covariance=1.0, reference_mean=1.0).bound
+    A, B, C, D = control.ssdata(tvsim.linearize(loop, 0.0, reference=1.0)[0, 0])
+    error = np.sqrt(C @ control.dlyap(A, B @ B.T) @ C.T + D**2).item()
+    assert error * (1 - 1e-6) <= bound <= error * (2 if "solver" in steps else 1.001)
+
+
+@pytest.mark.parametrize(
+    ("settings", "reason"),
+    [
+        ({"input_limits": (-1, 1)}, "set moves"),
+        ({"rate_limit": 1, "solver": "admm"}, "set moves"),
+        (
+            {"horizon": 200, "input_limits": (-1, 1), "solver": "admm", "method_settings": {"C": 5}},
+            "too large",
+        ),
+    ],
+)
+def test_certify_refuses_the_rest_with_the_reason(settings, reason):
+    with pytest.raises(tvsim.CertificateError, match=reason):
+        tvsim.certify(tvsim.mpc(LAG, **settings), mean=0.0, covariance=1.0)
 
 
 def test_an_output_limit_gives_way_least_and_the_run_says_when():
