@@ -121,7 +121,7 @@ def test_a_certificate_covers_the_noise_on_the_input(steps):
 )
 def test_certify_refuses_the_rest_with_the_reason(settings, reason):
     with pytest.raises(tvsim.CertificateError, match=reason):
-        tvsim.certify(tvsim.mpc(LAG, **settings), mean=0.0, covariance=1.0)
+        tvsim.certify(tvsim.mpc(LAG, **settings), mean=0.0, covariance=1.0, reference_mean=0.0)
 
 
 def test_an_output_limit_gives_way_least_and_the_run_says_when():

@@ -4,7 +4,9 @@ from typing import Any, ClassVar, Literal
 
 from tvsim.solvers import Solver
 
-Role = Literal["", "extrapolation", "forecast", "prediction", "correction", "gain", "disturbance", "estimate"]
+Role = Literal[
+    "", "extrapolation", "forecast", "prediction", "correction", "gain", "disturbance", "estimate", "target"
+]
 
 
 class Traits:

@@ -73,10 +73,10 @@ class Loop:
 
     @cached_property
     def problems(self) -> dict[Problem, Part]:
-        """Each problem that the blocks hold, with the first that holds it."""
+        """Each problem that the blocks hold, with the first that holds it. A steady target's is only a means."""
         found: dict[Problem, Part] = {}
         for part in self.parts:
-            for problem in part.problems:
+            for problem in part.problems if part.traits.role != "target" else ():
                 found.setdefault(problem, part)
         return found
 

@@ -25,7 +25,7 @@ class Target(Block):
     steady state within them.
     """
 
-    runs_in_numpy = True
+    role, runs_in_numpy = "target", True
 
     def __init__(self, design: Design, entry: np.ndarray, limits: Limits | None, *, dt: float) -> None:
         (n, m, p), self.rest, names = design.model.sizes, design.rest, design.names
