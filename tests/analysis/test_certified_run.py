@@ -28,15 +28,18 @@ RAMP = np.arange(600.0)
         lambda: methods.tv_contract(
             BOXED, K=design_static_gain(67, 50, zeta_p=0.3, zeta_c=0.3, drift=20), **STEPS
         ),
-        lambda: methods.tv_contract(BOXED, K=Schedule.affine(0.3, 0.6), theta_scale=Y, **STEPS),
+        pytest.param(
+            lambda: methods.tv_contract(BOXED, K=Schedule.affine(0.3, 0.6), theta_scale=Y, **STEPS),
+            marks=pytest.mark.exhaustive,
+        ),
         lambda: methods.tv_contract(
             BOXED,
             K=design_lpv_gain(13.4, 53.6, 50, zeta_p=0.3, zeta_c=0.3, drift=20, method="pointwise"),
             theta_scale=Y,
             **STEPS,
         ),
-        lambda: methods.prediction_correction(BOXED, **STEPS),
-        lambda: methods.online_gradient(BOXED, C=1, beta=0.23),
+        pytest.param(lambda: methods.prediction_correction(BOXED, **STEPS), marks=pytest.mark.exhaustive),
+        pytest.param(lambda: methods.online_gradient(BOXED, C=1, beta=0.23), marks=pytest.mark.exhaustive),
     ],
 )
 def test_measured_error_stays_below_its_bound_and_its_envelope(build):

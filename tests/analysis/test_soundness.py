@@ -118,7 +118,9 @@ def assert_sound(case, design):
     return worst
 
 
-@pytest.fixture(scope="module", params=range(3))
+@pytest.fixture(
+    scope="module", params=[0, *(pytest.param(seed, marks=pytest.mark.exhaustive) for seed in (1, 2))]
+)
 def case(request):
     return random_case(request.param)
 

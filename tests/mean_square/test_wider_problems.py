@@ -81,3 +81,19 @@ def test_what_the_mathematics_rules_out_is_refused_with_the_reason(cost, constra
     problem = tvsim.build_model(cost, n=2, d=2, constraints=constraints)
     with pytest.raises(tvsim.CertificateError, match=reason):
         tvsim.certify(tvsim.online_gradient(problem), **NOISE)
+
+
+LAG = control.ss(0.8, 0.2, 1, 0, 1)
+
+
+def test_a_predictive_controllers_input_is_measured_from_its_rest_for_the_mean():
+    loop, y = tvsim.mpc(LAG, horizon=5, R=0.1), np.random.default_rng(0).normal(0, 0.1, 20_000)
+    measured = tvsim.simulate(loop, y, reference=0.2 + 0 * y).x.values[100:].std()
+    given = {"mean": 0.0, "reference_mean": 0.2}
+    white, recorded = (
+        tvsim.certify(loop, **given, **noise) for noise in ({"covariance": 0.01}, {"samples": y})
+    )
+    assert (white.bound, recorded.bound) == pytest.approx((measured, measured), rel=0.02)
+    assert white.bound < tvsim.certify(loop, **given, covariance=0.01, plant_gain=(0.8, 1.2)).bound
+    with pytest.raises(tvsim.CertificateError, match="Give the mean's path"):
+        tvsim.certify(loop, **given, drift=0.1)

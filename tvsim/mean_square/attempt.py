@@ -76,6 +76,7 @@ class Attempt:
         }
         self._closed: dict[tuple[float, Pairs], Closed] = {}
         self._paths: dict[float, target.Path] = {}
+        self._drifts: dict[tuple[float, Pairs], Drive] = {}
         self.cells = sorted(self._covering(*(factors or (1.0, 1.0))), key=lambda cell: -cell.bound)
 
     @property
@@ -155,13 +156,15 @@ class Attempt:
 
         def at(factor: float) -> tuple[Lure, Drive]:
             closed = self.closed(factor, pairs)
-            if low < high and self.inputs.drift is None:
+            if self.inputs.drift is not None:
+                drive = self._drift(factor, pairs)
+            elif low == high:
+                drive = drives.along_path(closed, self.frame, self.inputs, self.path(factor))
+            elif self.inputs.length == 1 and not (closed.calls or closed.shows_decision):
+                drive = Drive(closed.step[..., :0], closed.watched[..., :0], {})  # it is linear, and at rest
+            else:
                 drive = self._moves(closed).of_path(self._moves(self.closed(middle, pairs)))
                 target.equilibria(closed, self.problem, self.inputs.at_first_sample())
-            elif self.inputs.drift is None:
-                drive = drives.along_path(closed, self.frame, self.inputs, self.path(factor))
-            else:
-                drive = self._drift(factor, closed)
             return drives.lure(closed, self.frame, self.inputs, drive, self.closed(middle)), drive
 
         system, drive = at(middle)
@@ -180,21 +183,26 @@ class Attempt:
     def _moves(self, closed: Closed) -> Moves:
         if not closed.shows_decision:
             raise CertificateError(
-                "This loop's output x is not its problem's decision, so no certificate covers drift or plant_gain. "
-                "Give the mean's path, and certify the loop for single gains."
+                "This loop's output x is not its problem's decision, so no certificate covers a drift, or plant_gain "
+                "with a path or a limit. Give the mean's path, and certify the loop for single gains."
             )
         data = target.data_form(closed, self.problem, self.inputs)
         return Moves(closed, self.frame, self.inputs, data, not self.problem.is_smooth)
 
-    def _drift(self, factor: float, closed: Closed) -> Drive:
-        moves, plain = self._moves(closed), self.closed(factor)
-        if drives.along_path(plain, self.frame, self.inputs, self.path(factor)).is_off_rest:
-            raise not_at_rest()
-        remembers_limit = any(
-            pair.spans_samples and closed.calls[pair.later].kind == "prox" for pair in closed.pairs
-        )
-        assert self.inputs.drift is not None
-        return moves.of_size(self.inputs.drift, remembers_limit or moves.remembers_push)
+    def _drift(self, factor: float, pairs: Pairs) -> Drive:
+        if (factor, pairs) not in self._drifts:
+            closed = self.closed(factor, pairs)
+            moves = self._moves(closed)
+            if drives.along_path(self.closed(factor), self.frame, self.inputs, self.path(factor)).is_off_rest:
+                raise not_at_rest()
+            pairs_proxes = any(
+                pair.spans_samples and closed.calls[pair.later].kind == "prox" for pair in pairs
+            )
+            assert self.inputs.drift is not None
+            self._drifts[factor, pairs] = moves.of_size(
+                self.inputs.drift, pairs_proxes or moves.remembers_push
+            )
+        return self._drifts[factor, pairs]
 
     def certificate(self, estimated: tuple[str, ...]) -> Certificate:
         slopes, drive, ranges = self.frame.slopes, self.cells[0].drive, self.ranges.values()

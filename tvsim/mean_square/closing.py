@@ -70,7 +70,7 @@ class _Point(NamedTuple):
 
 
 class Closed:
-    """Linear forms in the columns (state, inputs, x*, h*, g*, v).
+    """Linear forms in the columns (state, inputs, x*, h*, g*, the output's target unless that is x*, v).
 
     Attributes
     ----------
@@ -99,8 +99,13 @@ class Closed:
         self.calls = [call for call, s in zip(network.calls, sectors, strict=True) if s.left is not None]
         ports = network.inputs | {ONE: np.zeros(1, int)}
         states = len(network.states) + 2 * size * len(remembered)
-        ends = np.cumsum([0, states, *map(len, ports.values()), size, size, size, size * len(self.calls)])
-        self.state, *inputs, self.target, self.smooth, self.gradient, self.v = map(slice, ends[:-1], ends[1:])
+        shown = 0 if len(network.x) == size else len(network.x)
+        ends = np.cumsum(
+            [0, states, *map(len, ports.values()), size, size, size, shown, size * len(self.calls)]
+        )
+        self.state, *inputs, self.target, self.smooth, self.gradient, self.shown, self.v = map(
+            slice, ends[:-1], ends[1:]
+        )
         self.inputs, self.known = dict(zip(ports, inputs, strict=True)), slice(ends[1], ends[-2])
 
         free = np.concatenate([network.states, *ports.values(), *(call.result for call in network.calls)])
@@ -109,7 +114,7 @@ class Closed:
             raise too_large(f"it has {states:,} states and {len(network.calls):,} calls, of size {size}")
         # Row i of the table is the form of variable free[i]. A call's result is filled in once its argument is known.
         matrix, table = network.matrix[:, free], np.zeros((len(free), modes, ends[-1]))
-        columns = np.r_[: len(network.states), states : ends[-5]]
+        columns = np.r_[: len(network.states), states : ends[-6]]
         table[np.arange(filled := len(columns)), :, columns] = 1
 
         def forms(numbers: np.ndarray) -> np.ndarray:
@@ -175,7 +180,7 @@ class Closed:
     @cached_property
     def watched(self) -> np.ndarray:
         """The error, the probes and the factors."""
-        target = self.picks(self.target.start) if self.shows_decision else self.at_rest(self.x)
+        target = self.picks((self.target if self.shows_decision else self.shown).start, self.x.shape[1])
         return np.concatenate([self.x - target, self.probes, self.factors], axis=1)
 
     @cached_property

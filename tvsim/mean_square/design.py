@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
+import control
 import numpy as np
 
 from tvsim.blocks import Diagram
+from tvsim.blocks.sampling import as_state_space, discretized
 from tvsim.compiler.waiting import waiting
 from tvsim.design.display import Described, Description, gain_text
 from tvsim.errors import CertificateError, InputError
@@ -134,6 +136,9 @@ def design_filter(
     certifier = Certifier({"mean": mean, "covariance": covariance}, others, drift, plant_gain=plant_gain)
     given = {"P": P, "C": C, "K": K, "alpha": alpha, "beta": beta, "predictor": predictor}
 
+    if isinstance(plant, control.LTI) and settings.get("dt") is not None:  # once, and not for each trial
+        (plant,), _ = discretized([as_state_space(plant)], ["plant"], settings["dt"])
+
     def build(problem: Problem, **found: Any) -> Diagram:
         if plant is None:
             return tv_contract(problem, **settings, **found)
@@ -148,7 +153,7 @@ def least_bound(
     """Fill in those of K, alpha and beta that are None in `given`, the keywords of `build(problem)`."""
     search = _Search(partial(build, problem), given, certifier)
     best = search.best()
-    if not problem.is_smooth and search.free:
+    if not problem.is_smooth and search.free and certifier.plant_gain is None:
         best = _towards(
             best, _Search(partial(build, unconstrained(problem)), given, replace(certifier)), search
         )
@@ -227,7 +232,13 @@ class _Search:
             best = min([best, *scan], key=objective)
         if free and objective(best) < _NO_BOUND:
             simplex = best - np.vstack([0 * best, 0.6 * np.eye(len(free))])
-            limits = {"xatol": 0.02, "fatol": 1e-4, "maxfev": _TRIALS_AN_AXIS * len(free)}
+            # The cells of a range of gains make the bound rough to about a hundredth.
+            exact = self.certifier.plant_gain is None
+            limits = {
+                "xatol": 0.02 if exact else 0.05,
+                "fatol": 1e-4 if exact else 3e-3,
+                "maxfev": _TRIALS_AN_AXIS * len(free),
+            }
             minimize(objective, best, method="Nelder-Mead", options={"initial_simplex": simplex, **limits})
         if isinstance(found := self.tried[min(self.tried, key=objective)], _Trial):
             return found

@@ -10,7 +10,7 @@ from tvsim.mean_square.frame import Frame
 from tvsim.mean_square.inputs import FORECAST, Inputs
 from tvsim.mean_square.matrices import root_and_whitener
 from tvsim.mean_square.proof import Lure, Proof
-from tvsim.mean_square.target import AT_REST, Path
+from tvsim.mean_square.target import AT_REST, Path, output_at_rest
 
 _CHUNK = 4_000_000
 _ROUNDING = 1e-14
@@ -98,6 +98,7 @@ def along_path(closed: Closed, frame: Frame, inputs: Inputs, target: Path) -> Dr
     for copies in (slice(start, start + together) for start in range(0, len(modes), together)):
         step, watched, rest = (each[modes[copies]] for each in (closed.step, closed.watched, closed.rest))
         reference = [frame.decisions(path, copies) for path in target]
+        reference.append(output_at_rest(closed, inputs, target).T[None])
         error, last, start = 0.0, None, None
         # Each cause's share is what its run changes in the error of the run before.
         for cause, paths in runs.items():

@@ -91,10 +91,20 @@ def on_means(closed: Closed, forms: np.ndarray, inputs: Inputs) -> np.ndarray:
     return sum(terms, forms[:, closed.inputs[ONE]].T)
 
 
+def output_at_rest(closed: Closed, inputs: Inputs, path: Path) -> np.ndarray:
+    """The target of an output that is not the decision. It has no columns otherwise."""
+    if closed.shows_decision:
+        return np.zeros((1, 0))
+    form, parts = closed.at_rest(closed.x)[0], (closed.target, closed.smooth, closed.gradient)
+    return sum(
+        (each @ form[:, at].T for each, at in zip(path, parts, strict=True)), on_means(closed, form, inputs)
+    )
+
+
 def is_at_rest(closed: Closed, inputs: Inputs, path: Path) -> bool:
     """Whether the error and the probes rest at zero on this path, each beside its own terms."""
     forms, means = _resting_at_zero(closed), [inputs.signals[name].mean for name in closed.network.inputs]
-    known = [*means, np.ones((1, 1)), *path]
+    known = [*means, np.ones((1, 1)), *path, output_at_rest(closed, inputs, path)]
     known = np.hstack([np.broadcast_to(each, (max(map(len, known)), each.shape[1])) for each in known])
     sums, terms = (each[0, :, closed.known] for each in (closed.at_rest(forms), closed.terms_at_rest(forms)))
     sizes = terms @ abs(known).max(0)
