@@ -17,7 +17,7 @@ def test_a_safety_filter_alone_and_in_a_loop():
     sample = {"wish": [1, 0], "p": [-1.5, 0.5]}
     np.testing.assert_allclose(safety.solve(sample), [0.55, 0.15])
     np.testing.assert_allclose(safety.multipliers([0.55, 0.15], sample), [0.3])
-    live, path = tvsim.Stepper(tvsim.online_gradient(safety)), [np.array([-3, 0.2])]
+    live, path = tvsim.Stepper(tvsim.online_gradient(safety), engine="numpy"), [np.array([-3, 0.2])]
     for _ in range(60):
         path.append(path[-1] + 0.05 * live.step({"wish": [3, 0] - path[-1], "p": path[-1]}))
     np.testing.assert_allclose(path[-1], [1.66984, 0.68826], atol=1e-5)

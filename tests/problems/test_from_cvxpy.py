@@ -1,5 +1,7 @@
 """A cvxpy problem keeps its costs, its set and its optimizers, for values that its parameters never had."""
 
+from functools import reduce
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -30,6 +32,8 @@ CASES = {
     "peak": (price * cp.norm_inf(A @ x - 1) + cp.sum(cp.max(u, axis=1)), [], 3),
     "budget": (-cp.min(x), [cp.norm1(u) <= 1], 7),
     "nested": (cp.square(cp.norm1(x)) + cp.sum(cp.maximum(x, -u[0], 0.2)), [], 6),
+    "extremes": (0, [cp.min(x) >= -0.1, cp.maximum(u[0], x) <= p**2, cp.norm(u[1, 0], "inf") <= 0.1], 0),
+    "many steps": (cp.sum_squares(reduce(lambda z, k: Q @ z / 2 + u[k % 2] - 1, range(40), p)), [], 0),
     "disc": (0, [cp.norm(x - 0.1 * p) <= 0.5, cp.norm(u, axis=1) <= [1, 0.3]], 0),
 }
 

@@ -3,6 +3,7 @@
 import keyword
 import re
 from collections.abc import Iterator
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -29,6 +30,10 @@ MOVES = {"index", "special_index", "reshape", "transpose", "Promote", "broadcast
 LARGEST, LEAST = {"abs", "maximum", "max", "norm_inf"}, {"minimum", "min"}
 SIGNS = {"Inequality": "<=", "Equality": "==", "NonPos": "<=", "NonNeg": ">=", "Zero": "=="}
 SIGNED = {"nonneg", "nonpos", "pos", "neg", "bounds"}
+# A linear expression with a longer text is multiplied out.
+LONG = 150
+# Its coefficients are read so far from zero that its constant costs them no digit.
+FAR = 2.0**200
 
 
 @waiting("translating the program")
@@ -125,7 +130,10 @@ class _Translation:
 
     def text(self, node: Any, in_cost: bool = False) -> str:
         if (id(node), in_cost) not in self.texts:  # so that an atom that is used twice gets one variable
-            self.texts[id(node), in_cost] = self._translated(node, in_cost), node
+            text = self._translated(node, in_cost)
+            if len(text) > LONG and _is_linear(node, throughout=True):  # such as a state after many steps
+                text = self._linear(node, node.variables() + node.parameters())
+            self.texts[id(node), in_cost] = text, node
         return self.texts[id(node), in_cost][0]
 
     def _translated(self, node: Any, in_cost: bool) -> str:
@@ -159,8 +167,8 @@ class _Translation:
         forms = FORMS | (OF_DATA if is_data else {})
         if kind := next((each.__name__ for each in type(node).__mro__ if each.__name__ in forms), None):
             return forms[kind].format(*arguments)
-        if "AffAtom" in kinds and "cumprod" not in kinds:
-            return self._linear(node, arguments)
+        if _is_linear(node):
+            return self._linear(node, [each for each in node.args if _moves(each)])
         raise _refusal(node, "it is neither linear, quadratic nor piecewise linear")
 
     def _piecewise(self, node: Any, in_cost: bool) -> str:
@@ -214,24 +222,32 @@ class _Translation:
             )
         if not constraint.is_dcp():
             raise _not_convex(constraint.expr)
-        left, right = constraint.args[0], self.text(constraint.args[1]) if constraint.args[1:] else "0"
-        kinds, is_flat = _kinds(left), left.size == 1 or "abs" in _kinds(left)
-        if sign != "<=" or not left.variables() or left.is_affine():
-            if not constraint.expr.is_pwl():
-                raise _refusal(constraint, "it is not piecewise linear")
-            text = self.text(left)
-        elif _is_euclidean(left):
-            axis = "" if left.axis is None else f", axis={left.axis}"
-            text = f"norm({self.text(left.args[0])}{axis})"
-        elif not constraint.expr.is_pwl():
+        left, *right = constraint.args
+        if sign == "<=" and _is_euclidean(left) and left.variables():
+            lefts = [f"norm({self.text(left.args[0])}{'' if left.axis is None else f', axis={left.axis}'})"]
+        elif constraint.expr.is_pwl():
+            lefts = (
+                self._sides(left, LARGEST | {"norm1"}, constraint.size) if sign == "<=" else [self.text(left)]
+            )
+        else:
             raise _refusal(
                 constraint, "it is not piecewise linear. Limit a norm itself, as in cp.norm(x) <= r"
             )
-        elif kinds & {"abs", "norm_inf", "max"} and is_flat and left.size == constraint.size:
-            text = ("({})" if "max" in kinds else "abs({})").format(self.text(left.args[0]))
-        else:
-            text = self.text(left)
-        self._add(label, f"{text} {sign} {right}", is_hard)
+        rights = self._sides(right[0], LEAST, constraint.size) if right else ["0"]
+        for place, (low, high) in enumerate(product(lefts, rights)):
+            self._add(f"{label}, part {place}" if place else label, f"{low} {sign} {high}", is_hard)
+
+    def _sides(self, side: Any, atoms: set[str], size: int) -> list[str]:
+        """An extreme is within a limit if all of its arguments are, so it needs no variable."""
+        kinds = _kinds(side) & atoms
+        is_entrywise = kinds & {"abs", "maximum", "minimum"} or (kinds and side.args[0].size == 1)
+        is_spread = is_entrywise or (size == 1 and kinds - {"norm1"})
+        if not is_spread or not all(each.variables() for each in side.args):  # constants alone make no row
+            return [self.text(side)]
+        return [
+            f"abs({self.text(each)})" if kinds & {"abs", "norm_inf", "norm1"} else self.text(each)
+            for each in side.args
+        ]
 
     def _add(self, label: str, text: str, is_hard: bool) -> None:
         self.constraints[label] = text
@@ -259,25 +275,16 @@ class _Translation:
             text = f"{text}[{entries[0]}:{entries[-1] + 1}]"
         return _shaped(text, (node.size,), node.shape)
 
-    def _linear(self, node: Any, arguments: list[str]) -> str:
-        """Any other linear atom, as the matrices that its own values show."""
-        moving = [place for place, each in enumerate(node.args) if each.variables() or each.parameters()]
-        if len(moving) > 1 and _kinds(node) & {"kron", "conv", "convolve"}:
-            raise _refusal(node, "one of its factors must be a constant")
-        base = [
-            np.zeros(each.shape) if place in moving else as_dense(each.value)
-            for place, each in enumerate(node.args)
-        ]
-        offset = np.ravel(node.numeric(base))
+    def _linear(self, node: Any, inputs: list[Any]) -> str:
+        """An expression that is affine in these parts of it, by the matrices that its own values show."""
+        zeros = {id(each): np.zeros(each.shape) for each in inputs}
+        offset = np.ravel(_value(node, dict(zeros)))
         terms = [self._constant(offset)] if offset.any() else []
-        for place in moving:
-            shape, size = node.args[place].shape, node.args[place].size
-            units = (np.eye(1, size, entry).reshape(shape) for entry in range(size))
-            columns = [
-                np.ravel(node.numeric([*base[:place], unit, *base[place + 1 :]])) - offset for unit in units
-            ]
+        for each in {id(each): each for each in inputs}.values():
+            units = (FAR * np.eye(1, each.size, entry).reshape(each.shape) for entry in range(each.size))
+            columns = [(np.ravel(_value(node, zeros | {id(each): unit})) - offset) / FAR for unit in units]
             matrix = self._new(self.parameters, "c", np.transpose(columns))
-            terms.append(f"{matrix} @ {_shaped(arguments[place], shape, (size,))}")
+            terms.append(f"{matrix} @ {_shaped(self.text(each), each.shape, (each.size,))}")
         return _shaped(f"({' + '.join(terms)})", (node.size,), node.shape)
 
     def _constant(self, value: Any) -> str:
@@ -304,6 +311,28 @@ class _Translation:
 
 def _kinds(node: Any) -> set[str]:
     return {kind.__name__ for kind in type(node).__mro__}
+
+
+def _moves(node: Any) -> bool:
+    return bool(node.variables() or node.parameters())
+
+
+def _is_linear(node: Any, throughout: bool = False) -> bool:
+    """Whether it is affine in its arguments, or `throughout` in all variables and parameters together."""
+    kinds, moving = _kinds(node), [each for each in node.args if _moves(each)]
+    if "AffAtom" not in kinds or "cumprod" in kinds or ("DivExpression" in kinds and _moves(node.args[1])):
+        return "Leaf" in kinds
+    if len(moving) > 1 and kinds & {"BinaryOperator", "kron", "conv", "convolve"}:
+        return False
+    return not throughout or all(_is_linear(each, True) for each in moving)
+
+
+def _value(node: Any, known: dict[int, Any]) -> Any:
+    """With these values for some of its parts. Those of the user's own variables and parameters stay."""
+    if id(node) not in known:
+        value = node.numeric([_value(each, known) for each in node.args]) if node.args else node.value
+        known[id(node)] = np.reshape(as_dense(value), node.shape)
+    return known[id(node)]
 
 
 def _is_square(node: Any) -> bool:

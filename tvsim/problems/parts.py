@@ -113,8 +113,8 @@ class Parts:
 
     def unpack(self, vectors: Any) -> dict[str, Any]:
         """Each part of a vector, or of each row of a table, in its own shape."""
-        leading = vectors.shape[:-1]
-        return {name: vectors[..., self.span(name)].reshape(leading + shape) for name, shape in self.items}
+        leading, parts = vectors.shape[:-1], self if vectors.shape[-1] == self.size else self.shown
+        return {name: vectors[..., self.span(name)].reshape(leading + shape) for name, shape in parts.items}
 
     def pack(self, values: Any, what: str = "the data") -> np.ndarray:
         """One vector, or one a row, from a dict, a DataFrame or a Dataset. An array is taken as it is.
