@@ -135,7 +135,9 @@ def compare_noise() -> bool:
             truth, half = data.to_numpy(int), len(data) // 2
             for share in (0.1, 0.5, 0.9, 0.99):
                 y = np.random.default_rng(0).binomial(truth, share) / share
-                x = track("tracking", pd.DataFrame(y, data.index), noise=y * (1 - share) / share).x.values
+                x = track(
+                    "tracking", pd.DataFrame(y, data.index), noise_variance=y * (1 - share) / share
+                ).x.values
                 ours, raw = (np.linalg.norm((each - truth)[half:], axis=1).mean() for each in (x, y))
                 figures[f"{name}, {share:.0%} kept: distance from the truth ÷ the samples'"] = (
                     ours / raw,

@@ -113,6 +113,8 @@ def test_a_mistyped_time_is_refused_and_changes_nothing():
     stepper, _ = streamed(np.arange(40.0))
     with pytest.raises(tvsim.InputError, match="400,001 steps after"):
         stepper.step({"time": 400_040.0, "a": 1})
+    with pytest.raises(tvsim.InputError, match="finite time"):
+        stepper.step({"time": np.inf, "a": 1})
     assert streamed([40.0], None, stepper)[0].samples == 41
 
 

@@ -1,6 +1,7 @@
 """Where a row falls in time: the one set of rules for tables, live rows and saved filters."""
 
 import logging
+import math
 from bisect import bisect_left
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
@@ -17,7 +18,7 @@ SETTLED, _REMEMBERED = 32, 100
 _SURE_GAP, _LONGEST_GAP = 10_000, 1_000_000  # in samples
 _NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 1000, "ns": 1}
 _MONTH = 30 * 86_400 * 10**6  # in microseconds
-_EXACT = 1e-4  # of a step
+_EXACT, _AS_MONTHS_DIFFER = 1e-4, 0.11  # as shares of a step
 #: The attributes of a series' `time` where that only counts its rows.
 UNTIMED = {"long_name": "row"}
 
@@ -87,7 +88,7 @@ class Clock(NamedTuple):
     #: Whether jitter has been noted, and whether live dates come with an offset from UTC.
     rough: bool = False
     has_offset: bool | None = None
-    #: Whether the next row comes after a pause of any length: after tuning, loading or the end of a table.
+    #: Whether the next row comes after a pause of any length: after tuning or loading, or as a table's first.
     paused: bool = False
 
     @classmethod
@@ -112,6 +113,8 @@ class Clock(NamedTuple):
         if time is None:
             return self.skipped(1), 0
         (tick, dated), clock = _tick(time), self
+        if not math.isfinite(tick):
+            raise notes.error(f"{where} is at {time}. Give it a finite time, or none.")
         if dated != self.dated:
             clock = type(self)(dated=dated)
         elif self.spans is None and self._starts_again(tick, values):
@@ -163,10 +166,8 @@ class Clock(NamedTuple):
         (clock, row), spans = self.before(times, y, notes), _spans(times)
         if series.attrs.get("calendar") == "noleap":  # its 29 February is no gap
             spans = np.minimum(spans, clock.step or np.inf)
-        step = usual_step(spans)[0] if len(spans) > 2 else None
-        if (
-            clock.spans is None and clock.step and step and abs(step / clock.step - 1) > 0.11
-        ):  # as months differ
+        step = usual_step(spans)[0] if len(spans) > 2 and clock.spans is None else None
+        if clock.step and step and abs(step / clock.step - 1) > _AS_MONTHS_DIFFER:
             notes.warn(
                 f"the rows so far were {clock.shown} apart, but these are {clock._replace(step=step).shown} "
                 "apart, and are placed by the first step. To change it, start again on such rows"
@@ -260,8 +261,8 @@ class Clock(NamedTuple):
             steps = max(int(steps_in(span, -self._since_last(self.origin) / self.count)), 1)
         if steps - self.untimed > min(max(_SURE_GAP, self.count), _LONGEST_GAP) + 1 and not self.paused:
             raise notes.error(
-                f"{what}, {steps:,} steps after the one before. Correct its time. If it is right, pass over the "
-                "gap with skip, or start again from there with a saved filter (--resume)."
+                f"{what}, {steps:,} steps after the one before. Correct its time. If it is right, send the "
+                "absent samples as missing, or start again from there with a saved filter (--resume)."
             )
         if steps - self.untimed > _LONGEST_GAP + 1:
             notes.warn(f"{what}, {steps:,} steps after the one before, and was taken as the next sample")
@@ -272,11 +273,8 @@ class Clock(NamedTuple):
         """With one more span. There is a step once two agree, unless most are unlike them."""
         spans = (*(self.spans or ()), span)[-_REMEMBERED:]
         step, singles = usual_step(np.array(spans))
-        whole = np.maximum(steps_in(np.array(spans), step), 1)
-        if (
-            len(singles) < max(2, 0.4 * len(spans))
-            or np.mean(abs(np.divide(spans, step) - whole) > 0.25) > 0.3
-        ):
+        misfits = abs(np.divide(spans, step) - np.maximum(steps_in(np.array(spans), step), 1)) > 0.25
+        if len(singles) < max(2, 0.4 * len(spans)) or misfits.mean() > 0.3:
             return self._replace(spans=spans, step=None, count=0)
         if self.step is None and max(spans) > 1.5 * step:
             notes.warn("some times were absent among the first rows, before their spacing was known")

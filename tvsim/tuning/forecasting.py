@@ -50,6 +50,12 @@ def fit_forecaster(
     -------
     Forecaster
         A block to pass as `predictor=`, or to run with `simulate`.
+
+    Examples
+    --------
+    >>> ramp = 2.0 * np.arange(50)
+    >>> fit_forecaster(ramp, "level").gain  # only the last sample keeps up with a ramp
+    1.0
     """
     if kind not in KINDS:
         raise InputError(f"'{kind}' is not a kind of forecaster. {suggest(str(kind), KINDS)}")

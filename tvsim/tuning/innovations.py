@@ -88,6 +88,16 @@ def innovation_report(
     variance : array_like, optional
         The variance that the filter expected of each.
     names : sequence of str, optional
+
+    Returns
+    -------
+    InnovationReport
+
+    Examples
+    --------
+    >>> errors = np.random.default_rng(0).standard_normal((500, 2)) + [0, 0.5]  # synthetic
+    >>> innovation_report(errors, names=["flow", "level"]).flaws
+    {'biased': ['level']}
     """
     errors = np.asarray(innovations, float)
     errors = errors[:, None] if errors.ndim == 1 else errors

@@ -39,6 +39,11 @@ def find_periods(y: Any, day: float | None = None) -> list[float]:
     -------
     list of float
         The periods in samples. They are whole numbers unless the data show otherwise.
+
+    Examples
+    --------
+    >>> find_periods(np.sin(2 * np.pi * np.arange(300) / 24))
+    [24.0]
     """
     y = np.asarray(y, float).reshape(len(y), -1)[-_MOST_ROWS:]
     scaled = interpolated(y) / noise_scale(y)

@@ -44,6 +44,12 @@ class GradientSample(Block):
     name : str, optional
     dt : float
         The sampling period.
+
+    Examples
+    --------
+    >>> sampler = GradientSample(load_model("tracking", n=1), curvature=[[1.0]])
+    >>> sampler.linear_term(np.array([5.0]), np.array([3.0]))  # 5 − (5 − 3)
+    array([3.])
     """
 
     def __init__(

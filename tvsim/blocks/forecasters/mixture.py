@@ -65,6 +65,12 @@ class Mixture(Forecaster):
     name : str, optional
     dt : float
         The sampling period.
+
+    Examples
+    --------
+    >>> jump = np.repeat([0.0, 10.0], 50)
+    >>> Stepper(Mixture(1), engine="quick").run(jump)["y_filtered"][[49, 55], 0].round()
+    array([ 0., 10.])
     """
 
     def __init__(

@@ -38,6 +38,12 @@ class SeasonalProfile(Forecaster):
     name : str, optional
     dt : float
         The sampling period.
+
+    Examples
+    --------
+    >>> wave = np.tile([1.0, 2.0, 3.0, 2.0], 100)
+    >>> simulate(SeasonalProfile(1, periods=[4]), wave).y_hat.values[-4:].round(1)
+    array([1., 2., 3., 2.])
     """
 
     def __init__(

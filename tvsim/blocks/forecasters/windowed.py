@@ -50,6 +50,12 @@ class PeriodicKernel(_FromWindow):
     name : str, optional
     dt : float
         The sampling period.
+
+    Examples
+    --------
+    >>> wave = np.tile([1.0, 2.0, 3.0, 2.0], 10)
+    >>> simulate(PeriodicKernel(1, period=4), wave).y_hat.values[-4:].round()
+    array([1., 2., 3., 2.])
     """
 
     def __init__(
@@ -113,6 +119,12 @@ class OutsideForecaster(_FromWindow):
     name : str, optional
     dt : float
         The sampling period.
+
+    Examples
+    --------
+    >>> doubling = OutsideForecaster(lambda past: 2 * past, signals=1)
+    >>> simulate(doubling, [1.0, 2.0, 4.0]).y_hat.values
+    array([0., 2., 4.])
     """
 
     def __init__(
