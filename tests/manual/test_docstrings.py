@@ -54,3 +54,19 @@ def test_docstring_lists_each_parameter(name):
     entries = re.findall(r"^\S[^:\n]*", section(docstring, "Parameters", "Attributes"), re.M)
     listed = set(re.findall(r"\w+", " ".join(entries)))
     assert [parameter for parameter in parameters_of(PUBLIC[name]) if parameter not in listed] == []
+
+
+def test_every_function_has_an_example():
+    assert [name for name in PUBLIC if inspect.isfunction(PUBLIC[name]) and not examples_of(name)] == []
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_signatures_show_no_private_types(name):
+    """Evaluated, `ArrayLike` alone is 300 characters. `from __future__ import annotations` keeps it a word."""
+    thing = PUBLIC[name]
+    members = dict(inspect.getmembers(thing, inspect.isfunction)) if inspect.isclass(thing) else {name: thing}
+    for function in members.values():
+        if function.__module__ and function.__module__.startswith("tvsim") and function.__name__[0] != "_":
+            assert "_typing" not in str(inspect.signature(function))
+    if parameters_of(thing):
+        assert "_typing" not in str(inspect.signature(thing))

@@ -1,5 +1,7 @@
 """A run's measured error beside the bound that is certified for it."""
 
+from __future__ import annotations
+
 import html
 import math
 from dataclasses import dataclass, replace

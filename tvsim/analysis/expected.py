@@ -1,5 +1,7 @@
 """The expected tracking error, from the linearization."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from typing import Any

@@ -1,5 +1,7 @@
 """The one route from a problem and its noise to a `GainDesign`."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import replace
 from typing import Any

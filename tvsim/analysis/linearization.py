@@ -1,5 +1,7 @@
 """The linearization of a diagram at the equilibrium for constant inputs."""
 
+from __future__ import annotations
+
 import logging
 from collections.abc import Sequence
 from typing import Any

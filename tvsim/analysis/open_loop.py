@@ -1,5 +1,7 @@
 """The loop transfer function: a diagram's linearization, opened at one wire."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

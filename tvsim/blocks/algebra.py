@@ -1,5 +1,7 @@
 """python-control's block algebra and `linearize` for diagrams, whose optional inputs stay out of the way."""
 
+from __future__ import annotations
+
 import copy
 from typing import Any, NamedTuple
 
@@ -21,7 +23,7 @@ class Operand(NamedTuple):
     flags: list[str]
 
     @classmethod
-    def of(cls, given: Any, size: int | None = None) -> "Operand":
+    def of(cls, given: Any, size: int | None = None) -> Operand:
         """The inputs that python-control sees if there are `size` of them, and else those that are not optional."""
         system = given.with_unlisted() if isinstance(given, Algebra) else given
         optional = () if given.ninputs == size else optional_ports(given)
@@ -37,7 +39,7 @@ class Operand(NamedTuple):
         picks = sparse.csr_array((np.ones(len(at)), (rows[at], at)), (self.system.ninputs, len(flags)))
         return sparse.hstack([self.fed, picks], format="csr")
 
-    def check(self, size: int, source: Any) -> "Operand":
+    def check(self, size: int, source: Any) -> Operand:
         if len(self.labels) != size:
             raise InputError(
                 f"'{self.system.name}' takes {len(self.labels)} inputs, but {size} are needed to join it "

@@ -1,5 +1,7 @@
 """The base class of all blocks: pure functions that python-control and the compiled engine both call."""
 
+from __future__ import annotations
+
 import inspect
 import math
 import re
@@ -75,7 +77,7 @@ class Block(Traits, Copyable, control.NonlinearIOSystem):
     """
 
     optional_inputs: ClassVar[tuple[str, ...]] = ("missing",)
-    _flat: "_Flat | None" = None
+    _flat: _Flat | None = None
 
     def __init__(
         self,

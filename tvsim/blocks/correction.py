@@ -1,5 +1,7 @@
 """The correction Ψ: from the prediction `w` to `u`, on the new sample."""
 
+from __future__ import annotations
+
 from typing import Any, ClassVar, Literal
 
 import numpy as np

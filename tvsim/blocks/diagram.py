@@ -1,5 +1,7 @@
 """Wiring blocks into a diagram by the names of their signals."""
 
+from __future__ import annotations
+
 import copy
 import html
 from collections.abc import Iterable, Sequence
@@ -125,7 +127,7 @@ class Diagram(Copyable, Algebra, control.InterconnectedSystem):
     @staticmethod
     def _joined(
         systems: list[Any], first: Operand, outputs: list[str], enter: Any, connect: Any, leave: Any
-    ) -> "Diagram":
+    ) -> Diagram:
         """A diagram whose links are given, and not found by their labels. It takes the inputs of `first`."""
         inputs, enter = first.labels, sparse.csr_array(enter)
         systems, dt = discretized([*map(_as_subsystem, systems)], unique_names(systems), None)

@@ -1,5 +1,7 @@
 """Gains K that are fixed or scheduled: x = w + K(u − w), projected onto the domain of g and the correction's set."""
 
+from __future__ import annotations
+
 from typing import Any, ClassVar, Protocol, Self, runtime_checkable
 
 import numpy as np

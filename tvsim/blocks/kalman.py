@@ -1,5 +1,7 @@
 """The gain of TV-EKF, computed from the Jacobians of prediction and correction."""
 
+from __future__ import annotations
+
 from typing import ClassVar
 
 import numpy as np

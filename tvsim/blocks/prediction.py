@@ -1,5 +1,7 @@
 """Predictions Φ: from the last decision `x` to `w`, before the new sample is seen."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from itertools import chain
 from typing import Any, ClassVar

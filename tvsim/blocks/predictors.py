@@ -1,5 +1,7 @@
 """Predictors: a guess of the next expected gradient, as a weighted sum of gradients at the samples `y_hat`."""
 
+from __future__ import annotations
+
 from math import comb
 from typing import Any, TypeAlias
 
@@ -172,6 +174,12 @@ def as_predictor(
     -------
     Block
         Or the system that was given.
+
+    Examples
+    --------
+    >>> line = as_predictor(2, load_model("tracking", n=1))
+    >>> simulate(line, [1.0, 3.0, 5.0]).y_hat.item(-1)  # from the two samples before
+    5.0
     """
     if isinstance(predictor, control.InputOutputSystem):
         return predictor

@@ -1,5 +1,7 @@
 """Read a data file into an array of samples."""
 
+from __future__ import annotations
+
 import hashlib
 import os
 from contextlib import AbstractContextManager, nullcontext

@@ -1,5 +1,7 @@
 """Write samples or decisions, one a row."""
 
+from __future__ import annotations
+
 import csv
 import io
 import math

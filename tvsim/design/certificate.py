@@ -1,5 +1,7 @@
 """A gain together with the proof of its bound."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -176,7 +178,7 @@ class GainDesign(display.Described):
         return storage.encode(vars(self), self.bound)
 
     @classmethod
-    def from_dict(cls, stored: Mapping[str, Any]) -> "GainDesign":
+    def from_dict(cls, stored: Mapping[str, Any]) -> GainDesign:
         """Rebuild a design from `to_dict`, and check it again."""
         with storage.FORMAT.current(stored) as content:
             design = cls(**storage.decode(content))

@@ -1,5 +1,7 @@
 """Contraction factors, bounds on the gradient errors, and the scalar gain of Theorem 1."""
 
+from __future__ import annotations
+
 import math
 from typing import Any, NamedTuple
 
@@ -172,6 +174,11 @@ def error_bounds(
     ----------
     mu, coupling, path_bound, noise, order, dt
         As there.
+
+    Examples
+    --------
+    >>> error_bounds(mu=1, coupling=1, path_bound=2, noise=3, order=1).sigma
+    3.0
     """
     return gradient_error_bounds(
         mu=mu, coupling=coupling, path_bound=path_bound, noise_rms=noise, order=order, dt=dt

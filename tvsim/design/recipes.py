@@ -1,5 +1,7 @@
 """Three ways to get the noise shapes Q and R, which are in units of x and are not covariances."""
 
+from __future__ import annotations
+
 import math
 from typing import Any, NamedTuple
 

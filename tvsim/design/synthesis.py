@@ -1,5 +1,7 @@
 """Designing a gain, and certifying one that the user brings."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any

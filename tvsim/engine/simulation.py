@@ -1,5 +1,7 @@
 """Run a diagram over a whole series, and label the result."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any

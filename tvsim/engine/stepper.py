@@ -1,5 +1,7 @@
 """A diagram with its state, fed one sample or one stretch of samples at a time."""
 
+from __future__ import annotations
+
 import copy
 import math
 from collections.abc import Callable, Sequence
@@ -121,7 +123,7 @@ class Stepper(Copyable):
             )
         self._state, self._scale = given, max(self._scale, first_scale(given))
 
-    def fork(self) -> "Stepper":
+    def fork(self) -> Stepper:
         """An independent run that goes on from this one's state."""
         return copy.copy(self)
 

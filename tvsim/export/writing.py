@@ -1,5 +1,7 @@
 """The two files of an export. The templates hold the interface, and none of the algorithm."""
 
+from __future__ import annotations
+
 import textwrap
 import zlib
 from collections.abc import Sequence

@@ -1,5 +1,7 @@
 """A radial distribution feeder as a plant: its AC power flow."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import Any
 

@@ -1,5 +1,7 @@
 """Feedback optimization: any method as the controller of a plant."""
 
+from __future__ import annotations
+
 import inspect
 import logging
 from collections.abc import Callable, Mapping

@@ -1,5 +1,7 @@
 """A mean-square certificate: what it says, its check, and its file."""
 
+from __future__ import annotations
+
 import math
 import warnings
 from collections.abc import Mapping, Sequence

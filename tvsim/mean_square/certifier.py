@@ -1,5 +1,7 @@
 """From a diagram to its certificate: trace, split, close, drive, prove."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any

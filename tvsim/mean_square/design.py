@@ -1,5 +1,7 @@
 """Choosing a gain and step sizes for the least certified bound."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -168,7 +170,7 @@ class _Trial(NamedTuple):
     attempt: Attempt
 
 
-def _towards(best: _Trial, without_limits: "_Search", search: "_Search") -> _Trial:
+def _towards(best: _Trial, without_limits: _Search, search: _Search) -> _Trial:
     """A prox's worst case hides what blending two noises gains, so the bound is flat where the error is not."""
     start, aim, ceiling, share = best.settings, without_limits.best().settings, _TIE * best.attempt.bound, 0.0
     for stride in (1, *0.5 ** np.arange(1, _HALVINGS)):

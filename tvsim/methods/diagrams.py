@@ -1,5 +1,7 @@
 """The diagrams of the named methods, each a short composition of blocks."""
 
+from __future__ import annotations
+
 import logging
 import math
 from collections.abc import Callable

@@ -1,5 +1,7 @@
 """`mpc`: an observer, a steady target, a problem and a method, wired to a plant."""
 
+from __future__ import annotations
+
 import logging
 from collections.abc import Iterator, Mapping
 from typing import Any

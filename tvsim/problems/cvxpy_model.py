@@ -1,5 +1,7 @@
 """A cvxpy problem as a model in text. Its own expression tree is read, since its reductions can freeze a parameter."""
 
+from __future__ import annotations
+
 import keyword
 import re
 from collections.abc import Iterator
@@ -37,7 +39,7 @@ FAR = 2.0**200
 
 
 @waiting("translating the program")
-def from_cvxpy(program: "cvxpy.Problem", *, hard: Any = (), name: str = "cvxpy") -> Problem:
+def from_cvxpy(program: cvxpy.Problem, *, hard: Any = (), name: str = "cvxpy") -> Problem:
     """A cvxpy problem, whose Parameters become the data and whose Variables become the variables, by name.
 
     It must be a quadratic program, with piecewise linear atoms such as `abs`, `pos`, `norm1` and `norm_inf`. It may

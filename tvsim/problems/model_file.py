@@ -1,5 +1,7 @@
 """Model files: a cost, its parameters, a regularizer and constraints, as data."""
 
+from __future__ import annotations
+
 import keyword
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping

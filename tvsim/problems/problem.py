@@ -1,5 +1,7 @@
 """The problem whose optimizer is tracked."""
 
+from __future__ import annotations
+
 import copy
 import html
 import json

@@ -1,5 +1,7 @@
 """The plots. Each takes `ax`, and returns a `Drawing`: its `figure`, its `ax` and its `artists` by label."""
 
+from __future__ import annotations
+
 from typing import Any
 
 from matplotlib.axes import Axes

@@ -1,5 +1,7 @@
 """A study's dataset: its variables, and filling them in from pieces."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable
 from pathlib import Path

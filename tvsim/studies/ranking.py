@@ -1,5 +1,7 @@
 """A study's summary: each method's error, and the one rule for which is best."""
 
+from __future__ import annotations
+
 import numpy as np
 import pandas as pd
 import xarray as xr

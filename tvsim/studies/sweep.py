@@ -1,5 +1,7 @@
 """Running a whole study."""
 
+from __future__ import annotations
+
 import logging
 import os
 import shutil

@@ -1,5 +1,7 @@
 """Fitting a forecaster to training rows."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Callable, Sequence
 from functools import cache

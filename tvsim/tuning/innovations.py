@@ -1,5 +1,7 @@
 """Whether a filter's innovations look as it assumes: centred, white, and of the size that it expects."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any

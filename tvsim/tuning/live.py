@@ -1,5 +1,7 @@
 """Answering rows as they arrive, from the very first one."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -1,5 +1,7 @@
 """What `track` returns, and how it is summed up and stored."""
 
+from __future__ import annotations
+
 import contextlib
 import copy
 import json

@@ -1,5 +1,7 @@
 """From a model and a series to a decision for every row, in one call."""
 
+from __future__ import annotations
+
 import copy
 from typing import Any
 

@@ -1,5 +1,7 @@
 """A tuned filter: its diagram, what was found on the way, and its running state."""
 
+from __future__ import annotations
+
 from collections import Counter
 from typing import TYPE_CHECKING, Any
 
@@ -206,7 +208,7 @@ class TunedFilter:
         self._history.note(y, signals["w"], signals["outlier"].any(axis=1))
         self._decision = signals["x"][-1].copy()
 
-    def certify(self) -> "Design":
+    def certify(self) -> Design:
         """Bound the time-averaged tracking error by Theorem 2, with noise and drift estimated from the data.
 
         The estimates take all that is white in the training rows for noise, and hold as long as the data stay

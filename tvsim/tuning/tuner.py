@@ -1,5 +1,7 @@
 """Choosing a filter and its settings from training rows."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 

@@ -1,5 +1,7 @@
 """What all forecasters share: their signals, and the factors in which related signals are followed."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 

@@ -1,5 +1,7 @@
 """Turning samples into something that can be averaged without bias."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import jax.numpy as jnp

@@ -1,5 +1,7 @@
 """Weighing forecasters against one another as the data arrive."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from typing import Any
 

@@ -1,5 +1,7 @@
 """Daily, weekly and other profiles, learnt as the data arrive."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import jax.numpy as jnp

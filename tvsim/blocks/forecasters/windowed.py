@@ -1,5 +1,7 @@
 """Forecasts from a window of past samples: a periodic kernel, or any outside model."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from typing import Any, Protocol, Self, runtime_checkable
 

@@ -1,5 +1,7 @@
 """What every regularizer provides."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from inspect import signature
 from typing import Any, ClassVar, NamedTuple

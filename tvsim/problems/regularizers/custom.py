@@ -1,5 +1,7 @@
 """A regularizer from the user's own functions."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any

@@ -1,5 +1,7 @@
 """Regularizers built on the Euclidean norm."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import numpy as np

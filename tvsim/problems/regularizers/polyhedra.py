@@ -1,5 +1,7 @@
 """Sets cut out by linear equalities and inequalities."""
 
+from __future__ import annotations
+
 import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike

@@ -1,5 +1,7 @@
 """Regularizers that act on each entry alone. Their generalized Jacobians are 0/1 diagonals."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 

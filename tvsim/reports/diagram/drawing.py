@@ -1,5 +1,7 @@
 """Drawing a block diagram with Matplotlib."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
