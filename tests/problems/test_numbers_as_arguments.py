@@ -21,10 +21,7 @@ def soft(a, b, weight):
 
 @pytest.mark.parametrize("numbers", [(1.5, 2, [1, 1, 1]), (3.5, 1, [2, 0.5, 9]), (2, 2, [4, 4, 4])])
 def test_other_parameters_leave_the_structure_alone(numbers):
-    first, second = (
-        tvsim.online_gradient(soft(*each).with_regularizer(None)).syslist
-        for each in ((0.3, 0.7, [1, 2, 3]), numbers)
-    )
+    first, second = (tvsim.online_gradient(soft(*each)).syslist for each in ((0.3, 0.7, [1, 2, 3]), numbers))
     assert separate(first)[0] == separate(second)[0]
 
 
@@ -37,6 +34,14 @@ def test_shared_code_computes_with_each_models_own_numbers():
         run = tvsim.simulate(tvsim.online_gradient(problem, beta=0.01), Y)
         assert run.attrs["engine"] == "compiled"
         np.testing.assert_allclose(run.x, expected, atol=1e-14)
+
+
+def test_other_limits_and_coefficients_leave_the_structure_alone():
+    def blocks(**parameters):
+        return tvsim.online_gradient(tvsim.load_model("economic_dispatch", **parameters)).syslist
+
+    other = {"quadratic": np.linspace(1, 2, 7), "most": np.full(7, 500.0), "ramp": np.ones(5)}
+    assert separate(blocks())[0] == separate(blocks(**other))[0]
 
 
 def test_an_exponent_or_a_zero_belongs_to_the_form():

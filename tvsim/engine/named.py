@@ -38,7 +38,9 @@ def in_order(parts: Parts, values: Any, what: str, is_row: bool = False) -> Any:
     if times is None or len(times) != len(packed):
         return packed
     table = pd.DataFrame(packed, times)
-    table.attrs = {} if type(values) is dict else dict(values.attrs)
+    table.attrs = (
+        dict(values.attrs) if isinstance(values, xr.Dataset) or not isinstance(values, Mapping) else {}
+    )
     return table
 
 

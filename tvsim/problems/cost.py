@@ -94,7 +94,15 @@ class ProxOnSet(Protocol):
     """
 
     def __call__(
-        self, shape: Any, v: Array, metric: Any, search: Any, directions: Array = None, **options: Any
+        self,
+        shape: Any,
+        v: Array,
+        metric: Any,
+        search: Any,
+        directions: Array = None,
+        *,
+        penalized: bool = True,
+        limit: int | None = None,
     ) -> tuple[Array, Array, Any]: ...
 
 

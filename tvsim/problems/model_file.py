@@ -306,7 +306,7 @@ def build_model(
     array([3., 9.])
     """
     function = UserFunction(cost) if callable(cost) else None
-    keys = {
+    keys: dict[str, Any] = {
         "cost": "" if function else cost,
         "n": n,
         "d": d,

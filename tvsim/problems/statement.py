@@ -74,7 +74,8 @@ class Statement(NamedTuple):
                 for name, shape in whole.items
             }
 
-        x, own = Vector(graph.x, n), parts(data, graph.y)
+        x = Vector(graph.x, n)
+        own: dict[str, Any] = parts(data, graph.y)
         y = own.get("y", algebra.subscript(Vector(graph.y, data.size), self.output))
         if (S := self.sensitivity) is not None:
             response = algebra.product(
@@ -82,7 +83,13 @@ class Statement(NamedTuple):
             )
             y = algebra.vector(algebra.elementwise(operator.add, y, algebra.reshaped(response, y.shape)))
             own |= {"y": y} if "y" in own else parts(self.declared_data, y.expression)
-        names = {"n": n, "d": self.declared_data.size, "x": x, "x_last": Vector(graph.last, n), "y": y}
+        names: dict[str, Any] = {
+            "n": n,
+            "d": self.declared_data.size,
+            "x": x,
+            "x_last": Vector(graph.last, n),
+            "y": y,
+        }
         names |= parts(self.variables, graph.last, "_last") | (own if data.is_named else {})
         names |= parts(self.variables, graph.x) if self.variables.is_named else {}
         names |= {

@@ -123,7 +123,9 @@ class Parser(Arithmetic):
             raise self.refuse(node, f"cannot be computed: {str(error).strip().rstrip('.')}.{hint}") from None
         self.depth -= 1
         if not isinstance(value, Vector):
-            named = [self.names.get(each.id) for each in ast.walk(node) if isinstance(each, ast.Name)]
+            named: list[Any] = [
+                self.names.get(each.id) for each in ast.walk(node) if isinstance(each, ast.Name)
+            ]
             is_sound = np.isfinite(value).all() or (  # infinity may be given, but must not arise
                 not np.isnan(value).any() and any(np.isinf(each).any() for each in named if _is_numbers(each))
             )
@@ -253,7 +255,7 @@ class Parser(Arithmetic):
         if order not in (1, 2, np.inf):
             raise ValueError("the order of a norm is 1, 2 or inf")
         if not isinstance(value, Vector):
-            return np.linalg.norm(value.ravel() if axis is None else value, order, axis)
+            return np.asarray(np.linalg.norm(value.ravel() if axis is None else value, order, axis))
         if order == 1:
             return self.total(self.elementwise(sympy.Abs, value), axis)
         if order == np.inf:
