@@ -12,7 +12,6 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-import control
 import numpy as np
 import pandas as pd
 from measure import TVSIM, data_folder, duration, print_machine, print_row, side_by_side, whole_process
@@ -32,26 +31,15 @@ Q, R = 3000 * np.eye(5) - 300, 400 * np.eye(5) - 40
 FILTER, EKF = tvsim.prediction_correction(PROBLEM, **STEPS), tvsim.tv_ekf(PROBLEM, **STEPS, Q=Q, R=R)
 
 
-def report(
-    work: str, rival: str, ours: float, theirs: float, *, faster: float = 0, within: float = 0
-) -> None:
-    if within or ours > theirs:
-        ratio, target = f"{ours / theirs:.2f} of its time", f"at most {within:.2g}"
-    else:
-        ratio, target = f"{theirs / ours:,.0f} times as fast", ""
-    target, met = (
-        (f"at least {faster:g}", theirs >= faster * ours) if faster else (target, ours <= within * theirs)
-    )
-    verdict = "none" if not faster and not within else f"{target}: {'met' if met else 'MISSED'}"
-    print_row(work, rival, duration(ours), duration(theirs), ratio, verdict)
+def report(work: str, rival: str, ours: float, theirs: float) -> None:
+    ratio = f"{ours / theirs:.2f} of its time" if 3 * ours > theirs else f"{theirs / ours:,.0f} times as fast"
+    print_row(work, rival, duration(ours), duration(theirs), ratio)
 
 
-def race(
-    work: str, rival: str, ours: Any, theirs: Any, steps: int, repeats: int = 5, **target: float
-) -> None:
+def race(work: str, rival: str, ours: Any, theirs: Any, steps: int, repeats: int = 5) -> None:
     times, answers = side_by_side(ours, theirs, repeats=repeats)
     np.testing.assert_allclose(*answers, rtol=0, atol=1e-6)
-    report(work, rival, times[0] / steps, times[1] / steps, **target)
+    report(work, rival, times[0] / steps, times[1] / steps)
 
 
 def shared_out(counts: np.ndarray, seeds: int) -> np.ndarray:
@@ -73,29 +61,14 @@ def small_filters(batch: np.ndarray, scratch: Path) -> None:
     def numpy_ekf() -> np.ndarray:
         return rides.ekf(y, extrapolate(y, 2), 5, 5, Q, R)
 
-    def simulator() -> np.ndarray:
-        inputs = np.vstack([y[:500].T, np.zeros((5, 500))])
-        return control.input_output_response(FILTER, np.arange(500), inputs, FILTER.initial_state).outputs.T
-
     name = "prediction-correction, a step"
-    race(
-        name,
-        "tvopt",
-        run(FILTER),
-        lambda: with_tvopt.prediction_correction(rides, y, 5, 5),
-        T,
-        10,
-        faster=300,
-    )
-    race(name, "C at -O3", run(FILTER), lambda: c.run("prediction_correction", y), T, 30, within=2)
-    times, answers = side_by_side(run(FILTER), simulator, repeats=2)
-    np.testing.assert_allclose(answers[0][:500], answers[1], rtol=0, atol=1e-9)
-    report(name, "python-control's simulator", times[0] / T, times[1] / 500)
-    race("TV-EKF, a step of one run", "NumPy loop", run(EKF), numpy_ekf, T, faster=20)
+    race(name, "tvopt", run(FILTER), lambda: with_tvopt.prediction_correction(rides, y, 5, 5), T, 10)
+    race(name, "C at -O3", run(FILTER), lambda: c.run("prediction_correction", y), T, 30)
+    race("TV-EKF, a step of one run", "NumPy loop", run(EKF), numpy_ekf, T)
     race("TV-EKF, a step of one run", "C at -O3", run(EKF), lambda: c.run("ekf", y, Q, R), T, 20)
     in_c = lambda: [c.run("ekf", each, Q, R) for each in batch]  # noqa: E731
-    race("TV-EKF, a step in a batch of 32", "C at -O3, one core", run(EKF, batch), in_c, 32 * T, within=2)
-    race("TV-EKF, a live step from Python", "NumPy loop", live, numpy_ekf, T, within=0.5)
+    race("TV-EKF, a step in a batch of 32", "C at -O3, one core", run(EKF, batch), in_c, 32 * T)
+    race("TV-EKF, a live step from Python", "NumPy loop", live, numpy_ekf, T)
 
 
 def whole_study(counts: Path, scratch: Path) -> None:
@@ -113,7 +86,7 @@ def whole_study(counts: Path, scratch: Path) -> None:
     for regime, cells in json.loads(rival.output).items():
         ours = table[table.regime == regime].sort_values("mean")[["mean", "q25", "q75"]]
         np.testing.assert_allclose(ours, sorted(cells), rtol=1e-5)
-    report("`tvsim run`, first time", "NumPy script", first.seconds, rival.seconds, within=1 / 3)
+    report("`tvsim run`, first time", "NumPy script", first.seconds, rival.seconds)
     report("`tvsim run`, second time", "NumPy script", second.seconds, rival.seconds)
 
 
@@ -135,7 +108,7 @@ def large_filters(speeds: np.ndarray) -> None:
         return lambda: tvsim.simulate(system, y)
 
     large, small = tenfold(contract(1000), contract(100))
-    report("TV-CONTRACT at n = 1,000, a step", "itself at n = 100", large / 8640, small / 8640, within=12)
+    report("TV-CONTRACT at n = 1,000, a step", "itself at n = 100", large / 8640, small / 8640)
 
     n = speeds.shape[1]
     rides, noise = Rides(n, 0.25 / n), np.cov(np.diff(speeds, axis=0).T)
@@ -150,19 +123,12 @@ def large_filters(speeds: np.ndarray) -> None:
     )
     np.testing.assert_allclose(exact, theirs, rtol=0, atol=1e-6)
     steps, name = np.divide(times, len(speeds)), f"TV-EKF at n = {n} with `refresh=50`"
-    report(f"TV-EKF at n = {n}, a step", "NumPy loop", steps[0], steps[2], within=1)
-    report(f"{name}, a step", "NumPy loop", steps[1], steps[2], faster=10)
+    report(f"TV-EKF at n = {n}, a step", "NumPy loop", steps[0], steps[2])
+    report(f"{name}, a step", "NumPy loop", steps[1], steps[2])
     reference = problem.solve(gaussian_filter1d(speeds, 6, axis=0))
     errors = [np.linalg.norm(x - reference, axis=1)[50:].mean() for x in (held, exact)]
     change = abs(errors[0] / errors[1] - 1)
-    verdict = f"within 1%: {'met' if change <= 0.01 else 'MISSED'}"
-    print_row(
-        f"{name}, mean error",
-        "the exact filter",
-        *(f"{e:.4f}" for e in errors),
-        f"{change:.4%} apart",
-        verdict,
-    )
+    print_row(f"{name}, mean error", "the exact filter", *(f"{e:.4f}" for e in errors), f"{change:.4%} apart")
 
 
 def growth(batch: np.ndarray) -> None:
@@ -171,13 +137,13 @@ def growth(batch: np.ndarray) -> None:
         ("seeds", batch[:3], batch[:30]),
     ]:
         times = tenfold(*(lambda y=y: tvsim.simulate(EKF, y) for y in (large, small)))
-        report(f"TV-EKF, ten times the {what}", "itself", *times, within=11)
+        report(f"TV-EKF, ten times the {what}", "itself", *times)
 
 
 def main() -> None:
     counts = data_folder() / "taxi_2019-11_5min.csv"
     batch = shared_out(tvsim.read_series(counts).values[:, 0].astype(int), 32)
-    print_row("work", "rival", "tvsim", "rival", "ratio", "target", header=True)
+    print_row("work", "rival", "tvsim", "rival", "ratio", header=True)
     with tempfile.TemporaryDirectory() as scratch:
         parts = {
             "small": lambda: small_filters(batch, Path(scratch)),

@@ -1,6 +1,7 @@
 """How long a person waits: `python benchmarks/waiting.py`, in a clone with its history. It takes some ten minutes.
 
-To run only some rows, name any of: dispatch, readme, simulator, programs, mpc. The programs need TVSIM_DATA.
+To run only some rows, name any of: dispatch, readme, simulator, programs, mpc, steps. The programs and the steps
+need TVSIM_DATA.
 
 A first result is timed in a new process with no cache, after the imports, and the least of three counts.
 A row is printed only after both sides gave the same answers. The dispatch's demand is synthetic.
@@ -9,12 +10,14 @@ A row is printed only after both sides gave the same answers. The dispatch's dem
 import importlib
 import json
 import logging
+import os
 import subprocess
 import sys
 import tarfile
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -121,12 +124,19 @@ def dispatch() -> None:
         report(work, "a cvxpy loop's 1,000 samples", result["seconds"], theirs["seconds"], remark)
 
 
-def readme() -> None:
+@contextmanager
+def released() -> Iterator[str]:
+    """A folder with the release's code."""
     with tempfile.TemporaryDirectory() as folder:
         archive = Path(folder, "release.tar")
         subprocess.run(["git", "archive", "-o", archive, RELEASE], cwd=Path(__file__).parents[1], check=True)
         with tarfile.open(archive) as files:
             files.extractall(folder, filter="data")
+        yield folder
+
+
+def readme() -> None:
+    with released() as folder:
         for work, name in (("readme_loop", "feedback loop"), ("readme_track", "`track`")):
             (ours,), (theirs,) = first_results(work), first_results(work, PYTHONPATH=folder)
             np.testing.assert_allclose(ours["answer"], theirs["answer"], rtol=0.02)
@@ -136,6 +146,70 @@ def readme() -> None:
                 ours["seconds"],
                 theirs["seconds"],
             )
+
+
+def long_runs() -> dict[str, Callable[[], Any]]:
+    """Those of the other benchmarks, on synthetic data but for the dispatch."""
+    from rivals import dispatch_solvers as grid
+
+    rng, settings = np.random.default_rng(0), {"P": 5, "C": 5, "alpha": 0.28, "beta": 0.23}
+
+    def rides(n: int) -> tuple[tvsim.Problem, np.ndarray]:
+        return tvsim.load_model("ride_hailing", n=n, varsigma=0.25 / n), rng.normal(200, 30, (8640, n))
+
+    def run(system: Any, y: np.ndarray) -> Callable[[], Any]:
+        return lambda: tvsim.simulate(system, y).x.values[-1]
+
+    def live() -> np.ndarray:
+        stepper = tvsim.Stepper(kalman)
+        return [stepper.step(row) for row in y[:1000]][-1]
+
+    (problem, y), (large, wide), month = rides(5), rides(1000), grid.read_month(data_folder())
+    kalman, plant = tvsim.tv_ekf(problem, **settings, Q=3000, R=400), control.tf(4, [1, 1.2, 4])
+    fed_back = tvsim.build_model("sum(x**2)/20 + sum((y - 0.5)**2)/2", n=1, d=1, sensitivity=plant)
+    return {
+        "prediction-correction": run(tvsim.prediction_correction(problem, **settings), y),
+        "TV-EKF": run(kalman, y),
+        "TV-EKF, live": live,
+        "TV-CONTRACT at n = 1,000": run(tvsim.tv_contract(large, **settings, K=0.5), wide[:2500]),
+        "a linear plant": run(tvsim.feedback_loop(fed_back, plant, dt=0.1, delay=3, beta=0.02), y[:, 0]),
+        "the RTS-GMLC month": run(
+            tvsim.online_gradient(grid.as_problem(grid.read_grid(data_folder()))), month
+        ),
+    }
+
+
+def serve() -> None:
+    """In a process of its own: answer each name of a run with its least processor time, and its last decision."""
+    runs = long_runs()
+    print(json.dumps(list(runs)), flush=True)
+    for line in sys.stdin:
+        results = [(time.process_time(), runs[line.strip()](), time.process_time()) for _ in range(4)]
+        print(json.dumps([min(end - start for start, _, end in results), results[0][1].tolist()]), flush=True)
+
+
+def steps() -> None:
+    with released() as folder, ExitStack() as stack:
+        line, pipes = (
+            [sys.executable, __file__, "serve"],
+            {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE},
+        )
+        environments = os.environ, os.environ | {"PYTHONPATH": folder}
+        sides: list[Any] = [
+            stack.enter_context(subprocess.Popen(line, env=each, text=True, **pipes)) for each in environments
+        ]
+
+        def asked(side: Any, work: str) -> Any:
+            print(work, file=side.stdin, flush=True)
+            return json.loads(side.stdout.readline())
+
+        works, _ = (json.loads(side.stdout.readline()) for side in sides)
+        for work in works:
+            ours, theirs = map(
+                min, zip(*([asked(side, work) for side in sides] for _ in range(8)), strict=True)
+            )
+            np.testing.assert_allclose(ours[1], theirs[1], atol=1e-6)
+            report(f"a long run: {work}", f"release {RELEASE}", ours[0], theirs[0])
 
 
 def simulator() -> None:
@@ -216,7 +290,7 @@ def mpc() -> None:
 
 def main() -> None:
     print_row("work", "rival", "tvsim", "rival", "ratio", "remark", header=True)
-    for rows in (dispatch, readme, simulator, programs, mpc):
+    for rows in (dispatch, readme, simulator, programs, mpc, steps):
         if rows.__name__ in sys.argv[1:] or not sys.argv[1:]:
             rows()
     print_machine()
@@ -224,4 +298,9 @@ def main() -> None:
 
 if __name__ == "__main__":
     logging.getLogger("tvsim").setLevel(logging.ERROR)
-    alone(sys.argv[2]) if sys.argv[1:2] == ["alone"] else main()
+    if sys.argv[1:2] == ["alone"]:
+        alone(sys.argv[2])
+    elif sys.argv[1:] == ["serve"]:
+        serve()
+    else:
+        main()

@@ -220,4 +220,4 @@ def test_ekf_stays_feasible_when_covariances_vanish_along_a_constraint():
 def test_covariance_stays_definite_when_R_is_tiny(Q, R):
     S = tvsim.simulate(tvsim.tv_ekf(RIDES, P=1, C=1, Q=Q, R=R), demand(500) / 50, record=["S"]).S
     spectrum = np.linalg.eigvalsh(S)
-    assert (spectrum[:, 0] >= -1e-14 * spectrum[:, -1]).all()
+    assert (spectrum[:, 0] >= -1e-14 * spectrum[:, -1] - np.finfo(float).tiny).all()  # S may underflow

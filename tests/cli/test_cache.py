@@ -37,6 +37,7 @@ def run(cache, *line, **variables):
 
 
 @pytest.mark.quick
+@pytest.mark.exhaustive
 def test_a_cache_that_is_full_or_cut_short_heals_also_under_two_processes(tmp_path):
     def compiling(disk):
         return run(tmp_path, sys.executable, "-c", COMPILING, disk)

@@ -1,4 +1,4 @@
-"""The compiled engine and python-control's simulator, for every method on every model."""
+"""The engine and python-control's simulator, for every method on every model."""
 
 import control
 import numpy as np
@@ -41,7 +41,15 @@ CASES = [(model, method) for model in MODELS for method in METHODS]
 CASES += [(model, method) for model in UNREGULARIZED for method in NEED_NO_REGULARIZER]
 
 
-@pytest.mark.parametrize(("model", "method"), CASES)
+# These take thousands of steps a sample.
+SLOW = [(model, method) for model, method in CASES if "solve" in method and model not in UNREGULARIZED]
+SLOW.remove(("boxed", "smooth_then_solve"))
+
+
+@pytest.mark.parametrize(
+    ("model", "method"),
+    [pytest.param(*case, marks=[pytest.mark.exhaustive] if case in SLOW else []) for case in CASES],
+)
 def test_engine_agrees_with_python_control(model, method):
     problem = MODELS[model]()
     system = (METHODS | NEED_NO_REGULARIZER)[method](problem)

@@ -86,6 +86,7 @@ def test_a_tracking_result_is_copied_with_its_filter(duplicate, tracked):
     assert (twin.filter.samples, tracked.filter.samples) == (200, 100)
 
 
+@pytest.mark.exhaustive
 def test_joblib_takes_a_stepper_and_returns_one():
     def advanced(live):
         live.run(Y)

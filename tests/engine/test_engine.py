@@ -306,7 +306,7 @@ import control
 defaults, method = dict(control.config.defaults), tvsim.online_gradient(problem)
 assert tvsim.Stepper(method).step([1 + 1e-12]) > 0.5 and tvsim.export_c(method, ".")
 assert loaded() == ["control"], loaded()
-assert tvsim.simulate(method, [1 + 1e-12]).x > 0.5 and loaded() == ["control", "pandas", "xarray"], loaded()
+assert tvsim.simulate(method, [1 + 1e-12]).x.values > 0.5 and loaded() == ["control", "pandas", "xarray"], loaded()
 assert settings() == before and control.config.defaults == defaults and jax.numpy.ones(1).dtype == "float32"
 """
     subprocess.run([sys.executable, "-c", script], check=True, cwd=tmp_path)

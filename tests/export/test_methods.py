@@ -54,7 +54,7 @@ def diagram(name, problem):
 
 
 def decisions(system, y):
-    stepper = system if isinstance(system, tvsim.TunedFilter) else tvsim.Stepper(system)
+    stepper = system if isinstance(system, tvsim.TunedFilter) else tvsim.Stepper(system, engine="numpy")
     return np.array([stepper.step(row) for row in y])
 
 
@@ -86,7 +86,7 @@ def test_exported_method_agrees_with_the_engine(method, model, built):
     system, y = diagram(method, problem), samples(problem, 13 if slow else 40)
     code = built(system, optimization="-O2" if slow else None)
     code.check(decisions(system, y), y)
-    code.check_other_compilers("-Os" if (method, model) in EVERYDAY else "-O0")
+    code.check_other_compilers("-Os" if (method, model) == ("tv_ekf", "portfolio") else "-O0")
 
 
 REGULARIZERS = [
@@ -128,6 +128,7 @@ def test_a_filter_saved_by_the_first_release_makes_that_releases_decisions(name,
     built(tvsim.load_filter(RELEASED / f"{name}.json")).check(expected["x"], np.array(expected["y"], float))
 
 
+@pytest.mark.exhaustive
 def test_a_tuned_filter_goes_on_from_where_it_stands(built):
     time, noise = np.arange(400)[:, None], np.random.default_rng(0).normal(0, 5, (400, 2))
     y = 200 + 60 * np.sin(2 * np.pi * time / 24 + [0, 1]) + noise

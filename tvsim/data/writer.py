@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import csv
 import io
 import math
@@ -168,15 +169,19 @@ def _write_workbook(array: xr.DataArray, path: Path) -> None:
         made.data_type = kind  # left alone, openpyxl runs "=..." and rounds numbers to 16 digits
         return made
 
-    sheet.append([cell(_CONTROL.sub(" ", name), "s") for name in ["time", *_names(array)]])
-    for time, values in zip(_times(array), array.to_numpy().astype(float).tolist(), strict=True):
-        when = cell(repr(float(time)), "n") if isinstance(time, float) else time
-        if isinstance(time, pd.Timestamp) and (
-            time.tz or time.microsecond % 1000
-        ):  # past a worksheet's dates
-            when = _format_time(time, None)
-        cells = (cell(repr(v), "n" if math.isfinite(v) else "s") if v == v else None for v in values)
-        sheet.append([when, *cells])
+    try:
+        sheet.append([cell(_CONTROL.sub(" ", name), "s") for name in ["time", *_names(array)]])
+        for time, values in zip(_times(array), array.to_numpy().astype(float).tolist(), strict=True):
+            when = cell(repr(float(time)), "n") if isinstance(time, float) else time
+            if isinstance(time, pd.Timestamp) and (time.tz or time.microsecond % 1000):
+                when = _format_time(time, None)  # it is past a worksheet's dates
+            cells = (cell(repr(v), "n" if math.isfinite(v) else "s") if v == v else None for v in values)
+            sheet.append([when, *cells])
+    except OSError:
+        # openpyxl would else close its scratch file when it is collected, and fail again at some later time.
+        with contextlib.suppress(Exception):
+            sheet.close()
+        raise
     book.save(path)
 
 

@@ -24,7 +24,7 @@ from tvsim.engine.wiring import Wiring
 
 LARGEST_GROUPED = 1024
 # A stretch's inputs and outputs stay in the processor's cache.
-STRETCH_ENTRIES, MOST_ROWS = 2**19, 4096
+STRETCH_ENTRIES, MOST_ROWS = 2**19, 2**14
 # Compiled code cannot be interrupted, so a call should end within this many seconds.
 LONGEST_CALL = 0.25
 TRIAL_ROWS = 8
@@ -45,6 +45,7 @@ class Program:
         #: The counts of steps in the last stretch, and its seconds for a sample.
         self.pace: tuple[Hashable, float] = None, math.inf
         self._leaves = [leaf for leaf in structure.leaves if isinstance(leaf, jax.ShapeDtypeStruct)]
+        self._shaped = structure.filled(self._leaves)  # the blocks, with only the shapes of their numbers
         self._lock = threading.RLock()
         self._compiled: dict[Hashable, Executable] = {}
         self._rooms: dict[Hashable, int] = {}
@@ -65,7 +66,7 @@ class Program:
         if (key := frozenset(inputs)) not in self._rooms:
             row = {name: table[0] for name, table in inputs.items()}
             with self._lock, jax.enable_x64(True):
-                outputs = self._sample.eval_shape(self._leaves, self._states(self._leaves, state), row)[1]
+                outputs = self._sample.eval_shape(self._leaves, _states(self._shaped, state), row)[1]
             entries = sum(value.size for value in (*row.values(), *outputs.values()))
             self._rooms[key] = min(max(STRETCH_ENTRIES // entries, 1), MOST_ROWS)
         return self._rooms[key]
@@ -82,28 +83,24 @@ class Program:
     ) -> tuple[Array, Signals]:
         numbers = self._unbundled(bundle)
         step = partial(self._sample, numbers)
-        states, outputs = scan_rows(step, self._states(numbers, state), inputs, rows, self.shapes)
-        return self._joined(numbers, states), outputs
+        states, outputs = scan_rows(step, _states(self._shaped, state), inputs, rows, self.shapes)
+        return _joined(self._shaped, states), outputs
 
-    def in_numpy(
-        self, numbers: list[Array], blocks: list[Block], state: np.ndarray, inputs: Signals
-    ) -> tuple[np.ndarray, Signals]:
+    def in_numpy(self, blocks: list[Block], state: np.ndarray, inputs: Signals) -> tuple[np.ndarray, Signals]:
         """A stretch without compiling. A block that wrote into its arguments would fail here, and spoil nothing."""
         inputs = {name: _read_only(table) for name, table in inputs.items()}
-        states, rows = self._states(numbers, _read_only(state)), []
+        states, rows = _states(blocks, _read_only(state)), []
         for row in zip(*inputs.values(), strict=True):
             states, values = self.plan.step(blocks, states, dict(zip(inputs, row, strict=True)))
             rows.append(self.plan.read(values, self.record))
-        return self._joined(numbers, states), {
-            name: np.array([row[name] for row in rows]) for name in rows[0]
-        }
+        return _joined(blocks, states), {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
     def live_step(self, bundle: list[Array], packed: Array) -> Array:
         """From (inputs, state) to (outputs, state, a spare entry), each one vector, since every array costs time."""
         numbers, count = self._unbundled(bundle), sum(shape[0] for _, shape in self.plan.inputs)
-        inputs, states = split(packed[:count], self.plan.inputs), self._states(numbers, packed[count:])
+        inputs, states = split(packed[:count], self.plan.inputs), _states(self._shaped, packed[count:])
         states, outputs = self._sample(numbers, states, inputs)
-        parts = [*(outputs[name].ravel() for name in self.shapes), self._joined(numbers, states)]
+        parts = [*(outputs[name].ravel() for name in self.shapes), _joined(self._shaped, states)]
         return jnp.concatenate([*parts, touch((bundle, packed))[None]])
 
     def watch(self, bundle: list[Array], state: Array, inputs: Signals, rows: Array) -> Array:
@@ -117,7 +114,7 @@ class Program:
             vectors += [join(states[i], blocks[i].ports.state) for i in order]
             return states, {"sizes": jnp.array([*map(largest, vectors)])}
 
-        return scan_rows(sizes, self._states(numbers, state), inputs, rows, {"sizes": (2 * len(order),)})[1]
+        return scan_rows(sizes, _states(self._shaped, state), inputs, rows, {"sizes": (2 * len(order),)})[1]
 
     def _unbundled(self, bundle: list[Array]) -> list[Array]:
         numbers: list[Array] = [
@@ -129,18 +126,6 @@ class Program:
                 leaf = self._leaves[index]
                 numbers[index] = joined[start : (start := start + leaf.size)].reshape(leaf.shape)
         return numbers
-
-    def _states(self, numbers: list[Any], state: Array) -> list[Signals]:
-        states, start = [], 0
-        for block in self.structure.filled(numbers):
-            states.append(split(state[start:], block.ports.state) | block.workspace(namespace(state)))
-            start += sum(math.prod(shape) for _, shape in block.ports.state)
-        return states
-
-    def _joined(self, numbers: list[Array], states: list[Signals]) -> Array:
-        pairs = zip(self.structure.filled(numbers), states, strict=True)
-        parts = [join(state, block.ports.state) for block, state in pairs]
-        return namespace(*parts).concatenate(parts)
 
 
 @lru_cache(maxsize=128)
@@ -163,13 +148,14 @@ class CompiledRunner:
         self, wiring: Wiring, record: tuple[str, ...], cheap_way: str = "", numbers: list[Array] | None = None
     ) -> None:
         plan, self.wiring, self.record = _plan(wiring, record), wiring, record
-        if cheap_way == "numpy" and not all(map(needs_no_compiling, wiring.systems)):
-            cheap_way = ""
         self._cheap_way, self._clocks = cheap_way, int(isinstance(wiring.systems[-1], Clock))
         structure, settings = separate(wiring.systems)
         emitted = tuple(name for name in record if name not in {route.name for route in plan.outputs})
         with _registry:
             self.program = _program(plan, structure, emitted)
+        is_open = cheap_way == "numpy" and allowances(self.program)["numpy"].stretch(1)
+        if cheap_way == "numpy" and not (is_open and all(map(needs_no_compiling, wiring.systems))):
+            self._cheap_way = ""
         self.numbers = [number.copy() for number in numbers or settings]
         self._counts = tuple(n.item() for n in self.numbers if n.size == 1 and n.dtype.kind == "i")
 
@@ -207,9 +193,9 @@ class CompiledRunner:
             if taken := self._in_numpy(state, row, sample):
                 return taken[0], {name: table[0] for name, table in taken[1].items()}
         packed = np.concatenate([*inputs, self._timed(state, sample)])
-        function, places, end = self._live or self._prepare_live(packed)
+        function, numbers, places, end = self._live or self._prepare_live(packed)
         with jax.enable_x64(True):
-            packed = np.array(function(self._bundle, packed)[0])
+            packed = np.array(function(numbers, packed)[0])
         outputs = {}
         for name, place, shape in places:
             outputs[name] = packed[place] if len(shape) == 1 else packed[place].reshape(shape)
@@ -235,10 +221,14 @@ class CompiledRunner:
 
     @cached_property
     def _bundle(self) -> list[Array]:
-        """The numbers as few arrays, which also tie the compiled code to the engine's own client."""
+        """The numbers as few arrays, and last the anchor."""
         groups = [np.concatenate([self.numbers[i].ravel() for i in group]) for group in _groups(self.numbers)]
-        with jax.enable_x64(True):
-            return jax.device_put(groups, hooks.anchor().device) if groups else [hooks.anchor()]
+        with jax.enable_x64(True):  # a small array is passed sooner than it is placed
+            placed = [
+                jax.device_put(x, hooks.anchor().device) if x.size > 8 * LARGEST_GROUPED else x
+                for x in groups
+            ]
+        return [*placed, hooks.anchor()]
 
     def _timed(self, state: np.ndarray, sample: int) -> np.ndarray:
         """A clock's state is the sample's number. It stays out of the stepper's, which is python-control's."""
@@ -246,9 +236,7 @@ class CompiledRunner:
 
     def _in_numpy(self, state: np.ndarray, inputs: Signals, first: int) -> tuple[np.ndarray, Signals] | None:
         with allowances(self.program)["numpy"].spending(_length(inputs)):
-            following, outputs = self.program.in_numpy(
-                self.numbers, self._blocks, self._timed(state, first), inputs
-            )
+            following, outputs = self.program.in_numpy(self._blocks, self._timed(state, first), inputs)
             return following[: len(state)], outputs
         return None
 
@@ -290,14 +278,27 @@ class CompiledRunner:
 
     def _prepare_live(self, packed: np.ndarray) -> tuple[Any, ...]:
         """All that is the same at every step, since a step's own arithmetic takes a microsecond."""
-        function = self.program.compiled(
-            self.program.live_step, None, self._bundle, packed, reads_all=True
-        ).code
+        with jax.enable_x64(True):
+            numbers = jax.device_put(self._bundle[:-1] or self._bundle, hooks.anchor().device)
+        function = self.program.compiled(self.program.live_step, None, numbers, packed, reads_all=True).code
         places, end = [], 0
         for name, shape in self.program.shapes.items():
             places.append((name, slice(end, end := end + math.prod(shape)), shape))
-        self._live = function, places, end
+        self._live = function, numbers, places, end
         return self._live
+
+
+def _states(blocks: list[Block], state: Array) -> list[Signals]:
+    states, start = [], 0
+    for block in blocks:
+        states.append(split(state[start:], block.ports.state) | block.workspace(namespace(state)))
+        start += sum(math.prod(shape) for _, shape in block.ports.state)
+    return states
+
+
+def _joined(blocks: list[Block], states: list[Signals]) -> Array:
+    parts = [join(state, block.ports.state) for block, state in zip(blocks, states, strict=True)]
+    return namespace(*parts).concatenate(parts)
 
 
 def _length(inputs: Signals) -> int:

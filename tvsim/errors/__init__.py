@@ -15,7 +15,7 @@ class CertificateError(InputError):
 
 
 class DivergenceError(ArithmeticError):
-    """A run blew up: a signal is not finite, or exceeds 10¹⁵ times the largest input.
+    """A run blew up: its state is not finite, or an output has grown to 10¹⁵ times the largest input.
 
     Attributes
     ----------

@@ -87,8 +87,10 @@ def export_c(
     target = Path(folder)
     if target.exists() and not target.is_dir():
         raise InputError(f"{target}: this is a file. Name a folder for {name}.h and {name}.c.")
-    step = GuardedStep(choose_runner(loop.wiring, Tally.of(loop).recording(record)), Guard(loop))
-    stepper = Stepper(loop, record=record)
+    tally = Tally.of(loop)
+    step = GuardedStep(choose_runner(loop.wiring, tally.recording(record)), Guard(loop))
+    # The self-test's few samples need no compiling. But NumPy's search for active rows may pick other multipliers.
+    stepper = Stepper(loop, record=record, engine="compiled" if tally.wires else "numpy")
     if running:
         stepper.state, stepper.samples = running.state, running.samples
     texts = _texts(step, stepper, name, _columns(system), test_inputs)
