@@ -126,3 +126,13 @@ def test_slow_gradient_steps_name_the_remedy(caplog):
 def test_mistakes_are_named(build, message):
     with pytest.raises(tvsim.InputError, match=message):
         build()
+
+
+def test_many_steps_that_end_far_from_the_optimizer_say_so(caplog):
+    stiff = tvsim.build_model("sum(slope*(x - y)**2)", parameters={"slope": [1, 1, 1e8]})
+    near, far = (
+        tvsim.simulate(tvsim.online_gradient(problem, solver="admm", C=50), np.tile(Y, (2, 1))).attrs
+        for problem in (QUADRATIC, stiff)
+    )
+    assert "solver_error" not in near
+    assert 0.1 < far["solver_error"] < 1.1 and caplog.text.count("ended far from the optimizer") == 1

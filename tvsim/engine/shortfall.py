@@ -35,10 +35,8 @@ def attributes(loop: Loop, outcomes: np.ndarray) -> dict[str, float]:
             return {}
     if not exact:
         return {}
-    scale, u = problem.polyhedron.scaling.scale, outcomes[:, 1 : 1 + n]
-    errors = np.linalg.norm((u[rows] - exact) / scale, axis=1)
-    size = max(np.linalg.norm(exact / scale, axis=1).max(), np.linalg.norm(u / scale) / len(u) ** 0.5)
-    if not errors.max() > FAR * size:
+    errors = _errors(outcomes[:, 1 : 1 + n], rows, np.array(exact), problem.polyhedron.scaling.scale)
+    if not errors.max() > FAR:
         return {}
     logging.getLogger("tvsim").warning(
         "At sample %d, %d steps of the solver '%s' ended far from the optimizer: off by %.0f%% of its size. "
@@ -46,6 +44,18 @@ def attributes(loop: Loop, outcomes: np.ndarray) -> dict[str, float]:
         rows[errors.argmax()],
         block.steps,
         block.solver.name,
-        100 * errors.max() / size,
+        100 * errors.max(),
     )
-    return {"solver_error": float(errors.max() / size)}
+    return {"solver_error": float(errors.max())}
+
+
+def _errors(u: np.ndarray, rows: np.ndarray, exact: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """The errors at these rows, as a share of the decision's size.
+
+    In the Hessian's units a stiff entry hides the others, so the median entry's own share counts too.
+    """
+    errors, sizes = abs(u[rows] - exact), np.maximum(abs(exact).max(0), np.sqrt((u**2).mean(0)))
+    if not (used := exact.any(0)).any():
+        return np.zeros(len(rows))
+    overall = np.linalg.norm(errors / scale, axis=1) / np.linalg.norm(sizes / scale)
+    return np.maximum(overall, np.median(errors[:, used] / sizes[used], axis=1))

@@ -30,7 +30,7 @@ from tvsim.storage.files import PathLike, atomic_path
 
 _COUNTS = {
     "infeasible": "at which no point met all constraints, so that some gave way",
-    "unconverged": "at which the solver stopped at its limit of iterations",
+    "unconverged": "at which the solver stopped short of its tolerance",
 }
 
 

@@ -16,7 +16,7 @@ OF_CELLS = {
     "steps": "{}",
     "margins_cover": "{}",
     "infeasible": "at {:,.0f} samples the constraints could not all be met, and rows gave way ({rows})",
-    "unconverged": "at {:,.0f} samples the solver stopped at its limit of iterations",
+    "unconverged": "at {:,.0f} samples the solver stopped short of its tolerance",
 }
 
 

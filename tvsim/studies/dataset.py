@@ -35,7 +35,7 @@ VARIABLES = {
     ),
     "infeasible": Variable(CELL, "samples at which the constraints could not all be met"),
     "gave_way": Variable(CELL, "the rows that gave way then, each with its count", text=True),
-    "unconverged": Variable(CELL, "samples at which the solver stopped at its limit of iterations"),
+    "unconverged": Variable(CELL, "samples at which the solver stopped short of its tolerance"),
     "mean_violation": Variable(
         CELL, "mean violation of each sample's worst constraint, at the plant's output"
     ),

@@ -274,7 +274,7 @@ def tally_notes(tally: dict[str, Any]) -> list[str]:
             f"Empty sets: {tally['infeasible']:,} samples. The constraints that gave way most: {rows}."
         )
     if tally.get("unconverged"):
-        notes.append(f"The solver stopped at its limit of iterations in {tally['unconverged']:,} samples.")
+        notes.append(f"The solver stopped short of its tolerance in {tally['unconverged']:,} samples.")
     return notes
 
 

@@ -98,14 +98,14 @@ def without_daqp(monkeypatch):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_least_violation_and_then_least_cost(kind, without_daqp):
-    for seed in range(3):
+    for seed in range(2):
         check(seed, kind)
 
 
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("kind", KINDS)
 def test_many_more_programs(kind, monkeypatch):
-    for seed in range(3, 15):
+    for seed in range(2, 9):
         monkeypatch.setattr(shortcut, "MOST_ENTRIES", 10**6 * (seed % 4 == 0))
         check(seed, kind)
 

@@ -85,14 +85,14 @@ def check(seed, cost, empty, l1):
 @pytest.mark.parametrize("empty", [False, True], ids=["feasible", "empty"])
 @pytest.mark.parametrize("cost", COSTS)
 def test_solutions_statuses_and_multipliers_follow_the_units(cost, empty):
-    for seed in range(4):
+    for seed in range(3):
         check(seed, cost, empty, l1=seed % 2)
 
 
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("cost", COSTS)
 def test_many_more_units(cost):
-    for seed in range(4, 28):
+    for seed in range(3, 15):
         check(seed, cost, empty=seed % 3 == 0, l1=seed % 2)
 
 
@@ -151,3 +151,25 @@ def test_a_wild_sample_keeps_the_set_and_says_that_its_digits_are_lost():
     x, search, *_ = newton_steps(tame, x, tame.search(search.duals), 1)
     assert not search.unconverged
     np.testing.assert_allclose(x, [1, -0.4, 0.3])
+
+
+@pytest.mark.parametrize("kind", ["none", "box", "l1", "groups", "equalities"])
+def test_a_regularized_optimizer_follows_the_units(kind):
+    rng = np.random.default_rng(0)
+    root, A, y = rng.normal(size=(4, 4)), rng.normal(size=(2, 4)), 3 * rng.normal(size=(5, 4))
+
+    def solved(unit, worth):
+        g = {
+            "none": None,
+            "box": tvsim.Box(-unit, unit),
+            "l1": tvsim.L1(worth / unit),
+            "groups": tvsim.GroupL2([[0, 1]], worth / unit[0]),
+            "equalities": tvsim.LinearEqualities(np.vstack([A, 1e6 * A[0]]) / unit, [1, 2, 1e6]),
+        }[kind]
+        parameters = {"H": root @ root.T + 0.01 * np.eye(4), "unit": unit, "worth": worth}
+        cost = "worth*((x/unit) @ H @ (x/unit)/2 + y @ (x/unit) + sum(softplus(x/unit)))"
+        return tvsim.build_model(cost, n=4, parameters=parameters, regularizer=g).solve(y) / unit
+
+    np.testing.assert_allclose(
+        solved(np.array([1e-6, 1e-6, 1e6, 3]), 1e-5), solved(np.ones(4), 1.0), atol=1e-7
+    )

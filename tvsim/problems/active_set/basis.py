@@ -89,7 +89,7 @@ class Basis(NamedTuple):
         # A pass that cancels much leaves rounding along the others, which a second one takes out.
         first = weighed(xp.concatenate([program.metric.rooted(normal), 1.0 * new]))
         vector, _, left, _ = loop(
-            2, lambda now: now[2] < 0.01 * now[3], reduce, (*first, np.inf + first[2]), xp
+            2, lambda now: now[2] < 0.01 * now[3], reduce, (*first, xp.where(count > 0, np.inf, 0.0)), xp
         )
         lengths = xp.where(new, xp.sqrt(first[2]), used * self.lengths)
         dependent = ~(left > (DEPENDENT * (abs(vector[n:]) * lengths).sum()) ** 2)

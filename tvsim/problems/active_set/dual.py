@@ -173,12 +173,15 @@ def _iterate(program: Program, state: _State, basis: Basis, xp: Any) -> tuple[_S
     if program.rows.softness is not None:
         rounding += TOLERANCE * abs(basis.by_slot(program.rows.softness * state.multipliers, xp))
 
-    def move(state: _State) -> tuple[_State, Array]:
-        is_ray = stuck < m
-        off = xp.where(abs(residuals) > rounding, residuals, 0.0)
-        newton = basis.newton(off, count * ~is_ray, xp)
-        ray, doubt = _ray(program, basis, stuck, residuals, rounding, xp)
-        direction = xp.where(is_ray, ray, newton)
+    def move(state: _State) -> tuple[_State, Array, Array]:
+        is_ray, off = stuck < m, xp.where(abs(residuals) > rounding, residuals, 0.0)
+        direction, doubt = either(
+            is_ray,
+            lambda _: _ray(program, basis, stuck, residuals, xp),
+            lambda _: (basis.newton(off, count, xp), xp.zeros(())),
+            None,
+            xp,
+        )
         slope = (direction[n:] * xp.where(is_ray, residuals, off)).sum()
         noise = (abs(direction[n:]) * rounding).sum()
         # Dependent rows that agree need no move. The newcomer is left out, with what it may be off by.
@@ -188,37 +191,34 @@ def _iterate(program: Program, state: _State, basis: Basis, xp: Any) -> tuple[_S
             side=state.side * ~left_out, allowance=xp.where(left_out, 2 * noise, state.allowance)
         )
         change = basis.by_row(direction[n:], xp)
-        return _move(program, state, x, direction[:n], change, ~agrees * slope, noise, is_ray, xp)
+        moved, leaving = _move(program, state, x, direction[:n], change, ~agrees * slope, noise, is_ray, xp)
+        if prox is IDENTITY:
+            return moved, leaving, xp.asarray(False)
+        probe = np.linspace(1, 2, n) * program.metric.scale  # the basis holds for one Jacobian of the prox
+        return moved, leaving, (prox.slope(moved.z, probe) != prox.slope(state.z, probe)).any()
 
-    def scan(state: _State) -> tuple[_State, Array]:
-        return _add_row(program, state, x, xp), xp.asarray(m)
+    def scan(state: _State) -> tuple[_State, Array, Array]:
+        return _add_row(program, state, x, xp), xp.asarray(m), xp.asarray(False)
 
-    before = state.z
-    state, leaving = either((stuck < m) | (abs(residuals) > rounding).any(), move, scan, state, xp)
-    if xp is np and stuck == leaving == m and prox is IDENTITY:
-        return state, basis
-    basis = basis.forgetting(stuck)
-    if prox is not IDENTITY:  # the basis holds for one Jacobian of the prox
-        probe = np.linspace(1, 2, n) * program.metric.scale
-        basis = basis.cleared((prox.slope(state.z, probe) != prox.slope(before, probe)).any())
-    basis = basis.dropping(leaving, xp)
-    return state, basis.cleared(basis.wear > WORN)
+    def tidy(basis: Basis) -> Basis:
+        basis = basis.forgetting(stuck).cleared(stale).dropping(leaving, xp)
+        return basis.cleared(basis.wear > WORN)
+
+    state, leaving, stale = either((stuck < m) | (abs(residuals) > rounding).any(), move, scan, state, xp)
+    # A loop of one pass changes the basis in place, where a branch would copy it.
+    return state, loop(1, lambda _: (stuck < m) | (leaving < m) | stale, tidy, basis, xp)
 
 
-def _ray(
-    program: Program, basis: Basis, row: Array, residuals: Array, rounding: Array, xp: Any
-) -> tuple[Array, Array]:
+def _ray(program: Program, basis: Basis, row: Array, residuals: Array, xp: Any) -> tuple[Array, Array]:
     """The dependent row's vector, turned uphill and with its rounding set to zero; and the doubt in its slope."""
     n, own = len(program.v), basis.rows == row + 1
-    if xp is np and not own.any():
-        return np.zeros(basis.vectors.shape[1]), 0.0
     change = (basis.rows > 0) * entry(basis.vectors, own.argmax())[n:]
     shares = abs(change) * basis.lengths
     change = xp.where(own | (shares > DEPENDENT * shares.sum()), change, 0.0)
     change = xp.where((change * residuals).sum() < 0, -change, change)
     normal = xp.zeros(n)
     if program.prox is not IDENTITY:  # the rows cancel only in the entries that the prox leaves free
-        count = own.any() * basis.count
+        count = basis.count
         normal = tables.combination(change, basis.normals, count, xp)
         terms = tables.combination(abs(change), basis.normals, count, xp, absolute=True)
         normal = xp.where(abs(normal) > DEPENDENT * terms, program.metric.scale * normal, 0.0)
@@ -258,8 +258,10 @@ def _move(
 
         # No prox expands, so the slope lasts at least to `safe`.
         safe = slope / ((rooted**2).sum() + soft + 1e-200)
-        crossing = xp.where(shift != 0, (abs(state.z) + abs(x)) / xp.maximum(abs(shift), 1e-200), 0.0)
-        far = UNBOUNDED * (safe + xp.where(is_ray, crossing.max(), _reach(state.z, x, shift, metric.scale)))
+        # A ray may have to free an entry that it hardly moves, so there the slowest entry counts.
+        sizes, speeds = (abs(state.z) + abs(x)) / metric.scale, abs(rooted)
+        slowest = xp.where(is_ray & (speeds > 0), speeds, speeds.max()).min()
+        far = UNBOUNDED * (safe + sizes.max() / (slowest + 1e-200))
         far = xp.where(soft > 0, far + 2 * slope / xp.maximum(soft, 1e-200), far)
         t = line_search(evaluate, slope, safe, xp.minimum(nearest_end, far), 0.01 * noise, xp, ~is_ray)
         empty = t >= far
@@ -274,11 +276,6 @@ def _move(
         side=state.side * (places != row),
         empty=(slope > 0) & empty,
     ), row
-
-
-def _reach(z: Array, x: Array, shift: Array, scale: Array) -> Array:
-    """The step that moves z by its own size."""
-    return ((abs(z) + abs(x)) / scale).max() / (abs(shift / scale).max() + 1e-200)
 
 
 def _add_row(program: Program, state: _State, x: Array, xp: Any) -> _State:

@@ -323,4 +323,5 @@ def _pulled(shape: Polyhedron, stage: Stage, xp: Any) -> Any:
         share = 1 / (1 + pulls.sum(0))
         return (z + (pulls * finite).sum(0)) * share, share
 
-    return pulled
+    gives = (abs(bounds) < np.inf).any()
+    return lambda z: either(gives, pulled, lambda z: (z, xp.ones(len(z))), z, xp)
