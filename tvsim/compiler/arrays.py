@@ -43,7 +43,8 @@ def matvec(matrix: Array, vectors: Array) -> Array:
     if namespace(matrix, vectors) is np:
         return vectors @ matrix.T
     if max(matrix.shape) > SMALL:
-        return jnp.inner(vectors, matrix)  # XLA would transpose a matrix that is an argument at every step
+        # With `.T`, XLA would transpose a matrix that is an argument at every step.
+        return jnp.matmul(matrix, vectors) if vectors.ndim == 1 else jnp.inner(vectors, matrix)
     return (matrix * vectors[..., None, :]).sum(-1)
 
 
