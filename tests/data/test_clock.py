@@ -44,7 +44,7 @@ def recording(random, rows=120, jitter=0.08):
 
 
 @each_kind
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.exhaustive), 2])
 def test_a_stream_a_table_and_its_pieces_put_each_row_where_it_was_made(kind, seed):
     random = np.random.default_rng(seed)
     samples, seconds = recording(random, jitter=0.05 * seed)

@@ -79,9 +79,9 @@ class Clock(NamedTuple):
     zone: str | None = None
     #: The latest spans between rows, or None once the step is settled.
     spans: tuple[float, ...] | None = ()
-    #: `last` lies `count` samples after `origin`. That gives the step more exactly, as a long gap needs it.
+    #: `last` lies so many `samples` after `origin`. That gives the step more exactly, as a long gap needs it.
     origin: int | float = 0
-    count: int = 0
+    samples: int = 0
     #: The time and the values of the first row, which tell a recording sent again from a new one.
     first: int | float | None = None
     first_values: tuple[float, ...] = ()
@@ -126,7 +126,7 @@ class Clock(NamedTuple):
         now = clock._replace(last=tick, untimed=0, paused=False)
         if clock.last is None:
             values = tuple(np.ravel(np.asarray(values, float)).tolist())
-            return now._replace(origin=tick, count=0, first=tick, first_values=values), 0
+            return now._replace(origin=tick, samples=0, first=tick, first_values=values), 0
 
         span = clock._since_last(tick)
         if clock._has_seen(span):
@@ -141,8 +141,8 @@ class Clock(NamedTuple):
             notes.inform(f"the times are only roughly {clock.shown} apart: each row is the nearest sample")
             now = now._replace(rough=True)
         if abs(span) > 2 * steps * (clock.step or 0):  # a pause too long to bridge says nothing of the step
-            return now._replace(origin=tick, count=0), absent
-        return now._replace(count=clock.count + steps), absent
+            return now._replace(origin=tick, samples=0), absent
+        return now._replace(samples=clock.samples + steps), absent
 
     def before(self, times: np.ndarray, y: np.ndarray, notes: Notes) -> tuple[Self, int]:
         """The clock that meets a sorted table, and how many of the table's first rows it has already seen."""
@@ -193,7 +193,7 @@ class Clock(NamedTuple):
         """After rows that are known to be the next samples."""
         if not len(times):
             return self
-        return self._replace(last=_tick(times[-1])[0], untimed=0, count=self.count + len(times))
+        return self._replace(last=_tick(times[-1])[0], untimed=0, samples=self.samples + len(times))
 
     def changes(self, times: Sequence[Any] | np.ndarray | None, samples: int) -> np.ndarray:
         """For each of the next samples, the samples by which the local clock is put forward before the one after."""
@@ -214,7 +214,7 @@ class Clock(NamedTuple):
         """Warn if the step is not the stated period. The default of 1 states nothing."""
         if self.step is None or not dt or dt == 1:
             return
-        singles = len(self.spans or ()) or self.count
+        singles = len(self.spans or ()) or self.samples
         if abs(self.step / dt - 1) > 0.01 + self.rough * 0.5 / max(singles, 1):
             remedy = remedy or f"Build it with dt={self.step:.6g}, or resample the data."
             logging.getLogger("tvsim").warning(
@@ -253,13 +253,13 @@ class Clock(NamedTuple):
         if self.spans is not None:
             # Rows from a buffer come in a burst, whose spacing is not the step. So few rows vouch for no long gap.
             repeats = steps > 3 and steps_in(span, self.spans[-1]) == 1
-            if steps - 1 - self.untimed <= self.count**2 and not repeats:
+            if steps - 1 - self.untimed <= self.samples**2 and not repeats:
                 return steps
             notes.warn(f"{what}, long after a burst of rows, and was taken as the next sample")
             return 1
-        if steps > 1 and self.count >= SETTLED:
-            steps = max(int(steps_in(span, -self._since_last(self.origin) / self.count)), 1)
-        if steps - self.untimed > min(max(_SURE_GAP, self.count), _LONGEST_GAP) + 1 and not self.paused:
+        if steps > 1 and self.samples >= SETTLED:
+            steps = max(int(steps_in(span, -self._since_last(self.origin) / self.samples)), 1)
+        if steps - self.untimed > min(max(_SURE_GAP, self.samples), _LONGEST_GAP) + 1 and not self.paused:
             raise notes.error(
                 f"{what}, {steps:,} steps after the one before. Correct its time. If it is right, send the "
                 "absent samples as missing, or start again from there with a saved filter (--resume)."
@@ -275,7 +275,7 @@ class Clock(NamedTuple):
         step, singles = usual_step(np.array(spans))
         misfits = abs(np.divide(spans, step) - np.maximum(steps_in(np.array(spans), step), 1)) > 0.25
         if len(singles) < max(2, 0.4 * len(spans)) or misfits.mean() > 0.3:
-            return self._replace(spans=spans, step=None, count=0)
+            return self._replace(spans=spans, step=None, samples=0)
         if self.step is None and max(spans) > 1.5 * step:
             notes.warn("some times were absent among the first rows, before their spacing was known")
         clock = self._settled(step, singles)
@@ -287,7 +287,7 @@ class Clock(NamedTuple):
         elapsed = float(singles.sum()) * (1e9 if self.dated else 1)
         rough = self.rough or bool(np.ptp(singles) > 0.01 * step)
         origin = (self.last or 0) - (round(elapsed) if self.dated or elapsed.is_integer() else elapsed)
-        return self._replace(step=step, spans=None, origin=origin, count=len(singles), rough=rough)
+        return self._replace(step=step, spans=None, origin=origin, samples=len(singles), rough=rough)
 
 
 def _tick(time: Any) -> tuple[Any, bool]:

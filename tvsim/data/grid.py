@@ -228,7 +228,7 @@ def _with_jitter(times: np.ndarray, records: Records, notes: Notes) -> Grid | No
     own = times[is_own]
     counts = np.maximum(steps_in(np.diff(own), usual), 1)
     jitter, shared = np.abs(np.diff(own) / usual - counts), np.count_nonzero(~is_own)
-    burst = min(np.append(is_own[1:], True).argmax(), len(times) // 8)
+    burst = min(int(np.append(is_own[1:], True).argmax()), len(times) // 8)
     if shared - burst > len(times) // 20 or np.mean(jitter > 0.25) > (0.2 if len(own) > SETTLED else 0.05):
         return None
     if counts.sum() >= _MOSTLY_GAPS * len(times):

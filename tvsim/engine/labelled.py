@@ -182,7 +182,7 @@ class Feed(NamedTuple):
                 results.append(stepper.run(y[part], **{name: table[part] for name, table in inputs.items()}))
                 held = {name: table[part][-1] for name, table in inputs.items()}
                 stepper.signals = {name: values[-1] for name, values in results[-1].items()}
-        is_due = not self.period_is_checked and clock.step is not None and clock.count >= _SPANS_TO_JUDGE
+        is_due = not self.period_is_checked and clock.step is not None and clock.samples >= _SPANS_TO_JUDGE
         if is_due:
             clock.check_period(stepper.system.dt)
         feed = type(self)(known, clock, held, stepper.samples, self.period_is_checked or is_due)

@@ -57,9 +57,8 @@ def filtered_gradient(training: Training, pilot: Recipe | None = None) -> Recipe
 def online_gradient(training: Training) -> Recipe:
     problem = training.problem
     if problem.curvature.mu is None:  # gradient steps need not converge on a flat cost
-        return Recipe(
-            problem, OnlineGradient, x0=training.start(), **converging_steps(problem, None) | {"P": 0}
-        )
+        exact = Recipe(problem, OnlineGradient, **converging_steps(problem, None))
+        return exact.but(P=0, x0=training.start())
     start, most = (
         Recipe(problem, OnlineGradient, 0, 1, None, x0=training.start()),
         2 / (problem.mu + problem.L),

@@ -45,7 +45,7 @@ def _to_version_3(content: dict[str, Any]) -> dict[str, Any]:
         clock |= {"step": step / 1e6, "spans": None}
     if last is not None:
         first = 1000 * (last - count * (step or 0))
-        clock |= {"last": 1000 * last, "first": first, "origin": first, "count": count if step else 0}
+        clock |= {"last": 1000 * last, "first": first, "origin": first, "samples": count if step else 0}
     return content | {"clock": clock, "decision": None}
 
 
@@ -139,7 +139,7 @@ class SavedFilter(_Entry):
     state: list[float]
     samples: Count
     missing: Count
-    decision: Numbers | None
+    decision: list[float] | None
     clock: Annotated[Clock, AfterValidator(_sound)]
     history: _History | None
     tally: tuple[Count, Count, dict[str, Count]]

@@ -279,7 +279,8 @@ def load_filter(path: PathLike) -> TunedFilter:
         )
         findings = Findings(found.rows, found.criterion, found.periods, noise, innovations, found.regressors)
         tuned = TunedFilter(recipe, findings, stepper, saved.names)
-        tuned.clock, tuned._decision = saved.clock._replace(paused=True), saved.decision
+        tuned.clock = saved.clock._replace(paused=True)
+        tuned._decision = None if saved.decision is None else np.array(saved.decision)
         if saved.history is not None:
             tuned._history = ErrorHistory(recipe.problem, saved.history.season, vars(saved.history))
     return tuned
