@@ -52,7 +52,7 @@ class Model:
     @property
     def sizes(self) -> tuple[int, int, int]:
         """The numbers of states, inputs and outputs."""
-        return *self.B.shape, len(self.C)
+        return len(self.A), self.B.shape[1], len(self.C)
 
     @cached_property
     def with_past_inputs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

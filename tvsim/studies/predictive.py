@@ -50,8 +50,8 @@ class PredictivePlant(StudyPlant):
         given, process, (p, m) = _settings(table), self.process(table), self.sensitivity.shape
         with blame("mpc"):
             Q, R, _ = Weights.of(process.model, given["horizon"], given.get("Q", 1), given.get("R"), 0)
-            ranges = (given.get(key) for key in ("input_limits", "rate_limit", "output_limits"))
-            limits = Limits.of(process.model, *ranges, process.last_input)
+            inputs, rate, outputs = map(given.get, ("input_limits", "rate_limit", "output_limits"))
+            limits = Limits.of(process.model, inputs, rate, outputs, process.last_input)
         parameters, constraints = {"Q": Q.tolist(), "R": R.tolist()}, {}
         for kind, signal, sides in zip(limits._fields, ("x", "x - x_last", "y"), limits, strict=True):
             if np.isfinite(sides).any():
