@@ -65,9 +65,8 @@ class NumberReader:
     def _scan_plain(self, column: Column) -> Readings | None:
         """The quick way, for bare digits with one kind of mark."""
         cells = column.cells
-        cells = pc.if_else(pc.is_in(pc.utf8_lower(cells), self._words), None, cells)
+        cells = pc.if_else(pc.is_in(pc.ascii_lower(cells), self._words), None, cells)
         for mark, other in (".,", ",."):
-            marked = pc.match_substring(cells, mark)
             if mark == "," and pc.any(pc.match_substring(cells, ".")).as_py():
                 break
             try:
@@ -75,10 +74,14 @@ class NumberReader:
                 values = otherwise = plain.cast(pa.float64()).to_numpy()
             except pa.ArrowInvalid:
                 continue
-            if pc.any(marked).as_py():
-                grouped = pc.match_substring_regex(cells, rf"^[+-]?[1-9]\d?\d?[{mark}]\d\d\d$")
-                otherwise = np.where(marked.fill_null(False).to_numpy(), np.nan, values)
-                at = grouped.fill_null(False).to_numpy()
+            place = pc.find_substring(cells, mark).fill_null(-1).to_numpy()
+            if (place >= 0).any():
+                otherwise = np.where(place >= 0, np.nan, values)
+                # Only a mark with three digits after it can be one of thousands.
+                at = np.flatnonzero(pc.binary_length(cells).fill_null(0).to_numpy() - place == 4)
+                at = at[
+                    pc.match_substring_regex(cells.take(at), rf"^[+-]?[1-9]\d?\d?[{mark}]\d\d\d$").to_numpy()
+                ]
                 otherwise[at] = np.round(1000 * values[at])
             return Readings(column, {mark: values, other: otherwise}, np.isnan(values))
         return None

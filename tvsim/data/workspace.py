@@ -24,7 +24,7 @@ def table_of_variables(workspace: Workspace, options: ReadOptions, notes: Notes)
         v for v in asked or arrays if _size(v) > 1 and v.path not in paths and v.values.dtype.kind in "biuf"
     ]
     if not chosen:
-        raise notes.error(f"there is no array of samples in it. {workspace.remark}".strip())
+        raise notes.error(f"there is no array of samples, other than times. {workspace.remark}".strip())
     clock = _clock_of(chosen, clocks, bool(asked), notes)
     rows = _size(clock) if clock else _length(chosen, bool(asked), options, notes)
     used = [v for v in asked or arrays if rows in v.values.shape and v.path not in paths]
