@@ -122,7 +122,8 @@ class Moves:
         z, own, bend = self._columns(root.shape[1], *unknown)
         ports = np.hstack([self.ports[name] for name in names])
         inputs, noise = (ports @ part @ z for part in np.split(root, 2))
-        change, factors = inputs, []
+        change = inputs
+        factors: list[np.ndarray] = []
         if moving:
             undo = -generalized_inverse(middle.optimality @ (self.x + self.h @ self.slopes.centre))
             guess = undo @ middle.optimality @ inputs

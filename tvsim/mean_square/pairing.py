@@ -52,6 +52,5 @@ def choices(closed: Closed, has_plant: bool, knows_push: bool) -> list[Pairs]:
 def _has_momentum(closed: Closed) -> bool:
     """Whether a loop that splits remembers more of its steps than the decision."""
     links = abs(closed.step).sum(0)
-    return (
-        closed.size == 1 and np.count_nonzero(reached(links[:, closed.state], links[:, closed.v].any(1))) > 1
-    )
+    moved = reached(links[:, closed.state], links[:, closed.v].any(1))
+    return closed.size == 1 and int(moved.sum()) > 1

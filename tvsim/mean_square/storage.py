@@ -69,8 +69,8 @@ def checked_entries(system: Lure) -> int:
 
 def _encoded(proof: Proof) -> dict[str, Any]:
     system = proof.system
-    arrays = (*system.rows[:3], proof.multipliers, *proof.storages)
-    arrays += (system.factors, proof.noise_multipliers, proof.products)
+    arrays = [*system.rows[:3], proof.multipliers, *proof.storages]
+    arrays += [system.factors, proof.noise_multipliers, proof.products]
     stored = {key: system._asdict()[key] for key in ("noises", "any_direction", *_NEW_SETTINGS)}
     for key, array in zip(_ARRAYS + _NEW_ARRAYS, arrays, strict=True):
         stored[key] = {"shape": array.shape, "values": array.ravel().tolist()}

@@ -104,8 +104,8 @@ def output_at_rest(closed: Closed, inputs: Inputs, path: Path) -> np.ndarray:
 def is_at_rest(closed: Closed, inputs: Inputs, path: Path) -> bool:
     """Whether the error and the probes rest at zero on this path, each beside its own terms."""
     forms, means = _resting_at_zero(closed), [inputs.signals[name].mean for name in closed.network.inputs]
-    known = [*means, np.ones((1, 1)), *path, output_at_rest(closed, inputs, path)]
-    known = np.hstack([np.broadcast_to(each, (max(map(len, known)), each.shape[1])) for each in known])
+    parts = [*means, np.ones((1, 1)), *path, output_at_rest(closed, inputs, path)]
+    known = np.hstack([np.broadcast_to(each, (max(map(len, parts)), each.shape[1])) for each in parts])
     sums, terms = (each[0, :, closed.known] for each in (closed.at_rest(forms), closed.terms_at_rest(forms)))
     sizes = terms @ abs(known).max(0)
     # A search for the optimizer mixes the entries, and so hands the largest one's rounding on to all.
