@@ -174,6 +174,17 @@ def test_a_burn_in_may_leave_out_a_quiet_start():
     assert tvsim.certify(loop, mean=0.0, covariance=variances[::-1]).bound == pytest.approx(0.3**0.5)
 
 
+def test_a_mode_that_its_steps_all_but_solve_is_still_seen_to_rest():
+    problem = tvsim.build_model("sum(linspace(1, 4, n)*(x - y)**2)/2 + sum(softplus(x))", n=200, d=200)
+    loop = tvsim.tv_contract(problem, P=5, C=5, K=0.5, alpha=0.28, beta=0.23, predictor="forecast")
+    slowest = quadratic_error(1.0, 5, 5, 0.5, "forecast", 10) - quadratic_error(1.0, 5, 5, 0.5, "forecast", 0)
+    assert (
+        slowest**0.5
+        <= tvsim.certify(loop, mean=300.0, drift=10, forecast_covariance=0).bound
+        <= 1.1 * slowest**0.5
+    )
+
+
 def test_splitting_loses_nothing():
     """A gain that is a matrix by a hair takes the route that does not split."""
     problem, rng = (

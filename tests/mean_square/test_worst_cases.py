@@ -243,7 +243,7 @@ def without_the_noise_in_the_calls(patch):
 
 
 def without_one_end_of_the_range(patch):
-    spoilt(patch, lambda system: system.with_rows(lambda rows: rows[[0, 0]]) if system.is_range else system)
+    spoilt(patch, lambda system: system.with_rows(lambda rows: rows[[1, 1]]) if system.is_range else system)
 
 
 @pytest.mark.exhaustive

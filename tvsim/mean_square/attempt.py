@@ -43,7 +43,10 @@ class Cell(NamedTuple):
 
 
 class Attempt:
-    """It holds its proofs once it is made, or raises `CertificateError`. `once` keeps what other loops can use."""
+    """It holds its proofs once it is made, or raises `CertificateError`. `once` keeps what other loops can use.
+
+    With `ends_only`, it proves just the outer cells of a range of gains. That guides a search, and is no certificate.
+    """
 
     def __init__(
         self,
@@ -54,9 +57,10 @@ class Attempt:
         gains: Any,
         factors: tuple[float, float] | None,
         once: Callable[[Any, Callable[[], Any]], Any],
+        ends_only: bool = False,
     ) -> None:
         self.loop, self.problem, self.network, self.inputs = loop, loop.problem, network, inputs
-        self.whole, self.factors, self.once = whole, factors, once
+        self.whole, self.factors, self.once, self.ends_only = whole, factors, once, ends_only
         self.scaled = plant_gain.scaled_networks(loop, network, inputs) if factors else lambda _: network
         self.is_linear = whole.slopes.is_quadratic and all(
             c.kind in ("gradient", "data") for c in network.calls
@@ -110,6 +114,9 @@ class Attempt:
         """Cells that cover the range. The worst is halved for as long as that pays."""
         if unstable := [end for end in (high, low) if not self.closed(end).radius < _STABLE]:
             raise self._instability(unstable[0])
+        if self.ends_only and low < high:
+            width = (high - low) / _MOST_CELLS
+            return self._all_proved([self._cell(low, low + width), self._cell(high - width, high)])
         cells = [self._cell(low, high)]
         if low < high and not cells[0].proof:  # no cells will do if an end alone has no proof
             failed = next((end for end in (high, low) if not self._cell(end, end).proof), None)
@@ -122,6 +129,9 @@ class Attempt:
             if worst.proof and max(half.bound for half in halves) >= (1 - _WORTH_HALVING) * worst.bound:
                 break
             cells = [cell for cell in cells if cell is not worst] + halves
+        return self._all_proved(cells)
+
+    def _all_proved(self, cells: list[Cell]) -> list[Cell]:
         if unproved := [cell for cell in cells if not cell.proof]:
             raise self._instability((unproved[0].low + unproved[0].high) / 2)
         return cells
@@ -205,6 +215,7 @@ class Attempt:
         return self._drifts[factor, pairs]
 
     def certificate(self, estimated: tuple[str, ...]) -> Certificate:
+        assert not self.ends_only
         slopes, drive, ranges = self.frame.slopes, self.cells[0].drive, self.ranges.values()
         offset, on_offset = self._offset()
         estimated += slopes.estimated + ("the range of the gain",) * any(each.estimated for each in ranges)

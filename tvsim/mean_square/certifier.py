@@ -107,7 +107,7 @@ class Certifier:
     def certify(self, system: Any) -> Certificate:
         return self.best_attempt(system).certificate(self.estimated)
 
-    def best_attempt(self, system: Any) -> Attempt:
+    def best_attempt(self, system: Any, ends_only: bool = False) -> Attempt:
         """The one with the least bound, which is all that a search needs of a certificate."""
         loop, plant_gain = Traceable.of(system), as_range(self.plant_gain)
         inputs = self.once(
@@ -122,7 +122,9 @@ class Certifier:
         for slopes in self.once("slopes", lambda: slopes_of(loop.problem)):
             try:
                 found.append(
-                    Attempt(loop, network, inputs, Frame(slopes, B), self.gains, plant_gain, self.once)
+                    Attempt(
+                        loop, network, inputs, Frame(slopes, B), self.gains, plant_gain, self.once, ends_only
+                    )
                 )
             except CertificateError as refusal:
                 refusals.append(refusal)

@@ -153,8 +153,18 @@ def least_bound(
     problem: Problem, build: Callable[..., Diagram], given: dict[str, Any], certifier: Certifier
 ) -> FilterDesign:
     """Fill in those of K, alpha and beta that are None in `given`, the keywords of `build(problem)`."""
-    search = _Search(partial(build, problem), given, certifier)
+    search = _Search(partial(build, problem), given, certifier, ends_only=certifier.plant_gain is not None)
     best = search.best()
+    if (
+        search.ends_only
+    ):  # the worst gain is nearly always at an end, and if it is not, the search is repeated
+        whole = _Search(search.build, given, certifier)
+        found = whole.design({name: best.settings[name] for name in search.free})
+        best = (
+            found
+            if isinstance(found, _Trial) and found.attempt.bound <= 1.05 * best.attempt.bound
+            else whole.best()
+        )
     if not problem.is_smooth and search.free and certifier.plant_gain is None:
         best = _towards(
             best, _Search(partial(build, unconstrained(problem)), given, replace(certifier)), search
@@ -187,10 +197,16 @@ def _towards(best: _Trial, without_limits: _Search, search: _Search) -> _Trial:
 class _Search:
     """Over points whose entries are log K, and the logit of each step's share of its limit 2/L."""
 
-    def __init__(self, build: Callable[..., Diagram], given: dict[str, Any], certifier: Certifier) -> None:
+    def __init__(
+        self,
+        build: Callable[..., Diagram],
+        given: dict[str, Any],
+        certifier: Certifier,
+        ends_only: bool = False,
+    ) -> None:
         idle = ["alpha"] * (given["P"] == 0) + ["K", "beta"] * (given["C"] == 0)
         self.free = tuple(name for name in _SCANS if given[name] is None and name not in idle)
-        self.build, self.certifier = build, certifier
+        self.build, self.certifier, self.ends_only = build, certifier, ends_only
         self.given = given | {"K": 1.0} if given["K"] is None else given
         self.tried: dict[tuple[float, ...], _Trial | CertificateError] = {}
 
@@ -204,7 +220,7 @@ class _Search:
             **(settings := self.given | {name: float(value) for name, value in values.items()})
         )
         try:
-            return _Trial(system, settings, self.certifier.best_attempt(system))
+            return _Trial(system, settings, self.certifier.best_attempt(system, self.ends_only))
         except CertificateError as refusal:
             return refusal
 

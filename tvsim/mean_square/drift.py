@@ -70,7 +70,8 @@ class Moves:
         closed, change = self.closed, np.concatenate(changes, axis=2)
         watched = closed.watched[:, : closed.x.shape[1] + closed.probes.shape[1]]
         terms = (closed.terms_at_rest(watched) @ abs(change)).sum(2, keepdims=True)
-        if (abs(closed.at_rest(watched) @ change) > AT_REST * terms).any():
+        # All rows are in units of x. One whose terms cancel already in its form keeps the others' rounding.
+        if (abs(closed.at_rest(watched) @ change) > AT_REST * terms + 1e-12 * terms.max()).any():
             raise not_at_rest()
 
     @property

@@ -2,8 +2,6 @@
 
 from itertools import pairwise
 
-import numpy as np
-
 from tvsim.compiler.graphs import reached
 from tvsim.mean_square.closing import STATIC, Closed, Pair
 

@@ -65,7 +65,7 @@ def slopes_of(problem: Problem) -> list[Slopes]:
             origin += f"the Hessian is at most L = {problem.L:.4g} ({known.L_source})."
         else:
             origin += f"the rest has slopes from 0 to {(high - low).max():.4g}."
-        if low.min() > 0 and _is_definite(lower, n):
+        if low.min() > _EQUAL * high.max() or (low.min() > 0 and _is_definite(lower, n)):
             found.append(Slopes(basis, low, high, origin, estimates("L") if upper is None else ()))
             mu, L = known.mu or 0.0, known.L or np.inf
             if low.min() >= mu * (1 - 1e-9) and high.max() <= L * (1 + 1e-9):
@@ -81,8 +81,7 @@ def _diagonal(
     lower = np.broadcast_to(lower, (n, n))
     upper = lower if upper is None else np.broadcast_to(upper, (n, n))
     # Where the two commute, the eigenvectors of a mix make both diagonal.
-    for basis in _bases(lower, upper):
-        low, high = basis.T @ lower @ basis, basis.T @ upper @ basis
+    for basis, low, high in _rotations(lower, upper):
         if _coupling(low) <= _UNCOUPLED and _coupling(high) <= _UNCOUPLED:
             low, high = low.diagonal(), high.diagonal()
             return basis, low, np.where(high - low > _EQUAL * high, high, low)
@@ -93,11 +92,17 @@ def _diagonal(
     return basis, (1 - coupling) * low.diagonal(), (1 + coupling) * low.diagonal() + spread
 
 
-def _bases(lower: np.ndarray, upper: np.ndarray) -> Iterator[np.ndarray]:
-    yield np.eye(len(lower))
-    yield np.linalg.eigh(mixed := lower + _UNRELATED * (upper - lower))[1]
+def _rotations(lower: np.ndarray, upper: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Bases to try, the cheapest first, each with the two matrices in it."""
+
+    def rotated(basis: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        low = basis.T @ lower @ basis
+        return basis, low, low if upper is lower else basis.T @ upper @ basis
+
+    yield np.eye(len(lower)), lower, upper
+    yield rotated(np.linalg.eigh(mixed := lower + _UNRELATED * (upper - lower))[1])
     if mixed.diagonal().max() > _GRADED * mixed.diagonal().min():
-        yield _eigenvectors(mixed)
+        yield rotated(_eigenvectors(mixed))
 
 
 def _eigenvectors(matrix: np.ndarray) -> np.ndarray:
