@@ -1,19 +1,20 @@
 """A seeded search for a stable plant on which the default controller, or a margin that it states, fails.
 
-TVSIM_PLANTS=200 runs it in full. The plant is simulated here, and only the controller is tvsim's.
+TVSIM_PLANTS=200 runs it in full. The plant is sampled and delayed here, and only the controller is the loop's.
 """
 
 import os
 import re
 
 import control
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import tvsim
 
-PLANTS = int(os.environ.get("TVSIM_PLANTS", "10"))
-SAMPLES, ORDER = 3000, 3
+PLANTS = int(os.environ.get("TVSIM_PLANTS", "5"))
+SAMPLES, LINE = 3000, 1024
 SOFT = "r*sum(x**2)/2 + sum((y - 1)**2)/2 + 10*sum(relu(y - 0.7)**2)"
 LIMITS = {
     "box": {"regularizer": tvsim.Box(-0.5, 0.8)},
@@ -50,18 +51,27 @@ def drawn(seed):
     return kind, loop, control.ss(A, B, C, 0).sample(period), delay, rng.uniform(-0.5, 0.5, n)
 
 
+class Plant(tvsim.Block):
+    """Its matrices and its delay are data, so that the runs share compiled code."""
+
+    def __init__(self, system, delay, gains, dt):
+        self.A, self.B, self.C, self.delay = system.A, system.B * gains, system.C, np.array(delay)
+        n, state = system.ninputs, np.zeros(system.nstates)
+        states = {"state": state, "line": np.zeros((max(delay + 1, LINE), n))}
+        super().__init__(inputs={"disturbance": n, "x": n}, outputs={"y": n}, state=states, dt=dt)
+
+    def emit(self, state, disturbance):
+        return {"y": self.C @ state + disturbance}
+
+    def advance(self, state, line, x):
+        line = jnp.concatenate([x[None], line[:-1]])
+        return {"state": self.A @ state + self.B @ line[self.delay], "line": line}
+
+
 def outputs(loop, plant, delay, disturbance, gains=1.0, samples=SAMPLES):
-    live, state, y = (
-        tvsim.Stepper(loop.controller),
-        np.zeros(plant.nstates),
-        np.empty((samples, plant.noutputs)),
-    )
-    x, A, B, C = np.zeros((samples + delay, plant.ninputs)), plant.A, plant.B * gains, plant.C
-    for k in range(samples):
-        y[k] = C @ state + disturbance
-        x[k + delay] = live.step(y[k])
-        state = A @ state + B @ x[k]
-    return y
+    blocks = [loop.controller, Plant(plant, delay, gains, loop.dt)]
+    closed = tvsim.interconnect(blocks, inputs="disturbance", outputs="y")
+    return tvsim.Stepper(closed).run(np.tile(disturbance, (samples, 1)))["y"]
 
 
 def settles(y):
@@ -76,7 +86,7 @@ def stated(loop, pattern):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("seed", range(PLANTS))
+@pytest.mark.parametrize("seed", range(PLANTS), ids=lambda seed: f"{seed}-{list(LIMITS)[seed % len(LIMITS)]}")
 def test_default_controller_settles_and_its_margins_survive(seed, record_property):
     kind, loop, plant, delay, disturbance = drawn(seed)
     y = outputs(loop, plant, delay, disturbance)

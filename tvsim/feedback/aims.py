@@ -122,11 +122,13 @@ class ProblemAims(Aims):
             np.arange(self.problem.d)[self.problem.output],
         )
         followed = np.full(len(outputs), -1)
+        if not self._others:
+            return followed
         if callable(problem.sensitivity):
             sample[problem.data.span("sensitivity")] = np.random.default_rng(0).normal(
                 size=len(outputs) * problem.n
             )
-        slopes = problem.mixed_derivative(np.zeros(problem.n), sample).T if self._others else None
+        slopes = problem.mixed_derivative(np.zeros(problem.n), sample).T
         for span in self._others.values():
             entries, own = np.arange(problem.d)[span], slopes[outputs]
             if len(entries) == 1 and np.allclose(slopes[span], -own.sum(axis=0), 1e-9, 0):

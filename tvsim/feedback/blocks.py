@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tvsim.blocks.block import Block, Signals, as_start, port_names, relabelled
+from tvsim.blocks.block import Block, Shape, Signals, as_start, port_names, relabelled
 from tvsim.blocks.predictors import extrapolation_weights
 from tvsim.compiler.arrays import Array, matvec, namespace
 from tvsim.problems import Problem
@@ -130,7 +130,7 @@ class Tangent(Block):
     def __init__(self, problem: Problem, start: np.ndarray, *, dt: float) -> None:
         self.slope, self.box = problem.sensitivity, np.array(problem.polyhedron.constant_box)
         shape = len(range(problem.d)[problem.output]), problem.n
-        outputs = {"y_model": shape[0], "sensitivity": shape}
+        outputs: dict[str, Shape] = {"y_model": shape[:1], "sensitivity": shape}
         super().__init__(inputs={"x": problem.n}, outputs=outputs, state={"last": start}, name="model", dt=dt)
 
     def emit(self, last: Array) -> Signals:

@@ -150,7 +150,7 @@ def _curvatures(problem: Problem, x: np.ndarray, sample: np.ndarray, rng: np.ran
             first = np.argmax(rates >= 0.999 * rates.max())
             if np.ptp(rates) <= 1e-3 * rates.max():
                 break
-            places = np.linspace(*places[first : first + 2], 9)
+            places = np.linspace(places[first], places[first + 1], 9)
         return places[first : first + 2].mean() * axis
 
     axes = np.eye(n + len(S))

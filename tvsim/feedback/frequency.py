@@ -16,7 +16,8 @@ class Response:
 
     def __init__(self, A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray, delay: int = 0) -> None:
         A, scales = balanced(A)
-        self.triangle, basis = schur(A, output="complex") if len(A) else (A, A)
+        form: tuple[np.ndarray, np.ndarray] = schur(A, output="complex") if len(A) else (A, A)
+        self.triangle, basis = form
         self.B, self.C, self.D = basis.conj().T @ (B / scales[:, None]), (C * scales) @ basis, D
         self.poles, self.delay = np.diag(self.triangle), delay
 

@@ -112,7 +112,7 @@ class LinearMethod:
                 _stepped(block, still, np.eye(n), np.zeros((n, size)))[0].T
                 for block, size in zip((prediction, correction), kept, strict=True)
             )
-            K = _steady_gain(F, np.eye(n) - slope, gain.Q, gain.R)
+            K = _steady_gain(F, np.eye(n) - slope, np.asarray(gain.Q), np.asarray(gain.R))
         else:
             K = gain.K if gain.K.ndim == 2 else gain.K * np.eye(n)
         following = np.hstack([at.prox(w + (u - w) @ K.T)[0], first, second]).T

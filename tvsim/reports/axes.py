@@ -75,7 +75,8 @@ def draw_stacked(charts: list[Chart], title: str, axes: Any) -> Drawing:
     axes = np.ravel(axes)
     if len(axes) != len(charts) or not all(isinstance(ax, Axes) for ax in axes):
         raise InputError(f"ax must hold {len(charts)} Matplotlib Axes, one for each panel. Or leave it out.")
-    artists, listed = {}, {}
+    artists: dict[str, Any] = {}
+    listed: dict[str, Any] = {}
     for ax, chart in zip(axes, charts, strict=True):
         top = {"title": title} if ax is axes[0] else {"title": "", "remarks": [], "synthetic": False}
         curves = [replace(curve, listed=False) for curve in chart.curves]

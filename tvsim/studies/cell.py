@@ -81,7 +81,7 @@ class FilterCell(Cell):
         design = json.dumps(built.design.to_dict()) if built.design else ""
         self.system, self.known = built.system, {"hindsight": built.hindsight, "design": design}
         loop = Loop.of(self.system)
-        self.gain: Any = loop.gain and loop.gain.system
+        self.gain: Any = loop.gain.system if loop.gain else None
         self.violations, recorded = Violations(loop, trial), []
         #: For a gain that varies, the wires that show it, and their sums after the burn-in.
         self.wires: dict[str, str] = {}

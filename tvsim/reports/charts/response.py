@@ -1,5 +1,7 @@
 """A loop's outputs with their set points and limits, and its inputs with theirs."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -15,7 +17,7 @@ MOST_PANELS, MOST_NAMED = 4, 8
 #: The axis reaches a limit that is within so many times the range of what is drawn.
 NEAR = 3
 #: Each thing that is drawn beside a signal: its variable, its entry in the legend, and its look.
-GUIDES = (
+GUIDES: tuple[tuple[str, str, dict[str, Any]], ...] = (
     ("{}_set_point", "set point", {"colour": INK, "dash": "dashed", "width": 1.1}),
     ("{}_lower", "limit", {"colour": GREY, "dash": "dotted", "width": 1.4}),
     ("{}_upper", "limit", {"colour": GREY, "dash": "dotted", "width": 1.4}),
