@@ -114,6 +114,7 @@ def test_any_wire_closes_to_the_same_poles():
             tvsim.loop_transfer(loop, 0.0, at=at)
 
 
+@pytest.mark.exhaustive
 def test_gain_margins_agree_with_a_search_by_simulation():
     def limit(channels, low=1.0, high=64.0):
         for _ in range(10):

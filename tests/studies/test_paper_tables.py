@@ -31,6 +31,7 @@ def test_unconstrained_table(real_data):
     assert_matches(tvsim.run_study("unconstrained", data=real_data / "taxi_2019-11_5min.csv"), UNCONSTRAINED)
 
 
+@pytest.mark.exhaustive
 def test_constrained_table(real_data):
     study = tvsim.run_study("constrained", data=real_data / "taxi_2019-11_5min.csv")
     assert_matches(study, CONSTRAINED)

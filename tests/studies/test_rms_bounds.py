@@ -52,6 +52,7 @@ def test_a_bound_that_a_run_exceeds_is_shown_with_a_warning(scenario, caplog):
     assert error > bound and warning in caplog.text and any(warning in note for note in notes_on(study))
 
 
+@pytest.mark.exhaustive
 def test_a_plant_is_designed_for_and_bounded_where_its_sensitivity_is_right(scenario):
     plant = {
         "model": {"name": "tracking", "n": 1, "cost": "sum(x**2)/20 + sum((y - 0.5)**2)/2"},

@@ -49,7 +49,7 @@ def storm(tmp_path):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=pytest.mark.exhaustive if name in ("economic_dispatch", "forecast") else ())
+        pytest.param(name, marks=() if name in ("tracking", "scalar_benchmark") else pytest.mark.exhaustive)
         for name in sorted(set(built_in("scenario")) - {"lpv", "sum_of_squares", "voltage_control"})
     ],
 )

@@ -71,6 +71,7 @@ def test_cells_of_a_changed_study_are_not_mixed_in(tmp_path, computed, changed):
 
 
 @pytest.mark.quick
+@pytest.mark.exhaustive
 def test_local_cluster_gives_the_same_result(on_threads, command, tmp_path):
     pytest.importorskip("distributed")
     sweep = ["data.samples=200", "seeds=6", 'methods=[{algorithm="online_gradient", C=[1, 2]}]']

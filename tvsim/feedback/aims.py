@@ -49,6 +49,9 @@ class Aims(Copyable):
         One number for all entries, or one for each.
     """
 
+    #: Whether the limits follow the loop's inputs.
+    moves = False
+
     def __init__(
         self, set_point: str = "", x_limits: Any = (-np.inf, np.inf), y_limits: Any = (-np.inf, np.inf)
     ) -> None:
@@ -67,7 +70,8 @@ class Aims(Copyable):
             np.vstack([np.eye(n + d), -np.eye(n + d)]),
             [*[""] * n, *(f"on {name}" for name in outputs)],
         )
-        return Limits(rows[:, :n], rows[:, n:], np.r_[upper, -lower], 2 * names)
+        kept = np.flatnonzero(np.isfinite(most := np.r_[upper, -lower]))
+        return Limits(rows[kept, :n], rows[kept, n:], most[kept], [names[row % (n + d)] for row in kept])
 
 
 class ProblemAims(Aims):
@@ -76,6 +80,7 @@ class ProblemAims(Aims):
     def __init__(self, problem: Problem) -> None:
         super().__init__(x_limits=problem.polyhedron.constant_box)
         self.problem, self._others = problem, other_parts(problem)
+        self.moves = bool(self._others)
 
     def samples(self, inputs: Inputs) -> np.ndarray:
         """The problem's data for these inputs of the loop, with zeros for the plant's part and any that is absent."""

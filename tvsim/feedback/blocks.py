@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from tvsim.blocks.block import Block, Shape, Signals, as_start, port_names, relabelled
 from tvsim.blocks.predictors import extrapolation_weights
 from tvsim.compiler.arrays import Array, matvec, namespace
+from tvsim.feedback.limits import count_outputs
 from tvsim.problems import Problem
 
 
@@ -129,7 +130,7 @@ class Tangent(Block):
 
     def __init__(self, problem: Problem, start: np.ndarray, *, dt: float) -> None:
         self.slope, self.box = problem.sensitivity, np.array(problem.polyhedron.constant_box)
-        shape = len(range(problem.d)[problem.output]), problem.n
+        shape = count_outputs(problem), problem.n
         outputs: dict[str, Shape] = {"y_model": shape[:1], "sensitivity": shape}
         super().__init__(inputs={"x": problem.n}, outputs=outputs, state={"last": start}, name="model", dt=dt)
 

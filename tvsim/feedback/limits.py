@@ -37,6 +37,10 @@ class Rows(NamedTuple):
         return Rows(*arrays, [self.labels[row] for row in rows], self.sampled)
 
 
+def count_outputs(problem: Problem) -> int:
+    return len(range(problem.d)[problem.output])
+
+
 def sensitivity_in(problem: Problem, sample: np.ndarray) -> np.ndarray:
     """S at one sample. One that is a function has its value among the data."""
     if callable(problem.sensitivity):

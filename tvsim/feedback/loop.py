@@ -17,6 +17,7 @@ from tvsim.compiler.waiting import waiting
 from tvsim.errors import DivergenceError, InputError
 from tvsim.errors.checks import as_count, as_floats
 from tvsim.feedback.aims import ProblemAims
+from tvsim.feedback.limits import count_outputs
 from tvsim.feedback.plants import Plant, as_system, steady_gain
 from tvsim.feedback.resting import Setting
 from tvsim.feedback.steps import STEP_SIZES, Choice, StepSearch
@@ -114,7 +115,7 @@ def feedback_loop(
     """
     problem, method = _with_sensitivity(problem, plant), _diagram_or_name(method)
     own_period = method.dt if isinstance(method, Diagram) else None
-    real = Plant.stable(plant, problem.n, _outputs(problem), own_period if dt is None else dt, delay)
+    real = Plant.stable(plant, problem.n, count_outputs(problem), own_period if dt is None else dt, delay)
     known, settings = (
         _as_model(problem, real if model is True else model, real.dt),
         _completed(problem, method, settings),
@@ -256,18 +257,14 @@ def safety_filter(
     return interconnect(blocks, inputs=list(problem.data.shapes), name="safety_filter")
 
 
-def _outputs(problem: Problem) -> int:
-    return len(range(problem.d)[problem.output])
-
-
 def _completed(problem: Problem, method: Any, settings: dict[str, Any]) -> dict[str, Any]:
     """A sensitivity that varies leaves L unknown, so its default is exact steps."""
     if isinstance(method, Diagram) or not callable(problem.sensitivity) or problem.curvature.L:
         return settings
-    is_open = "solver" in inspect.signature(_function(method)).parameters and not settings.keys() & {
-        *STEP_SIZES
-    }
-    return {"solver": Newton.name} | settings if is_open else settings
+    is_open = "solver" in inspect.signature(_function(method)).parameters
+    return (
+        {"solver": Newton.name} | settings if is_open and settings.keys().isdisjoint(STEP_SIZES) else settings
+    )
 
 
 def _diagram_or_name(method: Any) -> Any:
@@ -289,7 +286,7 @@ def _with_sensitivity(problem: Problem, plant: Any) -> Problem:
 
 def _as_model(problem: Problem, model: Any, dt: float | None) -> Plant:
     """What the controller subtracts. For a sensitivity that varies it only stands in for the tangent."""
-    n, d, is_given = problem.n, _outputs(problem), model is not None and model is not False
+    n, d, is_given = problem.n, count_outputs(problem), model is not None and model is not False
     if callable(problem.sensitivity):
         if is_given:
             raise InputError("a sensitivity that is a function is the controller's model. Leave model= out.")

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -35,8 +36,8 @@ class Review(Copyable):
     def __call__(self, inputs: Inputs, results: Inputs) -> tuple[dict[str, tuple[str, Any]], dict[str, str]]:
         """Further variables, each with the output whose shape it has, and further attributes."""
         x, y = results["x"], results["y"]
-        limits = self.aims.limits(self.n, self.names["y"], inputs)
-        variables = {name: (name[0], bound) for name, bound in limits.bounds().items()}
+        limits, bounds = self._limits(inputs) if self.aims.moves else self._fixed_limits
+        variables = {name: (name[0], bound) for name, bound in bounds.items()}
         if (set_points := self.aims.set_points(inputs)) is not None:
             variables["set_point"] = "y", set_points
         attrs, most = {}, np.broadcast_to(limits.most, (*x.shape[:-1], len(limits.labels)))
@@ -52,6 +53,14 @@ class Review(Copyable):
         return variables, attrs | {
             f"{signal}_names": "\n".join(names) for signal, names in self.names.items()
         }
+
+    def _limits(self, inputs: Inputs) -> tuple[Limits, Inputs]:
+        limits = self.aims.limits(self.n, self.names["y"], inputs)
+        return limits, limits.bounds()
+
+    @cached_property
+    def _fixed_limits(self) -> tuple[Limits, Inputs]:
+        return self._limits({})
 
     def _settling(self, inputs: Inputs, x: np.ndarray, y: np.ndarray) -> list[str]:
         """Under inputs that stay constant to the end, the second half of that time shows where the loop goes."""

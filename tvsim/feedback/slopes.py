@@ -12,6 +12,7 @@ from tvsim.blocks.block import port_names
 from tvsim.engine.loop import Loop
 from tvsim.feedback.cases import Case
 from tvsim.feedback.frequency import Response
+from tvsim.feedback.limits import count_outputs
 from tvsim.solvers import Gradient, Newton
 from tvsim.solvers.base import Iterate
 from tvsim.solvers.choice import SOLVERS
@@ -85,7 +86,7 @@ class LinearMethod:
     @cached_property
     def _beside(self) -> tuple[list[Response], list[list[Response]]]:
         """The ways from the data to Φ and to Ψ, and any from K to the decision. No case changes them."""
-        loop, identity = self.loop, np.eye(len(range(self.loop.problem.d)[self.output]))
+        loop, identity = self.loop, np.eye(count_outputs(self.loop.problem))
 
         def path(signals: Any, entries: slice) -> Response | None:
             part = next((loop.parts[place] for place in loop.wiring.sources(signals)), None)
