@@ -13,6 +13,7 @@ from tvsim.engine.loop import Loop
 from tvsim.feedback.cases import all_cases
 from tvsim.feedback.slopes import LinearMethod
 
+pytestmark = pytest.mark.usefixtures("always_compiled")  # runs this long are slower in NumPy
 s = control.tf("s")
 RESONANT, LAG = 4 / (s**2 + 1.2 * s + 4), control.c2d(1 / (60 * s + 1), 1)
 JOLTED = control.tf([[[1], [10, 0]], [[0], [1]]], [[[1, 1], [1, 2, 1]], [[1], [1, 1]]])  # at rest it is I
@@ -113,10 +114,10 @@ def test_peak_does_not_depend_on_the_units_of_the_entries():
     ("method", "settings"),
     [
         ("online_gradient", {"C": 2, "beta": 0.2, "average": True}),
-        ("tv_ekf", {"Q": 0.1, "R": 1, "alpha": 0.1, "beta": 0.2}),
         *(
             pytest.param(*case, marks=pytest.mark.exhaustive)
             for case in [
+                ("tv_ekf", {"Q": 0.1, "R": 1, "alpha": 0.1, "beta": 0.2}),
                 ("tv_contract", {"K": 0.5, "solver": "accelerated", "C": 2}),
                 ("prediction_correction", {"solver": "admm", "predictor": 3}),
                 ("smooth_then_solve", {"weight": 0.3}),

@@ -10,7 +10,7 @@ from tvsim.reports import write_report
 playwright = pytest.importorskip("playwright.sync_api")
 CHROMIUM = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
 FLAGS = ["gpu", "quic", "background-networking", "component-update", "sync"]
-pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="needs chromium on PATH")
+pytestmark = [pytest.mark.exhaustive, pytest.mark.skipif(CHROMIUM is None, reason="needs chromium on PATH")]
 
 
 @pytest.fixture(scope="module")
