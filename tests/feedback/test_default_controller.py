@@ -64,6 +64,13 @@ def test_method_s_own_default_is_the_cap_and_only_a_shown_margin_is_without_limi
     assert "without limit" not in tvsim.feedback_loop(smooth, LAG).notes[0]
 
 
+def test_loop_gain_above_one_at_the_highest_frequency_leaves_no_delay_margin():
+    plant = control.tf([0.2, 0.8], [1, 0, 0], 1)
+    loop = tvsim.feedback_loop(problem_for(r=0), plant, solver="newton", model=True)
+    assert abs(np.roots([1, -0.2, -0.6, 0.8])).max() > 1  # 1 + G/z − G, for one more sample
+    assert loop.margins.delay == 0 and "less than one sample" in loop.notes[0]
+
+
 def test_shared_limit_shortens_the_step_though_the_free_loop_needs_no_shorter():
     free = tvsim.feedback_loop(problem_for(np.eye(2)), JOLTED, dt=0.1, beta=0.2)
     shared = problem_for(np.eye(2)).with_regularizer(tvsim.Halfspace([1, 1], 0.5))

@@ -36,7 +36,7 @@ class Margins(NamedTuple):
     phase : float
         In degrees.
     delay : float
-        In the plant's unit of time.
+        In the plant's unit of time. It is zero if one more sample is too much at the highest frequency.
     covered : str
         The cases that they were taken over.
     """
@@ -177,9 +177,11 @@ def _limits(frequencies: np.ndarray, T: np.ndarray) -> tuple[float, float, float
 
     gains, (turns, where) = np.exp(crossings(np.imag)[0].real), crossings(np.real)
     lags = -turns.imag % (2 * np.pi)
+    # One more sample flips the sign at the highest frequency. A loop gain above 1 there needs no crossing to fail.
+    flips = (abs(ends[-1]) <= 1).any()
     return (
         gains[(gains > 1) & (gains < _MOST_GAIN)].min(initial=math.inf),
         gains[(gains < 1) & (gains > 1 / _MOST_GAIN)].max(initial=0),
         np.degrees(np.minimum(lags, 2 * np.pi - lags)).min(initial=math.inf),
-        (lags / where).min(initial=math.inf),
+        0.0 if flips else (lags / where).min(initial=math.inf),
     )

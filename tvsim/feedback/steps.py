@@ -187,8 +187,9 @@ def describe(margins: Margins, complete: bool, plant: Plant) -> str:
         if margins.least_gain > 0.01
         else ""
     )
-    samples = f" ({_rounded_down(margins.delay / plant.dt, 3):g} samples)" if margins.delay < math.inf else ""
-    delay = stated(margins.delay, " samples") if plant.dt == 1 else stated(margins.delay) + samples
+    delay = stated(margins.delay / plant.dt, " samples") if margins.delay else "of less than one sample"
+    if plant.dt != 1 and 0 < margins.delay < math.inf:
+        delay = f"{stated(margins.delay)} ({delay.removeprefix('of ')})"
     channels = ", for all inputs together and for each alone" if plant.n > 1 else ""
     return (
         f"At the plant's input the loop has a gain margin {gain}{least}, a phase margin "
