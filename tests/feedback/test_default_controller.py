@@ -181,6 +181,7 @@ def test_limit_on_y_takes_the_plant_as_its_model_or_else_the_run_says_how_far_it
     assert f"by {run.y.max().item() - 1:.3g} (82% of it)" in notes_of(run)
 
 
+@pytest.mark.exhaustive
 def test_model_that_is_taken_keeps_a_limit_on_y_though_the_sensitivity_is_wrong():
     loop = tvsim.feedback_loop(problem_for(1.3, target=2.0, constraints=["y <= 1"]), LAG)
     assert "as its model" in loop.notes[0] and "not the steady gain" in loop.notes[-1]

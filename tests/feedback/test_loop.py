@@ -102,6 +102,7 @@ def test_loop_transfer_is_the_plant_times_the_controller():
     assert control.step_response(control.feedback(L), 60).outputs[-1] == pytest.approx(1 / 1.1, rel=1e-3)
 
 
+@pytest.mark.exhaustive
 def test_any_wire_closes_to_the_same_poles():
     loop = tvsim.feedback_loop(PROBLEM, PLANT, "tv_contract", K=0.5, alpha=0.01, beta=0.05, predictor=1)
     largest = abs(tvsim.linearize(loop, 0.0).poles()).max()
