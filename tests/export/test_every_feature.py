@@ -192,3 +192,8 @@ def test_scenario(tmp_path, kind):
     study, problem = tvsim.run_study(tmp_path / "study.toml"), tvsim.build_model(**keys)
     np.testing.assert_allclose(study.x.squeeze(), problem.solve(NOISY), atol=1e-7)
     assert "variables" not in keys or list(study["state"].values) == ["a", "b"]
+
+
+def test_the_header_lists_named_entries(tmp_path):
+    header = tvsim.export_c(tvsim.online_gradient(built_once("names")), tmp_path)[0].read_text()
+    assert " 1: p[1]\n" in header and " 1: b\n" in header

@@ -133,7 +133,7 @@ def _texts(
         first_scale(np.r_[loop.initial_state(), stepper.state]),
         stepper.samples,
     )
-    filled = np.flatnonzero(start)
+    filled, named = np.flatnonzero(start), {"y": loop.named_data, "x": loop.named_variables}
     facts = {
         "name": name,
         "P": prefix,
@@ -142,7 +142,7 @@ def _texts(
         "blocks": loop.wiring.names,
         "dt": loop.wiring.dt,
         "problem": next(iter(loop.problems), None),
-        "columns": columns,
+        "columns": columns | {signal: parts.columns for signal, parts in named.items() if parts},
         "step": step,
         "inputs": _signals(step.inputs),
         "outputs": _signals(step.outputs),
