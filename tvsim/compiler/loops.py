@@ -57,11 +57,7 @@ def for_each(
 
 
 def either(
-    condition: Array,
-    then: Callable[[Carry], Carry],
-    otherwise: Callable[[Carry], Carry],
-    value: Carry,
-    xp: Any,
+    condition: Array, then: Callable[[Any], Carry], otherwise: Callable[[Any], Carry], value: Any, xp: Any
 ) -> Carry:
     """`then(value)` if the condition holds, and else `otherwise(value)`. Only one is computed."""
     if xp is jnp:

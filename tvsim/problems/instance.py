@@ -1,12 +1,12 @@
 """A problem at one sample: the one place where the cost, g and the set meet the data."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from tvsim.compiler.arrays import Array, namespace
 from tvsim.compiler.loops import when
-from tvsim.problems.active_set import Basis, Metric
+from tvsim.problems.active_set import Metric
 from tvsim.problems.constraints.projection import Search, dual_size, split_duals
 from tvsim.problems.sample import Sample
 
@@ -49,7 +49,7 @@ class Instance:
             return f.hessian_product(x, sample, np.ones(f.n))
         return f.hessian(x, sample)
 
-    def search(self, duals: Array = None, basis: Basis | None = None) -> Search:
+    def search(self, duals: Array = None, basis: Any = None) -> Search:
         """The start of the searches for this sample's active rows, from the last one's multipliers and basis."""
         shape = self.problem.polyhedron
         region, undefined = shape.region(self.sample)

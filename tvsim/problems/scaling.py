@@ -3,6 +3,8 @@
 Rescale an entry or a row, and these units follow. So what is compared in them does not depend on the user's.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
@@ -61,7 +63,7 @@ class Scaling(Parametric):
 
     def __init__(self, cost: Cost, probe: Sample, rows: sparse.csr_array, equalities: np.ndarray) -> None:
         n, form, constant = cost.n, cost.form, cost.constant_hessian
-        self.metric: Metric | None = None
+        self.metric: Any = None
         if constant is not None:
             self.metric = _definite(constant)
             self.is_flat = self.metric is None
@@ -95,7 +97,8 @@ def summed(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The sum of two matrices, either of which may be given by its diagonal."""
     if first.ndim == second.ndim:
         return first + second
-    return sum(part * np.eye(len(part)) if part.ndim < 2 else part for part in (first, second))
+    diagonal, full = (first, second) if first.ndim < 2 else (second, first)
+    return full + diagonal * np.eye(len(full))
 
 
 def _definite(hessian: np.ndarray) -> Metric | None:

@@ -37,8 +37,10 @@ class Basis(NamedTuple):
         """For m rows. Unless some are soft, no more than n are independent, and one more slot holds a newcomer."""
         most = m if soft else min(m, n + 1)
         size = tables.height(most, n + most)
-        shapes = (size, n + size), (size, n), size
-        return cls(*map(xp.zeros, shapes), xp.zeros(size, int), xp.zeros(m, int), xp.zeros(()), xp.zeros(()))
+        vectors, normals, lengths = xp.zeros((size, n + size)), xp.zeros((size, n)), xp.zeros(size)
+        return cls(
+            vectors, normals, lengths, xp.zeros(size, int), xp.zeros(m, int), xp.zeros(()), xp.zeros(())
+        )
 
     @property
     def count(self) -> Array:  # type: ignore[override]
@@ -81,7 +83,7 @@ class Basis(NamedTuple):
             form = form if softness is None else xp.concatenate([form, softness * vector[n:]])
             return vector, form, (form * vector[: len(form)]).sum()
 
-        def reduce(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def reduce(carry: Any) -> Any:
             vector, form, left, _ = carry
             shares = used * tables.products(self.vectors, count, form, xp)
             return *weighed(vector - tables.combination(shares, self.vectors, count, xp)), left

@@ -51,9 +51,7 @@ def less_outer(table: Array, count: Array, left: Array, right: Array, xp: Any) -
     return _over(table, count, step, table, xp)
 
 
-def _over(
-    table: Array, count: Array, step: Callable[[Array, int, Array], Array], start: Array, xp: Any
-) -> Array:
+def _over(table: Array, count: Array, step: Callable[..., Array], start: Array, xp: Any) -> Array:
     if xp is np:
         return step(0, count, start)
     if table.size <= WHOLE or len(table) % STRIDE:

@@ -134,7 +134,7 @@ class Polyhedron(Parametric):
             )
         if self.curved is not None:  # a user's subclass may couple entries that its parent does not
             labels = self.curved.coupling(self.n) if self.curved.is_parametric else np.zeros(self.n, int)
-        self.groups = Groups.of(labels) if labels.max() >= 0 else None
+        self.groups: Any = Groups.of(labels) if labels.max() >= 0 else None
         norm_rows = norm_rows[self.groups.order] if self.groups and len(norm_rows) else norm_rows
 
         is_bound = (np.diff(matrix.indptr) == 1) & (places < len(rows)) & ~np.isin(places, rows.priced)

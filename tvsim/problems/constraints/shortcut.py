@@ -48,7 +48,8 @@ def answer(
     is_kept = metric is shape.scaling.metric
     normals, lengths = shape.rooted if is_kept else unit_rows(rows, metric)
     unit = (excess / lengths).max()
-    below, above = (np.clip((side - values) / (unit * lengths), -1e30, 1e30) for side in (lower, upper))
+    below = np.maximum((lower - values) / (unit * lengths), -1e30)
+    above = np.minimum((upper - values) / (unit * lengths), 1e30)
     start = np.concatenate([guess[m:] if shape.is_bounded else np.zeros(n), guess[:m]])
     start *= np.where(start > 0, above, -below) < 1e30
     sense = np.where(lower == upper, EQUALITY, (start != 0) + 2 * (start < 0)).astype(np.intc)
@@ -64,7 +65,7 @@ def answer(
         tight = (np.concatenate([np.eye(n), normals]) if metric.factor is None else normals)[active]
         off = (np.concatenate([x, rows @ x]) - held)[active] / lengths[active]
         x = x - metric.move(scipy.linalg.lstsq(tight, off, lapack_driver="gelsy", check_finite=False)[0])
-    snapped = np.where(multipliers[:n] != 0, held[:n], np.clip(x, *box))
+    snapped = np.where(multipliers[:n] != 0, held[:n], np.minimum(np.maximum(x, box[0]), box[1]))
     values, slack = rows @ snapped, TOLERANCE * (abs(rows) @ abs(snapped))
     off = np.where(
         multipliers[n:] != 0, abs(values - held[n:]), np.maximum(lower[n:] - values, values - upper[n:])
