@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
 import math
 import re
@@ -16,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from tvsim.blocks.traits import Traits
 from tvsim.compiler.arrays import Array, namespace
-from tvsim.compiler.effort import Allowance
+from tvsim.compiler.effort import WARM_ROWS, Allowance
 from tvsim.compiler.forks import jit
 from tvsim.compiler.parametric import Constant, twin
 from tvsim.errors import InputError, suggest
@@ -258,8 +259,8 @@ def port_names(signal_labels: list[str]) -> dict[str, list[int]]:
 def split(vector: Array, ports: tuple[tuple[str, Shape], ...]) -> Signals:
     signals, start = {}, 0
     for name, shape in ports:
-        signals[name] = vector[start : start + math.prod(shape)].reshape(shape)
-        start += math.prod(shape)
+        part = vector[start : (start := start + math.prod(shape))]
+        signals[name] = part if part.shape == shape else part.reshape(shape)
     return signals
 
 
@@ -368,6 +369,7 @@ class _Flat:
         self.block, (self.structure, self.numbers) = block, separate(block)
         self.allowance = _allowance(self.structure) if needs_no_compiling(block) else Allowance(rows=-1)
         self.direct = np.flatnonzero(block.direct_inputs)
+        self.calls, self.is_quick = 0, False
         self.last: tuple[bytes | None, Signals] = None, {}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -375,9 +377,18 @@ class _Flat:
 
     def __call__(self, x: np.ndarray, u: np.ndarray, advance: bool) -> np.ndarray:
         x, u = np.array(x, float), np.array(u, float)  # python-control neither copies nor converts
+        self.calls += 1
+        if (
+            self.is_quick and self.calls % 32
+        ):  # timing each call of a quick block would take as long as the call
+            with contextlib.suppress(Exception), np.errstate(all="ignore"):
+                return self._in_numpy(x, u, advance)
+        self.is_quick = False
         if self.allowance.stretch(1):
             with self.allowance.spending(1):
-                return self._in_numpy(x, u, advance)
+                result = self._in_numpy(x, u, advance)
+                self.is_quick = self.calls > WARM_ROWS and not self.allowance.pace
+                return result
         with jax.enable_x64(True):
             if compile_failure(self.structure):
                 return np.asarray(_flat_step(self.block, x, u, advance))

@@ -25,6 +25,7 @@ class Network:
         self.needs = [
             rows.columns[_direct(s)[rows.rows]] for s, rows in zip(systems, self.feeds, strict=True)
         ]
+        self.has_cycle = False
         self.order = self._order(systems)
 
     def settle(
@@ -43,7 +44,7 @@ class Network:
                 if seen[index] != (needed := signals[self.needs[index]].tobytes()):
                     signals[self.outputs[index]] = np.ravel(output(index, self.feeds[index] @ signals))
                     seen[index], changed = needed, True
-            if not changed:
+            if not changed or not self.has_cycle:
                 return signals, np.zeros(len(signals), bool)
             if sweep:
                 unsettled |= before != signals
@@ -56,6 +57,7 @@ class Network:
             index = max(
                 pending, key=lambda k: (known[self.needs[k]].all(), not isinstance(systems[k], Block))
             )
+            self.has_cycle |= not known[self.needs[index]].all()
             known[self.outputs[index]] = True
             pending.remove(index)
             order.append(index)
