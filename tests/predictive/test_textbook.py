@@ -36,7 +36,9 @@ def textbook(plant, samples, horizon, start, holding, *, Q, R, R_rate, most, rat
     ]
     cost = sum(cp.sum_squares(signal @ np.linalg.cholesky(weight)) for signal, weight in terms)
     nearest = cp.Problem(cp.Minimize(cp.sum_squares(cp.pos(y - highest))), hard)
-    best = cp.Problem(cp.Minimize(cost), [*hard, y <= highest + room])
+    best = cp.Problem(
+        cp.Minimize(cost), [*hard, (y - room)[delay:] <= highest]
+    )  # no move reaches the earlier ones
     now.value, past.value, inputs, passed = start, np.zeros((delay + 1, m)), [], []
     for _ in range(samples):
         room.value = np.zeros(room.shape)
