@@ -73,3 +73,8 @@ def test_a_filter_keeps_the_limits_and_leaves_no_offset(method, settings, limits
         0.9, abs=1e-12
     )
     assert abs(np.diff(result.x[:, 0], prepend=0)).max() <= limits.get("rate_limit", 2) + 1e-15
+
+
+def test_a_loop_at_rest_stays_there_since_the_first_plan_holds_the_last_input():
+    loop = tvsim.mpc(control.ss(0.8, 0.2, 1, 0, 1), 5, around=(3, 3), input_limits=(2, 6), solver="gradient")
+    np.testing.assert_allclose(tvsim.simulate(loop, np.zeros(5), reference=np.full(5, 3)).x, 3, atol=1e-12)

@@ -11,6 +11,7 @@ import numpy as np
 
 from tvsim.blocks import Correction, Diagram, Prediction, StaticGain, interconnect
 from tvsim.blocks.block import labels, port_names, relabelled
+from tvsim.blocks.prediction import FromLastDecision
 from tvsim.compiler.waiting import waiting
 from tvsim.errors import InputError
 from tvsim.errors.checks import as_count
@@ -186,13 +187,14 @@ def _inexact_steps(
     problem: Problem, method: Any, solver: Any, given: Mapping[str, Any], last_input: np.ndarray, dt: float
 ) -> list[Any]:
     m, n = len(last_input), problem.n
-    settings = {"x0": np.resize(last_input, n), **given} | ({} if solver is None else {"solver": solver})
+    settings = dict(given) | ({} if solver is None else {"solver": solver})
     diagram = builder(OnlineGradient.algorithm if method is None else method, settings, dt)(problem, settings)
     blocks = []
     for block in diagram.syslist:
-        if (
-            isinstance(block, Prediction) and not block.steps
-        ):  # the last plan, shifted, is then the prediction
+        # Not every method takes an x0, so the first plan, which holds the last input, is set on the block.
+        if isinstance(block, FromLastDecision) and "x0" not in given and not isinstance(method, Diagram):
+            block.initial_state[:n] = np.resize(last_input, n)
+        if isinstance(block, Prediction) and not block.steps:  # the last plan, shifted, is the prediction
             later = np.eye(n)[np.r_[m:n, n - m : n]]
             before, after = (labels(((name, (n,)),)) for name in ("last_plan", "w"))
             blocks.append(control.ss([], [], [], later, dt, inputs=before, outputs=after, name="shift"))
