@@ -111,10 +111,10 @@ class Correction(Stepping):
         last: Array = None,
         memory: Array = None,
         duals: Array = None,
-        basis: Any = None,
         asked: Array = None,
+        basis: Any = None,
     ) -> Signals:
-        has_y = True
+        has_y: Any = True
         if missing is not None:
             y = namespace(y, missing).where(missing > 0.5, y_last if y_hat is None else y_hat, y)
             has_y = (missing < 0.5).any()

@@ -58,7 +58,7 @@ class Held(NamedTuple):
         own = abs(x) + time * abs(rate)
         return own + time * (slopes @ own)
 
-    def _implicitly(self, rate: Rate, t: float, x: np.ndarray) -> np.ndarray:
+    def _implicitly(self, rate: Rate, t: Array, x: np.ndarray) -> np.ndarray:
         from scipy.integrate import solve_ivp
 
         sizes = self._sizes(x, np.asarray(rate(t, x)), _slopes(rate, t, x))
@@ -83,10 +83,10 @@ class Held(NamedTuple):
         def agree(coarse: Array, fine: Array, tolerance: float) -> Array:
             return (abs(fine - coarse) <= tolerance * (sizes + abs(fine))).all()
 
-        def unsettled(carry: tuple[Array, Array, Array]) -> Array:
-            return ~agree(*carry[1:], _TOLERANCE) & (carry[0] <= _MOST_STEPS)
+        def unsettled(carry: Any) -> Array:
+            return ~agree(carry[1], carry[2], _TOLERANCE) & (carry[0] <= _MOST_STEPS)
 
-        def refine(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def refine(carry: Any) -> Any:
             return 2 * carry[0], carry[2], integrate(carry[0])
 
         slopes = jnp.nan_to_num(abs(jax.lax.stop_gradient(jax.jacfwd(rate, 1)(t, x))), posinf=0.0)

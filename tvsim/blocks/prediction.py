@@ -158,8 +158,8 @@ class Prediction(FromLastDecision, Stepping):
         has_last: Array = None,
         memory: Array = None,
         duals: Array = None,
-        basis: Any = None,
         asked: Array = None,
+        basis: Any = None,
     ) -> Signals:
         last = None if has_last is None else namespace(x_last).concatenate([x_last, has_last.reshape(1)])
         if y_hat is None:

@@ -52,7 +52,7 @@ def for_each(
         index = loop(len(flags), lambda index: ~entry(flags, index), lambda index: index + 1, index, xp)
         return left - 1, index + 1, step(index, carry)
 
-    first = flags.sum(), jnp.zeros((), int), start
+    first: tuple[Array, Array, Carry] = flags.sum(), jnp.zeros((), int), start
     return loop(len(flags), lambda triple: (triple[0] > 0) & going(triple[2]), advance, first, xp)[2]
 
 

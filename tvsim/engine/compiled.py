@@ -245,18 +245,19 @@ class CompiledRunner:
     ) -> tuple[np.ndarray, Signals] | None:
         call = self._prepared(self.program.stretch, state, inputs, first, optimized=False)
         with allowances(self.program)["unoptimized"].spending(_length(inputs)):
-            return self._trimmed(*call(), len(state), _length(inputs))
+            return self._trimmed(call(), len(state), _length(inputs))
         return None
 
     def _optimized(self, state: np.ndarray, inputs: Signals, first: int) -> tuple[np.ndarray, Signals]:
         call, start = self._prepared(self.program.stretch, state, inputs, first), perf_counter()
-        result = self._trimmed(*call(), len(state), _length(inputs))
+        result = self._trimmed(call(), len(state), _length(inputs))
         self.program.pace = self._counts, (perf_counter() - start) / _length(inputs)
         for allowance in allowances(self.program).values():
             allowance.close()
         return result
 
-    def _trimmed(self, state: Array, outputs: Signals, states: int, rows: int) -> tuple[np.ndarray, Signals]:
+    def _trimmed(self, result: tuple[Array, Signals], states: int, rows: int) -> tuple[np.ndarray, Signals]:
+        state, outputs = result
         return np.asarray(state)[:states], {
             name: np.asarray(outputs[name])[:rows] for name in self.program.shapes
         }

@@ -135,8 +135,8 @@ def simulate(
         if results[name].shape[len(leading) :] == (len(rows),):
             variables[name], coords["constraint"] = ((*leading, "constraint"), results[name]), rows
     if isinstance(system, Diagram) and system.review and results.keys() >= {"x", "y"}:
-        given = {loop.data: data} | others
-        tables = {name: values[:, None] if values.ndim == 1 else values for name, values in given.items()}
+        fed = {loop.data: data, **others}
+        tables = {name: values[:, None] if values.ndim == 1 else values for name, values in fed.items()}
         further, remarks = system.review(tables, results)
         for name, (like, values) in further.items():
             dims, shape = variables[like][0], variables[like][1].shape

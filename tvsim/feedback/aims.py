@@ -139,7 +139,7 @@ class ProblemAims(Aims):
             if len(entries) == 1 and np.allclose(slopes[span], -own.sum(axis=0), 1e-9, 0):
                 followed[own.any(axis=1)] = entries  # one set point for all
                 continue
-            opposite = np.isclose(slopes[span], -own[:, None], 1e-9, 0).all(axis=2) & own.any(axis=1)[:, None]
+            opposite = np.isclose(slopes[span], -own[:, None], 1e-9, 0).all(axis=2) & np.c_[own.any(axis=1)]
             if len(entries) == len(outputs):
                 opposite &= np.eye(len(outputs), dtype=bool)
             followed = np.where(opposite.any(axis=1), entries[opposite.argmax(axis=1)], followed)

@@ -44,7 +44,7 @@ class Solver:
         if self.max_iterations is not None:
             as_count(self.max_iterations, "max_iterations", 1, 10**7)
 
-    def step_size(self, problem: Problem, size: float | None, letter: str, terms: int = 1) -> Array:
+    def step_size(self, problem: Problem, size: float | None, letter: str, terms: int = 1) -> float:
         """The given step size once checked, or the default. The gradient is a sum of so many `terms`."""
         raise NotImplementedError
 

@@ -136,7 +136,7 @@ class Lags(NamedTuple):
 
 
 def _parts(recent: Array) -> list[Array]:
-    return jnp.split(recent, np.cumsum([_ERRORS, _CHANGES, len(_LEVEL_GAINS)]))
+    return [*jnp.split(recent, np.cumsum([_ERRORS, _CHANGES, len(_LEVEL_GAINS)]))]
 
 
 class Regressors(NamedTuple):
