@@ -99,7 +99,7 @@ class Held(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def _slopes(rate: Rate, t: float, x: np.ndarray) -> np.ndarray:
+def _slopes(rate: Rate, t: Array, x: np.ndarray) -> np.ndarray:
     """The sizes of the rate's slopes in the state, roughly."""
     nudges, here = 1e-6 * np.where(x == 0, 1.0, abs(x)), np.asarray(rate(t, x))
     changes = np.array([np.asarray(rate(t, x + nudge)) - here for nudge in np.diag(nudges)])
