@@ -44,7 +44,10 @@ def encode(fields: Mapping[str, Any]) -> dict[str, Any]:
     else:
         stored |= {"offset": fields["offset"], "other_proofs": list(map(_encoded, fields["other_proofs"]))}
     stored = json.loads(json.dumps(stored))
-    return FORMAT.stamp | {"format_version": fields["version"]} | stored | {"checksum": checksum(stored)}
+    # An earlier release's proof must not pass for one of this release.
+    is_current = fields["version"] == FORMAT.version
+    stamp = FORMAT.stamp if is_current else {"kind": FORMAT.kind, "format_version": fields["version"]}
+    return stamp | stored | {"checksum": checksum(stored)}
 
 
 def decode(content: Mapping[str, Any]) -> dict[str, Any]:

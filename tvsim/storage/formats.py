@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
+import tvsim
 from tvsim.errors import InputError
 from tvsim.storage.documents import blame
 from tvsim.storage.files import PathLike, atomic_path
@@ -45,8 +46,8 @@ class Format(NamedTuple):
 
     @property
     def stamp(self) -> dict[str, Any]:
-        """The entries that mark content as this format's, at the present version."""
-        return dict(zip(self.keys, (self.kind, self.version), strict=True))
+        """The entries that mark content as this format's, at the present version, and name the tvsim that wrote it."""
+        return {self.keys[0]: self.kind, self.keys[1]: self.version, "tvsim_version": tvsim.__version__}
 
     @property
     def remedy(self) -> str:

@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-import tvsim
 from tvsim.blocks import Diagram
 from tvsim.blocks.forecasters.outliers import OUTLIER
 from tvsim.engine.named import with_variables
@@ -195,7 +194,6 @@ class TrackResult:
         dataset.attrs = {
             "Conventions": "CF-1.11",
             **TRACKING_RESULT.stamp,
-            "tvsim_version": tvsim.__version__,
             "origin": "data given in Python",
             **{key: str(value) for key, value in self.y.attrs.items()},
             "model": self.filter.problem.name,

@@ -135,7 +135,8 @@ class TunedFilter:
         row = as_row(y, self.problem.d)
         inputs = self._columns.row_inputs(row, regressors, stated_variance(noise_variance, noise))
         self._columns.check(inputs)
-        clock, absent = self.clock.after(time, row, where, Notes("the filter"))
+        # A caller may pause for any time between two steps.
+        clock, absent = self.clock._replace(paused=True).after(time, row, where, Notes("the filter"))
         if absent is not None:
             self.skip(absent)
             self._run(row[None], inputs, None if time is None else [time], clock)
