@@ -39,7 +39,9 @@ loop = tvsim.mpc(tanks, horizon=30, dt=3, Q=1, R=0.1, input_limits=(0, 6), rate_
 
 reference = np.where(np.arange(400)[:, None] < 10, rest[0][:2], [14, 12])
 run = tvsim.simulate(loop, np.zeros((400, 2)), reference=reference)
-tvsim.plot_response(run.isel(time=slice(80)))
+tvsim.plot_response(run.isel(time=slice(80))).figure.suptitle(
+    "Four simulated tanks, with a synthetic set point"
+)
 
 # %%
 # The model is wrong away from its rest, yet no offset is left. The pumps end where the flows balance.

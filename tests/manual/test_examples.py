@@ -10,7 +10,7 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 EXAMPLES, PAPER = sorted((ROOT / "examples").glob("*.py")), ROOT / "examples" / "paper_study.py"
-SLOW = "dask_sweep", "uncertain_plant"
+QUICK = "wired_by_hand", "dispatch_with_prices", "safety_filter", "own_block", "certify_and_break"
 PAIR = re.compile(r"([\d.]+) \( *([\d.]+)\)")
 COMPARISON = re.compile(r"computed (\S+), expected (at most )?([-\d.]*\d)")
 
@@ -39,7 +39,7 @@ def output_of(tmp_path, monkeypatch, capsys):
 @pytest.mark.parametrize(
     "example",
     [
-        pytest.param(path, id=path.stem, marks=pytest.mark.exhaustive if path.stem in SLOW else ())
+        pytest.param(path, id=path.stem, marks=() if path.stem in QUICK else pytest.mark.exhaustive)
         for path in EXAMPLES
         if path != PAPER
     ],

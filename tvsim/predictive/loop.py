@@ -120,8 +120,8 @@ def mpc(
     >>> cart = control.ss([[1, 0.1], [0, 1]], [[0.005], [0.1]], [[1, 0]], 0, dt=0.1)
     >>> loop = mpc(cart, horizon=20, R=0.01, input_limits=(-1, 1), rate_limit=0.3)
     >>> run = simulate(loop, np.zeros(100), reference=np.ones(100))
-    >>> run.x.values[:5, 0].round(3), run.y.values[-1].round(3)
-    (array([0.3, 0.6, 0.9, 1. , 1. ]), array(1.))
+    >>> run.x.values[:5, 0].round(3), round(run.y.item(-1), 3)
+    (array([0.3, 0.6, 0.9, 1. , 1. ]), 1.0)
     """
     horizon = as_count(horizon, "horizon", 1, MAX_PLAN)
     if as_count(delay, "delay", 0, MAX_PLAN) >= horizon:
