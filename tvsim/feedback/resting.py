@@ -14,6 +14,10 @@ from tvsim.problems import Problem
 _ROUNDS = 30
 # Two slopes within this share of each other are the same, as are two decisions within it of their last move's size.
 _SAME = 1e-3
+_FLAT = (
+    ". That is under half the sensitivity, so the loop may be unstable where it works: "
+    "give an x0 there, or an operating_point"
+)
 
 
 class Setting(NamedTuple):
@@ -30,11 +34,13 @@ class Setting(NamedTuple):
         rest = None if self.plant.is_linear and not at_rest else self.plant.rest(x, inputs)
         sample = self._sample(x, S @ x if rest is None else rest.output, inputs)
         cases = cases_at(problem, x, sample) if at_rest else all_cases(problem, x, sample)
-        if not (at_rest or (self.plant.is_linear and self.model.is_linear)):
-            cases = cases._replace(
-                covered=f"{cases.covered}, with the plant's slope at the start", complete=False
-            )
         plant = self.plant if rest is None or self.plant.is_linear else rest.tangent
+        if not (at_rest or (self.plant.is_linear and self.model.is_linear)):
+            covered = f"{cases.covered}, with the plant's slope at the start"
+            # A fan at a standstill has no slope, so there any step seems safe.
+            if not self.plant.is_linear and _is_flat(plant, S):
+                covered += _FLAT
+            cases = cases._replace(covered=covered, complete=False)
         model = self.model if self.model.is_linear else self.model.rest(x, inputs).tangent
         if callable(problem.sensitivity):
             model = Plant.of(S, problem.n, len(S), model.dt)
@@ -77,6 +83,12 @@ class Setting(NamedTuple):
         if callable(problem.sensitivity):
             sample[problem.data.span("sensitivity")] = S.ravel()
         return sample
+
+
+def _is_flat(tangent: Plant, S: np.ndarray) -> bool:
+    """Whether some decision moves every output by at most half of what S says."""
+    gain = np.reshape(tangent.system.dcgain(), (len(S), -1))[:, : tangent.n]
+    return bool(((2 * abs(gain) <= abs(S)).all(axis=0) & S.any(axis=0)).any())
 
 
 def _is_same(gain: np.ndarray, S: Any) -> bool:
