@@ -18,6 +18,7 @@ K = np.arange(48)
 START = 1_710_404_100_000_000_001  # 2024-03-14 08:15 UTC, and a nanosecond that no float holds
 NANOSECONDS = START + 10**7 * K
 STAMPS = NANOSECONDS.astype("M8[ns]")
+ARRIVALS = NANOSECONDS + 10**6 * np.where(K % 6 == 2, 16, 3)
 SIMULATED = 49_996_000_000 + 33_000_000 * K + 1_000_000 * RNG.integers(-3, 4, 48)
 LATE = K + 0.02 * (K > 1) + 0.01 * RNG.integers(0, 2, 48) + 0.2 * (K > 30)
 MINUTES = pd.date_range("2024-03-14 08:00", periods=48, freq="min")
@@ -83,6 +84,7 @@ LOGS = {
     "milliseconds and a counter": (1000 + 20 * K + K % 3, written("", lambda k: f"{1000 + 20 * k + k % 3}\t{k + 1}\t@\t@")),
     "a counter of any name": (K / 2, written("time,Zähler,a,b", lambda k: f"{k / 2},{700 + k},@,@")),
     "recorded in bursts": (STAMPS, written("%time,field.header.stamp,a,b", lambda k: f"{NANOSECONDS[k | 3] + 10**4 * (k % 4)},{NANOSECONDS[k]},@,@")),
+    "recorded out of order": (STAMPS, written("%time,field.header.seq,field.header.stamp,a,b", lambda k: f"{ARRIVALS[k]},{k + 20},{NANOSECONDS[k]},@,@", ARRIVALS.argsort())),
     "a second clock": (MINUTES, written("Scan,Time,Elapsed (s),a,b", lambda k: f"{k + 1},{MINUTES[k]},{60 * k},@,@")),
     "a stated rate": (K / 50, written("Rig 4\nSample rate: 50 Hz\n\na,b", lambda k: "@,@")),
     "LabVIEW": (K / 500, lvm()),
@@ -117,6 +119,19 @@ def test_nanoseconds_stay_exact_in_a_stream(log):
     times, rows = zip(*stream_rows(io.BytesIO(text.encode())), strict=True)
     assert [time.value for time in times] == axis.view(np.int64).tolist()
     np.testing.assert_array_equal(rows, VALUES)
+
+
+def test_one_late_message_is_kept_by_the_clock_that_a_note_names(read):
+    arrivals = NANOSECONDS + 10**6 * np.where(K == 20, 16, 3)
+    text = written("%time,field.header.stamp,a,b", lambda k: f"{arrivals[k]},{NANOSECONDS[k]},@,@", arrivals.argsort())  # fmt: skip
+    (note,) = (line for line in read(text).notes.splitlines() if "that clock" in line)
+    np.testing.assert_array_equal(read(text, **advice(note)), VALUES)
+
+
+def test_notes_agree_on_the_step_of_a_clock_with_jitter(read):
+    times = 4000 * K + np.resize([0, 310, 450, 520, -330], 48) * (K < 47)
+    notes = read(written("time,a,b", lambda k: f"{times[k]},@,@", np.delete(K, [7, 8]))).notes
+    assert re.findall(r"(?:about|roughly) ([\d.]+)", notes) == ["4000"] * 3
 
 
 def test_nanoseconds_stay_exact_as_numbers_and_in_parquet(read, tmp_path):

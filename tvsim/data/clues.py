@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -97,6 +97,14 @@ class Head:
         trend = np.ptp([third.mean() for third in np.array_split(usual, 3)])
         return self.rises_evenly(1) or bool(trend <= 5 * np.diff(usual).std() / np.sqrt(len(usual)))
 
+    def is_stamp(self) -> bool:
+        """Whether it is the clock of messages, which may have been recorded out of order."""
+        is_whole = names.key(self.name).endswith("stamp")  # nanoseconds alone would rise too, once sorted
+        return names.means_stamp(self.name) and (self._sorted() if is_whole else self).is_ramp()
+
+    def _sorted(self) -> "Head":
+        return replace(self, cells=[str(number) for number in np.sort(self.numbers)])
+
     def counts(self) -> bool:
         """Whether it numbers the rows, of which a few may be lost, and perhaps starts again."""
         return (
@@ -113,6 +121,8 @@ class Head:
         if len(self.numbers) < 4:  # all that a stream has shown
             is_named_so = names.key(self.name).endswith(("index", "seq"))
             return is_named_so and self.is_whole(0, np.inf) and set(np.diff(self.numbers)) <= {1}
+        if names.key(self.name).endswith("seq") and self._sorted().counts():  # messages overtake one another
+            return True
         is_long_under_way = len(self.numbers) >= 20 and self.numbers[0] > 1 and not by_name_only
         return self.counts() and (is_long_under_way or names.means_counter(self.name))
 

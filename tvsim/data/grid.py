@@ -236,7 +236,7 @@ def _with_jitter(times: np.ndarray, records: Records, notes: Notes) -> Grid | No
     slots = np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
     axis = times[0] + np.interp(np.arange(slots[-1] + 1), slots, own - times[0]).astype(np.int64)
     axis[slots] = own
-    shown = records.span(np.median(np.diff(own) / counts))
+    shown = records.usual_span(np.diff(axis))
     if jitter.max() > 1e-4:
         notes.inform(f"the times are only roughly {shown} apart, and were kept as they are")
     slots = np.round(np.interp(times - times[0], own - times[0], slots)).astype(np.int64)

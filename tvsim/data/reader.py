@@ -219,7 +219,7 @@ def _lay_out(
 def _note_time(columns: list[str], axis: np.ndarray, records: Records, notes: Notes) -> None:
     steps = np.diff(axis) * (records.scale or 1)
     about = "about " if len(steps) and np.ptp(steps) > 1e-4 * np.median(steps) else ""
-    step = f", in steps of {about}{records.span(np.median(steps))}" if len(steps) else ""
+    step = f", in steps of {about}{records.usual_span(steps)}" if len(steps) else ""
     if columns:
         undo = f"; {option('time', 'none')} makes it a signal" if records.scale else ""
         notes.inform(f"took {listed(columns, 6)} as the time{step}{undo}")

@@ -67,6 +67,12 @@ class Records:
         name, length = next((unit for unit in units if ticks % unit[1] == 0), ("s", 10**6))
         return f"{ticks / length:.6g} {name}"
 
+    def usual_span(self, steps: np.ndarray) -> str:
+        """The step of most rows, or else the mean: jitter cancels in that, and not in the median."""
+        middle = np.median(steps)
+        is_usual = np.mean(np.isclose(steps, middle, 1e-4, 0)) > 0.5
+        return self.span(middle if is_usual else float(f"{steps.mean():.4g}"))
+
     def cite(self, rows: np.ndarray, noun: str = "row") -> str:
         """How many rows a mask holds, and the first of them."""
         first = rows.argmax()

@@ -190,7 +190,7 @@ def _find_numbers(free: list[Head], heads: list[Head], indexes: list[Head], note
     found += [head for head in several if head.is_elapsed_time() and clues.tell_apart([head], heads)]
     # A message that was recorded late may still have been stamped on time.
     is_steady = not found or found[0].rises_evenly(0.9, 0.25)
-    found = found if is_steady else [h for h in found if names.means_stamp(h.name) and h.is_ramp()] + found
+    found = found if is_steady else [h for h in found + several if h.is_stamp()] + found
     if (pair := clues.seconds_and_nanoseconds(several)) and not (
         found and is_steady and found[0].at < pair["stamp"].at
     ):

@@ -161,9 +161,11 @@ def _note_unused(unused: dict[int, Column], empty: list[int], roles: Roles, note
     if named := [unused[at].name for at in empty if at not in unnamed]:
         notes.warn(f"skipped {listed(named)}, with no values; {option('columns')} keeps a column")
     if counters := [unused[at].name for at in roles.row_numbers if at in unused]:
+        stamp = next((name for name in counters if names.key(name).endswith("stamp")), None)
+        other = f", and {option('time', stamp)} takes that clock" if stamp else ""
         notes.warn(
             f"skipped {listed(counters)}, which only numbers the rows or repeats their time; "
-            f"{option('columns')} keeps a column"
+            f"{option('columns')} keeps a column{other}"
         )
     rest = sorted(unused.keys() - {*empty, *roles.row_numbers})
     if times := [unused[at].name for at in rest if roles.kinds[at] in (Kind.STAMP, Kind.CLOCK)]:
