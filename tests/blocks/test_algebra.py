@@ -90,7 +90,7 @@ def test_sizes_that_do_not_fit_are_named():
 def test_every_operation_keeps_the_gaps_until_without_missing_drops_them(join, gain):
     y, joined = np.where(np.arange(12) % 3 == 1, np.nan, DATA), join(METHOD)
     if gain is None:  # S/4 divides the input, and that gain would take a gap for a zero
-        with pytest.raises(tvsim.InputError, match="takes no gap"):
+        with pytest.raises(tvsim.InputError, match=r"takes no gap.*'gain' reads the data.*let a method"):
             tvsim.simulate(joined, y)
         return
     (shown,) = tvsim.simulate(joined, y).data_vars.values()

@@ -88,8 +88,9 @@ class Equilibrium:
                 "input, so it has no steady state to linearize at. With a Kalman gain, raise Q."
             )
         raise InputError(
-            "the diagram has no equilibrium that could be found for these constant inputs. "
-            "Check for an integrator that they keep filling, or choose another operating point."
+            f"the diagram has no equilibrium that could be found in {self.stepper.samples:,} samples of these "
+            "constant inputs. Check for an integrator that they keep filling, start a block with a slow rate "
+            "limit nearer its rest, or choose another operating point."
         )
 
     def _rests(self, starts: list[np.ndarray]) -> Iterator[tuple[Tangent, bool]]:

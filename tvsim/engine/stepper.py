@@ -279,8 +279,11 @@ class Stepper(Copyable):
                     raise InputError(f"{fault}.")
                 remedy = "Fill it in."
                 if name == self._data and self._guard.blind:
+                    blind = self._guard.blind[0]
                     remedy = (
-                        f"Fill it in, or give '{self._guard.blind[0]}' the input `missing`, as `gaps` does."
+                        f"'{blind}' reads the data, and would take a gap for a zero. Fill it in, or let a method "
+                        f"read the data first. If it is your own block, give '{blind}' the input `missing`, "
+                        "which is 1 at each gap."
                     )
                 raise InputError(f"{fault}, and this diagram takes no gap there. {remedy}")
         return result

@@ -37,7 +37,7 @@ def test_each_form_gives_its_rows(text, slack):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("sum(x**2) <= 1", "not linear in x"),
+        ("sum(x**2) <= 1", "not linear in x.*A circle is norm"),
         ("sum(abs(x)) <= 1", "not linear in x"),
         ("abs(x[0]) + abs(x[1]) <= 1", "not linear in x"),
         ("norm(x[:2] + x[1:]) <= 1", "only entries of x"),

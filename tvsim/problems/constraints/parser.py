@@ -147,7 +147,8 @@ def _norm_rows(graph: Graph, inner: Vector, radius: Expr, size: int) -> Group:
 
 def _not_linear() -> InputError:
     return InputError(
-        "it is not linear in x. A constraint may hold one abs(...) of a linear form, or one norm(...) of entries of x."
+        "it is not linear in x. A constraint may hold one abs(...) of a linear form, or one norm(...) of "
+        "entries of x. A circle is norm([x[0], x[1]]) <= radius, without squares."
     )
 
 
