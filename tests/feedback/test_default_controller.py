@@ -235,3 +235,14 @@ def test_method_with_a_sensitivity_that_is_wired_straight_to_a_plant_gets_a_warn
             caplog.clear()
             wire(system)
             assert ("feedback_controller" in caplog.text) == (system is method)
+
+
+def test_exact_steps_that_leave_no_margin_give_way_to_gradient_steps():
+    flexible, sampling = 1 / (s**2 + 0.04 * s + 1), {"dt": 0.3, "delay": 1}
+    stated = problem_for(constraints=["abs(x) <= 1"])
+    loop = tvsim.feedback_loop(stated, flexible, **sampling)
+    boxed = tvsim.feedback_loop(problem_for(regularizer=tvsim.Box(-1, 1)), flexible, **sampling)
+    assert loop.settings == pytest.approx(boxed.settings) and loop.margins.gain >= 3
+    assert "takes gradient steps" in loop.notes[0]
+    exact = tvsim.feedback_loop(stated, flexible, solver="newton", **sampling)
+    assert exact.margins.gain < 1.2 and "little margin" in exact.notes[-1]

@@ -88,3 +88,11 @@ def test_the_design_has_the_least_bound_over_the_range():
             best.certificate.bound
             < tvsim.certify(loop(BOXED, beta=factor * best.settings["beta"]), **given).bound
         )
+
+
+def test_a_design_states_its_margins_and_names_a_missing_sensitivity_once(caplog):
+    problem = tvsim.build_model(COST, n=1, d=1)
+    best = tvsim.design_filter(problem, plant=PLANT, delay=3, P=0, beta=0.03, mean=WAVE, covariance=0.1)
+    # Only the product of K and beta acts, and the loop is unstable above 0.0992.
+    assert best.system.margins.gain == pytest.approx(0.0992 / (0.03 * best.settings["K"]), rel=0.01)
+    assert caplog.text.count("has no sensitivity") == 1

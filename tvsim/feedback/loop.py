@@ -63,8 +63,9 @@ def feedback_loop(
 
     A step size that is left out is the longest, up to the method's own default, for which the sensitivity peaks
     at 1.5 or less, whichever limits are active and however the cost curves. Exact steps cannot be shortened. Where
-    they miss that, a linear plant with dynamics becomes the controller's model. A step that makes the loop unstable
-    gets a warning with the largest stable one. These notes, with the margins, go to the logger "tvsim".
+    they miss that, a linear plant with dynamics becomes the controller's model. If the peak is still above 2.2 and
+    no solver was given, gradient steps take their place, provided that they keep the 1.5. A step that makes the loop
+    unstable gets a warning with the largest stable one. These notes, with the margins, go to the logger "tvsim".
 
     Parameters
     ----------
@@ -113,7 +114,7 @@ def feedback_loop(
     >>> simulate(loop, np.full(2000, -0.6)).x.values[-1].round(3)
     array([1.])
     """
-    problem, method = _with_sensitivity(problem, plant), _diagram_or_name(method)
+    problem, method = with_sensitivity(problem, plant), _diagram_or_name(method)
     own_period = method.dt if isinstance(method, Diagram) else None
     real = Plant.stable(plant, problem.n, count_outputs(problem), own_period if dt is None else dt, delay)
     known, settings = (
@@ -203,7 +204,7 @@ def feedback_controller(
     >>> x
     array([-1.75])
     """
-    problem = _with_sensitivity(problem, None if model is True else model)
+    problem = with_sensitivity(problem, None if model is True else model)
     method = _diagram_or_name(method)
     if model is True:
         raise InputError(
@@ -271,7 +272,7 @@ def _diagram_or_name(method: Any) -> Any:
     return method.system if isinstance(method, _Tuned) else method
 
 
-def _with_sensitivity(problem: Problem, plant: Any) -> Problem:
+def with_sensitivity(problem: Problem, plant: Any) -> Problem:
     if not isinstance(problem, Problem):
         raise InputError(f"{problem!r:.40} is not a Problem. Make one with build_model or load_model.")
     if problem.sensitivity is not None:

@@ -12,10 +12,12 @@ import numpy as np
 
 from tvsim.blocks import Diagram
 from tvsim.engine.loop import Loop
+from tvsim.errors import InputError
 from tvsim.feedback.cases import Case
 from tvsim.feedback.margins import LinearLoop, Margins, Surroundings
 from tvsim.feedback.plants import Plant
 from tvsim.problems import Problem
+from tvsim.solvers.gradient import Gradient
 from tvsim.solvers.newton import Newton
 
 #: The settings of a method that are step sizes.
@@ -24,9 +26,12 @@ STEP_SIZES = ("alpha", "beta", "eta")
 PEAK = 1.5
 # Where even the shortest step misses that, a step may raise the peak by this factor.
 _ABOVE_FLOOR = 1.1
+# A loop with a higher peak has little margin. Exact steps on a plant without dynamics reach 2.
+_FRAGILE = 2.2
 # The steps are shortened by 2^(−notch/_NOTCHES). A rounded step would depend on its unit.
 _NOTCHES = 4096
 _REMEDY = "Check the sign and size of the sensitivity, or give the plant's dynamics as model=."
+_FILTER = 'That is little margin. For more, take the method "smooth_then_solve" with a small weight.'
 
 
 class Choice(NamedTuple):
@@ -63,6 +68,7 @@ class StepSearch:
         build: Callable[[dict[str, Any]], Diagram],
     ) -> None:
         self.method, self.build, self.is_built = method, build, not keywords
+        self.keywords, self.settings = keywords, settings
         blocks = [part.traits for part in Loop.of(method).parts]
         solvers = [block.solver for block in blocks if block.solver]
         self.is_newton = bool(solvers) and isinstance(solvers[-1], Newton)
@@ -79,18 +85,32 @@ class StepSearch:
 
     def choose(self, surroundings: Surroundings, may_take_model: bool, is_linear: bool) -> Choice:
         """`is_linear` is false if the plant in the surroundings is only a tangent of the real one."""
+        own = self._by_own_solver(surroundings, may_take_model, is_linear)
+        is_open = self.is_newton and "solver" in self.keywords and self.settings.get("solver") is None
+        if not is_open or own.margins is None or own.margins.peak <= _FRAGILE:
+            return own
+        try:
+            search = StepSearch(self.build({"solver": Gradient()}), self.keywords, self.settings, self.build)
+            short = search._by_own_solver(surroundings, False, is_linear)
+        except InputError:  # the cost allows no gradient steps
+            return own
+        if not (short.steps and short.margins and short.margins.peak <= PEAK):
+            return own
+        reason = (
+            f"Exact steps would {_outcome(own.margins)}, so the loop takes gradient steps. "
+            'solver="newton" prevents it.'
+        )
+        return short._replace(notes=[reason, *short.notes])
+
+    def _by_own_solver(self, surroundings: Surroundings, may_take_model: bool, is_linear: bool) -> Choice:
         steps, loop = self._shortened(surroundings)
         margins, worst = loop.margins()
         if not (may_take_model and not margins.peak <= PEAK and self._misses_by_exact_steps(loop, steps)):
             silent = not self.defaults and not self.is_newton and not math.isnan(margins.peak)
             notes = [] if silent else self._notes(steps, loop, margins, worst)
             return Choice(steps, surroundings.model, notes, margins)
-        missed = (
-            "leave the loop unstable" if math.isnan(margins.peak) else f"give a peak of {margins.peak:.3g}"
-        )
-        reason = (
-            f"Exact steps cannot be shortened, and on the sensitivity alone they {missed}{_while(worst)}."
-        )
+        missed = _outcome(margins) + _while(worst)
+        reason = f"Exact steps cannot be shortened, and on the sensitivity alone they {missed}."
         plant, model = surroundings.plant, surroundings.model
         if is_linear and (plant.system.nstates or plant.delay):
             model = plant.as_model(model.system.D)
@@ -151,7 +171,9 @@ class StepSearch:
         peak = f"The sensitivity peaks at {margins.peak:.3g}"
         if margins.peak > PEAK:
             peak += _while(worst) + (", which no shorter step mends" if steps else "")
-        return [f"{chosen}{peak}. {describe(margins, loop.cases.complete, loop.surroundings.plant)}"]
+        note = f"{chosen}{peak}. {describe(margins, loop.cases.complete, loop.surroundings.plant)}"
+        is_fragile = margins.peak > _FRAGILE and (not steps or worst.slopes.any())
+        return [f"{note} {_FILTER}" if is_fragile else note]
 
     def _instability(self, sizes: dict[str, float], loop: LinearLoop, case: Case) -> str:
         loops, last = self._loops(loop.surroundings, sizes), _last_notch(loop.surroundings)
@@ -195,6 +217,10 @@ def describe(margins: Margins, complete: bool, plant: Plant) -> str:
         f"At the plant's input the loop has a gain margin {gain}{least}, a phase margin "
         f"{stated(margins.phase, ' degrees')} and a delay margin {delay}{channels}. They cover {margins.covered}."
     )
+
+
+def _outcome(margins: Margins) -> str:
+    return "leave the loop unstable" if math.isnan(margins.peak) else f"give a peak of {margins.peak:.3g}"
 
 
 def _stands(margins: Margins) -> str:

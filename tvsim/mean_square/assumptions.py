@@ -59,6 +59,8 @@ def on_plant(factors: tuple[float, float] | None, inputs: Inputs) -> Iterator[st
         f"The decision reaches the plant times any constant from {factors[0]:.4g} to {factors[1]:.4g}. Each factor has "
         "its own equilibrium, and the error is measured from that."
     )
+    if inputs.drift is not None and factors[0] < 1:
+        yield "The drift holds for each of those equilibria, though a weaker plant's moves further for one disturbance."
     if inputs.length > 1 and factors[0] < factors[1]:
         yield "Of the path, only the size and direction of its changes are used, at any frequency."
 

@@ -17,6 +17,7 @@ from tvsim.compiler.waiting import waiting
 from tvsim.design.display import Described, Description, gain_text
 from tvsim.errors import CertificateError, InputError
 from tvsim.feedback import feedback_loop
+from tvsim.feedback.loop import with_sensitivity
 from tvsim.feedback.steps import unconstrained
 from tvsim.mean_square.attempt import Attempt
 from tvsim.mean_square.certificate import Certificate
@@ -116,7 +117,7 @@ def design_filter(
     Returns
     -------
     FilterDesign
-        With the diagram as `system`, and its `certificate`.
+        With the diagram as `system`, and its `certificate`. With a plant, `system.margins` has the loop's margins.
 
     Raises
     ------
@@ -146,7 +147,13 @@ def design_filter(
             return tv_contract(problem, **settings, **found)
         return feedback_loop(problem, plant, tv_contract, check=False, **settings, **found)
 
-    return least_bound(problem, build, given, certifier)
+    if plant is None:
+        return least_bound(problem, build, given, certifier)
+    problem = with_sensitivity(problem, plant)  # once, and not for each trial
+    best = least_bound(problem, build, given, certifier)
+    judged = feedback_loop(problem, plant, tv_contract, **{"model": False} | settings, **best.settings)
+    best.system.margins, best.system.notes = judged.margins, judged.notes
+    return best
 
 
 def least_bound(
