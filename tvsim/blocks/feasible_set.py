@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from tvsim.compiler.arrays import Array, namespace
+from tvsim.compiler.loops import when
 from tvsim.problems import Problem
 from tvsim.problems.constraints.projection import Search
 from tvsim.problems.instance import Instance
@@ -69,10 +70,14 @@ def as_status(search: Search, gave_way: Array) -> Array:
     """`UNBOUNDED`, or 1 if a search stopped short, or 0. Then a bit for each row that gave way."""
     xp = namespace(search.unconverged, search.unbounded, gave_way)
     verdict = xp.maximum(UNBOUNDED * search.unbounded, search.unconverged)
-    flags = xp.concatenate([1.0 * gave_way, np.zeros(-len(gave_way) % FLAGS_A_NUMBER)]).reshape(
-        -1, FLAGS_A_NUMBER
-    )
-    return xp.concatenate([xp.array([verdict], float), (flags * 2.0 ** np.arange(FLAGS_A_NUMBER)).sum(1)])
+
+    def packed(_: Array) -> Array:
+        flags = xp.concatenate([1.0 * gave_way, np.zeros(-len(gave_way) % FLAGS_A_NUMBER)])
+        return (flags.reshape(-1, FLAGS_A_NUMBER) * 2.0 ** np.arange(FLAGS_A_NUMBER)).sum(1)
+
+    bits = xp.zeros(status_size(len(gave_way)) - 1)
+    bits = when(gave_way.any(), packed, bits, xp) if len(bits) else bits
+    return xp.concatenate([xp.array([verdict], float), bits])
 
 
 def rows_in(status: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Loops and indexing that run as Python on NumPy arrays, and compile into one native function under JAX."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any, TypeAlias, TypeVar
 
@@ -13,6 +13,8 @@ Array: TypeAlias = np.ndarray | Any
 Carry = TypeVar("Carry")
 
 MOST_SLICES = 8
+# From this length on, a vector is joined sooner piece by piece.
+LONG = 64
 
 
 def loop(
@@ -54,6 +56,16 @@ def for_each(
 
     first: tuple[Array, Array, Carry] = flags.sum(), jnp.zeros((), int), start
     return loop(len(flags), lambda triple: (triple[0] > 0) & going(triple[2]), advance, first, xp)[2]
+
+
+def first_set(flags: Array, xp: Any) -> Array:
+    """`flags.argmax()`. Compiled, it looks no further than the first flag that is set."""
+    if xp is not jnp:
+        return flags.argmax()
+    index = loop(
+        len(flags), lambda index: ~entry(flags, index), lambda index: index + 1, jnp.zeros((), int), xp
+    )
+    return jnp.where(index < len(flags), index, 0)
 
 
 def either(
@@ -110,7 +122,20 @@ def take(vector: Array, indices: np.ndarray, fill: float = 0.0) -> Array:
         else vector[..., indices[start] : indices[end - 1] + 1]
         for start, end in pairwise([0, *breaks, len(indices)])
     ]
-    return jnp.concatenate(pieces, -1)
+    return end_to_end(pieces, jnp)
+
+
+def end_to_end(pieces: Sequence[Array], xp: Any) -> Array:
+    """`concatenate(pieces, -1)`, for which XLA would compute one entry at a time, and ask which piece it is in."""
+    if xp is not jnp or len(pieces) == 1 or (size := sum(piece.shape[-1] for piece in pieces)) < LONG:
+        return xp.concatenate(pieces, -1)
+    whole, start = jnp.zeros((*pieces[0].shape[:-1], size), jnp.result_type(*pieces)), 0
+    for piece in pieces:
+        whole = jax.lax.dynamic_update_slice_in_dim(
+            whole, piece.astype(whole.dtype), start, whole.ndim - 1, allow_negative_indices=False
+        )
+        start += piece.shape[-1]
+    return whole
 
 
 def frozen(values: Carry, xp: Any) -> Carry:

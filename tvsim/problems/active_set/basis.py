@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tvsim.compiler.arrays import Array
-from tvsim.compiler.loops import entry, gathered, loop, with_entry
+from tvsim.compiler.loops import end_to_end, entry, first_set, loop, with_entry
 from tvsim.problems.active_set import tables
-from tvsim.problems.active_set.program import Program
+from tvsim.problems.active_set.program import Jacobian, Program
 
 # A combination of rows counts as zero below this share of the rows' own lengths.
 DEPENDENT = 1e-11
@@ -47,12 +47,12 @@ class Basis(NamedTuple):
         """The slots up to the last one in use."""
         return ((self.rows > 0) * np.arange(1, len(self.rows) + 1)).max()
 
-    def by_slot(self, values: Array, xp: Any) -> Array:
+    def by_slot(self, values: Array, count: Array, xp: Any) -> Array:
         """From a value for each row, one for each slot."""
-        return gathered(xp.concatenate([np.zeros(1), values]), self.rows)
+        return tables.looked_up(self.vectors, count, values, self.rows, xp)
 
     def by_row(self, values: Array, xp: Any) -> Array:
-        return gathered(xp.concatenate([np.zeros(1), values]), self.slots)
+        return tables.at_places(values, self.slots, xp)
 
     def cleared(self, condition: Array) -> "Basis":
         kept = ~condition
@@ -64,23 +64,23 @@ class Basis(NamedTuple):
             rows=self.rows * (self.rows != row + 1), slots=self.slots * (np.arange(len(self.slots)) != row)
         )
 
-    def extended(self, program: Program, z: Array, row: Array, xp: Any) -> tuple["Basis", Array]:
+    def extended(self, program: Program, jacobian: Jacobian, row: Array, xp: Any) -> tuple["Basis", Array]:
         """The basis with one more row, and whether that depends on the others.
 
         If so, its vector is the combination that has no curvature, and the row must be forgotten again.
         """
-        n, used, count, softness = len(z), self.rows > 0, self.count, program.rows.softness
-        slot, normal = used.argmin(), program.rows.matrix.row(row)
+        n, used, count, softness = len(program.v), self.rows > 0, self.count, program.rows.softness
+        slot, normal = first_set(~used, xp), program.rows.matrix.row(row)
         new = np.arange(len(used)) == slot
         basis = self._replace(
             rows=xp.where(new, row + 1, self.rows), slots=with_entry(self.slots, row, slot + 1)
         )
-        softness = None if softness is None else basis.by_slot(softness, xp)
+        softness = None if softness is None else basis.by_slot(softness, xp.maximum(count, slot + 1), xp)
 
         def weighed(vector: Array) -> tuple[Array, Array, Array]:
             """The vector, the form whose product with another is their curvature, and its own."""
-            form = program.prox.slope(z, vector[:n])
-            form = form if softness is None else xp.concatenate([form, softness * vector[n:]])
+            form = jacobian(vector[:n])
+            form = form if softness is None else end_to_end([form, softness * vector[n:]], xp)
             return vector, form, (form * vector[: len(form)]).sum()
 
         def reduce(carry: Any) -> Any:
@@ -89,7 +89,7 @@ class Basis(NamedTuple):
             return *weighed(vector - tables.combination(shares, self.vectors, count, xp)), left
 
         # A pass that cancels much leaves rounding along the others, which a second one takes out.
-        first = weighed(xp.concatenate([program.metric.rooted(normal), 1.0 * new]))
+        first = weighed(end_to_end([program.metric.rooted(normal), 1.0 * new], xp))
         vector, _, left, _ = loop(
             2, lambda now: now[2] < 0.01 * now[3], reduce, (*first, xp.where(count > 0, np.inf, 0.0)), xp
         )

@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tvsim.compiler.arrays import Array, matmul
-from tvsim.compiler.loops import either, entry, for_each, frozen, loop, tangent_only
+from tvsim.compiler.loops import either, entry, for_each, frozen, loop, tangent_only, when
 from tvsim.problems.active_set import tables
 from tvsim.problems.active_set.basis import DEPENDENT, WORN, Basis
 from tvsim.problems.active_set.line_search import line_search
-from tvsim.problems.active_set.program import IDENTITY, Program
+from tvsim.problems.active_set.program import IDENTITY, Jacobian, Program
 
 # A row holds if it is off by no more than this share of its own terms.
 TOLERANCE = 1e-13
@@ -92,8 +92,8 @@ def nearest(
         if rows.varying is not None:
             v = v - metric.move(metric.rooted(matmul(multipliers[: len(rows.varying)], rows.varying)))
         z = z + tangent_only(v)
-        residuals = basis.by_slot(rows.matrix.times(prox.value(z)) - _held_limits(program, end, xp), xp)
-        change = basis.newton(residuals, basis.count, xp)
+        residuals = rows.matrix.times(prox.value(z)) - _held_limits(program, end, xp)
+        change = basis.newton(basis.by_slot(residuals, basis.count, xp), basis.count, xp)
         z = z - tangent_only(metric.move(change[:n]))
         multipliers = multipliers + tangent_only(basis.by_row(change[n:], xp))
     if directions is not None:
@@ -143,7 +143,7 @@ def _start(program: Program, guess: Array, basis: Basis, xp: Any) -> tuple[_Stat
     no, size = xp.asarray(False), xp.minimum(abs(rows.lower), abs(rows.upper))
     z, travel = v - xp.where(warm, shift, 0.0), abs(v) + xp.where(warm, travel, 0.0)
     allowance = xp.where(size < np.inf, 2 * TOLERANCE * size, 0.0)
-    return _State(z, travel, guess, works * side, allowance, no, no, no), basis
+    return _State(z, travel, guess, xp.where(works, side, 0.0), allowance, no, no, no), basis
 
 
 def _held_limits(program: Program, state: _State, xp: Any) -> Array:
@@ -155,23 +155,24 @@ def _held_limits(program: Program, state: _State, xp: Any) -> Array:
 
 def _iterate(program: Program, state: _State, basis: Basis, xp: Any) -> tuple[_State, Basis]:
     prox, n, m = program.prox, len(state.z), len(state.side)
-    x = prox.value(state.z)
+    x, jacobian = prox.at(state.z)
 
     # Working rows that the basis lacks enter it, up to the first that depends on the others.
     def enter(row: Array, carry: tuple[Basis, Array]) -> tuple[Basis, Array]:
-        basis, dependent = carry[0].extended(program, state.z, row, xp)
+        basis, dependent = carry[0].extended(program, jacobian, row, xp)
         return basis, xp.where(dependent, row, m)
 
     pending = (state.side != 0) & (basis.slots == 0)
     basis, stuck = for_each(pending, enter, (basis, xp.asarray(m)), xp, going=lambda carry: carry[1] == m)
 
     # x is no finer than the z that it follows. The travel enters so that a zero is not refined for ever.
-    sizes = abs(x) + abs(prox.slope(state.z, 0.01 * abs(state.z) + 1e-5 * state.travel))
-    count, limits = basis.count, basis.by_slot(_held_limits(program, state, xp), xp)
-    residuals = (basis.rows > 0) * (tables.products(basis.normals, count, x, xp) - limits)
+    sizes = abs(x) + abs(jacobian(0.01 * abs(state.z) + 1e-5 * state.travel))
+    count = basis.count
+    limits = basis.by_slot(_held_limits(program, state, xp), count, xp)
+    residuals = xp.where(basis.rows > 0, tables.products(basis.normals, count, x, xp) - limits, 0.0)
     rounding = TOLERANCE * (tables.products(basis.normals, count, sizes, xp, absolute=True) + abs(limits))
     if program.rows.softness is not None:
-        rounding += TOLERANCE * abs(basis.by_slot(program.rows.softness * state.multipliers, xp))
+        rounding += TOLERANCE * abs(basis.by_slot(program.rows.softness * state.multipliers, count, xp))
 
     def move(state: _State) -> tuple[_State, Array, Array]:
         is_ray, off = stuck < m, xp.where(abs(residuals) > rounding, residuals, 0.0)
@@ -186,19 +187,19 @@ def _iterate(program: Program, state: _State, basis: Basis, xp: Any) -> tuple[_S
         noise = (abs(direction[n:]) * rounding).sum()
         # Dependent rows that agree need no move. The newcomer is left out, with what it may be off by.
         agrees = is_ray & ~(slope > noise + doubt)
-        left_out = agrees & (np.arange(m) == stuck)
+        left_out = np.arange(m) == xp.where(agrees, stuck, m)
         state = state._replace(
-            side=state.side * ~left_out, allowance=xp.where(left_out, 2 * noise, state.allowance)
+            side=xp.where(left_out, 0.0, state.side), allowance=xp.where(left_out, 2 * noise, state.allowance)
         )
         change = basis.by_row(direction[n:], xp)
         moved, leaving = _move(program, state, x, direction[:n], change, ~agrees * slope, noise, is_ray, xp)
         if prox is IDENTITY:
             return moved, leaving, xp.asarray(False)
         probe = np.linspace(1, 2, n) * program.metric.scale  # the basis holds for one Jacobian of the prox
-        return moved, leaving, (prox.slope(moved.z, probe) != prox.slope(state.z, probe)).any()
+        return moved, leaving, (prox.slope(moved.z, probe) != jacobian(probe)).any()
 
     def scan(state: _State) -> tuple[_State, Array, Array]:
-        return _add_row(program, state, x, xp), xp.asarray(m), xp.asarray(False)
+        return _add_row(program, state, x, jacobian, xp), xp.asarray(m), xp.asarray(False)
 
     def tidy(basis: Basis) -> Basis:
         basis = basis.forgetting(stuck).cleared(stale).dropping(leaving, xp)
@@ -252,9 +253,9 @@ def _move(
         soft = 0.0 if rows.softness is None else ~is_ray * (rows.softness * change**2).sum()
 
         def evaluate(t: Array) -> tuple[Array, Array]:
-            z = state.z - t * shift
-            fall = (normal * prox.slope(z, shift)).sum() + soft
-            return slope + (normal * (prox.value(z) - x)).sum() - t * soft, fall
+            reached, jacobian = prox.at(state.z - t * shift)
+            fall = (normal * jacobian(shift)).sum() + soft
+            return slope + (normal * (reached - x)).sum() - t * soft, fall
 
         # No prox expands, so the slope lasts at least to `safe`.
         safe = slope / ((rooted**2).sum() + soft + 1e-200)
@@ -268,19 +269,19 @@ def _move(
 
     moves = (slope > 0) & ~empty
     t = xp.where(moves, t, 0.0)
-    row = xp.where(moves & (t >= nearest_end), room.argmin(), len(places))
+    row = when(moves & (t >= nearest_end), lambda _: room.argmin(), xp.asarray(len(places), int), xp)
     return state._replace(
         z=state.z - t * shift,
         travel=state.travel + abs(t * shift),
         multipliers=xp.where(places == row, end, state.multipliers + t * change),
-        side=state.side * (places != row),
+        side=xp.where(places == row, 0.0, state.side),
         empty=(slope > 0) & empty,
     ), row
 
 
-def _add_row(program: Program, state: _State, x: Array, xp: Any) -> _State:
+def _add_row(program: Program, state: _State, x: Array, jacobian: Jacobian, xp: Any) -> _State:
     """Add the most violated row, or find that all hold."""
-    _, metric, prox, rows = program
+    _, metric, _, rows = program
     values, multipliers = rows.matrix.times(x), state.multipliers
     if rows.softness is not None:
         values = values - rows.softness * multipliers
@@ -288,17 +289,18 @@ def _add_row(program: Program, state: _State, x: Array, xp: Any) -> _State:
     above = xp.where(multipliers < rows.cap, values - xp.where(multipliers < 0, rows.lower, rows.upper), 0.0)
     below = xp.where(multipliers > -rows.cap, xp.where(multipliers > 0, rows.upper, rows.lower) - values, 0.0)
     excess = xp.where(state.side == 0, (xp.maximum(above, below) - state.allowance) / rows.norms, 0.0)
-    row = excess.argmax()
+    row = when((excess > 0).any(), lambda _: excess.argmax(), xp.zeros((), int), xp)
     adds = entry(excess, row) > 0
-    side = xp.where(xp.where(multipliers == 0, above > below, multipliers > 0), 1.0, -1.0)
+    own = entry(multipliers, row)
+    side = xp.where(xp.where(own == 0, entry(above, row) > entry(below, row), own > 0), 1.0, -1.0)
 
     # After a very long way the rows were held only to its rounding, so they are held again more finely.
-    way = abs(prox.slope(state.z, state.travel) / metric.scale).max()
+    way = abs(jacobian(state.travel) / metric.scale).max()
     limited = (_held_limits(program, state, xp) != 0).any()
     blurred = ~adds & limited & (way > FAR * abs(x / metric.scale).max())
     again = blurred & ~state.blurred
     return state._replace(
-        side=xp.where(adds & (np.arange(len(side)) == row), side, state.side),
+        side=xp.where(adds & (np.arange(len(excess)) == row), side, state.side),
         travel=xp.where(again, state.travel / FAR**2, state.travel),
         allowance=xp.where(again, 0.0, state.allowance),
         solved=~adds & ~again,

@@ -1,6 +1,7 @@
 """The program that the active-set method solves."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,18 +10,22 @@ from tvsim.compiler.arrays import Array, inverse_factor, matmul, matvec, namespa
 from tvsim.compiler.loops import when
 from tvsim.problems.active_set.matrix import Matrix
 
+#: A Jacobian, as its product with each direction.
+Jacobian = Callable[[Array], Array]
+
 
 class Metric(NamedTuple):
     """The distance dᵀW⁻¹d, where W = RᵀR and R = factor·diag(√step). Without a factor it is Σ dᵢ²/stepᵢ.
 
     `factored` can switch the factor off at run time. Searches in metrics with the same `stamp` may share the
-    factorization of their active rows, and NaN equals no stamp.
+    factorization of their active rows, and NaN equals no stamp. `root` is √step, if that is at hand.
     """
 
     step: Array
     factor: Array = None
     factored: Array = None
     stamp: Array = np.nan
+    root: Array = None
 
     @classmethod
     def of(cls, hessian: Array) -> "Metric":
@@ -34,7 +39,7 @@ class Metric(NamedTuple):
     @property
     def scale(self) -> Array:
         """The metric's own unit for each entry of x."""
-        return namespace(self.step).sqrt(self.step)
+        return namespace(self.step).sqrt(self.step) if self.root is None else self.root
 
     def rooted(self, normal: Array) -> Array:
         """R·normal. Such vectors are orthogonal where their normals are in W."""
@@ -69,10 +74,21 @@ class Rows(NamedTuple):
 
 
 class Prox(NamedTuple):
-    """The prox of g as a function of its argument z, and `slope(z, directions)`, its Jacobian times each."""
+    """The prox of g as a function of its argument z, and `slope(z, directions)`, its Jacobian times each.
+
+    If the Jacobian is diagonal, `entrywise(z)` may give the value and that diagonal together.
+    """
 
     value: Callable[[Array], Array]
     slope: Callable[[Array, Array], Array]
+    entrywise: Callable[[Array], tuple[Array, Array]] | None = None
+
+    def at(self, z: Array) -> tuple[Array, Jacobian]:
+        """The value and the Jacobian, which share what work they can."""
+        if self.entrywise is None:
+            return self.value(z), partial(self.slope, z)
+        x, rates = self.entrywise(z)
+        return x, lambda directions: rates * directions
 
 
 IDENTITY = Prox(lambda z: z, lambda z, directions: directions)

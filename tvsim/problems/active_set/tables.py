@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from tvsim.compiler.arrays import Array, matmul, matvec
+from tvsim.compiler.loops import gathered
 
 # Compiled code takes so many rows at a time, and a table's height is a multiple of it. A small table is taken whole.
 STRIDE, WHOLE = 4, 400
@@ -39,6 +40,19 @@ def combination(weights: Array, table: Array, count: Array, xp: Any, absolute: b
         return total + matmul(_part(weights, first, size, -1, xp), abs(rows) if absolute else rows)
 
     return _over(table, count, step, xp.zeros((*weights.shape[:-1], table.shape[1])), xp)
+
+
+def looked_up(table: Array, count: Array, values: Array, places: Array, xp: Any) -> Array:
+    """For each of the table's rows, the value at its place. Places count from 1, and 0 gives zero."""
+
+    def step(first: Array, size: int, found: Array) -> Array:
+        return _with_part(found, at_places(values, _part(places, first, size, 0, xp), xp), first, 0, xp)
+
+    return _over(table, count, step, xp.zeros(len(table)), xp)
+
+
+def at_places(values: Array, places: Array, xp: Any) -> Array:
+    return xp.where(places > 0, gathered(values, xp.maximum(places - 1, 0)), 0.0)
 
 
 def less_outer(table: Array, count: Array, left: Array, right: Array, xp: Any) -> Array:

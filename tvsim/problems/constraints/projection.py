@@ -115,10 +115,9 @@ def constrained_prox(
     def attempt(carry: _Attempt) -> _Attempt:
         course = carry.course
         is_true = course.rank == shape.top
-        stage = _stage(shape, region, course, v, metric, layout, xp)
-        passing = Metric(
-            stage.step, stage.factor, None if factored else ~is_true, xp.where(is_true, metric.stamp, np.nan)
-        )
+        stage, root = _stage(shape, region, course, v, metric, layout, xp)
+        stamp = xp.where(is_true, metric.stamp, np.nan)
+        passing = Metric(stage.step, stage.factor, None if factored else ~is_true, stamp, root)
         program = _program(shape, region, stage, passing, layout, is_true & penalized, xp)
         crossed = _crossed(*stage.box) | _crossed(*stage.general, program.rows.cap[: shape.m] == np.inf)
         most = None if limit is None else xp.where(is_true, limit, default)
@@ -184,8 +183,13 @@ def constrained_prox(
 
 def _stage(
     shape: Polyhedron, region: Region, course: Course, v: Array, metric: Metric, layout: Layout, xp: Any
-) -> Stage:
-    def true(_: None) -> Stage:
+) -> tuple[Stage, Array]:
+    """The stage, and the root of its step. XLA would take that anew for each division by it, entry by entry."""
+
+    def rooted(stage: Stage) -> tuple[Stage, Array]:
+        return stage, xp.sqrt(stage.step)
+
+    def true() -> Stage:
         m, n, void = shape.m, shape.n, xp.full(shape.loose.places.shape, np.inf)
         unused = None if layout.soft or shape.top == 1 or xp is np else xp.zeros((n, n))
         factor = unused if metric.factor is None else metric.factor
@@ -193,11 +197,11 @@ def _stage(
         return Stage(v, metric.step, factor, general, box, (-void, void), xp.zeros(m), xp.ones(()))
 
     if shape.top == 1:
-        return true(None)
+        return rooted(true())
     return either(
         course.rank == shape.top,
-        true,
-        lambda _: give_way.stage(shape, region, course, layout.soft, xp),
+        lambda _: rooted(true()),
+        lambda _: rooted(give_way.stage(shape, region, course, layout.soft, xp)),
         None,
         xp,
     )
@@ -294,15 +298,12 @@ def _clipped(shape: Polyhedron, stage: Stage, inner: Prox, xp: Any) -> Prox:
         return inner
     (lower, upper), pulled = stage.box, _pulled(shape, stage, xp)
 
-    def value(z: Array) -> Array:
-        x = pulled(inner.value(z))[0]
-        return xp.where(x <= lower, lower, xp.where(x >= upper, upper, x))
-
-    def slope(z: Array, directions: Array) -> Array:
+    def entrywise(z: Array) -> tuple[Array, Array]:
         x, share = pulled(inner.value(z))
-        return ((lower < x) & (x < upper)) * share * inner.slope(z, directions)
+        rates = xp.where((lower < x) & (x < upper), inner.slope(z, share), 0.0)
+        return xp.where(x <= lower, lower, xp.where(x >= upper, upper, x)), rates
 
-    return Prox(value, slope)
+    return Prox(lambda z: entrywise(z)[0], lambda z, directions: entrywise(z)[1] * directions, entrywise)
 
 
 def _pulled(shape: Polyhedron, stage: Stage, xp: Any) -> Any:
@@ -314,14 +315,19 @@ def _pulled(shape: Polyhedron, stage: Stage, xp: Any) -> Any:
     if not len(lower) or (xp is np and np.isinf(stage.loose).all()):
         return lambda z: (z, 1.0)
     bounds, signs = xp.concatenate([lower, upper]), np.repeat([-1.0, 1.0], len(lower))[:, None]
-    weights = stage.step * xp.concatenate([shape.loose.coefficients**2] * 2) / stage.give
-    finite = xp.where(abs(bounds) < np.inf, bounds, 0.0)
-    kinks = bounds + (signs * weights * xp.maximum(signs * (finite[:, None] - bounds), 0.0)).sum(1)
+    gives = (abs(bounds) < np.inf).any()
+
+    def prepared(bounds: Array) -> Array:
+        weights = stage.step * xp.concatenate([shape.loose.coefficients**2] * 2) / stage.give
+        finite = xp.where(abs(bounds) < np.inf, bounds, 0.0)
+        kinks = bounds + (signs * weights * xp.maximum(signs * (finite[:, None] - bounds), 0.0)).sum(1)
+        return weights, finite, kinks
+
+    weights, finite, kinks = either(gives, prepared, lambda _: (xp.zeros(bounds.shape),) * 3, bounds, xp)
 
     def pulled(z: Array) -> tuple[Array, Array]:
         pulls = xp.where(signs * (z - kinks) > 0, weights, 0.0)
         share = 1 / (1 + pulls.sum(0))
         return (z + (pulls * finite).sum(0)) * share, share
 
-    gives = (abs(bounds) < np.inf).any()
     return lambda z: either(gives, pulled, lambda z: (z, xp.ones(len(z))), z, xp)

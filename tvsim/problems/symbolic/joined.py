@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tvsim.compiler.arrays import Array, namespace, spread
+from tvsim.compiler.loops import end_to_end
 from tvsim.compiler.parametric import Parametric
 from tvsim.problems.symbolic.evaluate import Formula, evaluate
 from tvsim.problems.symbolic.graph import Graph
@@ -40,4 +41,4 @@ class Joined(Parametric):
         leading = {np.shape(v)[:-1] for v in (*given, *parts)} - {()}
         xp, rows = namespace(*given, *parts), np.broadcast_shapes(*leading) if leading else ()
         filled = [spread(v, (*rows, size), xp) for v, size in zip(parts, self._sizes, strict=True)]
-        return xp.concatenate(filled or [np.zeros((*rows, 0))], -1)
+        return end_to_end(filled or [np.zeros((*rows, 0))], xp)
