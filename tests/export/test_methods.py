@@ -1,6 +1,7 @@
 """Every method on every built-in model, every regularizer and every tuned filter: C against the engine."""
 
 import json
+import os
 import re
 from functools import cache
 from pathlib import Path
@@ -67,12 +68,20 @@ EVERYDAY = {
 }
 
 
+def is_tried(method, model):
+    """Each method meets a third of the models, and each refusal is tried. TVSIM_EVERY_PAIR=1 takes all pairs."""
+    if os.environ.get("TVSIM_EVERY_PAIR") or (method, model) in EVERYDAY or model in REFUSED.get(method, ()):
+        return True
+    return ([*METHODS].index(method) + MODELS.index(model)) % 3 == 0
+
+
 @pytest.mark.parametrize(
     ("method", "model"),
     [
         pytest.param(method, model, marks=[] if (method, model) in EVERYDAY else pytest.mark.exhaustive)
         for model in MODELS  # outermost, since methods on one model share compiled code
         for method in METHODS
+        if is_tried(method, model)
     ],
 )
 def test_exported_method_agrees_with_the_engine(method, model, built):

@@ -133,6 +133,7 @@ def _sound(clock: Clock) -> Clock:
 class SavedFilter(_Entry):
     kind: str
     format_version: int
+    tvsim_version: str = ""
     recipe: _Recipe
     findings: _Findings
     names: list[str] | None
