@@ -21,6 +21,7 @@ Y = MEAN + 20 * np.random.default_rng(0).normal(size=MEAN.shape)
 RAMP = np.arange(600.0)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "build",
     [

@@ -34,6 +34,7 @@ def test_online_gradient_is_a_first_order_lag_at_any_size(y):
     assert control.norm(linear, 2) == pytest.approx(0.25 / math.sqrt(1 - 0.75**2))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", DIAGRAMS)
 def test_linear_model_follows_the_diagram_for_small_signals(name):
     system = DIAGRAMS[name]()

@@ -125,6 +125,7 @@ def case(request):
     return random_case(request.param)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "method", ["reduced", "sdp", "given", "rational", "grid", "lifted", "msos", "pointwise"]
 )
@@ -142,6 +143,7 @@ def test_no_attack_breaks_a_certificate(case, method):
     assert assert_sound(case, design) > 0.6  # the adversary does come close
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("method", ["reduced", "sdp"])
 @pytest.mark.parametrize("noise", [0, 0.3])
 def test_attacks_expose_the_factor_printed_in_the_paper(monkeypatch, method, noise):

@@ -21,6 +21,7 @@ def test_a_full_disk_behind_standard_output_is_named():
     assert (done.returncode, done.stderr) == (2, b"tvsim: standard output: No space left on device.\n")
 
 
+@pytest.mark.exhaustive
 @posix
 def test_a_hang_up_saves_the_stream_whose_rows_are_utf_8_under_any_code_page(tmp_path):
     line = [sys.executable, "-m", "tvsim", "track", "tracking", "--data", "-", "--train", "20"]

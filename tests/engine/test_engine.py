@@ -292,6 +292,7 @@ def test_bad_data_are_named(arguments, message):
         tvsim.simulate(ekf, **arguments)
 
 
+@pytest.mark.exhaustive
 def test_a_script_loads_only_the_libraries_of_its_calls_and_keeps_its_settings(tmp_path):
     script = """
 import os, sys, jax, numpy, tvsim
@@ -312,6 +313,7 @@ assert settings() == before and control.config.defaults == defaults and jax.nump
     subprocess.run([sys.executable, "-c", script], check=True, cwd=tmp_path)
 
 
+@pytest.mark.exhaustive
 def test_a_batch_of_large_filters_leaves_the_blas_threads_as_they_were():
     ekf = tvsim.tv_ekf(tvsim.load_model("tracking", n=20), P=1, C=1, Q=1, R=1)
     with threadpoolctl.threadpool_limits(3, "blas"):

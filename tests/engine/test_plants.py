@@ -85,6 +85,7 @@ def test_traceable_nlsys_compiles_reads_the_time_and_sees_a_changed_setting():
         np.testing.assert_allclose(np.r_[first, rest][:, 0], expected, atol=1e-12)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("update", "note"),
     [

@@ -125,6 +125,7 @@ def test_regularizer_agrees_at_a_size_where_the_engine_calls_lapack(regularizer,
     built(system, compiler="clang").check(decisions(system, y), y)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "name",
     [

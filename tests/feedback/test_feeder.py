@@ -31,6 +31,7 @@ def newton_flow(lines, kv, injected, source):
     return fsolve(mismatch, np.r_[np.ones(size), np.zeros(size)], xtol=1e-12)[lines.bus - 2]
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("seed", range(2))
 def test_power_flow_and_its_slopes_agree_with_newton_s_method(seed):
     lines, rng = random_lines(9, seed), np.random.default_rng(seed)

@@ -15,6 +15,7 @@ from tvsim.studies import schema
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EVERYDAY = "README", "tutorial", "models", "constraints", "data", "architecture"
 BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -23,7 +24,12 @@ def text(page):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if BLOCK.search(text(page))], ids=lambda page: page.stem
+    "page",
+    [
+        pytest.param(page, id=page.stem, marks=() if page.stem in EVERYDAY else pytest.mark.exhaustive)
+        for page in PAGES
+        if BLOCK.search(text(page))
+    ],
 )
 def test_code_and_commands_run(page, command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -33,6 +33,7 @@ def with_load(model, gain):
     return control.ss(A, np.hstack([gain * B, B]), C, 0, model.dt, inputs=names)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("seeds", [range(4), pytest.param(range(4, 60), marks=pytest.mark.exhaustive)])
 def test_no_stable_loop_has_an_offset_with_a_wrong_gain_and_a_load(seeds):
     stable = 0
@@ -85,6 +86,7 @@ def test_spare_inputs_hold_the_reference_at_the_least_effort():
     np.testing.assert_allclose(np.r_[x, y], [*(0.75 * gain / R / (gain @ (gain / R))), 1], atol=1e-9)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "steps", [{}, pytest.param({"solver": "admm", "rate_limit": 0.5}, marks=pytest.mark.exhaustive)]
 )

@@ -23,6 +23,7 @@ def scenario(tmp_path):
     return tmp_path / "cart.toml"
 
 
+@pytest.mark.exhaustive
 def test_a_study_runs_each_method_on_each_plant_and_is_reported(scenario, tmp_path):
     with tvsim.run_study(scenario, out=tmp_path / "cart.nc") as stored:
         study = stored.load().isel(seed=0)

@@ -74,6 +74,7 @@ def test_a_set_point_is_reached_within_every_limit():
     np.testing.assert_allclose(run.plan[0, :8], run.x[:8], atol=1e-9)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("delay", "seeds"),
     [(1, range(4)), *(pytest.param(delay, range(4, 14), marks=pytest.mark.exhaustive) for delay in (0, 3))],

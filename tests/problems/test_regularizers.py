@@ -84,6 +84,7 @@ def test_compiled_prox_is_the_numpy_one(name):
     np.testing.assert_allclose(jacobian, g.prox_jacobian(v, 0.6), atol=1e-13)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("condition", [3, 1e4])
 def test_solve_agrees_with_cvxpy_and_is_a_fixed_point(case, condition):

@@ -27,6 +27,7 @@ def scenario(tmp_path):
     return tmp_path / "mine.toml"
 
 
+@pytest.mark.exhaustive
 def test_a_constrained_study_follows_its_ramps_and_counts_empty_sets(scenario, monkeypatch):
     monkeypatch.setattr(truth, "STRETCH_ENTRIES", 1)  # so that the run and its reference are in three parts
     stored = tvsim.run_study(scenario, out=scenario.with_suffix(".nc"))

@@ -51,6 +51,7 @@ def test_interrupted_sweep_resumes_without_redoing_cells(tmp_path, on_threads, c
     assert (len(pieces), len(computed)) == (5, 12 - 4)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("changed", ["data", "scenario", "model"])
 def test_cells_of_a_changed_study_are_not_mixed_in(tmp_path, computed, changed):
     data, model, out = tmp_path / "data.csv", tmp_path / "model.toml", tmp_path / "sweep.nc"

@@ -25,6 +25,7 @@ def clean():
     return tracked(MEAN + NOISE).x.values - MEAN
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("first", "values"),
     [
@@ -52,6 +53,7 @@ def test_a_burst_does_no_lasting_harm_to_its_column_and_none_to_the_other(clean,
     assert (upper - lower)[later:].max() < 60
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("moved", "late"),
     [

@@ -73,6 +73,7 @@ def test_live_and_saved_filters_take_rows_by_name_and_time(result, tmp_path):
         resumed.step({"wish": Y[0, :2]})
 
 
+@pytest.mark.exhaustive
 def test_the_command_matches_the_columns_of_a_file_and_of_a_stream(result, command, tmp_path):
     (tmp_path / "model.toml").write_text(MODEL)
     TABLE.to_csv(tmp_path / "rows.csv")

@@ -30,6 +30,7 @@ def recording(kind, random, rows=170):
     return pd.DataFrame({"a": values}, pd.Index(times, name="time")), samples
 
 
+@pytest.mark.exhaustive
 @each_kind
 @pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.exhaustive)])
 def test_a_stream_gives_the_same_decisions_however_it_is_cut_and_saved(kind, seed, tmp_path):
@@ -66,6 +67,7 @@ def test_a_stream_gives_the_same_decisions_however_it_is_cut_and_saved(kind, see
         tuned.save(path)
 
 
+@pytest.mark.exhaustive
 @each_kind
 def test_the_rows_absent_after_training_count_whichever_way_the_next_come(kind):
     values = 200 + 80 * np.sin(2 * np.pi * np.arange(130) / 24)

@@ -130,6 +130,7 @@ def test_covariances_of_a_random_walk_are_recovered_without_the_truth():
     assert chosen["Q"].item() == pytest.approx(2 + np.sqrt(4 + 4 * 25), rel=0.2)  # Riccati's steady state
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("algorithm", "most"), [("auto", 1.05), ("online_gradient", 1.2), ("tv_contract", 1.3)]
 )

@@ -44,6 +44,7 @@ def assert_same(found, expected, share=1e-6):
     np.testing.assert_allclose(found, expected, rtol=share, atol=share * np.nanstd(expected))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("kind", "seed"),
     [

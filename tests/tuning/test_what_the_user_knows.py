@@ -25,6 +25,7 @@ def rms(errors):
     return np.sqrt(np.mean(np.asarray(errors)[400:] ** 2))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("deviation", [1e-6, 0.1, 1, 5, 30])
 def test_with_stated_noise_decisions_are_never_much_worse_than_the_samples(deviation):
     y = ROUGH + deviation * NOISE
@@ -75,6 +76,7 @@ def informed():
     return track("tracking", DEMAND, regressors=WEATHER, **PLAIN)
 
 
+@pytest.mark.exhaustive
 def test_regressors_bring_the_forecast_near_the_noise(informed):
     assert rms(informed.ahead[:-1] - DEMAND[1:]) < 1.2  # without them it is about √10
 

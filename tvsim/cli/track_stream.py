@@ -12,6 +12,7 @@ import pandas as pd
 from tvsim.cli.process import note
 from tvsim.cli.stopping import StopRequests
 from tvsim.data import format_header, format_row, stream_rows, write_series
+from tvsim.data.notes import Notes
 from tvsim.data.options import parse_options
 from tvsim.errors import InputError
 from tvsim.tuning import LiveTracker, TunedFilter
@@ -69,6 +70,8 @@ def track_stream(
         at_the_end.callback(lambda: saver.save(tuned))
         with stopping.allowed():
             for line, moment, values in rows.arriving:
+                # A tuned filter bridges any pause, but in a stream a very long one is a mistyped time.
+                tracker.clock.after(moment, values[own], f"line {line}", Notes("the filter", logged=False))
                 with stopping.allowed(False):  # the filter and the rows kept move on together
                     before, regressors = (
                         tracker.samples,

@@ -32,6 +32,7 @@ D = { file = "rts_lines.csv", columns = [79, 80, 81] }
 """
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("ratings", "ramps", "mean_cost"),
     [pytest.param(1, 1, 41_062.05, marks=pytest.mark.exhaustive), (0.6, 0.4, 42_200.80)],

@@ -49,6 +49,7 @@ def test_a_missing_sample_keeps_the_decision_and_a_missing_entry_its_last_value(
     np.testing.assert_allclose(run(y, x0=[-0.5, 1, 9]).x[0], [0, 1, 5])
 
 
+@pytest.mark.exhaustive
 def test_live_steps_resume_from_a_stored_state():
     first, second = tvsim.Stepper(EXACT), tvsim.Stepper(EXACT)
     early = [first.step(sample) for sample in Y[:3]]
