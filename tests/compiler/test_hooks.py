@@ -1,3 +1,7 @@
+import functools
+import time
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import jax.experimental.xla_metadata
 import numpy as np
@@ -20,7 +24,7 @@ def halving():
 def fresh_engine(monkeypatch, always_compiled):
     jax.devices()  # JAX's own client is made before a test removes its maker
     monkeypatch.setattr(hooks, "_missing", [])
-    monkeypatch.setattr(hooks, "anchor", hooks.cache(hooks.anchor.__wrapped__))
+    monkeypatch.setattr(hooks, "anchor", hooks.cache(hooks._anchor.__wrapped__))
     monkeypatch.setattr(compiled, "_program", compiled.Program)
 
 
@@ -55,3 +59,17 @@ def test_a_run_that_factorizes_ends_before_blas_gets_its_threads_back():
 
     matrix = jax.device_put(np.eye(200, dtype=np.float32), hooks.anchor().device)
     assert fusion.compile_fused(factorize, matrix)(matrix).is_ready()
+
+
+def test_threads_that_start_together_share_one_client(monkeypatch):
+    made = []
+
+    @functools.cache
+    def slowly():
+        time.sleep(0.05)
+        made.append(object())
+        return made[-1]
+
+    monkeypatch.setattr(hooks, "_anchor", slowly)
+    with ThreadPoolExecutor(4) as threads:
+        assert set(threads.map(lambda _: hooks.anchor(), range(4))) == {made[0]}

@@ -2,6 +2,7 @@
 
 import logging
 import pkgutil
+import threading
 from functools import cache
 from typing import Any
 
@@ -12,6 +13,7 @@ from tvsim.compiler.arrays import Array
 
 log = logging.getLogger("tvsim")
 _missing: list[str] = []
+_one_client = threading.Lock()
 
 
 def find(module: str, name: str) -> Any:
@@ -35,13 +37,18 @@ def note() -> str:
     return f"the engine runs more slowly than it could, because jax {jax.__version__} lacks {', '.join(_missing)}"
 
 
-@cache
 def anchor() -> Array:
     """An argument that ties compiled code to a processor client of our own, which computes on the calling thread.
 
     JAX's default client hands each call to another thread, which takes longer than a step, and only a global
     setting turns that off.
     """
+    with _one_client:  # code that was compiled for one client refuses another's arrays
+        return _anchor()
+
+
+@cache
+def _anchor() -> Array:
     make_client = find("jaxlib.xla_client", "make_cpu_client")
     try:
         devices = make_client(asynchronous=False).devices() if make_client else jax.devices("cpu")
