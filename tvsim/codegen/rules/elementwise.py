@@ -62,6 +62,14 @@ def _sign(x: Expr) -> Expr:
     return select(x > 0, 1, x if x.dtype.kind == "u" else select(x < 0, -1, x))
 
 
+def _polynomial(x: Expr, *coefficients: Expr) -> Expr:
+    """By Horner's rule. The constant term comes first."""
+    result = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        result = result * x + coefficient
+    return result
+
+
 def sorts_before(x: Expr, y: Expr) -> Expr:
     """x < y, with NaN after all numbers."""
     return (x < y) | (apply("!=", y, y) & apply("==", x, x))
@@ -108,6 +116,8 @@ _FORMULAS: dict[str, Callable[..., Expr]] = {
     "abs": lambda x: apply("fabs", x) if x.dtype.kind == "f" else apply("max", x, -x),
     "sign": _sign,
     "square": lambda x: x * x,
+    "polynomial": _polynomial,
+    "fmuladd": lambda x, y, z: x * y + z,
     "rsqrt": lambda x: 1 / apply("sqrt", x),
     "logistic": lambda x: 1 / (1 + apply("exp", -x)),
     "is_finite": lambda x: apply("fabs", x) < math.inf,
