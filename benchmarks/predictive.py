@@ -110,6 +110,7 @@ def sample(name: str, task: rivals.Task, scratch: Path) -> None:
         condensed, with_states = programs(task, horizon, run(loop, wanted).x.values)
         calls = rivals.with_daqp(condensed), rivals.with_osqp(condensed), rivals.with_osqp(with_states)
         ours = lambda: run(loop, wanted).x.values  # noqa: B023, E731
+        ours()  # only the third short run compiles, and that must be the round which is not counted
         times, (x, exact, *rough) = side_by_side(ours, *calls, repeats=5 if horizon == 20 else 1)
         np.testing.assert_allclose(x, exact, rtol=0, atol=1e-4)  # DAQP meets a row to 1e-6
         work, best = f"{name}, horizon {horizon}, a sample", int(np.argmin(times[2:]))
