@@ -8,19 +8,15 @@ The last two use the taxi month, smoothed, with synthetic white noise. The exit 
 
 import itertools
 import json
-import subprocess
 import sys
-import tarfile
-import tempfile
 import time
 from collections.abc import Callable, Iterator
 from functools import cache, partial
-from pathlib import Path
 from typing import Any
 
 import control
 import numpy as np
-from measure import data_folder, duration, print_machine, print_row, whole_process
+from measure import RELEASE, data_folder, duration, print_machine, print_row, released, whole_process
 from scipy.ndimage import gaussian_filter1d
 
 import tvsim
@@ -28,7 +24,6 @@ from tvsim.analysis.calibration import Calibration, Steps
 from tvsim.analysis.target import Target
 from tvsim.solvers import Gradient
 
-RELEASE = "b2518e0"
 STEPS = {"alpha": 0.28, "beta": 0.23}
 CELLS = [{"P": P, "C": C, **STEPS} for C in (1, 5) for P in (1, 5)]
 #: The predictor, and the deviations of the noise on the samples and on the forecast.
@@ -128,11 +123,7 @@ def timed_loops() -> dict[str, float]:
 
 
 def release() -> Iterator[Row]:
-    with tempfile.TemporaryDirectory() as folder:
-        archive = Path(folder, "release.tar")
-        subprocess.run(["git", "archive", "-o", archive, RELEASE], cwd=Path(__file__).parents[1], check=True)
-        with tarfile.open(archive) as files:
-            files.extractall(folder, filter="data")
+    with released() as folder:
         before = json.loads(whole_process([sys.executable, __file__, "timed"], PYTHONPATH=folder).output)
     for name, seconds in timed_loops().items():
         yield (

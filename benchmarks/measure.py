@@ -4,11 +4,15 @@ import os
 import platform
 import subprocess
 import sys
+import tarfile
+import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+RELEASE = "b2518e0"
 TVSIM = [sys.executable, "-m", "tvsim"]
 
 
@@ -54,6 +58,17 @@ def whole_process(command: list[Any], **environment: str) -> Process:
     output, _, figures = done.stdout.rstrip().rpartition("\n")
     seconds, peak = map(float, figures.split())
     return Process(seconds, peak * (1 if sys.platform == "darwin" else 1024) / 1e6, output)
+
+
+@contextmanager
+def released() -> Iterator[str]:
+    """A folder with the release's code."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = Path(folder, "release.tar")
+        subprocess.run(["git", "archive", "-o", archive, RELEASE], cwd=Path(__file__).parents[1], check=True)
+        with tarfile.open(archive) as files:
+            files.extractall(folder, filter="data")
+        yield folder
 
 
 def print_row(*cells: str, header: bool = False) -> None:

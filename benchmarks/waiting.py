@@ -13,11 +13,9 @@ import logging
 import os
 import subprocess
 import sys
-import tarfile
-import tempfile
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -26,11 +24,19 @@ import daqp
 import jax
 import numpy as np
 import scipy.io
-from measure import data_folder, duration, print_machine, print_row, side_by_side, whole_process
+from measure import (
+    RELEASE,
+    data_folder,
+    duration,
+    print_machine,
+    print_row,
+    released,
+    side_by_side,
+    whole_process,
+)
 
 import tvsim
 
-RELEASE = "b2518e0"
 UNITS = {
     "slope": np.array([1.0, 2, 3, 4]),
     "most": np.array([5.0, 5, 4, 4]),
@@ -122,17 +128,6 @@ def dispatch() -> None:
     for work, result in zip(works, ours, strict=True):
         remark = f"{result['compilations']} compilations"
         report(work, "a cvxpy loop's 1,000 samples", result["seconds"], theirs["seconds"], remark)
-
-
-@contextmanager
-def released() -> Iterator[str]:
-    """A folder with the release's code."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = Path(folder, "release.tar")
-        subprocess.run(["git", "archive", "-o", archive, RELEASE], cwd=Path(__file__).parents[1], check=True)
-        with tarfile.open(archive) as files:
-            files.extractall(folder, filter="data")
-        yield folder
 
 
 def readme() -> None:
