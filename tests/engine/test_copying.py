@@ -99,11 +99,15 @@ def test_joblib_takes_a_stepper_and_returns_one():
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")
 @pytest.mark.filterwarnings("ignore:.*fork")
-def test_a_forked_worker_runs_compiled_code_and_refuses_to_compile_more(always_compiled):
-    expected, (ours, theirs) = tvsim.simulate(ekf(), Y).x.values, multiprocessing.Pipe()
+@pytest.mark.parametrize("rows", [100, 20_000], ids=["part of a stretch", "a whole stretch"])
+def test_a_forked_worker_runs_compiled_code_and_refuses_to_compile_more(always_compiled, rows):
+    y = np.resize(Y, 2 * rows + 1)[1:].reshape(
+        rows, 2
+    )  # at an address that XLA would have a thread copy from
+    expected, (ours, theirs) = tvsim.simulate(ekf(), y).x.values, multiprocessing.Pipe()
 
     def work():
-        theirs.send(tvsim.simulate(ekf(), Y).x.values)
+        theirs.send(tvsim.simulate(ekf(), y).x.values)
         for compiles in (
             lambda: tvsim.Stepper(ekf(), record=["S", "w", "u"]).run(Y),
             lambda: Mapped(lambda y: -y).output(0, [], [1, 2]),

@@ -9,14 +9,26 @@ import numpy as np
 
 from tvsim.compiler.loops import Array, Carry, entry, with_entry
 
+# XLA reads an array in place only at such an address. Any other it copies, and from LARGE bytes on it has another
+# thread do so: that is slow, and in a forked process the thread is dead.
+ALIGNMENT, LARGE = 64, 2**16
+
 
 def padded(table: np.ndarray, room: int) -> np.ndarray:
-    """The table with so many rows. Those that are added are never read."""
-    if len(table) == room:
+    """The table with so many rows, where compiled code can read it in place. The added rows are never read."""
+    is_placed = table.nbytes < LARGE or (table.flags.c_contiguous and table.ctypes.data % ALIGNMENT == 0)
+    if len(table) == room and is_placed:
         return table
-    result = np.empty((room, *table.shape[1:]), table.dtype)
+    size = room * table[:1].nbytes
+    memory = np.empty(size + ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % ALIGNMENT
+    result = memory[start : start + size].view(table.dtype).reshape(room, *table.shape[1:])
     result[: len(table)] = table
     return result
+
+
+def aligned(array: np.ndarray) -> np.ndarray:
+    return array if array.nbytes < LARGE else padded(array, len(array))
 
 
 def scan_rows(

@@ -16,7 +16,7 @@ from tvsim.compiler import hooks
 from tvsim.compiler.arrays import Array, namespace
 from tvsim.compiler.effort import Allowance
 from tvsim.compiler.fusion import Executable, compile_fused, touch
-from tvsim.compiler.stretches import padded, scan_rows
+from tvsim.compiler.stretches import aligned, padded, scan_rows
 from tvsim.engine.adapters import Clock
 from tvsim.engine.guard import largest
 from tvsim.engine.plan import Plan, make_plan
@@ -192,7 +192,7 @@ class CompiledRunner:
             }
             if taken := self._in_numpy(state, row, sample):
                 return taken[0], {name: table[0] for name, table in taken[1].items()}
-        packed = np.concatenate([*inputs, self._timed(state, sample)])
+        packed = aligned(np.concatenate([*inputs, self._timed(state, sample)]))
         function, numbers, places, end = self._live or self._prepare_live(packed)
         with jax.enable_x64(True):
             packed = np.array(function(numbers, packed)[0])
@@ -223,12 +223,7 @@ class CompiledRunner:
     def _bundle(self) -> list[Array]:
         """The numbers as few arrays, and last the anchor."""
         groups = [np.concatenate([self.numbers[i].ravel() for i in group]) for group in _groups(self.numbers)]
-        with jax.enable_x64(True):  # a small array is passed sooner than it is placed
-            placed = [
-                jax.device_put(x, hooks.anchor().device) if x.size > 8 * LARGEST_GROUPED else x
-                for x in groups
-            ]
-        return [*placed, hooks.anchor()]
+        return [*map(aligned, groups), hooks.anchor()]
 
     def _timed(self, state: np.ndarray, sample: int) -> np.ndarray:
         """A clock's state is the sample's number. It stays out of the stepper's, which is python-control's."""
@@ -268,7 +263,7 @@ class CompiledRunner:
         """The call of the compiled function on a stretch that starts with these rows."""
         room = self.program.room(state := self._timed(state, first), inputs)
         tables = {name: padded(table, room) for name, table in inputs.items()}
-        arguments = self._bundle, state, tables, np.int32(_length(inputs))
+        arguments = self._bundle, aligned(state), tables, np.int32(_length(inputs))
         code = self.program.compiled(function, frozenset(inputs), *arguments, **options)
 
         def call() -> Any:
