@@ -82,14 +82,16 @@ def test_sizes_that_do_not_fit_are_named():
         (lambda S: -1 * S, -1),
         (lambda S: S + S, 2),
         (lambda S: 3 * S - S, 2),
-        (lambda S: -(2 * (S / 4 + S)), None),
+        (lambda S: -(2 * (S / 4 + S)), -2.5),
+        (lambda S: S * np.array([[3.0]]), 3),
+        (lambda S: 1 - S, None),
         (lambda S: control.series(S, control.tf(2, 1, 1), name="named"), 2),
         (lambda S: control.feedback(S, 0), 1),
     ],
 )
 def test_every_operation_keeps_the_gaps_until_without_missing_drops_them(join, gain):
     y, joined = np.where(np.arange(12) % 3 == 1, np.nan, DATA), join(METHOD)
-    if gain is None:  # S/4 divides the input, and that gain would take a gap for a zero
+    if gain is None:  # y − S(y) has no value where y has none
         with pytest.raises(tvsim.InputError, match=r"takes no gap.*'gain' reads the data.*let a method"):
             tvsim.simulate(joined, y)
         return

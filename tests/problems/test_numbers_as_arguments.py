@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import tvsim
-from tvsim.blocks.block import separate
+from tvsim.blocks.structure import separate
 
 Y = np.random.default_rng(0).normal(size=(6, 3))
 

@@ -18,7 +18,7 @@ from tvsim.design import CertificateError, GainDesign, certify_gain, residual_sh
 from tvsim.design.recipes import MEAN_DRIFT
 from tvsim.engine import simulate
 from tvsim.engine.labelled import on_rows_of
-from tvsim.engine.simulation import provenance
+from tvsim.engine.results import provenance
 from tvsim.errors import InputError
 from tvsim.errors.checks import as_count
 from tvsim.errors.tables import as_table

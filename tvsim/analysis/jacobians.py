@@ -9,7 +9,8 @@ import control
 import jax
 import numpy as np
 
-from tvsim.blocks.block import Structure, compile_failure, jacobian, labels, port_names, separate
+from tvsim.blocks.block import compile_failure, jacobian, labels, port_names
+from tvsim.blocks.structure import Structure, separate
 from tvsim.blocks.traits import traits_of
 from tvsim.compiler.arrays import Array
 from tvsim.compiler.fusion import UNOPTIMIZED
@@ -80,10 +81,9 @@ def differentiate(
 @lru_cache(maxsize=256)
 def _compiled(structure: Structure, size: int, columns: int) -> Callable[..., Array] | None:
     """A block's `jacobian`, or None if JAX cannot trace the block."""
-    numbers = [leaf for leaf in structure.leaves if isinstance(leaf, jax.ShapeDtypeStruct)]
     with jax.enable_x64(True):
         try:
-            traced = jacobian.trace(structure, numbers, np.zeros(size), np.arange(columns))
+            traced = jacobian.trace(structure, structure.shapes, np.zeros(size), np.arange(columns))
         except Exception:
             if compile_failure(structure):
                 return None

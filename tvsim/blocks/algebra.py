@@ -84,8 +84,18 @@ class Algebra:
         return holder
 
     def __mul__(self: Any, other: Any) -> Any:
-        other = _as_system(other, len(Operand.of(self).labels))
-        return NotImplemented if other is None else self._series(Operand.of(other), self)
+        own, gain = Operand.of(self), _as_system(other, len(Operand.of(self).labels))
+        if gain is None:
+            return NotImplemented
+        if gain is other or not np.array_equal(gain.D, np.diag(gain.D.diagonal())):
+            return self._series(Operand.of(gain), self)
+        # A factor for each entry goes on its wire. As a system of its own, it would take a gap for a zero.
+        own = own.check(gain.noutputs, gain)._replace(
+            fed=own.fed @ sparse.csr_array(gain.D), labels=gain.input_labels
+        )
+        return self._joined(
+            [own.system], own, self.output_labels, own.entering(own.flags), None, _eye(self.noutputs)
+        )
 
     def __rmul__(self: Any, other: Any) -> Any:
         if (other := _as_system(other, self.noutputs)) is None:

@@ -6,8 +6,9 @@ import contextlib
 import inspect
 import math
 import re
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from functools import cache, lru_cache, partial
+from itertools import accumulate, pairwise
 from typing import Any, ClassVar, NamedTuple, Self
 
 import control
@@ -15,26 +16,26 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tvsim.blocks.structure import Structure, problems_of, separate
 from tvsim.blocks.traits import Traits
 from tvsim.compiler.arrays import Array, namespace
 from tvsim.compiler.effort import WARM_ROWS, Allowance
 from tvsim.compiler.forks import jit
-from tvsim.compiler.parametric import Constant, twin
 from tvsim.errors import InputError, suggest
 from tvsim.errors.checks import as_floats, as_number
-from tvsim.problems import Problem
 from tvsim.storage.copying import Copyable
 
 Shape = tuple[int, ...]
 Signals = dict[str, Array]
+PortShapes = tuple[tuple[str, Shape], ...]
 
 
 class Ports(NamedTuple):
     """A block's vector signals, each with its shape, in the order of python-control's flat vectors."""
 
-    inputs: tuple[tuple[str, Shape], ...]
-    outputs: tuple[tuple[str, Shape], ...]
-    state: tuple[tuple[str, Shape], ...]
+    inputs: PortShapes
+    outputs: PortShapes
+    state: PortShapes
 
 
 class Block(Traits, Copyable, control.NonlinearIOSystem):
@@ -159,12 +160,8 @@ class Block(Traits, Copyable, control.NonlinearIOSystem):
             point, k = np.r_[np.ravel(x0), np.ravel(u0)].astype(float), self.nstates
             with jax.enable_x64(True):
                 slopes = np.array(jacobian(structure, numbers, point, np.arange(len(point))))
-            linear.A, linear.B, linear.C, linear.D = (
-                slopes[:k, :k],
-                slopes[:k, k:],
-                slopes[k:, :k],
-                slopes[k:, k:],
-            )
+            linear.A, linear.B = slopes[:k, :k], slopes[:k, k:]
+            linear.C, linear.D = slopes[k:, :k], slopes[k:, k:]
         return linear
 
     @property
@@ -194,7 +191,7 @@ class Block(Traits, Copyable, control.NonlinearIOSystem):
             raise InputError(f"block '{self.name}': {method} must return a dict of signals by name.")
         return dict(result)
 
-    def _shaped(self, signals: Signals, ports: tuple[tuple[str, Shape], ...]) -> Signals:
+    def _shaped(self, signals: Signals, ports: PortShapes) -> Signals:
         result = {}
         for name, shape in ports:
             value = namespace(signals[name]).asarray(signals[name], dtype=float)
@@ -244,7 +241,7 @@ def as_start(x0: ArrayLike | None, n: int) -> np.ndarray:
     return start + np.zeros(n)
 
 
-def labels(ports: tuple[tuple[str, Shape], ...]) -> list[str]:
+def labels(ports: PortShapes) -> list[str]:
     return [f"{name}[{index}]" for name, shape in ports for index in range(math.prod(shape))]
 
 
@@ -256,7 +253,20 @@ def port_names(signal_labels: list[str]) -> dict[str, list[int]]:
     return ports
 
 
-def split(vector: Array, ports: tuple[tuple[str, Shape], ...]) -> Signals:
+def entries(ports: PortShapes) -> int:
+    return sum(math.prod(shape) for _, shape in ports)
+
+
+def spans(sizes: Iterable[int], start: int = 0) -> list[slice]:
+    """Where each part lies in the vector that joins them."""
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=start))]
+
+
+def port_spans(ports: PortShapes, start: int = 0) -> dict[str, slice]:
+    return dict(zip(dict(ports), spans((math.prod(shape) for _, shape in ports), start), strict=True))
+
+
+def split(vector: Array, ports: PortShapes) -> Signals:
     signals, start = {}, 0
     for name, shape in ports:
         part = vector[start : (start := start + math.prod(shape))]
@@ -264,12 +274,12 @@ def split(vector: Array, ports: tuple[tuple[str, Shape], ...]) -> Signals:
     return signals
 
 
-def join(signals: Signals, ports: tuple[tuple[str, Shape], ...]) -> Array:
+def join(signals: Signals, ports: PortShapes) -> Array:
     parts = [signals[name].ravel() for name, _ in ports]
     return namespace(*parts).concatenate(parts) if parts else np.zeros(0)
 
 
-def _shapes(sizes: Mapping[str, int | Shape]) -> tuple[tuple[str, Shape], ...]:
+def _shapes(sizes: Mapping[str, int | Shape]) -> PortShapes:
     return tuple((name, tuple(map(int, np.atleast_1d(size)))) for name, size in sizes.items())
 
 
@@ -279,8 +289,6 @@ def _arguments(method: Callable[..., Signals]) -> dict[str, bool]:
     parameters = list(inspect.signature(method).parameters.values())[1:]
     return {parameter.name: parameter.default is inspect.Parameter.empty for parameter in parameters}
 
-
-# Blocks as JAX sees them: numbers that vary, and a structure that is compiled in.
 
 _NOT_SETTINGS = {
     *vars(control.nlsys(None, lambda *_: 0, inputs=1, outputs=1)),
@@ -299,63 +307,6 @@ def _put_together(cls: type[Block], fixed: Any, settings: Any) -> Block:
     block: Any = object.__new__(cls)
     vars(block).update(settings[0], ports=fixed[0], name=fixed[1], dt=fixed[2])
     return block
-
-
-class _Apart(NamedTuple):
-    """A problem among the settings: its form, and the place of its first number."""
-
-    form: Constant
-    first: int
-
-
-class Structure(NamedTuple):
-    """All of some blocks but their numbers. Equal structures share compiled code.
-
-    The leaves are those of the tree, and then the numbers of its problems.
-    """
-
-    tree: Any
-    leaves: tuple[Constant | _Apart | jax.ShapeDtypeStruct, ...]
-
-    def filled(self, numbers: Sequence[Any]) -> Any:
-        supply, settings = iter(numbers), self.leaves[: self.tree.num_leaves]
-        later = numbers[sum(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in settings) :]
-
-        def setting(leaf: Any) -> Any:
-            if isinstance(leaf, _Apart):
-                return twin(leaf.form.value, later[leaf.first :])
-            return leaf.value if isinstance(leaf, Constant) else next(supply)
-
-        return self.tree.unflatten(map(setting, settings))
-
-
-def separate(blocks: Any, whole_problems: bool = False) -> tuple[Structure, list[np.ndarray]]:
-    """Take a block, or a list of them, apart. With `whole_problems`, their problems are compiled in."""
-    settings, tree = jax.tree.flatten(blocks)
-    numbers, later, firsts = list[np.ndarray](), list[np.ndarray](), dict[int, int]()
-    leaves: list[Any] = []
-    for value in settings:
-        if isinstance(value, Problem) and not whole_problems:
-            form, own = value.apart
-            if id(value) not in firsts:
-                firsts[id(value)], later = len(later), later + own
-            leaves.append(_Apart(form, firsts[id(value)]))
-        elif (
-            isinstance(value, float | np.floating | np.ndarray | jax.Array)
-            and np.asarray(value).dtype.kind in "fiub"
-        ):
-            numbers.append(np.asarray(value))
-            leaves.append(jax.ShapeDtypeStruct(numbers[-1].shape, numbers[-1].dtype))
-        else:
-            leaves.append(Constant(value))
-    leaves += [jax.ShapeDtypeStruct(number.shape, number.dtype) for number in later]
-    return Structure(tree, tuple(leaves)), numbers + later
-
-
-def problems_of(system: Any) -> list[Problem]:
-    """The problems among a block's settings."""
-    settings = jax.tree.leaves(system, lambda each: isinstance(each, Problem))
-    return [each for each in settings if isinstance(each, Problem)]
 
 
 def needs_no_compiling(block: Block) -> bool:
@@ -442,12 +393,11 @@ def jacobian(structure: Structure, numbers: list[Array], point: Array, columns: 
 @lru_cache(maxsize=256)
 def compile_failure(structure: Structure) -> str:
     """Why JAX cannot trace a block, such as a call to NumPy; empty if it can."""
-    numbers = [leaf for leaf in structure.leaves if isinstance(leaf, jax.ShapeDtypeStruct)]
-    ports = structure.filled(numbers).ports
-    x, u = (np.zeros(sum(math.prod(shape) for _, shape in each)) for each in (ports.state, ports.inputs))
+    ports = structure.filled(structure.shapes).ports
+    x, u = np.zeros(entries(ports.state)), np.zeros(entries(ports.inputs))
     try:
         with jax.enable_x64(True):
-            _compiled_step.eval_shape(structure, numbers, x, u, True)
+            _compiled_step.eval_shape(structure, structure.shapes, x, u, True)
     except InputError:
         raise
     except Exception as error:  # a true fault in the block shows again when it runs uncompiled

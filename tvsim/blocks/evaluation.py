@@ -1,14 +1,13 @@
 """The signals of wired systems within one sample, found in the order in which they feed one another."""
 
 from collections.abc import Callable, Sequence
-from itertools import pairwise
 from typing import Any
 
 import control
 import numpy as np
 from scipy import sparse
 
-from tvsim.blocks.block import Block
+from tvsim.blocks.block import Block, spans
 from tvsim.blocks.flattening import flat_links, leaves
 
 
@@ -17,9 +16,9 @@ class Network:
 
     def __init__(self, systems: Sequence[Any], feeds: sparse.csr_array) -> None:
         self.outside = feeds.shape[1] - sum(system.noutputs for system in systems)
-        self.states = _spans([system.nstates for system in systems])
-        self.inputs = _spans([system.ninputs for system in systems])
-        self.outputs = _spans([system.noutputs for system in systems], self.outside)
+        self.states = spans([system.nstates for system in systems])
+        self.inputs = spans([system.ninputs for system in systems])
+        self.outputs = spans([system.noutputs for system in systems], self.outside)
         self.feeds = [_Rows(feeds, rows) for rows in self.inputs]
         #: For each system, the signals that reach its outputs within a sample.
         self.needs = [
@@ -121,7 +120,3 @@ def _direct(system: Any) -> np.ndarray:
     if isinstance(system, control.StateSpace):
         return (system.D != 0).any(0)
     return system.direct_inputs if isinstance(system, Block) else np.ones(system.ninputs, bool)
-
-
-def _spans(sizes: list[int], first: int = 0) -> list[slice]:
-    return [slice(*ends) for ends in pairwise(np.cumsum([first, *sizes]).tolist())]

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 import control
 
 from tvsim.blocks.block import Block, port_names
+from tvsim.blocks.flattening import leaves
 from tvsim.blocks.traits import traits_of
 from tvsim.errors import InputError, suggest
 
@@ -64,7 +65,8 @@ def check_holds(systems: Sequence[control.InputOutputSystem], names: list[str]) 
 
 def needs_estimate(systems: Iterable[control.InputOutputSystem]) -> bool:
     """Whether a method among these takes a disturbance, and no block among them estimates one."""
-    blocks = [traits_of(block) for system in systems for block in _innermost(system)]
+    nonlinear = [system for system in systems if not isinstance(system, control.LTI)]
+    blocks = [traits_of(block) for system in nonlinear for block, _ in leaves(system, {})]
     return any(block.takes_disturbance for block in blocks) and all(
         block.role != "estimate" for block in blocks
     )
@@ -76,9 +78,3 @@ def warn_of_output_as_disturbance() -> None:
         "plant's output. The loop will rest away from the optimum. Wire feedback_controller(problem, ...) in its "
         "place, or use feedback_loop."
     )
-
-
-def _innermost(system: control.InputOutputSystem) -> list[control.InputOutputSystem]:
-    if not isinstance(system, control.InterconnectedSystem):
-        return [system]
-    return [block for part in system.syslist for block in _innermost(part)]

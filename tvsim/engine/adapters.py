@@ -5,7 +5,6 @@ import dataclasses
 import hashlib
 from collections.abc import Hashable
 from functools import lru_cache
-from itertools import pairwise
 from operator import attrgetter
 from typing import Any
 
@@ -15,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from tvsim.blocks.block import Block, Signals, split
+from tvsim.blocks.block import Block, Signals, compile_failure, port_spans, spans, split
 from tvsim.blocks.diagram import initial_state
+from tvsim.blocks.structure import separate
 from tvsim.compiler.arrays import Array, namespace
 from tvsim.compiler.forks import jit
 from tvsim.compiler.parametric import Constant
@@ -50,7 +50,8 @@ class Adapter(Block):
             for name, at in vector_ports(system.output_labels).items()
         }
         inputs |= {"time": 1} if timed else {}
-        self.direct = frozenset(name for name, at in _spans(inputs).items() if direct[:, at].any())
+        places = zip(inputs, spans(inputs.values()), strict=True)
+        self.direct = frozenset(name for name, at in places if direct[:, at].any())
         self.pattern = np.packbits(direct).tobytes()
         super().__init__(
             inputs=inputs,
@@ -83,8 +84,7 @@ class LinearBlock(Adapter):
         super().__init__(system, system.D != 0, dt)
         whole = np.block([[system.A, system.B], [system.C, system.D]])
         results, sources = (
-            _spans({name: shape[0] for name, shape in self.ports.state + ports})
-            for ports in (self.ports.outputs, self.ports.inputs)
+            port_spans(self.ports.state + each) for each in (self.ports.outputs, self.ports.inputs)
         )
         self.pieces = {
             result: {
@@ -163,6 +163,14 @@ def as_blocks(wiring: Wiring) -> Wiring:
         feeds=sparse.csr_array(sparse.block_diag([wiring.feeds, np.ones((1, 1))]))[rows],
         taps=sparse.hstack([wiring.taps, sparse.csr_array((wiring.taps.shape[0], 1))], format="csr"),
     )
+
+
+def first_untraceable(wiring: Wiring) -> Untraceable | None:
+    """Why a diagram of blocks failed to compile, if one of them is the cause."""
+    for block, name in zip(wiring.systems, wiring.names, strict=True):
+        if failure := compile_failure(separate(block)[0]):
+            return Untraceable(name, failure)
+    return None
 
 
 def as_block(system: Any, params: dict[str, Any], dt: float) -> Block:
@@ -244,8 +252,3 @@ class _Trace(Copyable):
 @lru_cache(maxsize=64)
 def _compiled(trace: _Trace) -> Any:
     return jit(trace.__call__)
-
-
-def _spans(sizes: dict[str, int]) -> dict[str, slice]:
-    ends = pairwise(np.cumsum([0, *sizes.values()]).tolist())
-    return {name: slice(*pair) for name, pair in zip(sizes, ends, strict=True)}

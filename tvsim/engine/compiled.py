@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tvsim.blocks.block import Block, Signals, Structure, join, needs_no_compiling, separate, split
+from tvsim.blocks.block import Block, Signals, entries, join, needs_no_compiling, port_spans, split
+from tvsim.blocks.structure import Structure, separate
 from tvsim.compiler import hooks
 from tvsim.compiler.arrays import Array, namespace
 from tvsim.compiler.effort import Allowance
@@ -44,7 +45,7 @@ class Program:
         self.shapes: dict[str, tuple[int, ...]] = {}
         #: The counts of steps in the last stretch, and its seconds for a sample.
         self.pace: tuple[Hashable, float] = None, math.inf
-        self._leaves = [leaf for leaf in structure.leaves if isinstance(leaf, jax.ShapeDtypeStruct)]
+        self._leaves = structure.shapes
         self._shaped = structure.filled(self._leaves)  # the blocks, with only the shapes of their numbers
         self._lock = threading.RLock()
         self._compiled: dict[Hashable, Executable] = {}
@@ -66,9 +67,9 @@ class Program:
         if (key := frozenset(inputs)) not in self._rooms:
             row = {name: table[0] for name, table in inputs.items()}
             with self._lock, jax.enable_x64(True):
-                outputs = self._sample.eval_shape(self._leaves, _states(self._shaped, state), row)[1]
-            entries = sum(value.size for value in (*row.values(), *outputs.values()))
-            self._rooms[key] = min(max(STRETCH_ENTRIES // entries, 1), MOST_ROWS)
+                outputs = self._sample.eval_shape(self._leaves, split_state(self._shaped, state), row)[1]
+            width = sum(value.size for value in (*row.values(), *outputs.values()))
+            self._rooms[key] = min(max(STRETCH_ENTRIES // width, 1), MOST_ROWS)
         return self._rooms[key]
 
     def sample(self, numbers: list[Array], states: list[Signals], inputs: Signals) -> Any:
@@ -83,24 +84,24 @@ class Program:
     ) -> tuple[Array, Signals]:
         numbers = self._unbundled(bundle)
         step = partial(self._sample, numbers)
-        states, outputs = scan_rows(step, _states(self._shaped, state), inputs, rows, self.shapes)
-        return _joined(self._shaped, states), outputs
+        states, outputs = scan_rows(step, split_state(self._shaped, state), inputs, rows, self.shapes)
+        return joined_state(self._shaped, states), outputs
 
     def in_numpy(self, blocks: list[Block], state: np.ndarray, inputs: Signals) -> tuple[np.ndarray, Signals]:
         """A stretch without compiling. A block that wrote into its arguments would fail here, and spoil nothing."""
         inputs = {name: _read_only(table) for name, table in inputs.items()}
-        states, rows = _states(blocks, _read_only(state)), []
+        states, rows = split_state(blocks, _read_only(state)), []
         for row in zip(*inputs.values(), strict=True):
             states, values = self.plan.step(blocks, states, dict(zip(inputs, row, strict=True)))
             rows.append(self.plan.read(values, self.record))
-        return _joined(blocks, states), {name: np.array([row[name] for row in rows]) for name in rows[0]}
+        return joined_state(blocks, states), {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
     def live_step(self, bundle: list[Array], packed: Array) -> Array:
         """From (inputs, state) to (outputs, state, a spare entry), each one vector, since every array costs time."""
-        numbers, count = self._unbundled(bundle), sum(shape[0] for _, shape in self.plan.inputs)
-        inputs, states = split(packed[:count], self.plan.inputs), _states(self._shaped, packed[count:])
+        numbers, count = self._unbundled(bundle), entries(self.plan.inputs)
+        inputs, states = split(packed[:count], self.plan.inputs), split_state(self._shaped, packed[count:])
         states, outputs = self._sample(numbers, states, inputs)
-        parts = [*(outputs[name].ravel() for name in self.shapes), _joined(self._shaped, states)]
+        parts = [*(outputs[name].ravel() for name in self.shapes), joined_state(self._shaped, states)]
         return jnp.concatenate([*parts, touch((bundle, packed))[None]])
 
     def watch(self, bundle: list[Array], state: Array, inputs: Signals, rows: Array) -> Array:
@@ -114,7 +115,9 @@ class Program:
             vectors += [join(states[i], blocks[i].ports.state) for i in order]
             return states, {"sizes": jnp.array([*map(largest, vectors)])}
 
-        return scan_rows(sizes, _states(self._shaped, state), inputs, rows, {"sizes": (2 * len(order),)})[1]
+        return scan_rows(sizes, split_state(self._shaped, state), inputs, rows, {"sizes": (2 * len(order),)})[
+            1
+        ]
 
     def _unbundled(self, bundle: list[Array]) -> list[Array]:
         numbers: list[Array] = [
@@ -148,7 +151,7 @@ class CompiledRunner:
         self, wiring: Wiring, record: tuple[str, ...], cheap_way: str = "", numbers: list[Array] | None = None
     ) -> None:
         plan, self.wiring, self.record = _plan(wiring, record), wiring, record
-        self._cheap_way, self._clocks = cheap_way, int(isinstance(wiring.systems[-1], Clock))
+        self._cheap_way, self.clocks = cheap_way, int(isinstance(wiring.systems[-1], Clock))
         structure, settings = separate(wiring.systems)
         emitted = tuple(name for name in record if name not in {route.name for route in plan.outputs})
         with _registry:
@@ -227,7 +230,7 @@ class CompiledRunner:
 
     def _timed(self, state: np.ndarray, sample: int) -> np.ndarray:
         """A clock's state is the sample's number. It stays out of the stepper's, which is python-control's."""
-        return np.append(state, sample) if self._clocks else state
+        return np.append(state, sample) if self.clocks else state
 
     def _in_numpy(self, state: np.ndarray, inputs: Signals, first: int) -> tuple[np.ndarray, Signals] | None:
         with allowances(self.program)["numpy"].spending(_length(inputs)):
@@ -277,22 +280,22 @@ class CompiledRunner:
         with jax.enable_x64(True):
             numbers = jax.device_put(self._bundle[:-1] or self._bundle, hooks.anchor().device)
         function = self.program.compiled(self.program.live_step, None, numbers, packed, reads_all=True).code
-        places, end = [], 0
-        for name, shape in self.program.shapes.items():
-            places.append((name, slice(end, end := end + math.prod(shape)), shape))
-        self._live = function, numbers, places, end
+        ports = tuple(self.program.shapes.items())
+        places = [(name, place, self.program.shapes[name]) for name, place in port_spans(ports).items()]
+        self._live = function, numbers, places, entries(ports)
         return self._live
 
 
-def _states(blocks: list[Block], state: Array) -> list[Signals]:
+def split_state(blocks: list[Block], state: Array, with_workspace: bool = True) -> list[Signals]:
     states, start = [], 0
     for block in blocks:
-        states.append(split(state[start:], block.ports.state) | block.workspace(namespace(state)))
-        start += sum(math.prod(shape) for _, shape in block.ports.state)
+        workspace = block.workspace(namespace(state)) if with_workspace else {}
+        states.append(split(state[start:], block.ports.state) | workspace)
+        start += entries(block.ports.state)
     return states
 
 
-def _joined(blocks: list[Block], states: list[Signals]) -> Array:
+def joined_state(blocks: list[Block], states: list[Signals]) -> Array:
     parts = [join(state, block.ports.state) for block, state in zip(blocks, states, strict=True)]
     return namespace(*parts).concatenate(parts)
 

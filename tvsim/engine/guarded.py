@@ -1,6 +1,5 @@
 """A live step with all of `Stepper`'s checks as one pure function, which becomes C."""
 
-import itertools
 import math
 from collections.abc import Callable, Mapping
 from functools import reduce
@@ -9,16 +8,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from tvsim import codegen
-from tvsim.blocks.block import Block, Ports, Shape, Signals, compile_failure, join, separate, split
+from tvsim.blocks.block import Block, Ports, PortShapes, Signals, entries, join, split
 from tvsim.compiler.arrays import Array
-from tvsim.engine.adapters import Untraceable
-from tvsim.engine.compiled import CompiledRunner
+from tvsim.engine.adapters import first_untraceable
+from tvsim.engine.compiled import CompiledRunner, joined_state, split_state
 from tvsim.engine.guard import Guard, is_sound, largest, next_scale
 from tvsim.engine.runners import Runner
 from tvsim.engine.tally import Tally, verdicts
 from tvsim.errors import InputError
-
-PortShapes = tuple[tuple[str, Shape], ...]
 
 #: Why a step can fail, in the order of the status codes, which start at 1.
 FAILURES = {
@@ -55,7 +52,7 @@ class GuardedStep:
         self, given: Mapping[str, str], returned: Mapping[str, str], prefix: str, work: str
     ) -> codegen.Routine:
         """In C, with these expressions for the arguments and the wanted results, and this before each status."""
-        shapes, wiring = {"inputs": (size(self.inputs),), "memory": (self.states,)}, self._runner.wiring
+        shapes, wiring = {"inputs": (entries(self.inputs),), "memory": (self.states,)}, self._runner.wiring
 
         def function(numbers: list[Array], values: Signals) -> tuple[Signals, list[Array]]:
             results, flags = self._step(numbers, **{name: values[place] for name, place in given.items()})
@@ -74,11 +71,8 @@ class GuardedStep:
                 origins=wiring.names,
             )
         except Exception:
-            for block, name in zip(wiring.systems, wiring.names, strict=True):
-                if failure := compile_failure(separate(block)[0]):
-                    raise InputError(
-                        f"{Untraceable(name, failure)}. Until then it cannot be exported to C."
-                    ) from None
+            if cause := first_untraceable(wiring):
+                raise InputError(f"{cause}. Until then it cannot be exported to C.") from None
             raise
 
     def _step(
@@ -94,10 +88,8 @@ class GuardedStep:
         given = {name: signals[name] for name, _ in self.inputs}
         bad = ~jnp.isfinite(reduce(jnp.maximum, map(largest, given.values())))
         blocks: list[Any] = [_Marked.of(*pair) for pair in enumerate(self._program.structure.filled(numbers))]
-        states, start = [], 0
-        for block in blocks:  # past the diagram's own state there can only be the engine's clock
-            states.append(split(memory[start:] if start < self.states else samples[None], block.ports.state))
-            start += size(block.ports.state)
+        # Past the diagram's own state there can only be the engine's clock.
+        states = split_state(blocks, jnp.append(memory, samples) if self._runner.clocks else memory, False)
         states, values = plan.step(blocks, states, signals)
         shown = plan.read(values, self._program.record)
         reports = {wire: shown.pop(wire) for wire in Tally.of(self.guard.loop).wires}
@@ -105,8 +97,7 @@ class GuardedStep:
             tuple((k, v.shape) for k, v in each.items()) for each in (shown, reports)
         )
         outputs = join(shown, self.outputs)
-        parts = [join(state, block.ports.state) for block, state in zip(blocks, states, strict=True)]
-        memory = jnp.concatenate(parts)[: self.states]
+        memory = joined_state(blocks, states)[: self.states]
 
         decisions = outputs[: len(self._runner.wiring.output_labels)]
         scale = next_scale(scale, given, decisions, samples)
@@ -134,13 +125,3 @@ class _Marked(NamedTuple):
     def of(cls, position: int, block: Block) -> "_Marked":
         emitted, advanced = (codegen.origin(position)(method) for method in (block.emitted, block.advanced))
         return cls(block.ports, block.feedthrough, emitted, advanced)
-
-
-def size(ports: PortShapes) -> int:
-    return sum(math.prod(shape) for _, shape in ports)
-
-
-def spans(ports: PortShapes, start: int = 0) -> list[slice]:
-    """Where each signal lies in their joined vector."""
-    ends = itertools.accumulate((math.prod(shape) for _, shape in ports), initial=start)
-    return [slice(*pair) for pair in itertools.pairwise(ends)]

@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from tvsim.blocks.algebra import optional_ports
-from tvsim.blocks.block import Block, join, labels, port_names, problems_of, split
+from tvsim.blocks.block import Block, join, labels, port_names, split
 from tvsim.blocks.miswiring import needs_estimate
+from tvsim.blocks.structure import problems_of
 from tvsim.blocks.traits import Role, Traits, traits_of
 from tvsim.engine.plan import input_ports
 from tvsim.engine.wiring import Wiring

@@ -15,10 +15,10 @@ from typing import Any
 
 import numpy as np
 
-from tvsim.blocks.block import Signals
+from tvsim.blocks.block import Signals, entries, port_spans
 from tvsim.compiler.waiting import waiting
 from tvsim.engine.guard import Guard
-from tvsim.engine.guarded import FAILURES, GuardedStep, size, spans
+from tvsim.engine.guarded import FAILURES, GuardedStep
 from tvsim.engine.runners import Runner
 from tvsim.errors import InputError
 
@@ -48,14 +48,12 @@ class NativeStep:
     def __init__(self, step: GuardedStep) -> None:
         routine = step.translate(_GIVEN, _RETURNED, "", "work.")
         ports = step.outputs + step.reports
-        self._inputs, self._memory = step.inputs, 2 + size(ports)
+        self._inputs, self._memory = step.inputs, 2 + entries(ports)
         self._names = {name for name, _ in step.inputs}
         self._zeros = {name: np.zeros(shape) for name, shape in step.inputs if name in step.guard.optional}
         self._length = self._memory + step.states
-        self._outputs = [
-            (name, span, None if len(shape) == 1 else shape)
-            for (name, shape), span in zip(ports, spans(ports, 2), strict=True)
-        ]
+        places = port_spans(ports, 2)
+        self._outputs = [(name, places[name], None if len(shape) == 1 else shape) for name, shape in ports]
         lines = [
             _PREAMBLE,
             f"enum {{ OK, {', '.join(FAILURES)} }};",
@@ -64,7 +62,7 @@ class NativeStep:
             "SHOWN int step(const double *restrict inputs, const double *restrict memory, double samples,",
             "double scale, double *restrict result) {",
             f"double *outputs = result + 2, *next = result + {self._memory};",
-            f"double *reports = outputs + {size(step.outputs)};",
+            f"double *reports = outputs + {entries(step.outputs)};",
             *routine.body,
             "return OK; }\n",
         ]

@@ -3,8 +3,7 @@
 import graphlib
 import logging
 
-from tvsim.blocks.block import compile_failure, separate
-from tvsim.engine.adapters import Untraceable, as_blocks
+from tvsim.engine.adapters import Untraceable, as_blocks, first_untraceable
 from tvsim.engine.compiled import CompiledRunner
 from tvsim.engine.slow import SlowRunner
 from tvsim.engine.wiring import Wiring
@@ -24,11 +23,8 @@ def choose_runner(wiring: Wiring, record: tuple[str, ...], cheap_way: str = "") 
 
 def fallback(runner: Runner, wiring: Wiring, record: tuple[str, ...]) -> SlowRunner | None:
     """The slow path, if the runner failed on a block that JAX cannot trace."""
-    if isinstance(runner, CompiledRunner):
-        for block, name in zip(runner.wiring.systems, runner.wiring.names, strict=True):
-            if failure := compile_failure(separate(block)[0]):
-                return _slow(wiring, record, str(Untraceable(name, failure)))
-    return None
+    cause = isinstance(runner, CompiledRunner) and first_untraceable(runner.wiring)
+    return _slow(wiring, record, str(cause)) if cause else None
 
 
 def _slow(wiring: Wiring, record: tuple[str, ...], cause: str) -> SlowRunner:

@@ -1,4 +1,4 @@
-"""Run a diagram over a whole series, and label the result."""
+"""Run a diagram over a whole series, or over a batch of them."""
 
 from __future__ import annotations
 
@@ -7,25 +7,20 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from tvsim.blocks.diagram import Diagram
 from tvsim.compiler.threads import cores
 from tvsim.compiler.waiting import waiting
-from tvsim.engine import shortfall, tally
+from tvsim.engine import shortfall
 from tvsim.engine.labelled import read_inputs
 from tvsim.engine.loop import Loop
-from tvsim.engine.named import by_names, with_variables
+from tvsim.engine.named import by_names
+from tvsim.engine.results import as_dataset
 from tvsim.engine.stepper import Stepper
 from tvsim.errors import InputError
 from tvsim.errors.memory import require_memory
 from tvsim.errors.tables import as_numbers
-
-# The built-in blocks' signals that have an entry for each entry of the decision.
-IN_UNITS_OF_X = {"x", "w", "u", "K", "S", "F", "H"}
-BY_CONSTRAINT = {"multiplier", "gave_way"}
 
 
 @waiting("simulating")
@@ -119,73 +114,4 @@ def simulate(
             runs += pool.map(run, range(1, len(data)))
         results = {name: np.stack([each[name] for each in runs]) for name in runs[0]}
 
-    outcomes = results.pop(shortfall.SIGNAL) if shortfall.signals(loop) else None
-    leading = ("seed", "time") if batched else ("time",)
-    n = _decision_size(loop, {name: values.shape[len(leading) :] for name, values in results.items()})
-    variables = {name: _labelled(name, values, leading, n) for name, values in results.items()}
-    attrs = {"engine": steppers[0].engine, "missing": sum(each.missing for each in steppers)}
-    if steppers[0].note:
-        attrs["note"] = steppers[0].note
-    attrs |= tally.attributes([each.tally for each in steppers]) | provenance(y)
-    if outcomes is not None:
-        attrs |= shortfall.attributes(loop, outcomes[0] if batched else outcomes)
-    coords = _coordinates(y, data.shape[len(leading) - 1], system.dt, attrs)
-    rows = next(iter(steppers[0].tally.wires.values()), [])
-    for name in BY_CONSTRAINT.intersection(results):
-        if results[name].shape[len(leading) :] == (len(rows),):
-            variables[name], coords["constraint"] = ((*leading, "constraint"), results[name]), rows
-    if isinstance(system, Diagram) and system.review and results.keys() >= {"x", "y"}:
-        fed = {loop.data: data, **others}
-        tables = {name: values[:, None] if values.ndim == 1 else values for name, values in fed.items()}
-        further, remarks = system.review(tables, results)
-        for name, (like, values) in further.items():
-            dims, shape = variables[like][0], variables[like][1].shape
-            variables[name] = dims, np.broadcast_to(values, results[like].shape).reshape(shape)
-        attrs |= remarks
-    for problem in loop.problems:
-        if "estimated" in problem.curvature:
-            attrs["curvature"] = str(problem.curvature)
-    # Given bare arrays, xarray would load Dask to see whether they are its own.
-    wrapped = {name: xr.Variable(*pair, fastpath=True) for name, pair in variables.items()}
-    indexes = {name: pd.Index(values, name=name, copy=False) for name, values in coords.items()}
-    result, named = xr.Dataset(wrapped, indexes, attrs), loop.named_variables
-    return with_variables(result, named) if named and "x" in result and named.size == n else result
-
-
-def provenance(source: Any) -> dict[str, Any]:
-    """The attributes that say where data came from, which every result made from them keeps."""
-    attrs = source.attrs if isinstance(source, xr.DataArray | xr.Dataset | pd.DataFrame | pd.Series) else {}
-    return {key: attrs[key] for key in ("origin", "sha256", "timezone", "synthetic") if key in attrs}
-
-
-def _decision_size(loop: Loop, shapes: dict[str, tuple[int, ...]]) -> int | None:
-    sizes = [*shapes.get("x", ())]
-    if not sizes:
-        sizes += [problem.n for problem in loop.problems]
-        sizes += [size for name, shape in shapes.items() if name in IN_UNITS_OF_X for size in shape]
-    return sizes[0] if sizes else None
-
-
-def _labelled(
-    name: str, values: np.ndarray, leading: tuple[str, ...], n: int | None
-) -> tuple[tuple[str, ...], np.ndarray]:
-    """A signal with its dimensions. A user's block may reuse a built-in name for a signal of another size."""
-    shape = values.shape[len(leading) :]
-    like_x = name in IN_UNITS_OF_X and all(size == n for size in shape)
-    if shape in ((1,), (1, 1)) and (name == "K" or not like_x):
-        return leading, values.reshape(values.shape[: len(leading)])
-    base = "state" if like_x else f"{name}_entry"
-    inner = (base if axis == 0 else f"{base}_{axis + 1}" for axis in range(len(shape)))
-    return (*leading, *inner), values
-
-
-def _coordinates(y: Any, length: int, dt: Any, attrs: dict[str, Any]) -> dict[str, Any]:
-    if isinstance(y, pd.DataFrame | pd.Series) and not isinstance(y.index, pd.MultiIndex):
-        if not isinstance(y.index, pd.DatetimeIndex) or y.index.tz is None:
-            return {"time": y.index.to_numpy()}
-        attrs["timezone"] = str(y.index.tz)  # netCDF cannot store a zone, so times are kept in UTC
-        return {"time": y.index.tz_convert(None).to_numpy()}
-    given = {
-        dim: y[dim].values for dim in ("seed", "time") if isinstance(y, xr.DataArray) and dim in y.indexes
-    }
-    return {"time": np.arange(length) * (dt or 1)} | given
+    return as_dataset(system, loop, steppers, y, {loop.data: data, **others}, results)

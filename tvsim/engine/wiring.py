@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 from operator import attrgetter
 from typing import Any, Self
 
@@ -11,7 +10,7 @@ import control
 import numpy as np
 from scipy import sparse
 
-from tvsim.blocks.block import Block, labels, port_names
+from tvsim.blocks.block import Block, labels, port_names, spans
 from tvsim.blocks.diagram import Diagram, unique_names
 from tvsim.blocks.flattening import flat_links, is_nested, leaves
 from tvsim.blocks.sampling import as_state_space, initial_state
@@ -131,9 +130,11 @@ class Wiring(Copyable):
 
     def spans(self, count: str) -> list[slice]:
         """Each system's own part of all "nstates" or "ninputs", or of the signals for "noutputs"."""
-        return [slice(*ends) for ends in pairwise(self.offsets(count).tolist())]
+        return spans(
+            map(attrgetter(count), self.systems), len(self.input_labels) if count == "noutputs" else 0
+        )
 
     def offsets(self, count: str) -> np.ndarray:
         """Where each system's "nstates", "ninputs" or "noutputs" start, and where the last ends."""
-        first = len(self.input_labels) if count == "noutputs" else 0
-        return np.cumsum([first, *map(attrgetter(count), self.systems)])
+        parts = self.spans(count)
+        return np.array([parts[0].start, *(part.stop for part in parts)])

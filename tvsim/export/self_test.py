@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tvsim.blocks.block import split
+from tvsim.blocks.block import entries, port_spans, split
 from tvsim.engine import Stepper
-from tvsim.engine.guarded import FAILURES, GuardedStep, size, spans
+from tvsim.engine.guarded import FAILURES, GuardedStep
 from tvsim.errors import DivergenceError, InputError
 
 #: An output may differ by this share of its own largest value, since another libm rounds otherwise.
@@ -30,8 +30,8 @@ class SelfTest(NamedTuple):
 
 def self_test(stepper: Stepper, step: GuardedStep, given: ArrayLike | None) -> SelfTest:
     """Run the stepper on the given samples, or on synthetic ones."""
-    rows = _synthetic(step) if given is None else _checked(given, size(step.inputs))
-    outputs, statuses = np.zeros((len(rows), size(step.outputs))), np.zeros(len(rows), int)
+    rows = _synthetic(step) if given is None else _checked(given, entries(step.inputs))
+    outputs, statuses = np.zeros((len(rows), entries(step.outputs))), np.zeros(len(rows), int)
     for k, row in enumerate(rows):
         inputs = split(row, step.inputs)
         try:
@@ -55,15 +55,15 @@ def _tolerances(step: GuardedStep, inputs: np.ndarray, outputs: np.ndarray) -> n
     """For each output, in its own units."""
     given, sizes = (abs(table).max(0, where=np.isfinite(table), initial=0) for table in (inputs, outputs))
     tolerances = TOLERANCE * sizes + _ROUNDING_IN_STEP * max(given.max(), sizes.max())
-    for span in spans(step.outputs):
+    for span in port_spans(step.outputs).values():
         tolerances[span] += _ROUNDING_IN_SIGNAL * sizes[span].max(initial=0)
     return np.array([float(f"{value:.2g}") for value in tolerances])
 
 
 def _synthetic(step: GuardedStep) -> np.ndarray:
-    count = np.clip(_NUMBERS // (size(step.inputs) + size(step.outputs)), 3, 12)
-    rows = np.random.default_rng(0).uniform(0.5, 1.5, (count, size(step.inputs))).round(2)
-    for (name, _), span in zip(step.inputs, spans(step.inputs), strict=True):
+    count = np.clip(_NUMBERS // (entries(step.inputs) + entries(step.outputs)), 3, 12)
+    rows = np.random.default_rng(0).uniform(0.5, 1.5, (count, entries(step.inputs))).round(2)
+    for name, span in port_spans(step.inputs).items():
         if name in step.guard.optional:
             rows[:, span] = 0.0
         if name in step.guard.flags:

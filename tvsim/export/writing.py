@@ -14,11 +14,11 @@ from numpy.typing import ArrayLike
 
 import tvsim
 from tvsim import codegen
-from tvsim.blocks.block import Shape
+from tvsim.blocks.block import PortShapes, Shape, entries, port_spans
 from tvsim.compiler.waiting import waiting
 from tvsim.engine import Stepper
 from tvsim.engine.guard import Guard, first_scale
-from tvsim.engine.guarded import FAILURES, GuardedStep, PortShapes, size, spans
+from tvsim.engine.guarded import FAILURES, GuardedStep
 from tvsim.engine.loop import Loop
 from tvsim.engine.runners import choose_runner
 from tvsim.engine.tally import Tally
@@ -146,7 +146,7 @@ def _texts(
         "step": step,
         "inputs": _signals(step.inputs),
         "outputs": _signals(step.outputs),
-        "sizes": {"inputs": size(step.inputs), "outputs": size(step.outputs)},
+        "sizes": {"inputs": entries(step.inputs), "outputs": entries(step.outputs)},
         "failures": FAILURES,
         "counts": counts,
         "routine": routine,
@@ -173,8 +173,10 @@ def _texts(
 
 def _signals(ports: PortShapes) -> list[tuple[str, Shape, str, int]]:
     """Each signal's name, shape, macro and start."""
-    macros = macro_names(name for name, _ in ports)
-    return [(*port, macro, span.start) for port, macro, span in zip(ports, macros, spans(ports), strict=True)]
+    macros, places = macro_names(name for name, _ in ports), port_spans(ports)
+    return [
+        (name, shape, macro, places[name].start) for (name, shape), macro in zip(ports, macros, strict=True)
+    ]
 
 
 def _paragraph(text: str) -> str:

@@ -10,7 +10,8 @@ import numpy as np
 from jax.extend.core import Primitive
 
 from tvsim.blocks import KalmanGain, ScheduledGain, StaticGain
-from tvsim.blocks.block import Block, Signals, Structure
+from tvsim.blocks.block import Block, Signals
+from tvsim.blocks.structure import Structure
 from tvsim.compiler.arrays import Array
 from tvsim.engine.plan import Plan
 from tvsim.errors import CertificateError, InputError

@@ -15,7 +15,8 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from tvsim.analysis.certifiable import FLAT_COST, LAST_IN_COST
 from tvsim.blocks import KalmanGain
-from tvsim.blocks.block import separate, split
+from tvsim.blocks.block import split
+from tvsim.blocks.structure import separate
 from tvsim.blocks.traits import traits_of
 from tvsim.compiler.arrays import traced_solve
 from tvsim.engine.adapters import Untraceable, as_blocks

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 import tvsim
-from tvsim.engine.simulation import provenance
+from tvsim.engine.results import provenance
 from tvsim.errors import InputError
 from tvsim.methods.baselines import SolveEachSample
 from tvsim.methods.filters import Tuned

@@ -9,7 +9,7 @@ import xarray as xr
 
 from tvsim.data.clock import UNTIMED, Clock
 from tvsim.engine.named import in_order
-from tvsim.engine.simulation import provenance
+from tvsim.engine.results import provenance
 from tvsim.errors import InputError
 from tvsim.errors.tables import as_table
 from tvsim.problems import Problem
