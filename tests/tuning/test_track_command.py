@@ -219,6 +219,17 @@ def test_a_resumed_stream_knows_its_spacing_and_refuses_a_mistyped_year(command)
     assert status == 2 and "line 4 is at 2042" in notes
 
 
+@pytest.mark.parametrize("rows", [300, 302])
+def test_a_stream_refuses_a_mistyped_year_once_tuned_but_what_it_saved_bridges_a_pause(command, rows):
+    feed = text(slice(rows)) + "2042-01-07 09:00:00,1,2,3,4,5\n"
+    status, _, notes = command("ride_hailing --data - --train 300 --save f.json", feed)
+    assert status == 2 and f"line {rows - 1} is at 2042" in notes
+    tuned = load_filter("f.json")
+    tuned.step(Y[rows], TABLE.index[rows])
+    tuned.step(Y[rows], pd.Timestamp("2142-01-07"))  # past the longest gap, so it is the next sample
+    assert tuned.samples == rows + 2
+
+
 def test_ahead_gives_the_same_predictions_from_a_file_and_a_stream(command):
     written = table(command("ride_hailing --data all.csv --out - --ahead")[1])
     streamed = table(command("ride_hailing --data - --train 300 --ahead", text(slice(305)))[1])

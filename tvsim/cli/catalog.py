@@ -29,10 +29,10 @@ def show(
     """Print a built-in model or scenario, to copy and edit."""
     files = {f"{kind}s/{key}": path for kind in get_args(Kind) for key, path in built_in(kind).items()}
     wanted = name.removesuffix(".toml")
-    found = [key for key in files if wanted in (key, key.partition("/")[2])]
+    found = [key for key, path in files.items() if wanted in (key, path.stem)]
     if not found:
         raise InputError(
-            f"'{name}' is not built in. {suggest(wanted, {key.partition('/')[2] for key in files})}"
+            f"'{name}' is not built in. {suggest(wanted, {path.stem for path in files.values()})}"
         )
     if len(found) > 1:
         typer.echo(f"This is the model. For the scenario, run: tvsim show {found[1]}", err=True)

@@ -5,18 +5,17 @@ from typing import Annotated
 
 import typer
 
+from tvsim.cli.flags import flag
+from tvsim.cli.outputs import note_written
+
 
 def export(
     file: Annotated[
         Path, typer.Argument(help="A filter that `tvsim track --save` wrote.", metavar="FILTER.json")
     ],
-    out: Annotated[Path, typer.Option(help="Write NAME.h and NAME.c into this folder.", metavar="FOLDER")],
-    name: Annotated[
-        str | None, typer.Option(help="The start of every name in C. The default is the file's name.")
-    ] = None,
-    record: Annotated[
-        list[str] | None, typer.Option(help="Append this inner signal to the outputs.", metavar="SIGNAL")
-    ] = None,
+    out: Annotated[Path, flag("Write NAME.h and NAME.c into this folder.", "FOLDER")],
+    name: Annotated[str | None, flag("The start of every name in C. The default is the file's name.")] = None,
+    record: Annotated[list[str] | None, flag("Append this inner signal to the outputs.", "SIGNAL")] = None,
 ) -> None:
     """Write a tuned filter as C99, to go on from where it was saved."""
     from tvsim.export import export_c
@@ -24,5 +23,4 @@ def export(
     from tvsim.tuning import load_filter
 
     name = identifier(file.stem) if name is None else as_name(name)
-    for path in export_c(load_filter(file), out, name=name, record=record or ()):
-        typer.echo(f"Wrote {path}", err=True)
+    note_written(*export_c(load_filter(file), out, name=name, record=record or ()))

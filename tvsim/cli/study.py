@@ -5,18 +5,17 @@ from typing import Annotated, Any
 
 import typer
 
+from tvsim.cli.flags import Report, Table, flag, with_reader_flags
+from tvsim.cli.outputs import PAGE, SUMMARY, check_outputs, note_written
+from tvsim.cli.process import note
 from tvsim.cli.progress import progress_lines
-from tvsim.cli.reader_flags import with_reader_flags
 from tvsim.errors import InputError
-from tvsim.storage.files import check_not_read, check_output
+from tvsim.storage.files import check_not_read
 
 SCENARIO_HELP = "A name from `tvsim list`, a scenario file, or an earlier run's dataset."
-Data = Annotated[
-    Path | None, typer.Option(help="A table of samples, or a file of trip records.", metavar="FILE")
-]
+Data = Annotated[Path | None, flag("A table of samples, or a file of trip records.", "FILE")]
 Settings = Annotated[
-    list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="Override a key, such as model.varsigma=0.1."),
+    list[str] | None, flag("Override a key, such as model.varsigma=0.1.", "KEY=VALUE", "--set")
 ]
 
 
@@ -25,27 +24,20 @@ def run(
     scenario: Annotated[str, typer.Argument(help=SCENARIO_HELP)] = "unconstrained",
     data: Data = None,
     settings: Settings = None,
-    out: Annotated[Path | None, typer.Option(help="Store the dataset here.", metavar="FILE.nc")] = None,
-    report: Annotated[Path | None, typer.Option(help="Write a report here.", metavar="FILE.html")] = None,
-    table: Annotated[
-        Path | None, typer.Option(help="Write the table here, as .csv, .md or .tex.", metavar="FILE")
-    ] = None,
+    out: Annotated[Path | None, flag("Store the dataset here.", "FILE.nc")] = None,
+    report: Report = None,
+    table: Table = None,
     rms_bounds: Annotated[
-        bool, typer.Option("--rms-bounds", help="Also certify each root-mean-square error.")
+        bool, flag("Also certify each root-mean-square error.", None, "--rms-bounds")
     ] = False,
-    workers: Annotated[
-        int | None, typer.Option(help="Run on a local Dask cluster of N processes.", metavar="N")
-    ] = None,
-    scheduler: Annotated[
-        str | None, typer.Option(help="Run on your own Dask cluster.", metavar="ADDRESS")
-    ] = None,
+    workers: Annotated[int | None, flag("Run on a local Dask cluster of N processes.", "N")] = None,
+    scheduler: Annotated[str | None, flag("Run on your own Dask cluster.", "ADDRESS")] = None,
     *,
     reader: dict[str, Any],
 ) -> None:
     """Simulate each method in each regime, and print the table."""
-    for path, suffixes in ((out, [".nc"]), (report, [".html", ".htm"]), (table, [".csv", ".md", ".tex"])):
-        if path is not None:
-            check_output(path, suffixes, inputs=[data])
+    check_outputs((out, [".nc"]), (report, PAGE), (table, SUMMARY), inputs=[data])
+    from tvsim import reports
     from tvsim.reports.text import study_table
     from tvsim.studies import run_study
     from tvsim.studies.scenario import Scenario
@@ -66,15 +58,10 @@ def run(
     )
     print(study_table(study))
     if table is not None:
-        from tvsim.reports import write_table
-
-        write_table(study, table)
+        reports.write_table(study, table)
     if report is not None:
-        from tvsim.reports import write_report
-
-        write_report(study, report)
-    for path in filter(None, (out, table, report)):
-        typer.echo(f"Wrote {path}", err=True)
+        reports.write_report(study, report)
+    note_written(out, table, report)
 
 
 @with_reader_flags
@@ -83,8 +70,7 @@ def design(
     data: Data = None,
     settings: Settings = None,
     save: Annotated[
-        Path | None,
-        typer.Option(help="Save each gain with its certificate here, for load_design.", metavar="FOLDER"),
+        Path | None, flag("Save each gain with its certificate here, for load_design.", "FOLDER")
     ] = None,
     *,
     reader: dict[str, Any],
@@ -99,16 +85,14 @@ def design(
     print(design_sheet(study))
     if save is not None:
         designs, bounds = save_certificates(study, save)
-        typer.echo(
+        note(
             f"Wrote {designs} designs to {save}, and {bounds} mean-square certificates to {save / 'rms'}; "
-            "other files there are untouched",
-            err=True,
+            "other files there are untouched"
         )
 
 
 def _overrides(settings: list[str] | None, reader: dict[str, Any]) -> dict[str, Any]:
     from tvsim.studies.overrides import parse_assignment
 
-    return dict(map(parse_assignment, settings or [])) | {
-        f"data.{name}": value for name, value in reader.items()
-    }
+    of_the_reader = {f"data.{name}": value for name, value in reader.items()}
+    return dict(map(parse_assignment, settings or [])) | of_the_reader

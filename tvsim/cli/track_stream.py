@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tvsim.cli.outputs import STREAM, Wanted
 from tvsim.cli.process import note
 from tvsim.cli.stopping import StopRequests
 from tvsim.data import format_header, format_row, stream_rows, write_series
-from tvsim.data.notes import Notes
 from tvsim.data.options import parse_options
 from tvsim.errors import InputError
 from tvsim.tuning import LiveTracker, TunedFilter
@@ -24,113 +24,96 @@ from tvsim.tuning.side_inputs import split_columns
 from tvsim.tuning.tracking import decision_names
 
 
-def track_stream(
-    source: Any,
-    tuning: dict[str, Any],
-    reader: dict[str, Any],
-    out: Path | None,
-    ahead: bool,
-    level: float | None,
-    save: Path | None,
-) -> None:
+def track_stream(source: Any, tuning: dict[str, Any], reader: dict[str, Any], wanted: Wanted) -> None:
+    out, level = None if wanted.out == STREAM else wanted.out, wanted.level
     rows = stream_rows(sys.stdin.buffer, parse_options(reader))
-    resumed, outside = isinstance(source, TunedFilter), tuning.pop("regressors", None)
-    own, others = split_columns(rows.columns, outside or (resumed and source.regressor_names) or [])
+    tuned = source if isinstance(source, TunedFilter) else None
+    outside = tuning.pop("regressors", None) or (tuned and tuned.regressor_names) or []
+    own, others = split_columns(rows.columns, outside)
     names, outside = ([rows.columns[column] for column in each] for each in (own, others))
-    if parts := named_data(source.problem if resumed else source):
-        own = [
-            rows.columns.index(label)
-            for labels in parts.match(names, "standard input").values()
-            for label in labels
-        ]
-        names = parts.columns
-    if resumed:
-        own = [own[column] for column in source.column_order(names, len(names))]
-        names, problem, tracker, noise = (
-            source.names or names,
-            source.problem,
+    if parts := named_data(tuned.problem if tuned else source):
+        labels = [label for part in parts.match(names, "standard input").values() for label in part]
+        own, names = [rows.columns.index(label) for label in labels], parts.columns
+    if tuned:
+        own = [own[column] for column in tuned.column_order(names, len(names))]
+        tracker, noise, header = (
             source,
             tuning.get("noise_variance"),
+            decision_names(tuned.problem, tuned.names),
         )
+        names, tuned.clock = tuned.names or names, tuned.clock.in_stream(resumed=True)
     else:
-        noise, problem = None, as_problem(source, len(names))
-        tracker = LiveTracker(problem, names=names, **tuning)
-    rows.clock = tracker.clock
-    header = decision_names(problem, source.names if resumed else names)
+        problem = as_problem(source, len(names))
+        tracker, noise = LiveTracker(problem, names=names, **tuning), None
+        header = decision_names(problem, names)
     header = header if level is None else interval_names(header)
     print(format_header(header), flush=True)
 
-    watch = _Watch(names)
-    saver, tuned = _Saver(save), source if resumed else None
-    start = tracker.samples
+    watch, saver = _Watch(names), _Saver(wanted.save)
+    rows.clock, start = tracker.clock, tracker.samples
     kept: list[tuple[Any, Any]] = []
-    entries = samples = 0
     with StopRequests() as stopping, ExitStack() as at_the_end:
         at_the_end.callback(_write_rows, kept, header, out)
         at_the_end.callback(lambda: saver.save(tuned))
         with stopping.allowed():
             for line, moment, values in rows.arriving:
-                # A tuned filter bridges any pause, but in a stream a very long one is a mistyped time.
-                tracker.clock.after(moment, values[own], f"line {line}", Notes("the filter", logged=False))
+                before, y, where = tracker.samples, values[own], f"line {line}"
+                regressors = dict(zip(outside, values[others], strict=True)) or None
                 with stopping.allowed(False):  # the filter and the rows kept move on together
-                    before, regressors = (
-                        tracker.samples,
-                        dict(zip(outside, values[others], strict=True)) or None,
-                    )
                     decision = tracker.step(
-                        values[own], moment, regressors=regressors, noise_variance=noise, where=f"line {line}"
+                        y, moment, regressors=regressors, noise_variance=noise, where=where
                     )
-                    if (absent := tracker.samples - before - 1) < 0:  # the row was left out
+                    if tracker.samples == before:  # the row was left out
                         continue
-                    gaps = np.isnan(values[own])
-                    entries, samples = (
-                        entries + absent * problem.d + gaps.sum(),
-                        samples + absent + gaps.all(),
-                    )
-                    decision = tracker.predict() if ahead else decision
+                    watch.count_missing(y, absent=tracker.samples - before - 1)
+                    decision = tracker.predict() if wanted.ahead else decision
                     if level is not None:
                         decision = np.concatenate([decision, *tracker.interval(level)])
                     moment = before - start if moment is None else moment
                     if out is not None:
                         kept.append((moment, decision))
                     newly_tuned = tuned is None and (tuned := tracker.filter)
-                    rows.clock = tracker.clock
                 print(format_row(moment, decision), flush=True)
                 if newly_tuned:
-                    note(f"{newly_tuned}\n{newly_tuned.innovations}")
+                    newly_tuned.clock = newly_tuned.clock.in_stream(resumed=False)
                     watch.after_training(newly_tuned)
                 elif tuned is not None:
                     watch.after_row(tuned, moment)
+                rows.clock = tracker.clock
                 saver.save_if_due(tuned)
-    note(missing_note(entries, samples))
     for text in watch.summary(tuned) + ([] if level is None else [interval_note(level)]):
         note(text)
     if tuned is None:
         note(
             f"The input ended after {tracker.samples:,} rows, within the training rows, so no filter was tuned."
         )
-        if save is not None:
-            raise InputError(f"{save} was not written. Send more rows, or lower --train.")
+        if wanted.save is not None:
+            raise InputError(f"{wanted.save} was not written. Send more rows, or lower --train.")
 
 
 def _write_rows(rows: list[tuple[Any, Any]], names: list[str], out: Path | None) -> None:
     if out is None or not rows:
         return
     moments, decisions = zip(*rows, strict=True)
-    zoned = isinstance(moments[0], pd.Timestamp) and moments[0].tz is not None
-    index = pd.to_datetime(list(moments), utc=True).tz_convert(None) if zoned else pd.Index(moments)
-    series = as_series(decisions).assign_coords(time=("time", index.to_numpy()), signal=names)
-    write_series(series.assign_attrs({"timezone": "UTC"} if zoned else {}), out)
+    is_zoned = isinstance(moments[0], pd.Timestamp) and moments[0].tz is not None
+    times = pd.to_datetime(list(moments), utc=True) if is_zoned else pd.Index(moments)
+    write_series(as_series(decisions).assign_coords(time=times, signal=names), out)
 
 
 class _Watch:
-    """Says when a run of outliers or of empty sets begins, and counts them."""
+    """Says when a run of outliers or of empty sets begins, and counts them and what is missing."""
 
     def __init__(self, names: list[str]) -> None:
-        self.names, self.outliers = names, 0
+        self.names = names
+        self.outliers = self.missing_entries = self.missing_samples = 0
         self.wild, self.was_empty = np.zeros(1, bool), False
 
+    def count_missing(self, y: np.ndarray, absent: int) -> None:
+        self.missing_entries += absent * len(y) + int(np.isnan(y).sum())
+        self.missing_samples += absent + int(np.isnan(y).all())
+
     def after_training(self, tuned: TunedFilter) -> None:
+        note(f"{tuned}\n{tuned.innovations}")
         self.outliers = int(tuned.training_signals["outlier"].any(axis=1).sum())
         if self.outliers:
             note(f"Outliers: {self.outliers:,} in the training rows, which the filter has not learnt.")
@@ -148,7 +131,8 @@ class _Watch:
         self.outliers += int(tuned.outlier.any())
 
     def summary(self, tuned: TunedFilter | None) -> list[str]:
-        notes = [f"Outliers: {self.outliers:,} in all."] if self.outliers else []
+        notes = [missing_note(self.missing_entries, self.missing_samples)]
+        notes += [f"Outliers: {self.outliers:,} in all."] if self.outliers else []
         return notes + ([] if tuned is None else tally_notes(counted_since(None, tuned.tally)))
 
 

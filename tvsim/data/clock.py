@@ -90,6 +90,8 @@ class Clock(NamedTuple):
     has_offset: bool | None = None
     #: Whether the next row comes after a pause of any length: after tuning or loading, or as a table's first.
     paused: bool = False
+    #: Whether the rows come from a stream, which makes no pauses: a very long one is a mistyped time.
+    streaming: bool = False
 
     @classmethod
     def of(cls, series: xr.DataArray) -> Self:
@@ -104,6 +106,18 @@ class Clock(NamedTuple):
         spans = _spans(times)
         return clock._settled(*usual_step(spans[spans > 0])) if (spans > 0).any() else clock
 
+    def in_stream(self, resumed: bool) -> Self:
+        """For the rows of a stream. Only the first of one that is `resumed` may come after any pause."""
+        return self._replace(streaming=True, paused=resumed)
+
+    def between_calls(self) -> Self:
+        """After a caller's pause between two rows, which may last for any time, unless it reads a stream."""
+        return self if self.streaming else self._replace(paused=True)
+
+    def saved(self) -> dict[str, Any]:
+        """What a file keeps. The next rows may reach its reader in another way."""
+        return {name: value for name, value in self._asdict().items() if name != "streaming"}
+
     def skipped(self, samples: int) -> Self:
         """After so many samples that have no time, each of which takes a step."""
         return self._replace(untimed=self.untimed + samples)
@@ -116,7 +130,7 @@ class Clock(NamedTuple):
         if not math.isfinite(tick):
             raise notes.error(f"{where} is at {time}. Give it a finite time, or none.")
         if dated != self.dated:
-            clock = type(self)(dated=dated)
+            clock = type(self)(dated=dated, streaming=self.streaming)
         elif self.spans is None and self._starts_again(tick, values):
             clock = self._restarted(where, time, notes)
         if isinstance(time, pd.Timestamp):

@@ -1,7 +1,5 @@
 """Write samples or decisions, one a row."""
 
-from __future__ import annotations
-
 import contextlib
 import csv
 import io
@@ -10,7 +8,7 @@ import numbers
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
@@ -139,12 +137,16 @@ def _times(array: xr.DataArray) -> pd.Index:
     return times
 
 
+def write_lines(array: xr.DataArray, file: IO[str], separator: str = ",") -> None:
+    """Write the header and the rows as text."""
+    print(format_header(_names(array), separator), file=file)
+    for time, values in zip(_times(array), array.to_numpy(), strict=True):
+        print(format_row(time, values.tolist(), separator), file=file)
+
+
 def _write_text(array: xr.DataArray, path: Path) -> None:
-    separator = "\t" if path.suffix.lower() == ".tsv" else ","
     with path.open("w", encoding="utf-8", newline="\n") as file:
-        print(format_header(_names(array), separator), file=file)
-        for time, values in zip(_times(array), array.to_numpy(), strict=True):
-            print(format_row(time, values.tolist(), separator), file=file)
+        write_lines(array, file, "\t" if path.suffix.lower() == ".tsv" else ",")
 
 
 def _write_parquet(array: xr.DataArray, path: Path) -> None:
@@ -186,12 +188,9 @@ def _write_workbook(array: xr.DataArray, path: Path) -> None:
 
 
 def _write_netcdf(array: xr.DataArray, path: Path) -> None:
-    is_usable = (
-        isinstance(array.name, str)
-        and re.fullmatch(r"\w([^/]*[^/\s])?", array.name)
-        and array.name not in array.coords
-    )
-    stored = array.drop_encoding().rename(array.name if is_usable else "series")
+    is_valid = isinstance(array.name, str) and re.fullmatch(r"\w([^/]*[^/\s])?", array.name)
+    name = array.name if is_valid and array.name not in array.coords else "series"
+    stored = array.drop_encoding().rename(name)
     stored.attrs = {
         key: value if type(value) in (str, float) or isinstance(value, np.number) else str(value)
         for key, value in array.attrs.items()

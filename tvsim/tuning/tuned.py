@@ -135,8 +135,7 @@ class TunedFilter:
         row = as_row(y, self.problem.d)
         inputs = self._columns.row_inputs(row, regressors, stated_variance(noise_variance, noise))
         self._columns.check(inputs)
-        # A caller may pause for any time between two steps.
-        clock, absent = self.clock._replace(paused=True).after(time, row, where, Notes("the filter"))
+        clock, absent = self.clock.between_calls().after(time, row, where, Notes("the filter"))
         if absent is not None:
             self.skip(absent)
             self._run(row[None], inputs, None if time is None else [time], clock)
@@ -223,7 +222,7 @@ class TunedFilter:
         content |= {"state": self.state, "samples": self.samples, "missing": self.missing}
         content |= {
             "decision": self._decision,
-            "clock": self.clock._asdict(),
+            "clock": self.clock.saved(),
             "history": self._history.saved(),
         }
         content["tally"] = self.tally.infeasible, self.tally.unconverged, self.tally.gave_way
