@@ -13,8 +13,8 @@ from tvsim.data.clues import Head
 from tvsim.data.columnar import table_of
 from tvsim.data.dates import read_date
 from tvsim.data.day_parts import periods_in
-from tvsim.data.notes import Notes, listed
-from tvsim.data.options import ReadOptions, option
+from tvsim.data.notes import Notes, listed, option
+from tvsim.data.options import ReadOptions
 from tvsim.data.roles import Roles
 from tvsim.data.table import Column, RawTable
 
@@ -43,9 +43,8 @@ def _times_in_names(table: RawTable, roles: Roles) -> tuple[str, dict[int, str],
     if parts == {"number"}:
         months = {at: name for at, name in header.items() if name.isalpha() and read_date(f"{name} 2000")}
         return "month", months if len(months) == 12 and first.is_years() else {}, True
-    if parts & {"clock", "hour", "period"} or not (
-        first.is_whole_days() and parts & {"stamp", "day", "yearday"}
-    ):
+    are_days = parts & {"stamp", "day", "yearday"} and not parts & {"clock", "hour", "period"}
+    if not (are_days and first.is_whole_days()):
         return "", {}, False
     if len(clocks := {at: name for at, name in header.items() if kind_of(name) is Kind.CLOCK}) >= _FEWEST:
         return "time", clocks, True
@@ -90,7 +89,6 @@ def stacked(table: RawTable, roles: Roles, options: ReadOptions, notes: Notes) -
 def _row_names(texts: list[Column], lines: np.ndarray) -> Column:
     """The first column that tells all rows apart, or else all that vary, or else the lines' numbers."""
     variety = [(column, len(column.distinct()[0])) for column in texts]
-    namers = [c for c, count in variety if count == len(lines)][:1] or [
-        c for c, count in variety if count > 1
-    ]
+    distinct = [column for column, count in variety if count == len(lines)]
+    namers = distinct[:1] or [column for column, count in variety if count > 1]
     return rows.joined(namers or [Column("row", pa.chunked_array([lines]), lines)])

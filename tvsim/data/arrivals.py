@@ -9,8 +9,8 @@ from tvsim.data import limits, names
 from tvsim.data.cells import VALUES, Kind, kind_of
 from tvsim.data.delimited import SEPARATOR_LINE, choose_encoding, find_separator, mend, split_rows, too_long
 from tvsim.data.layout import is_comment
-from tvsim.data.notes import Notes
-from tvsim.data.options import ReadOptions, option
+from tvsim.data.notes import Notes, option
+from tvsim.data.options import ReadOptions
 from tvsim.data.table import SAMPLE_ROWS, Row
 
 

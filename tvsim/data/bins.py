@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tvsim.data import zones
-from tvsim.data.notes import Notes, counted, quoted
-from tvsim.data.options import option
+from tvsim.data.notes import Notes, counted, option, quoted
 from tvsim.data.records import RANGE_HINT, Records, check_result, combine
 from tvsim.data.zones import DAY, HOUR
 
@@ -59,19 +58,16 @@ def are_samples(records: Records) -> bool:
     """Whether the rows come like readings, evenly and equally many at a time, and not like events."""
     times, counts = np.unique(records.ticks[:5000], return_counts=True)
     steps = np.diff(times)
-    return len(steps) > 1 and all(
-        np.mean(np.abs(some / np.median(some) - 1) < 1e-4) > 0.9 for some in (steps, counts)
-    )
+    are_even = (np.mean(np.abs(some / np.median(some) - 1) < 1e-4) > 0.9 for some in (steps, counts))
+    return len(steps) > 1 and all(are_even)
 
 
 def into_bins(
-    records: Records, labels: int, width: float, how: str, bounds: tuple[int | None, int | None], notes: Notes
+    records: Records, width: float, how: str, start: int | None, end: int | None, notes: Notes
 ) -> tuple[np.ndarray, np.ndarray]:
     """The start of each bin, and the table of what falls into it."""
-    start, end = bounds
-    ends = np.array(
-        [records.ticks.min() if start is None else start, records.ticks.max() if end is None else end - 1]
-    )
+    earliest = records.ticks.min() if start is None else start
+    ends = np.array([earliest, records.ticks.max() if end is None else end - 1])
     # Long bins follow the clock, so that a day stays a day when daylight saving starts.
     clock = records.zone if width > HOUR else None
     ticks, (first, last) = zones.to_wall(records.ticks, clock), zones.to_wall(ends, clock)
@@ -80,11 +76,11 @@ def into_bins(
     slack = 0.51 if isinstance(width, float) and records.scale != 1 else 0
     origin = first + slack - (since_midnight + slack) % width
     times = int((last + slack - origin) // width) + 1
-    check_result(times, labels * max(records.values.shape[1], 1), notes)
+    check_result(records, times, notes)
     slots = ticks - (origin - slack)
     slots //= width
     slots = slots.astype(np.int64, copy=False)
-    table = combine(records, slots, times, labels, how)
+    table = combine(records, slots, times, how)
     axis = zones.to_utc(origin + width * np.arange(times), clock)
     rows = np.bincount(slots, minlength=times)
     done = "counted" if how == "count" else f"took the {how} of"
@@ -95,7 +91,7 @@ def into_bins(
         since = records.time(axis[filled[silences.argmax()] + 1])
         notes.warn(f"no row falls in the {counted(silences.max(), 'bin')} from {since}, which count as 0")
     if how == "sum" and not are_samples(records):
-        table[np.repeat(combine(records, slots, times, labels, "count") == 0, records.values.shape[1], 1)] = 0
+        table[np.repeat(combine(records, slots, times, "count") == 0, records.values.shape[1], 1)] = 0
         notes.inform("the rows come like events, so a bin with none sums to 0")
     elif how == "sum" and np.ptp(rows[filled]):
         notes.warn(f"the bins hold from {rows[filled].min()} to {rows.max()} rows, so some sums are partial")
@@ -106,14 +102,12 @@ def note_clock_changes(axis: np.ndarray, notes: Notes) -> None:
     """Say where daylight saving bends the counts of the TLC's trips, whose times are New York's."""
     hours = np.arange(axis[0] // HOUR, axis[-1] // HOUR + 1)[:100_000] * HOUR
     first = zones.to_utc(hours, _TLC_ZONE)
-    repeated, skipped = (
-        first != zones.to_utc(hours, _TLC_ZONE, True),
-        zones.to_wall(first, _TLC_ZONE) != hours,
-    )
-    for odd, effect in (
-        (repeated, "repeat, so its bins hold two hours' trips"),
-        (skipped, "skip, so it is empty"),
-    ):
+    effects = {
+        "repeat, so its bins hold two hours' trips": first
+        != zones.to_utc(hours, _TLC_ZONE, second_pass=True),
+        "skip, so it is empty": zones.to_wall(first, _TLC_ZONE) != hours,
+    }
+    for effect, odd in effects.items():
         for hour in hours[odd]:
             notes.inform(
                 f"the hour from {zones.shown(hour)} is one that New York's clocks {effect}; "

@@ -37,9 +37,8 @@ def kind_of(text: str) -> Kind:
     if PLAIN_NUMBER.fullmatch(text.replace(",", ".")):
         return Kind.NUMBER
     stamp = _STAMP.match(text)
-    if (stamp and read_date(stamp["date"] + (stamp["year"] or ""))) or (
-        len(text) > 10 and compact_format(text)
-    ):
+    is_date = stamp and read_date(stamp["date"] + (stamp["year"] or ""))
+    if is_date or (len(text) > 10 and compact_format(text)):
         return Kind.STAMP
     if not math.isnan(read_clock_or_stopwatch(text)):
         return Kind.CLOCK

@@ -164,9 +164,8 @@ class Clock(NamedTuple):
         if dated != self.dated or self.last is None or self.first is None:
             return self, 0
         is_table = len(times) > 1  # one row is judged as a live one
-        if (is_table and end < self.first) or (
-            (is_table or self.spans is None) and self._starts_again(tick, y[0])
-        ):
+        may_start_again = is_table or self.spans is None
+        if (is_table and end < self.first) or (may_start_again and self._starts_again(tick, y[0])):
             return self._restarted("the table", times[0], notes), 0
         seen = bisect_left(times, True, key=lambda time: not self._has_seen(self._since_last(_tick(time)[0])))
         if seen:

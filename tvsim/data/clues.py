@@ -21,6 +21,7 @@ _RANGES = {"month": (1, 12, 12), "day": (1, 31, 26), "hour": (0, 24, 18), "minut
 _RANGES |= {"yearday": (1, 366, 360)}
 # In seconds: the steps that divide an hour, and whole hours that divide a day.
 _CLOCK_STEPS = [s for s in range(1, 3600) if not 3600 % s] + [3600 * h for h in (1, 2, 3, 4, 6, 8, 12, 24)]
+_FOLLOWS = {"day": ("month",), "hour": ("day", "yearday"), "minute": ("hour",)}  # the others follow the year
 _MOST = {"quarter": 4, "week": 53}
 # Forms that one cell cannot show: Jan-19 may be a day, and 190102 a number.
 _SHORT_FORMS = ("%b-%y", "%b %y", "%y-%b", "%d%m%Y", "%m%d%Y", "%y%m%d", "%d%m%y")
@@ -48,51 +49,50 @@ class Head:
         """Its plain numbers, or none if some are spelt otherwise."""
         for is_clean in (True, False):  # most columns need no sifting
             with suppress(ValueError):
-                values = np.array(
-                    [float(cell.replace(",", ".")) for cell in (self.cells if is_clean else self.filled)]
-                )
+                cells = self.cells if is_clean else self.filled
+                values = np.array([float(cell.replace(",", ".")) for cell in cells])
                 if np.isfinite(values).all():
                     return values
         return np.zeros(0)
 
+    @cached_property
+    def steps(self) -> np.ndarray:
+        return np.diff(self.numbers)
+
     @property
     def is_named(self) -> bool:
-        return self.name != f"column_{self.at + 1}"
+        return self.name != names.placeholder(self.at)
 
-    def is_whole(self, low: float, high: float) -> bool:
+    def is_whole(self, low: float = 0, high: float = np.inf) -> bool:
         values = self.numbers
         return len(values) > 0 and bool(np.all((values % 1 == 0) & (values >= low) & (values <= high)))
 
     def rises_evenly(self, share: float = 0.75, tolerance: float = 0.01) -> bool:
         """Whether this share of its changes are the same step up."""
-        steps = np.diff(self.numbers)
-        rises = steps[steps != 0]
+        rises = self.steps[self.steps != 0]
         usual = np.median(rises) if len(rises) else 0
         return bool(usual > 0 and np.mean(np.isclose(rises, usual, rtol=tolerance, atol=0)) >= share)
 
     def is_years(self) -> bool:
-        steps = np.abs(np.diff(self.numbers))
-        return bool(
-            self.is_whole(1700, 2100)
-            and np.count_nonzero(steps > 1) <= len(steps) / 10
-            and (not len(steps) or _is_ordered(self.numbers))
-        )
+        gaps = int(np.count_nonzero(np.abs(self.steps) > 1))
+        are_years = self.is_whole(1700, 2100) and gaps <= len(self.steps) / 10
+        return are_years and (len(self.numbers) == 1 or _is_ordered(self.numbers))
 
     def is_year_by_year(self) -> bool:
-        return len(self.numbers) > 4 and self.is_years() and set(np.diff(self.numbers)) == {1}
+        return len(self.numbers) > 4 and self.is_years() and set(self.steps) == {1}
 
     def rises(self) -> bool:
-        return len(self.numbers) > 3 and bool(
-            np.mean(np.diff(self.numbers) >= 0) > 0.98 and self.numbers[-1] > self.numbers[0]
+        return bool(
+            len(self.numbers) > 3 and np.mean(self.steps >= 0) > 0.98 and self.numbers[-1] > self.numbers[0]
         )
 
     def is_ramp(self) -> bool:
         """Whether it rises as a clock does: with jitter and some gaps, but with no trend in its step."""
         if len(self.numbers) < 20 or not (self.rises() and self.rises_evenly(0.75, 0.3)):
             return False
-        steps = np.diff(self.numbers)
-        usual = steps[np.abs(steps - np.median(steps)) < np.median(steps) / 2]
-        if 2 * len(usual) < len(steps):
+        middle = np.median(self.steps)
+        usual = self.steps[np.abs(self.steps - middle) < middle / 2]
+        if 2 * len(usual) < len(self.steps):
             return False
         trend = np.ptp([third.mean() for third in np.array_split(usual, 3)])
         return self.rises_evenly(1) or bool(trend <= 5 * np.diff(usual).std() / np.sqrt(len(usual)))
@@ -107,20 +107,18 @@ class Head:
 
     def counts(self) -> bool:
         """Whether it numbers the rows, of which a few may be lost, and perhaps starts again."""
-        return (
-            len(self.numbers) > 3 and self.is_whole(0, np.inf) and np.mean(np.diff(self.numbers) == 1) > 0.8
-        )
+        return len(self.numbers) > 3 and self.is_whole() and np.mean(self.steps == 1) > 0.8
 
     def is_index(self) -> bool:
         """Whether it is what pandas or R writes beside the data, perhaps after rows were taken out."""
         is_named_so = names.key(self.name) in ("column1", "unnamed0", "indexlevel0", "row")
-        return is_named_so and self.is_whole(0, np.inf) and len(set(self.numbers)) == len(self.numbers)
+        return is_named_so and self.is_whole() and len(set(self.numbers)) == len(self.numbers)
 
     def only_counts(self, by_name_only: bool) -> bool:
         """Whether it is a counter. With no name to say so, one that starts from 0 or 1 may be a test signal."""
         if len(self.numbers) < 4:  # all that a stream has shown
             is_named_so = names.key(self.name).endswith(("index", "seq"))
-            return is_named_so and self.is_whole(0, np.inf) and set(np.diff(self.numbers)) <= {1}
+            return is_named_so and self.is_whole() and set(self.steps) <= {1}
         if names.key(self.name).endswith("seq") and self._sorted().counts():  # messages overtake one another
             return True
         is_long_under_way = len(self.numbers) >= 20 and self.numbers[0] > 1 and not by_name_only
@@ -152,9 +150,8 @@ class Head:
     def unusual_format(self) -> str | None:
         """The form in which these cells, which are in none of the usual ones, are dates at a steady step."""
         in_digits = self.kind is Kind.NUMBER and names.means_date(self.name) and not self.is_dates_in_digits()
-        if len(set(self.filled)) < 4 or not (
-            self.kind is Kind.TEXT or (in_digits and len(self.filled[0]) in (6, 8))
-        ):
+        may_be_dates = self.kind is Kind.TEXT or (in_digits and len(self.filled[0]) in (6, 8))
+        if not may_be_dates or len(set(self.filled)) < 4:
             return None
         with warnings.catch_warnings(action="ignore"):  # on the order of day and month
             guesses = {guess_datetime_format(self.filled[0], day_first) or "" for day_first in (True, False)}
@@ -174,9 +171,8 @@ class Head:
         seconds = 86400 * np.median(steps) if len(steps) > 1 else 86400
         # Decimal steps, which any unit of time has, are multiples of 27 s when they are taken for days.
         usual = [s for s in _CLOCK_STEPS if key.startswith("timestamp") or (s >= 60 and s % 27)]
-        return key.startswith("dat") or bool(
-            np.isclose(seconds, usual, rtol=0, atol=min(1.2, seconds / 50)).any()
-        )
+        steps_as_a_clock = np.isclose(seconds, usual, rtol=0, atol=min(1.2, seconds / 50)).any()
+        return key.startswith("dat") or bool(steps_as_a_clock)
 
     def may_be_serial_dates(self) -> bool:
         return len(self.numbers) > 0 and bool(np.all((self.numbers > 20_000) & (self.numbers < 60_000)))
@@ -196,9 +192,8 @@ class Head:
     def is_hours(self) -> bool:
         """Whether it is named as an hour, and holds the numbers of hours."""
         dressed = self.kind is Kind.TEXT and all(map(DRESSED_HOUR.match, map(names.clean, self.filled)))
-        return names.calendar_part(self.name.rstrip("sn") if dressed else self.name) == "hour" and (
-            self.kind is Kind.NUMBER or dressed
-        )
+        is_named_so = names.calendar_part(self.name.rstrip("sn") if dressed else self.name) == "hour"
+        return is_named_so and (self.kind is Kind.NUMBER or dressed)
 
     def is_months_in_words(self) -> bool:
         """Whether it holds what makes a date when it follows a year: March, M03 or Q1."""
@@ -231,9 +226,8 @@ def repeats(heads: Sequence[Head], times: float = 1.5) -> bool:
 
 def tell_apart(times: Sequence[Head], heads: Sequence[Head]) -> bool:
     """Whether these columns tell the rows apart, with any that name the signals of a long table."""
-    return not repeats(
-        [*times, *(head for head in heads if head.kind is Kind.TEXT or names.means_id(head.name))]
-    )
+    namers = [head for head in heads if head.kind is Kind.TEXT or names.means_id(head.name)]
+    return not repeats([*times, *namers])
 
 
 def calendar(heads: Sequence[Head]) -> dict[str, Head]:
@@ -251,18 +245,15 @@ def calendar(heads: Sequence[Head]) -> dict[str, Head]:
         named.setdefault("month", in_words)
     for part in ("month", "day", "yearday", "quarter", "week", "hour", "minute"):
         last = list(found)[-1]
-        if last not in {"day": ("month",), "hour": ("day", "yearday"), "minute": ("hour",)}.get(
-            part, ("year",)
-        ):
+        if last not in _FOLLOWS.get(part, ("year",)):
             continue
         # A year that is known only by its numbers stands right before the next part.
         if part in named and ("year" in named or last != "year" or named[part].at == year.at + 1):
             found[part] = named[part]
         elif (next_one := after.get(found[last].at)) and part in _RANGES and next_one not in named.values():
             found |= {part: next_one} if _carries(list(found.values()), next_one, *_RANGES[part]) else {}
-    is_borne_out = "year" in named or (
-        len(set(_rows(list(found.values())))) > 2 and tell_apart(list(found.values()), heads)
-    )
+    parts = list(found.values())
+    is_borne_out = "year" in named or (len(set(_rows(parts))) > 2 and tell_apart(parts, heads))
     return found if len(found) > 1 and is_borne_out else {}
 
 
@@ -271,9 +262,8 @@ def _carries(above: list[Head], head: Head, low: int, high: int, turns_at: int) 
     if not (head.is_whole(low, high) and repeats(above) and len(head.numbers) > 3):
         return False
     rows = [row for row, cell in zip(_rows(above), head.cells, strict=True) if kind_of(cell) is head.kind]
-    steps = np.diff(head.numbers)
     turns = np.array([one != other for one, other in pairwise(rows)])
-    moves = steps[~turns & (steps != 0)]
+    moves = head.steps[~turns & (head.steps != 0)]
     is_steady = not len(moves) or np.mean(moves == np.median(moves)) > 0.7
     tops = np.maximum(head.numbers[:-1], head.numbers[1:])[turns]
     return bool(is_steady and (not turns.any() or np.median(tops) >= turns_at))
@@ -286,44 +276,36 @@ def numbers_periods(days: Sequence[Head], head: Head, of_an_hour: bool, by_name_
     is_named, seen = names.means_period(head.name), np.unique(head.numbers)
     if len(seen) < 2 or seen[0] > 1 + 1500 * is_named or (not is_named and (of_an_hour or by_name_only)):
         return False
-    if not (of_an_hour or repeats(days, 12)) or len(seen) < 0.9 * min(
-        seen[-1] - seen[0], len(head.cells) / 20
-    ):
+    are_few = len(seen) < 0.9 * min(seen[-1] - seen[0], len(head.cells) / 20)
+    if are_few or not (of_an_hour or repeats(days, 12)):
         return False
     count = seen[-1] + (seen[0] == 0)
     is_first_day = len(set(_rows(days))) == 1 and (is_named or len(seen) > 288)
     fills_the_whole = periods_in(count, PERIODS_AN_HOUR if of_an_hour else PERIODS_A_DAY) is not None
-    return is_first_day or (
-        fills_the_whole and (is_named or bool(np.mean(np.abs(np.diff(head.numbers)) <= 1) > 0.8))
-    )
+    return is_first_day or (fills_the_whole and (is_named or bool(np.mean(np.abs(head.steps) <= 1) > 0.8)))
 
 
 def counts_nanoseconds(time: Head, heads: Sequence[Head]) -> bool:
     """Whether a time counts them since 1970, or from a start of its own in a table of stamped messages."""
-    form, steps = time.form_of_counts(), np.diff(time.numbers)
-    if not all(map(str.isdecimal, time.filled)) or np.any(
-        (steps > 0) & (steps < 1000)
-    ):  # finer than dates go
+    form, steps = time.form_of_counts(), time.steps
+    is_finer_than_dates = np.any((steps > 0) & (steps < 1000))
+    if is_finer_than_dates or not all(map(str.isdecimal, time.filled)):
         return False
     is_stamped = any(names.means_stamp(head.name) and not names.means_time(head.name) for head in heads)
     is_in_another_unit = form == "unix_us" or (form and not np.any(steps % 60_000))
-    return form == "unix_ns" or (
-        is_stamped and not is_in_another_unit and time.rises() and np.median(steps) >= 1e6
-    )
+    is_simulated = is_stamped and not is_in_another_unit and time.rises() and np.median(steps) >= 1e6
+    return form == "unix_ns" or is_simulated
 
 
 def seconds_and_nanoseconds(heads: Sequence[Head]) -> dict[str, Head]:
     """The first column of whole seconds, and the next, if that counts the nanoseconds within each."""
     for whole, part in pairwise(heads):
-        if not (
-            whole.is_whole(0, 2**32) and part.is_whole(0, 1e9 - 1) and len(whole.numbers) == len(part.numbers)
-        ):
+        are_in_range = whole.is_whole(0, 2**32) and part.is_whole(0, 1e9 - 1)
+        if not are_in_range or len(whole.numbers) != len(part.numbers):
             continue
         is_named = names.means_stamp(whole.name) and names.means_stamp(part.name)
-        rises = np.all(np.diff(1e9 * (whole.numbers - whole.numbers[0]) + part.numbers) > 0)
-        if rises and (
-            is_named or (not whole.is_named and whole.numbers[0] > 1e9 and part.numbers.max() > 1e8)
-        ):
+        are_since_1970 = not whole.is_named and whole.numbers[0] > 1e9 and part.numbers.max() > 1e8
+        if (is_named or are_since_1970) and np.all(1e9 * whole.steps + part.steps > 0):
             return {"stamp": whole, "nanosecond": part}
     return {}
 

@@ -21,40 +21,36 @@ def open_parquet(file: IO[bytes], notes: Notes) -> RawTable:
 
     parquet = pyarrow.parquet.ParquetFile(file, buffer_size=2**20, pre_buffer=False)
     schema, rows = parquet.schema_arrow, parquet.metadata.num_rows
-    stored = schema.names
-    check_width(len(stored), notes)
+    check_width(len(schema), notes)
     check_size(rows, 1, notes)
     head = next(parquet.iter_batches(SAMPLE_ROWS, use_threads=False), None)
-    if head is None or len(set(stored)) < len(stored):
+    if head is None or len(set(schema.names)) < len(schema):
         raise notes.error("there are no rows of data, or columns share a name. Check the export.")
     index = (schema.pandas_metadata or {}).get("index_columns", [])
     # pandas stores an even index of whole numbers as three numbers, which hold only while no row is taken out.
-    ranges = [
-        pd.RangeIndex(i["start"], i["stop"], i["step"], name=i["name"]) for i in index if type(i) is dict
-    ]
+    spans = [entry for entry in index if type(entry) is dict]
+    ranges = [pd.RangeIndex(span["start"], span["stop"], span["step"], name=span["name"]) for span in spans]
     counters = [each for each in ranges if len(each) == rows and (each.name or each.start or each.step != 1)]
-    header = ["" if name.startswith("__index_level_") else name for name in stored]
-    order = sorted(range(len(stored)), key=lambda at: stored[at] not in index)
+    stored = sorted(schema.names, key=lambda name: name not in index)
+    header = [str(each.name or "") for each in counters]
+    header += ["" if name.startswith("__index_level_") else name for name in stored]
 
     def cells(batch: pa.RecordBatch, at: int, first: int) -> pa.Array:
         if at < len(counters):
             return as_array(counters[at][first : first + len(batch)])
-        return _plain(batch[stored[order[at - len(counters)]]])
+        return _plain(batch[stored[at - len(counters)]])
 
     def blocks(wanted: list[int]) -> Iterator[Block]:
         check_size(rows, len(wanted), notes)
-        chosen = [stored[order[at - len(counters)]] for at in wanted if at >= len(counters)]
+        chosen = [stored[at - len(counters)] for at in wanted if at >= len(counters)]
         row = 0
         for batch in parquet.iter_batches(2**16, columns=chosen, use_threads=False):
             yield np.arange(row, row + len(batch)) + 1, [cells(batch, at, row) for at in wanted]
             row += len(batch)
 
-    return RawTable(
-        names.tidy([*(str(each.name or "") for each in counters), *(header[at] for at in order)], notes),
-        [_sample(cells(head, at, 0)) for at in range(len(counters) + len(stored))],
-        blocks,
-        index=len(counters) + sum(name in index for name in stored),
-    )
+    sample = [_sample(cells(head, at, 0)) for at in range(len(header))]
+    labels = len(counters) + sum(name in index for name in stored)
+    return RawTable(names.tidy(header, notes), sample, blocks, index=labels)
 
 
 def index_columns(index: pd.Index) -> list[Named]:
@@ -75,13 +71,12 @@ def table_of(
     if not columns or not len(arrays[0]):
         raise notes.error("there are no rows of data. Give one sample a row, and at least one.")
     lines = np.arange(1, len(arrays[0]) + 1) if lines is None else lines
-    return RawTable(
-        names.tidy([name for name, _ in index + columns], notes),
-        [_sample(array) for array in arrays],
-        lambda wanted: iter([(lines, [arrays[at] for at in wanted])]),
-        index=len(index),
-        **more,
-    )
+    header, sample = names.tidy([name for name, _ in index + columns], notes), [*map(_sample, arrays)]
+
+    def blocks(wanted: list[int]) -> Iterator[Block]:
+        yield lines, [arrays[at] for at in wanted]
+
+    return RawTable(header, sample, blocks, index=len(index), **more)
 
 
 def as_array(values: pd.Series | pd.Index | np.ndarray) -> pa.Array:

@@ -170,25 +170,20 @@ def read_clock_or_stopwatch(text: str) -> float:
         return seconds
     if not (match := re.fullmatch(r"(?:(\d{1,5}):(?=.*:))?([0-5]?\d):([0-5]\d(?:[.,]\d+)?)", text, re.ASCII)):
         return math.nan
-    is_plain = match[1] is None and match[3].isdecimal()  # 05:12 is hours and minutes
-    return (
-        math.nan
-        if is_plain
-        else 3600 * int(match[1] or 0) + 60 * int(match[2]) + float(match[3].replace(",", "."))
-    )
+    if match[1] is None and match[3].isdecimal():  # 05:12 is hours and minutes
+        return math.nan
+    return 3600 * int(match[1] or 0) + 60 * int(match[2]) + float(match[3].replace(",", "."))
 
 
 def for_strptime(texts: list[str], form: str) -> tuple[list[str], str]:
     """Cells and a form in which %p reads a.m., and %Z such names as PDT."""
     if "%p" in form:
-        texts = [
-            re.sub(rf"\b([AaPp])\.{_SPACE}?[Mm]\.", r"\1M", text).replace("\u202f", " ") for text in texts
-        ]
+        dotted = re.compile(rf"\b([AaPp])\.{_SPACE}?[Mm]\.")
+        texts = [dotted.sub(r"\1M", text).replace("\u202f", " ") for text in texts]
     offsets = {name: f"{hours:+03}00" for name, hours in _ZONE_HOURS.items()}
     if "%Z" in form and offsets.keys() & set(re.findall("[A-Z]+", " ".join(texts[:9]))):
-        return [
-            re.sub("[A-Z]+", lambda word: offsets.get(word[0], word[0]), text) for text in texts
-        ], form.replace("%Z", "%z")
+        texts = [re.sub("[A-Z]+", lambda word: offsets.get(word[0], word[0]), text) for text in texts]
+        form = form.replace("%Z", "%z")
     return texts, form
 
 

@@ -8,22 +8,22 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from tvsim.data import dates, names
-from tvsim.data.notes import Notes, quoted
+from tvsim.data.notes import option, quoted
 from tvsim.data.numbers import NumberReader
-from tvsim.data.options import option
 from tvsim.data.table import Column
 
 PERIODS_A_DAY = (24, 48, 72, 96, 144, 288, 480, 1440)
 PERIODS_AN_HOUR = (2, 4, 6, 12, 60)
 # An hour's number with what may surround it: H01, 00 - 01, or 02X for the repeated one. Arrow runs this too.
 DRESSED_HOUR = re.compile(r"^(?:HE?|h)? ?(\d\d?)(?:\D?[-–]\D?\d\d?| ?[A-Za-z*時时])?$")
+OTHER_TIME = f"or choose other columns, or 'none', with {option('time')}."
 
 
 class DayPartReader:
     """Reads the time since midnight, and remembers whether hours count from 0 or from 1."""
 
-    def __init__(self, numbers: NumberReader, notes: Notes) -> None:
-        self.numbers, self.notes = numbers, notes
+    def __init__(self, numbers: NumberReader) -> None:
+        self.numbers, self.notes = numbers, numbers.notes
         self.first_hour: int | None = None
 
     def read(self, parts: dict[str, Column], days: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
@@ -42,9 +42,8 @@ class DayPartReader:
             seconds, length = self._periods(parts["period"], 86400, PERIODS_A_DAY)
         for part, unit in (("minute", 60), ("second", 1)):
             if part in parts:
-                seconds = seconds + unit * self._within(
-                    parts[part], self.numbers.column(parts[part]), 59.999999
-                )
+                counts = self.numbers.column(parts[part])
+                seconds = seconds + unit * self._within(parts[part], counts, 59.999999)
         if "hour" in parts and not self.first_hour:
             return seconds, None
         ends = pd.Series(seconds).groupby(days).transform("max").to_numpy() + length
@@ -54,20 +53,15 @@ class DayPartReader:
         """Seconds since midnight; NaN where there is none."""
         texts, codes = column.distinct()
         seconds = np.array([dates.read_clock_or_stopwatch(text) for text in texts])[codes]
-        empty = np.array([text.lower() in self.numbers.words for text in texts])[codes]
-        if (bad := np.isnan(seconds) & ~empty).any():
-            raise self.notes.error(
-                f"{column.cite(bad.argmax())} is not a time of day like 18:30. Correct it, or choose other "
-                f"columns, or 'none', with {option('time')}."
-            )
+        if (bad := np.isnan(seconds) & ~self.numbers.are_missing(texts)[codes]).any():
+            cell = column.cite(bad.argmax())
+            raise self.notes.error(f"{cell} is not a time of day like 18:30. Correct it, {OTHER_TIME}")
         return seconds
 
     def _within(self, column: Column, values: np.ndarray, most: float) -> np.ndarray:
         if (bad := (values < 0) | (values > most)).any():
-            raise self.notes.error(
-                f"{column.cite(bad.argmax())} is part of the time, so must lie from 0 to {int(most)}. "
-                f"Correct it, or choose other columns, or 'none', with {option('time')}."
-            )
+            fault = f"{column.cite(bad.argmax())} is part of the time, so must lie from 0 to {int(most)}"
+            raise self.notes.error(f"{fault}. Correct it, {OTHER_TIME}")
         return values
 
     def _hours(self, column: Column) -> tuple[np.ndarray, float]:
@@ -129,6 +123,5 @@ def seconds_of_bare_clocks(numbers: np.ndarray) -> np.ndarray:
 def are_bare_clocks(numbers: np.ndarray) -> bool:
     """Whether numbers are times of day such as 1830 or 183000."""
     pairs = np.r_[numbers % 100, numbers // 100 % 100 * (numbers.max() > 2400)]
-    return bool(
-        100 <= numbers.max() <= 240_000 and numbers.min() >= 0 and np.all((pairs < 60) & (pairs % 1 == 0))
-    )
+    are_sexagesimal = np.all((pairs < 60) & (pairs % 1 == 0))
+    return bool(100 <= numbers.max() <= 240_000 and numbers.min() >= 0 and are_sexagesimal)

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tvsim.data import zones
-from tvsim.data.notes import Notes
-from tvsim.data.options import option
+from tvsim.data.notes import Notes, option
 from tvsim.data.records import Records
 from tvsim.data.zones import DAY, HOUR
 
@@ -102,9 +101,7 @@ def _read(records: Records, zone: str, lead: int, are_events: bool = False) -> _
     ticks, later = np.minimum(ticks, later), np.maximum(ticks, later)
     skipped, twice = zones.to_wall(ticks, zone) != wall, ticks != later
     rows = np.flatnonzero(twice)
-    if len(rows) and np.count_nonzero(np.diff(wall) < 0) > np.count_nonzero(
-        np.diff(wall) > 0
-    ):  # newest first
+    if len(rows) and np.sign(np.diff(wall)).sum() < 0:  # newest first
         rows = rows[::-1]
     same = pd.DataFrame({"label": records.labels[rows], "time": 0 if are_events else wall[rows]})
     second = rows[same.groupby(["label", "time"]).cumcount().to_numpy() % 2 == 1]
@@ -116,9 +113,8 @@ def _clashes(records: Records, ticks: np.ndarray, ignored: np.ndarray | bool = F
     """The rows that have an earlier row's time and label, but not its values."""
     clashing = np.zeros(len(ticks), bool)
     if not np.all(np.diff(ticks) > 0):
-        keys = pd.DataFrame(
-            {"time": np.where(ignored, -np.arange(len(ticks)), ticks), "label": records.labels}
-        )
+        times = np.where(ignored, -np.arange(len(ticks)), ticks)
+        keys = pd.DataFrame({"time": times, "label": records.labels})
         rows = np.flatnonzero(keys.duplicated(keep=False))
         keys = keys.iloc[rows]
         digests = pd.util.hash_pandas_object(pd.DataFrame(records.values[rows]), index=False).to_numpy()
@@ -131,11 +127,8 @@ def _odd_days(records: Records) -> np.ndarray:
     assert records.elapsed is not None
     rows = np.flatnonzero(records.elapsed)
     last = pd.Series(records.elapsed[rows]).groupby((records.ticks - records.elapsed)[rows]).max()
-    is_whole = last.index + DAY <= records.ticks.max()
-    return (
-        last.index[(last >= DAY) | (is_whole & (last >= 22 * HOUR) & (last < 23 * HOUR))].to_numpy()
-        + DAY // 2
-    )
+    is_short = (last.index + DAY <= records.ticks.max()) & (last >= 22 * HOUR) & (last < 23 * HOUR)
+    return last.index[(last >= DAY) | is_short].to_numpy() + DAY // 2
 
 
 def _are_in_order(records: Records, twice: np.ndarray) -> bool:

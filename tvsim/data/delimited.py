@@ -17,8 +17,8 @@ from tvsim.data import limits
 from tvsim.data.cells import VALUES, Kind, kind_of
 from tvsim.data.layout import TableLayout, body_of, filled_width, find_layout, is_comment
 from tvsim.data.names import is_given, may_count_rows
-from tvsim.data.notes import Notes, counted, quoted
-from tvsim.data.options import ReadOptions, option
+from tvsim.data.notes import Notes, counted, option, quoted
+from tvsim.data.options import ReadOptions
 from tvsim.data.settings import blocks_of_settings, stated_clock
 from tvsim.data.table import SAMPLE_ROWS, Block, RawTable, Row, block_of
 from tvsim.storage.text import WINDOWS, marked_encoding
@@ -40,9 +40,8 @@ def open_text(file: IO[str], options: ReadOptions, notes: Notes) -> RawTable:
     settings, blanked = blocks_of_settings(lines[:SAMPLE_ROWS])
     if settings:
         notes.warn(f"skipped the settings down to {quoted(settings[-1].strip())}, and any that come again")
-    lines = [""] * len(settings) + [
-        line if at < 2 else blanked(line) for at, line in enumerate(lines[len(settings) : SAMPLE_ROWS])
-    ]
+    below = lines[len(settings) : SAMPLE_ROWS]
+    lines = [""] * len(settings) + below[:2] + [blanked(line) for line in below[2:]]
     rows, separator = split_table(lines, options, notes)
     layout = find_layout(rows, options, notes)
     clock = stated_clock([line.split(separator) for line in settings] + [cells for _, cells in layout.titles])
@@ -50,20 +49,10 @@ def open_text(file: IO[str], options: ReadOptions, notes: Notes) -> RawTable:
 
     def blocks(wanted: list[int]) -> Iterator[Block]:
         body = _from_line(itertools.chain(head, chunks), layout.first_line)
-        return _blocks(
-            ((line, count, blanked(text)) for line, count, text in body), separator, layout, wanted, notes
-        )
+        body = ((line, count, blanked(text)) for line, count, text in body)
+        return _blocks(body, separator, layout, wanted, notes)
 
-    return RawTable(
-        layout.names,
-        layout.sample,
-        blocks,
-        "line",
-        separator,
-        units=layout.units,
-        index=has_axis,
-        clock=clock,
-    )
+    return layout.table(blocks, unit="line", separator=separator, index=has_axis, clock=clock)
 
 
 def split_table(lines: list[str], options: ReadOptions, notes: Notes) -> tuple[list[Row], str]:
@@ -143,7 +132,6 @@ def _from_line(chunks: Iterable[_Chunk], line: int) -> Iterator[_Chunk]:
 
 def find_separator(lines: Sequence[str], options: ReadOptions, notes: Notes) -> str:
     """The separator that cuts the lines into equally many cells, and most of them into values."""
-    filled = [line.strip() for line in lines if line.strip()]
     body = [cells[0] for cells in body_of([(0, [line]) for line in lines if line.strip(" ,;\t")])]
     text = "\n".join(body)
 
@@ -160,14 +148,9 @@ def find_separator(lines: Sequence[str], options: ReadOptions, notes: Notes) -> 
         merits.pop(",", None)  # decimal commas cut into halves that look like numbers
     are_single = 2 * sum(kind_of(line.strip().strip('"')) in VALUES for line in body) > len(body)
     may_be_decimals = are_single and commas_part_cells and "," in text and '"' not in text
-    if may_be_decimals and "," not in filled[0] and kind_of(filled[min(1, len(filled) - 1)]) is Kind.NUMBER:
+    if may_be_decimals and (doubt := _doubt_about_commas([line.strip() for line in lines if line.strip()])):
         raise notes.error(
-            f"the commas may part two columns or be decimal marks, as {quoted(filled[0])} has none. "
-            f"Pass {option('decimal', 'comma')} or {option('separator', 'comma')}."
-        )
-    if may_be_decimals and kind_of(filled[0]) is Kind.NUMBER and any(map(_LEADING_ZERO.fullmatch, filled)):
-        raise notes.error(
-            "the commas may part two columns or be decimal marks, as some are followed by a leading zero. "
+            f"the commas may part two columns or be decimal marks, as {doubt}. "
             f"Pass {option('decimal', 'comma')} or {option('separator', 'comma')}."
         )
     best = max(merits, key=merits.__getitem__, default=None)
@@ -180,6 +163,14 @@ def find_separator(lines: Sequence[str], options: ReadOptions, notes: Notes) -> 
     return "," if commas_part_cells else ";"
 
 
+def _doubt_about_commas(lines: list[str]) -> str:
+    """Why lines that could each be one number may be meant so."""
+    if "," not in lines[0] and kind_of(lines[min(1, len(lines) - 1)]) is Kind.NUMBER:
+        return f"{quoted(lines[0])} has none"
+    has_zeros = kind_of(lines[0]) is Kind.NUMBER and any(map(_LEADING_ZERO.fullmatch, lines))
+    return "some are followed by a leading zero" if has_zeros else ""
+
+
 def split_rows(lines: Iterable[str], separator: str, first: int, notes: Notes) -> Iterator[Row]:
     """Cut lines into trimmed cells. A blank line has none."""
     trimmed = (line.strip(" ") + "\n" for line in lines)
@@ -187,10 +178,8 @@ def split_rows(lines: Iterable[str], separator: str, first: int, notes: Notes) -
     line = first
     try:
         for cells in reader:
-            if any(
-                cell.endswith("\n") or separator in cell.partition("\n")[2] for cell in cells if "\n" in cell
-            ):
-                _check_quote(cells, separator, line, notes)
+            if any("\n" in cell and _swallows_rows(cell, separator) for cell in cells):
+                raise notes.error(f"line {line} opens a quote that runs on over the next rows. Close it.")
             yield line, [cell.strip() for cell in cells]
             line = first + reader.line_num
     except csv.Error:
@@ -199,12 +188,10 @@ def split_rows(lines: Iterable[str], separator: str, first: int, notes: Notes) -
         ) from None
 
 
-def _check_quote(cells: list[str], separator: str, line: int, notes: Notes) -> None:
-    """Refuse a cell of several lines that has swallowed rows of values."""
-    for cell in cells:
-        for inner in cell.split("\n")[1:]:
-            if separator in inner and any(kind_of(part.strip()) in VALUES for part in inner.split(separator)):
-                raise notes.error(f"line {line} opens a quote that runs on over the next rows. Close it.")
+def _swallows_rows(cell: str, separator: str) -> bool:
+    """Whether a cell of several lines holds rows of values."""
+    rows = [line.split(separator) for line in cell.split("\n")[1:] if separator in line]
+    return any(kind_of(part.strip()) in VALUES for row in rows for part in row)
 
 
 def check_row(row: Row, width: int, notes: Notes, whole: bool = False) -> None:
@@ -223,15 +210,14 @@ def _blocks(
     odd: Counter[str] = Counter()
     first_odd: dict[str, int] = {}
     names, end = layout.names, layout.end
-    named = max(
-        (at + 1 for at in range(len(names)) if is_given(names, at) and any(layout.sample[at])), default=0
-    )
+    in_use = [at for at in range(len(names)) if is_given(names, at) and any(layout.sample[at])]
+    least = in_use[-1] + 1 if in_use else len(names)  # the cells of a whole row
 
     def block(found: Iterable[Row]) -> Block:
         rows = []
         for number, cells in found:
             skipped = "comment" if is_comment(cells) else "blank" if not cells and len(names) > 1 else ""
-            if oddity := skipped or ("short" if any(cells) and len(cells) < (named or len(names)) else ""):
+            if oddity := skipped or ("short" if any(cells) and len(cells) < least else ""):
                 odd[oddity] += 1
                 first_odd.setdefault(oddity, number)
             if not skipped:
@@ -243,7 +229,7 @@ def _blocks(
         # An empty row may part the table from another, unless only such rows follow it.
         inner = text if len(text) >= _CHUNK - 1 else text.rstrip(separator + "\n")
         is_plain = not (end.held or layout.arrange or f"\n{separator * (len(names) - 1)}\n" in f"\n{inner}\n")
-        if is_plain and (arrays := _split_quickly(text, count, separator, len(names), named, wanted)):
+        if is_plain and (arrays := _split_quickly(text, count, separator, len(names), least, wanted)):
             yield np.arange(line, line + count), arrays
         else:
             yield block(layout.data_among(split_rows(text.split("\n"), separator, line, notes)))
@@ -259,30 +245,23 @@ def _blocks(
 
 
 def _split_quickly(
-    text: str, rows: int, separator: str, width: int, named: int, wanted: list[int]
+    text: str, rows: int, separator: str, width: int, least: int, wanted: list[int]
 ) -> list[pa.Array] | None:
-    """Cut text with Arrow, if each line is one row with at least the `named` cells. Otherwise None."""
+    """Cut text with Arrow, if each line is one row with at `least` so many cells. Otherwise None."""
     if separator == " " or ("#" in text and (text.startswith("#") or "\n#" in text)):
         return None
     if '"' in text and f'{separator} "' in text:
         return None
-    least = named or width
     cells = width if '"' in text else max(least, text.count(separator, 0, max(text.find("\n"), 0)) + 1)
     read = [str(at) for at in (*wanted, *range(width, cells))]
-    content = text.encode()
+    content, columns = text.encode(), [str(at) for at in range(cells)]
+    reading = pyarrow.csv.ReadOptions(column_names=columns, use_threads=False, block_size=len(content) + 1)
+    as_text = pyarrow.csv.ConvertOptions(
+        include_columns=read, include_missing_columns=True, column_types=dict.fromkeys(read, pa.string())
+    )
+    parsing = pyarrow.csv.ParseOptions(delimiter=separator)
     try:
-        table = pyarrow.csv.read_csv(
-            pa.BufferReader(content),
-            pyarrow.csv.ReadOptions(
-                column_names=[str(at) for at in range(cells)], use_threads=False, block_size=len(content) + 1
-            ),
-            pyarrow.csv.ParseOptions(delimiter=separator),
-            pyarrow.csv.ConvertOptions(
-                include_columns=read,
-                include_missing_columns=True,
-                column_types=dict.fromkeys(read, pa.string()),
-            ),
-        )
+        table = pyarrow.csv.read_csv(pa.BufferReader(content), reading, parsing, as_text)
     except pa.ArrowInvalid:
         return None
     arrays = [pc.utf8_trim_whitespace(column.combine_chunks().fill_null("")) for column in table.columns]

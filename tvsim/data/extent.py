@@ -4,8 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from tvsim.data.cells import VALUES, Kind, kind_of
 from tvsim.data.dates import compact_format
-from tvsim.data.notes import Notes, quoted
-from tvsim.data.options import option
+from tvsim.data.notes import Notes, option, quoted
 from tvsim.data.table import Row
 
 _SURELY_A_TABLE = 10  # rows; fewer may describe the table below them
@@ -65,9 +64,10 @@ class TableEnd:
             if self.values and not self._is_data(cells):
                 self.held.append((line, cells))
                 self.has_words |= any(cells)
-            elif earlier := self._settle(cells):
-                yield from [*earlier, (line, cells)]
-            elif not self.is_over:
+                continue
+            if self.held:
+                yield from self._settle(cells)
+            if not self.is_over:
                 yield line, cells
 
     def rest(self) -> list[Row]:
@@ -82,18 +82,14 @@ class TableEnd:
 
     def _is_data(self, cells: list[str]) -> bool:
         found = [kind_of(cells[at]) for at in self.values[: None if self.has_words else 1] if at < len(cells)]
-        return Kind.TEXT not in found and (
-            _has_values(cells) or (any(cells) and not self.has_words and not _words(cells))
-        )
+        if Kind.TEXT in found:
+            return False
+        return _has_values(cells) or (any(cells) and not self.has_words and not _words(cells))
 
     def _settle(self, cells: list[str]) -> list[Row]:
         """The rows that were held, now that this row of data follows them."""
-        if not self.held:
-            return []
         held, key = self.held, self._key(cells)
-        filled = [
-            list(filter(None, cells)) for _, cells in held if any(cells) and not cells[0].startswith("#")
-        ]
+        filled = [list(filter(None, row)) for _, row in held if any(row) and not row[0].startswith("#")]
         is_dated = kind_of(self.first) is Kind.STAMP or compact_format(self.first)
         is_by_year = is_dated and len(key) == 4 and key.isdecimal()
         is_titled = len(held) > 1 and any(cells != self.header for cells in filled)
@@ -102,9 +98,8 @@ class TableEnd:
             self._end()
             return []
         if is_titled and self.header in filled:
-            self.notes.warn(
-                f"skipped the titles from {self.unit} {held[0][0]}, below which the table goes on"
-            )
+            place = f"{self.unit} {held[0][0]}"
+            self.notes.warn(f"skipped the titles from {place}, below which the table goes on")
             held = []
         self.held, self.has_words = [], False
         return held

@@ -7,8 +7,7 @@ import pandas as pd
 
 from tvsim.data import zones
 from tvsim.data.clock import SETTLED, Clock, steps_in, usual_step
-from tvsim.data.notes import Notes, counted
-from tvsim.data.options import option
+from tvsim.data.notes import Notes, counted, option
 from tvsim.data.records import RANGE_HINT, Records, check_result, combine
 from tvsim.data.zones import DAY, HOUR, SECOND
 from tvsim.errors import InputError
@@ -26,10 +25,10 @@ class Grid:
 
 
 def onto_grid(
-    records: Records, labels: int, how: str | None, notes: Notes, after: Clock | None = None
+    records: Records, how: str | None, notes: Notes, after: Clock | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The axis, the table of these rows, and the row at each time or -1. `how` combines those that share a time."""
-    by_label = np.argsort(records.labels, kind="stable")
+    labels, by_label = records.label_count, np.argsort(records.labels, kind="stable")
     if np.any((np.diff(records.ticks[by_label]) < 0) & (np.diff(records.labels[by_label]) == 0)):
         notes.inform("sorted the rows by time")
     if how is None:
@@ -37,7 +36,7 @@ def onto_grid(
     times, inverse = np.unique(records.ticks, return_inverse=True)
     grid = _find_grid(times, records, notes) if after is None else _going_on(times, records, notes, after)
     grid = grid if records.leap_days or records.scale else _without_leap_days(grid)
-    check_result(len(grid.axis), labels * max(records.values.shape[1], 1), notes)
+    check_result(records, len(grid.axis), notes)
     slots = grid.slots[inverse]
     distance = np.abs(records.ticks - grid.axis[slots])
     if how is None and distance.any():
@@ -51,16 +50,14 @@ def onto_grid(
             )
             records, slots, distance = records.take(~extra), slots[~extra], distance[~extra]
     if (moved := distance > (2 if records.scale and records.scale > 1 else 0)).any():
-        notes.warn(
-            f"moved {records.cite(moved)} by at most {records.span(distance.max())} "
-            f"onto the grid of {grid.step}"
-        )
+        farthest = records.span(distance.max())
+        notes.warn(f"moved {records.cite(moved)} by at most {farthest} onto the grid of {grid.step}")
     _note_gaps(grid, slots, records, notes)
     if how is None:
         table = np.full((len(grid.axis), labels, records.values.shape[1]), np.nan)
         table[slots, records.labels] = records.values
     else:
-        table = combine(records, slots, len(grid.axis), labels, how)
+        table = combine(records, slots, len(grid.axis), how)
         if shared := len(slots) - len(np.unique(slots * labels + records.labels)):
             notes.inform(f"took the {how} where rows share a time, as {shared:,} do with an earlier one")
     axis = grid.axis
@@ -83,16 +80,14 @@ def _drop_copies(records: Records, notes: Notes) -> Records:
     differ = ~((a == b) | (np.isnan(a) & np.isnan(b))).all(axis=1)
     if differ.any():
         k = differ.argmax()
-        repeated = np.unique(records.ticks[later[differ]])[:50]
-        if not (records.zone or records.scale) and all(map(zones.may_be_clock_change, repeated)):
+        remedy = (
+            f"Name the column that tells them apart with {option('by')} or {option('time')}, "
+            f"count rows as events with {option('bin', '5min')}, "
+            f"take them as they come with {option('time', 'none')}, or"
+        )
+        if _may_be_clock_changes(np.unique(records.ticks[later[differ]]), records):
             remedy = (
                 f"This looks like the end of daylight saving: name the zone with {option('timezone')}, or"
-            )
-        else:
-            remedy = (
-                f"Name the column that tells them apart with {option('by')} or {option('time')}, "
-                f"count rows as events with {option('bin', '5min')}, "
-                f"take them as they come with {option('time', 'none')}, or"
             )
         restarts = np.flatnonzero(np.diff(records.ticks) < 0) + 1
         if 0 < len(restarts) < 4 and 2 * differ.sum() > restarts[0] and records.unit == "line":
@@ -157,9 +152,8 @@ def _on_calendar(times: np.ndarray, records: Records) -> Grid | None:
                 counts = (months - months[0]).astype(int)
                 step = np.gcd.reduce(counts)
                 starts = (months[0] + np.arange(0, counts[-1] + 1, step)).astype("M8[us]").view(np.int64)
-                return Grid(
-                    zones.to_utc(starts + within[0], records.zone), counts // step, counted(step, "month")
-                )
+                axis = zones.to_utc(starts + within[0], records.zone)
+                return Grid(axis, counts // step, counted(step, "month"))
     if np.ptp(wall - times) and np.any(np.diff(times) % _most_common(np.diff(times))[0]):
         grid = _with_fixed_step(wall, records) if np.diff(wall).min() > 0 else None
         if grid and np.array_equal(grid.axis[grid.slots], wall):
@@ -188,13 +182,11 @@ def _with_fixed_step(times: np.ndarray, records: Records) -> Grid | None:
         distance = np.abs(times - phase - slots * step)
         # A few stamps may be off. One that is half way is the sign of a finer step, unless it is rare.
         astray = np.count_nonzero(distance > step // 10) + 2 * np.count_nonzero(2 * distance == step)
-        fits = 2 * np.count_nonzero(distance) < len(times) and astray <= max(
-            len(times) // 20, min(len(times) // 4, 2)
-        )
+        allowed = max(len(times) // 20, min(len(times) // 4, 2))
+        fits = 2 * np.count_nonzero(distance) < len(times) and astray <= allowed
         if fits and slots[-1] - slots[0] < _MOSTLY_GAPS * len(times):
-            return Grid(
-                phase + step * np.arange(slots[0], slots[-1] + 1), slots - slots[0], records.span(step)
-            )
+            axis = phase + step * np.arange(slots[0], slots[-1] + 1)
+            return Grid(axis, slots - slots[0], records.span(step))
     return None
 
 
@@ -248,9 +240,17 @@ def _note_gaps(grid: Grid, slots: np.ndarray, records: Records, notes: Notes) ->
     if not len(absent):
         return
     hint = ""
-    if not (records.zone or records.scale) and all(map(zones.may_be_clock_change, absent[:50])):
+    if _may_be_clock_changes(absent, records):
         hint = f". If daylight saving began then, name the zone with {option('timezone')}"
     notes.warn(
         f"filled {counted(len(absent), 'absent time')} on the grid of {grid.step} with missing values, "
         f"from {records.time(absent[0])}{hint}"
     )
+
+
+def _may_be_clock_changes(ticks: np.ndarray, records: Records) -> bool:
+    """Whether these are times of no known zone, all in the small hours of Sundays in spring or autumn."""
+    if records.zone or records.scale:
+        return False
+    times = pd.DatetimeIndex(ticks[:50].view("M8[us]"))
+    return bool(np.all((times.day_of_week == 6) & (times.hour <= 3) & times.month.isin((3, 4, 9, 10, 11))))

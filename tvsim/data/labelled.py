@@ -62,15 +62,13 @@ def _with_own_index(series: xr.DataArray, index: pd.Index) -> xr.DataArray:
     times = series["time"].values
     if isinstance(index, pd.DatetimeIndex) and times.dtype.kind == "M":
         own = (index.tz_convert(None) if index.tz else index).to_numpy()  # perhaps finer than microseconds
-        return (
-            series.assign_coords(time=own) if np.all(abs(own - times) < np.timedelta64(1, "us")) else series
-        )
+        are_the_same = np.all(abs(own - times) < np.timedelta64(1, "us"))
+        return series.assign_coords(time=own) if are_the_same else series
     if times_of(series) is not None or index.dtype.kind not in "iu" or np.array_equal(index, times):
         return series
     Notes("the table").inform(_ROW_LABELS)
-    return series.assign_coords(time=("time", index.to_numpy(), UNTIMED)).assign_attrs(
-        notes=f"{series.notes}\n{_ROW_LABELS}".strip()
-    )
+    series = series.assign_coords(time=("time", index.to_numpy(), UNTIMED))
+    return series.assign_attrs(notes=f"{series.notes}\n{_ROW_LABELS}".strip())
 
 
 def _is_named(data: InMemory, signals: list[str]) -> bool:
@@ -82,9 +80,9 @@ def _is_named(data: InMemory, signals: list[str]) -> bool:
     return not isinstance(pd.DataFrame(data).columns, pd.RangeIndex)
 
 
-def _is_read(data: Any) -> bool:
+def _is_read(data: xr.DataArray) -> bool:
     """Whether the reader made this array, and no row has been moved or taken out of it since."""
-    if not isinstance(data, xr.DataArray) or data.dims != ("time", "signal") or "notes" not in data.attrs:
+    if data.dims != ("time", "signal") or "notes" not in data.attrs:
         return False
     times = data["time"].values
     if _ROW_LABELS in data.attrs["notes"]:

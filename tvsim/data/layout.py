@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -11,9 +12,9 @@ from tvsim.data import names
 from tvsim.data.across import times_among
 from tvsim.data.cells import VALUES, Kind, kind_of, kind_of_most
 from tvsim.data.extent import TableEnd, first_table, settings_beside
-from tvsim.data.notes import Notes, counted, quoted
-from tvsim.data.options import ReadOptions, option
-from tvsim.data.table import Row, check_width
+from tvsim.data.notes import Notes, counted, option, quoted
+from tvsim.data.options import ReadOptions
+from tvsim.data.table import Block, RawTable, Row, check_width
 from tvsim.storage.numerals import rough_value
 
 _UNIT = re.compile(
@@ -40,6 +41,9 @@ class TableLayout:
 
     def data_among(self, rows: Iterable[Row]) -> Iterator[Row]:
         return self.end.keep(map(self.arrange, rows) if self.arrange else rows)
+
+    def table(self, blocks: Callable[[list[int]], Iterator[Block]], **more: Any) -> RawTable:
+        return RawTable(self.names, self.sample, blocks, units=self.units, **more)
 
 
 def body_of(rows: Sequence[Row]) -> list[list[str]]:
@@ -94,15 +98,13 @@ def find_layout(rows: Sequence[Row], options: ReadOptions, notes: Notes, unit: s
             f"from {unit} {line}: {quoted(' '.join(filter(None, cells)))}"
         )
     if at is None:
-        header = [""] * max(len(kinds), len(data[0][1]))
+        header, first_line, units = [""] * max(len(kinds), len(data[0][1])), data[0][0], list[str]()
         notes.inform(f"found no header. If {unit} {data[0][0]} holds names, pass {option('header', True)}")
     else:
-        header = _names_from(
-            _uncommented(above[at][1], len(kinds)) or above[at][1], above[at - 1][1] if at else []
-        )
-    # Blank lines below the header are data too: in a table with no times they may be missing samples.
-    first_line = above[-1][0] + 1 if at is not None else data[0][0]
-    units = next((cells for _, cells in above[at + 1 :]), []) if at is not None else []
+        cells, groups = above[at][1], above[at - 1][1] if at else []
+        header = _names_from(_uncommented(cells, len(kinds)) or cells, groups)
+        # Blank lines below the header are data too: in a table with no times they may be missing samples.
+        first_line, units = above[-1][0] + 1, next((cells for _, cells in above[at + 1 :]), [])
     end = TableEnd(kinds, [] if at is None else above[at][1], data[0][1], notes, unit)
     if at is not None and _have_slipped(header, [cells for _, cells in data]):
         header, units, arrange = list(filter(None, header)), [], _packer(header, above[at][0], notes, unit)
@@ -117,13 +119,12 @@ def _without(columns: set[int], row: Row) -> Row:
 
 def _have_slipped(header: list[str], rows: list[list[str]]) -> bool:
     """Whether separators were doubled to line the columns up, so that values stand between the names."""
-    named = [at for at, name in enumerate(header) if name]
-    if not named or all(header[named[0] : named[-1]]):
+    named = {at for at, name in enumerate(header) if name}
+    if not named or all(header[min(named) : max(named)]):
         return False
-    places = [{at for at, cell in enumerate(cells) if cell and at >= named[0]} for cells in rows]
-    off = [
-        bool(filled - {*named}) and bool({*named} - filled) and len(filled) == len(named) for filled in places
-    ]
+    first = min(named)
+    places = [{at for at, cell in enumerate(cells) if cell and at >= first} for cells in rows]
+    off = [len(filled) == len(named) and filled != named for filled in places]
     return 10 * sum(off) > len(off)
 
 
@@ -203,18 +204,10 @@ def _header_among(rows: list[list[str]], kinds: list[Kind]) -> int | None:
     def merit(at: int) -> tuple[bool, bool, bool, int, int, int]:
         cells = [cell for cell in rows[at] if cell]
         units = sum(bool(_UNIT.fullmatch(cell)) for cell in cells)
-        is_setting = (
-            len(cells) == 2 and not cells[1].isdecimal() and (kind_of(cells[1]) in VALUES or ":" in cells[1])
-        )
-        fullness = min(len(cells), len(kinds))
-        return (
-            any(map(names.means_time, cells)),
-            not is_setting,
-            2 * units < len(cells),
-            fullness,
-            -units * (units > 1),
-            at,
-        )
+        is_pair = len(cells) == 2 and not cells[1].isdecimal()
+        is_setting = is_pair and (kind_of(cells[1]) in VALUES or ":" in cells[1])
+        has_time, fullness = any(map(names.means_time, cells)), min(len(cells), len(kinds))
+        return has_time, not is_setting, 2 * units < len(cells), fullness, -units * (units > 1), at
 
     rows = [_uncommented(cells, len(kinds)) for cells in rows]
     near = range(max(len(rows) - 4, 0), len(rows))

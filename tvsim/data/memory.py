@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from tvsim.data import names
-from tvsim.data.cells import MISSING, Kind, kind_of
+from tvsim.data.cells import Kind, kind_of
 from tvsim.data.columnar import as_array, index_columns, table_of
 from tvsim.data.netcdf import table_along_time
 from tvsim.data.notes import Notes, listed, quoted
@@ -63,22 +63,15 @@ def read_row(row: Any, known: Sequence[str] | None = None, time: Any = None) -> 
     wanted = {names.clean(name) for name in known or ()}
     for label, value in entries:
         name = names.clean(str(label))
-        is_text = isinstance(value, str)
-        kind = kind_of(value.strip()) if is_text else Kind.NUMBER
+        kind = kind_of(value.strip()) if isinstance(value, str) else Kind.NUMBER
         if isinstance(value, _MOMENTS) or kind is Kind.STAMP:
-            own = (
-                own
-                if isinstance(own, _MOMENTS)
-                else value
-                if isinstance(value, _MOMENTS)
-                else as_moment(value)
-            )
-        elif name in wanted or isinstance(own, _MOMENTS) or not names.means_time(name):
-            if name in wanted or kind in (Kind.NUMBER, Kind.EMPTY):
-                absent = value is None or value is pd.NA or (is_text and value.strip().lower() in MISSING)
-                signals.append((name, np.nan if absent else value))
-        else:
+            if not isinstance(own, _MOMENTS):
+                own = value if isinstance(value, _MOMENTS) else as_moment(value)
+        elif name not in wanted and not isinstance(own, _MOMENTS) and names.means_time(name):
             own = value
+        elif name in wanted or kind in (Kind.NUMBER, Kind.EMPTY):
+            absent = value is None or value is pd.NA or kind is Kind.EMPTY
+            signals.append((name, np.nan if absent else value))
     given, values = [name for name, _ in signals], [value for _, value in signals]
     time = as_moment(own if time is None else time)
     # Whole numbers may name sensors, but as often they are left over from a slice.

@@ -5,8 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 from functools import lru_cache
 
-from tvsim.data.notes import Notes, quoted
-from tvsim.data.options import option
+from tvsim.data.notes import Notes, option, quoted
 from tvsim.errors import suggest
 
 _TIME = re.compile(
@@ -106,9 +105,8 @@ def ends_in_hour(name: str) -> bool:
 def hints_at_time(name: str) -> bool:
     """Whether a name has a word for time in it, or ends in a unit of time."""
     is_a_rate = re.search(r"[(\[_ ]\w{1,3}/\w+[)\]]?$", name) or "per" in _words(name)
-    return not is_a_rate and any(
-        _WORDS_OF_TIME.search(text) for text in (name.lower(), " ".join(_words(name)))
-    )
+    spellings = name.lower(), " ".join(_words(name))
+    return not is_a_rate and any(map(_WORDS_OF_TIME.search, spellings))
 
 
 def states_unit(name: str) -> bool:
@@ -173,9 +171,14 @@ def unknown(name: str, names: Sequence[str], given_by: str, notes: Notes) -> Exc
     return notes.error(f"{option(given_by)} names {quoted(name)}, which is not among the choices. {hint}")
 
 
+def placeholder(at: int) -> str:
+    """The name of a column that had none."""
+    return f"column_{at + 1}"
+
+
 def is_given(header: Sequence[str], at: int) -> bool:
     """Whether a column had a name in the file."""
-    return header[at] != f"column_{at + 1}"
+    return header[at] != placeholder(at)
 
 
 def are_given(header: Sequence[str]) -> bool:
@@ -186,7 +189,7 @@ def tidy(header: Sequence[str], notes: Notes) -> list[str]:
     """A distinct name for each column."""
     names: dict[str, None] = {}
     for position, cell in enumerate(header, 1):
-        name = clean(cell) or f"column_{position}"
+        name = clean(cell) or placeholder(position - 1)
         name = re.sub(r"(^|[,;][ \"]*)'(?=[=+@-])", r"\1", name)  # as the writer guards it
         while name in names:
             notes.warn(f"column {position} repeats the name {quoted(name)}, so '_{position}' was added to it")

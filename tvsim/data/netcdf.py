@@ -13,8 +13,8 @@ import xarray as xr
 
 from tvsim.data import names
 from tvsim.data.columnar import Named, as_array, index_columns, table_of
-from tvsim.data.notes import Notes, counted, listed, quoted
-from tvsim.data.options import ReadOptions, option
+from tvsim.data.notes import Notes, counted, listed, option, quoted
+from tvsim.data.options import ReadOptions
 from tvsim.data.table import RawTable, check_size, check_width
 
 _SINCE = re.compile(r"\s*(?P<unit>\w+?)s?\s+since\s+(?P<origin>.+)", re.IGNORECASE)
@@ -69,27 +69,16 @@ def table_along_time(
     columns: list[Named] = []
     several = sum(v.ndim == 2 for v in usable) > 1
     for variable in usable:
-        if stored is not None and variable.dtype.kind in "iuf":
-            invalid = _invalid(stored[variable.name], notes).reshape(variable.shape)
-            variable = variable.where(~invalid) if invalid.any() else variable
-        columns += _columns_of(variable.transpose(time, ...), several)
+        columns += _columns_of(_valid(variable, stored, notes).transpose(time, ...), several)
     if several:
         notes.inform(f"read several variables side by side; {option('sheet')} chooses one")
     attrs = dataset.attrs | usable[0].attrs
     index, calendar = [], attrs.get("calendar")
     if coordinate is not None:
-        if stored is not None and coordinate.dtype.kind in "iuf":
-            coordinate = coordinate.where(~_invalid(stored[coordinate.name], notes), drop=False)
-        times, own = _times(coordinate, notes)
+        times, own = _times(_valid(coordinate, stored, notes), notes)
         index, calendar = index_columns(times), own or calendar
-    zone = attrs.get("timezone")
-    return table_of(
-        index,
-        columns,
-        notes,
-        timezone=zone if isinstance(zone, str) else None,
-        leap_days=calendar != "noleap",
-    )
+    zone = attrs["timezone"] if isinstance(attrs.get("timezone"), str) else None
+    return table_of(index, columns, notes, timezone=zone, leap_days=calendar != "noleap")
 
 
 def _time_dimension(variables: list[xr.DataArray], notes: Notes) -> tuple[Any, xr.DataArray | None]:
@@ -116,11 +105,13 @@ def _time_dimension(variables: list[xr.DataArray], notes: Notes) -> tuple[Any, x
     return best
 
 
-def _invalid(variable: xr.DataArray, notes: Notes) -> np.ndarray:
-    """Where a stored value was never written, or lies outside the valid range."""
+def _valid(variable: xr.DataArray, stored: xr.Dataset | None, notes: Notes) -> xr.DataArray:
+    """With NaN where a `stored` value was never written, or lies outside the valid range."""
+    if stored is None or variable.dtype.kind not in "iuf":
+        return variable
     from netCDF4 import default_fillvals
 
-    values, attrs = variable.to_numpy(), variable.attrs
+    values, attrs = stored[variable.name].to_numpy(), stored[variable.name].attrs
     invalid = np.zeros(values.shape, bool)
     if "_FillValue" not in attrs and values.itemsize > 1:  # every value of a byte may be meant
         invalid = values == np.array(default_fillvals[values.dtype.str[1:]], values.dtype)
@@ -137,12 +128,10 @@ def _invalid(variable: xr.DataArray, notes: Notes) -> np.ndarray:
             compared = compared * attrs.get("scale_factor", 1) + attrs.get("add_offset", 0)
         fills = [attrs[key] for key in ("_FillValue", "missing_value") if key in attrs]
         beyond = is_beyond(compared, limit) & ~invalid & ~np.isin(values, np.hstack([[], *fills]))
-        if beyond.any():
-            notes.warn(
-                f"took {counted(beyond.sum(), 'value')} of {quoted(variable.name)} past {limit:g} as missing"
-            )
+        if count := beyond.sum():
+            notes.warn(f"took {counted(count, 'value')} of {quoted(variable.name)} past {limit:g} as missing")
         invalid |= beyond
-    return invalid
+    return variable.where(~invalid.reshape(variable.shape)) if invalid.any() else variable
 
 
 def _times(coordinate: xr.DataArray, notes: Notes) -> tuple[pd.Index, str | None]:

@@ -2,6 +2,7 @@
 
 import logging
 import re
+import shlex
 from collections.abc import Sequence
 from typing import SupportsInt
 
@@ -44,6 +45,16 @@ class Notes:
         if text not in self._lines and self._logged:
             _LOGGER.log(level, "%s", self._worded(text))
         self._lines[text] = None
+
+
+def option(name: str, value: object = None) -> str:
+    """An option as a message names it: as a keyword or key, and as a flag."""
+    flag = name.replace("_", "-")
+    if value is None:
+        return f"the option {name} (--{flag})"
+    if isinstance(value, bool):
+        return f"{name}={str(value).lower()} (--{'' if value else 'no-'}{flag})"
+    return f'{name}="{value}" (--{flag}={shlex.quote(str(value))})'
 
 
 def quoted(cell: object) -> str:

@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tvsim.data.cells import MISSING
-from tvsim.data.notes import Notes, counted, listed, quoted
-from tvsim.data.options import ReadOptions, option
+from tvsim.data.notes import Notes, counted, listed, option, quoted
+from tvsim.data.options import ReadOptions
 from tvsim.data.table import Column
 from tvsim.storage.numerals import read_number, rough_value
 
@@ -52,6 +52,9 @@ class NumberReader:
         self.shown: set[str] = set()
         self.units: dict[str, str] = {}
 
+    def are_missing(self, texts: Sequence[str]) -> np.ndarray:
+        return np.array([text.lower() in self.words for text in texts])
+
     def scan(self, column: Column) -> Readings:
         """Read a column under both decimal marks."""
         if pa.types.is_timestamp(column.cells.type):
@@ -79,9 +82,8 @@ class NumberReader:
                 otherwise = np.where(place >= 0, np.nan, values)
                 # Only a mark with three digits after it can be one of thousands.
                 at = np.flatnonzero(pc.binary_length(cells).fill_null(0).to_numpy() - place == 4)
-                at = at[
-                    pc.match_substring_regex(cells.take(at), rf"^[+-]?[1-9]\d?\d?[{mark}]\d\d\d$").to_numpy()
-                ]
+                thousands = rf"^[+-]?[1-9]\d?\d?[{mark}]\d\d\d$"
+                at = at[pc.match_substring_regex(cells.take(at), thousands).to_numpy()]
                 otherwise[at] = np.round(1000 * values[at])
             return Readings(column, {mark: values, other: otherwise}, np.isnan(values))
         return None
@@ -94,7 +96,7 @@ class NumberReader:
         if flagged and any(map(read_number, set(texts).intersection(bare) - self.words)):
             self.notes.warn(f"dropped the flags in {quoted(column.name)}, as in {quoted(flagged[0])}")
             texts = bare
-        empty = np.array([text.lower() in self.words for text in texts])
+        empty = self.are_missing(texts)
         numbers = [None if skip else read_number(text) for text, skip in zip(texts, empty, strict=True)]
         found = [(k, number) for k, number in enumerate(numbers) if number]
         under = np.full((2, len(texts)), np.nan)
@@ -120,8 +122,7 @@ class NumberReader:
 
     def _values(self, scan: Readings) -> np.ndarray:
         column, mark = scan.column, self.decimal or self._decimal_mark(scan)
-        values = scan.under[mark]
-        empty = scan.empty
+        values, empty = scan.under[mark], scan.empty
         if self.markers:
             marked = np.isin(values, self.markers)
             values, empty = np.where(marked, np.nan, values), empty | marked
@@ -147,10 +148,8 @@ class NumberReader:
 
     def _decimal_mark(self, scan: Readings) -> str:
         point, comma = scan.under["."], scan.under[","]
-        if own := scan.marks():
-            return (
-                own.pop() if len(own) == 1 else "." if np.isnan(point).sum() <= np.isnan(comma).sum() else ","
-            )
+        if scan.marks():  # the mark that more cells demand
+            return "." if np.isnan(point).sum() <= np.isnan(comma).sum() else ","
         differ = np.abs(point) < np.abs(comma), np.abs(point) > np.abs(comma)
         has_dots, has_commas = differ[0].any(), differ[1].any()
         # Between commas, a bare 1.234 is what every program means by it.

@@ -1,14 +1,18 @@
 """The reader's options: keywords in Python, keys of a scenario's [data], and command-line flags."""
 
-import shlex
 from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
+from tvsim.data.notes import option
 from tvsim.errors import InputError, suggest
 
 COMBINATIONS = ("count", "sum", "mean", "first", "last")
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
+
+def _unset(description: str) -> Any:
+    return Field(default=None, description=description)
 
 
 class ReadOptions(BaseModel):
@@ -16,44 +20,28 @@ class ReadOptions(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", coerce_numbers_to_str=True)
 
-    columns: list[str] | None = Field(default=None, description="The signals to read, in this order.")
-    time: list[str] | None = Field(
-        default=None, description="The time column, or the columns of date and hour, or 'none'."
+    columns: list[str] | None = _unset("The signals to read, in this order.")
+    time: list[str] | None = _unset("The time column, or the columns of date and hour, or 'none'.")
+    by: str | None = _unset("The column that names the signal of each row.")
+    missing: list[str] | None = _unset("More markers of a missing value, such as -200.")
+    bin: str | None = _unset("Gather the rows into bins of this width, such as 5min.")
+    combine: str | None = _unset(
+        "What to make of rows that share a time or bin: count, sum, mean, first or last."
     )
-    by: str | None = Field(default=None, description="The column that names the signal of each row.")
-    missing: list[str] | None = Field(
-        default=None, description="More markers of a missing value, such as -200."
+    start: str | None = _unset("Leave out the rows before this time.")
+    end: str | None = _unset("Leave out the rows from this time on.")
+    timezone: str | None = _unset("The zone of the clock, such as America/New_York.")
+    day_first: bool | None = _unset("Whether 01/02/2024 is the first of February.")
+    time_format: str | None = _unset(
+        "The times' form: as for strptime, unix, unix_ms, unix_us, unix_ns, excel or number."
     )
-    bin: str | None = Field(
-        default=None, description="Gather the rows into bins of this width, such as 5min."
-    )
-    combine: str | None = Field(
-        default=None,
-        description="What to make of rows that share a time or bin: count, sum, mean, first or last.",
-    )
-    start: str | None = Field(default=None, description="Leave out the rows before this time.")
-    end: str | None = Field(default=None, description="Leave out the rows from this time on.")
-    timezone: str | None = Field(default=None, description="The zone of the clock, such as America/New_York.")
-    day_first: bool | None = Field(default=None, description="Whether 01/02/2024 is the first of February.")
-    time_format: str | None = Field(
-        default=None,
-        description="The times' form: as for strptime, unix, unix_ms, unix_us, unix_ns, excel or number.",
-    )
-    header: bool | None = Field(
-        default=None, description="Whether the table's first row holds the column names."
-    )
-    across: bool | None = Field(default=None, description="Whether the time runs across the columns.")
+    header: bool | None = _unset("Whether the table's first row holds the column names.")
+    across: bool | None = _unset("Whether the time runs across the columns.")
     skip_rows: int | None = Field(default=None, ge=0, description="The number of lines above the table.")
-    separator: str | None = Field(
-        default=None, description="The character between cells, or 'tab' or 'space'."
-    )
-    decimal: str | None = Field(
-        default=None, description="The decimal mark: '.' or ',' (or 'point' or 'comma')."
-    )
-    encoding: str | None = Field(default=None, description="The text's encoding, such as cp1250.")
-    sheet: str | None = Field(
-        default=None, description="The sheet, the file within a zip, or the variable to read."
-    )
+    separator: str | None = _unset("The character between cells, or 'tab' or 'space'.")
+    decimal: str | None = _unset("The decimal mark: '.' or ',' (or 'point' or 'comma').")
+    encoding: str | None = _unset("The text's encoding, such as cp1250.")
+    sheet: str | None = _unset("The sheet, the file within a zip, or the variable to read.")
 
     @field_validator("columns", "time", "missing", mode="before")
     @classmethod
@@ -91,22 +79,11 @@ class ReadOptions(BaseModel):
         return value
 
 
-def option(name: str, value: object = None) -> str:
-    """An option as a message names it: as a keyword or key, and as a flag."""
-    flag = name.replace("_", "-")
-    if value is None:
-        return f"the option {name} (--{flag})"
-    if isinstance(value, bool):
-        return f"{name}={str(value).lower()} (--{'' if value else 'no-'}{flag})"
-    return f'{name}="{value}" (--{flag}={shlex.quote(str(value))})'
-
-
 def parse_options(given: dict[str, Any]) -> ReadOptions:
     """Check keywords, and word a mistake for the user."""
-    if name := min(given.keys() - ReadOptions.model_fields.keys(), default=None):
-        raise InputError(
-            f"'{name}' is not an option of the reader. {suggest(name, ReadOptions.model_fields)}"
-        )
+    known = ReadOptions.model_fields
+    if name := min(given.keys() - known.keys(), default=None):
+        raise InputError(f"'{name}' is not an option of the reader. {suggest(name, known)}")
     try:
         return ReadOptions(**given)
     except ValidationError as error:

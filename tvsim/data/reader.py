@@ -1,9 +1,8 @@
 """Read a data file into an array of samples."""
 
-from __future__ import annotations
-
 import hashlib
 import os
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -18,8 +17,8 @@ from tvsim.data.cells import Kind
 from tvsim.data.clock import UNTIMED, Clock
 from tvsim.data.grid import onto_grid
 from tvsim.data.memory import InMemory, open_in_memory
-from tvsim.data.notes import Notes, listed
-from tvsim.data.options import ReadOptions, option, parse_options
+from tvsim.data.notes import Notes, listed, option
+from tvsim.data.options import ReadOptions, parse_options
 from tvsim.data.records import Records, crop, drop_strays, window
 from tvsim.data.roles import Roles, find_roles
 from tvsim.data.signals import read_records
@@ -98,47 +97,41 @@ def _read(
 ) -> tuple[xr.DataArray, np.ndarray | None]:
     """The series, and which of the table's rows each of its own is, unless they were binned."""
     with opening as table:
-        roles = find_roles(table.names, table.sample, chosen, notes, table.units, table.index)
+        roles = find_roles(table, chosen, notes)
         if long := stacked(table, roles, chosen, notes):
             table, chosen = long, chosen.model_copy(update={"time": None, "by": long.by or chosen.by})
-            roles = find_roles(table.names, table.sample, chosen, notes)
+            roles = find_roles(table, chosen, notes)
         width = chosen.bin or (bins.TRIP_BIN if roles.are_trips else None)
-        how = chosen.combine or ("count" if width else None)
-        _check_request(table.names, roles, chosen, how, notes)
-        records, labels, columns = read_records(table, roles, chosen, how == "count", notes)
+        counts_unasked = width and not (chosen.combine or roles.are_trips)
+        chosen = chosen.model_copy(update={"bin": width, "combine": chosen.combine or (width and "count")})
+        _check_request(table.names, roles, chosen, notes)
+        records = read_records(table, roles, chosen, notes)
     pa.default_memory_pool().release_unused()  # the cells are done with, but Arrow would keep their room
-    signals = _signal_names(labels, columns or ["trips" if roles.are_trips else "count"])
-    picked = _pick(signals, labels, columns, table.names, chosen, notes)
-    if how == "count" and not chosen.combine and not roles.are_trips:
+    signals = _signal_names(records.label_names, records.columns or ["trips" if roles.are_trips else "count"])
+    picked = _pick(signals, records, table.names, chosen, notes)
+    if counts_unasked:
         _check_are_events(records, roles, notes)
-    axis, values, rows = _lay_out(records, len(labels) or 1, width, how, roles, chosen, notes, after)
+    axis, values, rows = _lay_out(records, roles, chosen, notes, after)
     signals, values = [signals[k] for k in picked], np.ascontiguousarray(values[:, picked])
     _note_values(signals, values, bool(roles.time), notes)
     if not (width or notes.in_memory):
         _note_time([table.names[at] for at in roles.time.values()], axis, records, notes)
     is_timed = roles.time or (table.clock and not chosen.time)
+    time = ("time", axis if records.scale else records.dates(axis), {} if is_timed else UNTIMED)
+    series = xr.DataArray(values, {"time": time, "signal": np.array(signals, object)}, ("time", "signal"))
     attrs = {
         "notes": str(notes),
         "timezone": records.zone,
         "calendar": None if records.leap_days else "noleap",
     }
-    return xr.DataArray(
-        values,
-        coords={
-            "time": ("time", axis if records.scale else records.dates(axis), {} if is_timed else UNTIMED),
-            "signal": np.array(signals, object),
-        },
-        dims=("time", "signal"),
-        attrs={key: value for key, value in attrs.items() if value is not None},
-    ), rows
+    series.attrs = {key: value for key, value in attrs.items() if value is not None}
+    return series, rows
 
 
-def _check_request(
-    header: list[str], roles: Roles, options: ReadOptions, how: str | None, notes: Notes
-) -> None:
-    if how == "count" and not roles.time:
+def _check_request(header: list[str], roles: Roles, options: ReadOptions, notes: Notes) -> None:
+    if options.combine == "count" and not roles.time:
         raise notes.error(f"rows cannot be counted with no time column. Name one with {option('time')}.")
-    if how == "count" and options.columns and options.by is None:
+    if options.combine == "count" and options.columns and options.by is None:
         raise notes.error(
             f"rows are being counted, so {option('columns')} has nothing to choose from. "
             f"Split the counts with {option('by')}, or gather values with {option('combine', 'sum')} or mean."
@@ -149,35 +142,28 @@ def _check_request(
 
 
 def _check_are_events(records: Records, roles: Roles, notes: Notes) -> None:
-    has_numbers = any(
-        kind is Kind.NUMBER and at not in roles.time.values() for at, kind in enumerate(roles.kinds)
-    )
-    if has_numbers and len(records.ticks) > 4 and bins.are_samples(records):
+    others = [kind for at, kind in enumerate(roles.kinds) if at not in roles.time.values()]
+    if Kind.NUMBER in others and len(records.ticks) > 4 and bins.are_samples(records):
         raise notes.error(
             "the rows are evenly spaced, so counting them in bins would say nothing. "
             f"Say what a bin should hold with {option('combine', 'sum')}, mean or count."
         )
 
 
-def _signal_names(labels: list[str], columns: list[str]) -> list[str]:
+def _signal_names(labels: Sequence[str], columns: Sequence[str]) -> Sequence[str]:
     if labels and len(columns) > 1:
         return [f"{label} {column}" for label in labels for column in columns]
     return labels or columns
 
 
 def _pick(
-    signals: list[str],
-    labels: list[str],
-    columns: list[str],
-    header: list[str],
-    options: ReadOptions,
-    notes: Notes,
+    signals: Sequence[str], records: Records, header: list[str], options: ReadOptions, notes: Notes
 ) -> list[int]:
     """The signals that are asked for by a label, where the option columns names more than columns."""
     picked: list[int] = []
-    each = max(len(columns), 1)
+    labels, each = records.label_names, max(len(records.columns), 1)
     for name in options.columns or ():
-        if names.find(name, columns) is not None:
+        if names.find(name, records.columns) is not None:
             continue
         if (label := names.find(name, labels)) is not None:
             picked += range(label * each, (label + 1) * each)
@@ -189,16 +175,10 @@ def _pick(
 
 
 def _lay_out(
-    records: Records,
-    labels: int,
-    width: str | None,
-    how: str | None,
-    roles: Roles,
-    options: ReadOptions,
-    notes: Notes,
-    after: Clock | None,
+    records: Records, roles: Roles, options: ReadOptions, notes: Notes, after: Clock | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     """The time axis, the values on it, and the rows that they came from."""
+    width, how = options.bin, options.combine
     start, end = window(records, options, notes)
     records = crop(records, start, end, notes)
     if roles.are_trips and start is None and end is None and (month := bins.month_of_trips(records)):
@@ -207,10 +187,8 @@ def _lay_out(
     elif after is None or width or len(records.ticks) > 100:  # a few rows are the clock's to judge
         records = drop_strays(records, start, end, width is not None, notes)
     if width is None or how is None:
-        return onto_grid(records, labels, how, notes, after)
-    axis, values = bins.into_bins(
-        records, labels, bins.bin_width(width, records, notes), how, (start, end), notes
-    )
+        return onto_grid(records, how, notes, after)
+    axis, values = bins.into_bins(records, bins.bin_width(width, records, notes), how, start, end, notes)
     if roles.are_trips and not (records.zone or records.scale):
         bins.note_clock_changes(axis, notes)
     return axis / records.scale if records.scale not in (None, 1) else axis, values, None
@@ -239,9 +217,8 @@ def _note_values(signals: list[str], values: np.ndarray, timed: bool, notes: Not
     if not timed and len(values) > 5 and not np.isnan(values[:-1]).all():
         sums, last = np.nansum(values[:-1], axis=0), values[-1]
         largest = np.fmax.reduce(np.abs(values[:-1]))  # each column is held to its own size
-        if np.all(np.abs(sums - last) <= 1e-4 * (np.abs(last) + largest)) and np.any(
-            np.abs(last) > 3 * largest
-        ):
+        is_sum = np.all(np.abs(sums - last) <= 1e-4 * (np.abs(last) + largest))
+        if is_sum and np.any(np.abs(last) > 3 * largest):
             notes.warn(
                 f"the last row is the sum of the others. If it is a total, leave it out with {option('end')}"
             )

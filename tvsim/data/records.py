@@ -2,6 +2,7 @@
 
 import datetime
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any
@@ -10,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from tvsim.data import limits, zones
-from tvsim.data.notes import Notes, counted, quoted
-from tvsim.data.options import ReadOptions, option
-from tvsim.data.zones import DAY
+from tvsim.data.notes import Notes, counted, option, quoted
+from tvsim.data.options import ReadOptions
+from tvsim.data.zones import DAY, HOUR, SECOND
 
 RANGE_HINT = "the options start and end (--start, --end) set the range"
 
@@ -23,7 +24,7 @@ class Records:
 
     `ticks` are integers: microseconds since 1970 (in UTC if there is a `zone`), or, where the file's times
     are numbers, those numbers times `scale`. The numbers themselves are then kept in `numbers`. `elapsed`
-    and `nanoseconds` are as in `Stamps`.
+    and `nanoseconds` are as in `Stamps`. `label_names` are those of a long table, and `columns` name the values.
     """
 
     ticks: np.ndarray
@@ -37,6 +38,12 @@ class Records:
     elapsed: np.ndarray | None = None
     nanoseconds: np.ndarray | None = None
     leap_days: bool = True
+    label_names: Sequence[str] = ()
+    columns: Sequence[str] = ()
+
+    @property
+    def label_count(self) -> int:
+        return len(self.label_names) or 1
 
     def take(self, rows: np.ndarray) -> "Records":
         if rows.dtype == bool and rows.all():
@@ -63,8 +70,8 @@ class Records:
         """A length of time within a message."""
         if self.scale:
             return f"{ticks / self.scale:.6g}"
-        units = (("d", DAY), ("h", DAY // 24), ("min", 60_000_000))
-        name, length = next((unit for unit in units if ticks % unit[1] == 0), ("s", 10**6))
+        units = (("d", DAY), ("h", HOUR), ("min", 60 * SECOND))
+        name, length = next((unit for unit in units if ticks % unit[1] == 0), ("s", SECOND))
         return f"{ticks / length:.6g} {name}"
 
     def usual_span(self, steps: np.ndarray) -> str:
@@ -138,14 +145,13 @@ def drop_strays(
 ) -> Records:
     """Leave out the few rows that a long silence parts from all the others, unless a bound asks for them."""
     ticks = np.sort(records.ticks)
-    few = max(len(ticks) // (20 if are_events else 100), 1)
     if len(ticks) < 4:
         return records
-    low, high = few, len(ticks) - 1 - few
+    low = max(len(ticks) // (20 if are_events else 100), 1)
+    high = len(ticks) - 1 - low
     body = int(ticks[high] - ticks[low])
-    silence = max(
-        body // 4 if are_events else body, 50 * body // (high - low), 0 if records.scale else 7 * DAY
-    )
+    shortest = 0 if records.scale else 7 * DAY
+    silence = max(body // 4 if are_events else body, 50 * body // (high - low), shortest)
     before = np.flatnonzero(np.diff(ticks[: low + 1]) > silence)
     after = np.flatnonzero(np.diff(ticks[high:]) > silence)
     first = ticks[before[-1] + 1] if len(before) and start is None else ticks[0]
@@ -160,7 +166,8 @@ def drop_strays(
     return records.take(~stray)
 
 
-def check_result(times: int, signals: int, notes: Notes) -> None:
+def check_result(records: Records, times: int, notes: Notes) -> None:
+    signals = records.label_count * max(len(records.columns), 1)
     if times * signals > limits.MAX_VALUES:
         raise notes.error(
             f"{times:,} times × {counted(signals, 'signal')} are past the limit of "
@@ -168,8 +175,9 @@ def check_result(times: int, signals: int, notes: Notes) -> None:
         )
 
 
-def combine(records: Records, slots: np.ndarray, times: int, labels: int, how: str) -> np.ndarray:
+def combine(records: Records, slots: np.ndarray, times: int, how: str) -> np.ndarray:
     """The (time, label × column) table of the rows in these slots. An empty one counts 0, or is NaN."""
+    labels = records.label_count
     cell = slots * labels
     cell += records.labels
     if how == "count":

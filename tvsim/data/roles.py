@@ -1,16 +1,15 @@
 """Which columns tell the time, and which only label the rows. Every way in for data decides it here."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-
-import numpy as np
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 from tvsim.data import clues, names
 from tvsim.data.cells import Kind
 from tvsim.data.clues import Head
-from tvsim.data.notes import Notes, quoted
-from tvsim.data.options import ReadOptions, option
+from tvsim.data.notes import Notes, option, quoted
+from tvsim.data.options import ReadOptions
 from tvsim.data.stamps import COUNTS
+from tvsim.data.table import RawTable
 
 _PARTS = ("year", "month", "day", "hour", "minute", "second")
 
@@ -26,23 +25,17 @@ class Roles:
 
     time: dict[str, int]
     kinds: list[Kind]
-    are_trips: bool = False
-    row_numbers: list[int] = field(default_factory=list)
+    are_trips: bool
+    row_numbers: list[int]
     form: str | None = None
 
 
-def find_roles(
-    header: list[str],
-    sample: list[list[str]],
-    options: ReadOptions,
-    notes: Notes,
-    units: Sequence[str] = (),
-    index: int = 0,
-) -> Roles:
-    """Choose the time columns from their names and first cells. The first `index` columns are no signals."""
-    heads = [Head(at, name, sample[at], "".join(units[at : at + 1])) for at, name in enumerate(header)]
+def find_roles(table: RawTable, options: ReadOptions, notes: Notes) -> Roles:
+    """Choose the time columns from their names and first cells."""
+    header, sample = table.names, table.sample
+    heads = [Head(at, name, sample[at], "".join(table.units[at : at + 1])) for at, name in enumerate(header)]
     kinds = [head.kind for head in heads]
-    indexes = [head for head in heads[:index] if head.kind is Kind.NUMBER]
+    indexes = [head for head in heads[: table.index] if head.kind is Kind.NUMBER]
     if options.time is not None and [name.lower() for name in options.time] == ["none"]:
         return Roles({}, kinds, False, [head.at for head in indexes])
     pickup = names.pickup_column(header, sample)
@@ -87,20 +80,18 @@ def _labels_of_rows(heads: list[Head], time: Parts, notes: Notes) -> list[Head]:
     if "number" not in time and "month" in (parts := clues.calendar(heads)):
         found += [head for head in parts.values() if names.calendar_part(head.name)]
     taken = {head.at for head in (*found, *time.values())}
-    return (
-        found + index if any(head.kind is Kind.NUMBER and head.at not in taken for head in heads) else index
-    )
+    signals_remain = any(head.kind is Kind.NUMBER and head.at not in taken for head in heads)
+    return found + index if signals_remain else index
 
 
 def _repeats_the_time(head: Head, time: Parts) -> bool:
     """Whether a column is a second clock or a part of one, such as the stamp that a sensor gave its message."""
     if "number" in time and head.cells == time["number"].cells:  # as an instrument may, beside each channel
-        return names.may_count_rows(head.name.rstrip("_0123456789")) or (
-            len(head.cells) > 9 and bool(head.unit)
-        )
+        is_named_so = names.may_count_rows(head.name.rstrip("_0123456789"))
+        return is_named_so or (len(head.cells) > 9 and bool(head.unit))
     if names.means_stamp(head.name) or names.means_time(head.name):
         return head.rises() or (head.kind is Kind.NUMBER and names.means_part_of_stamp(head.name))
-    is_suspect = "date" in head.name.lower().split() or (not head.is_named and head.is_whole(0, np.inf))
+    is_suspect = "date" in head.name.lower().split() or (not head.is_named and head.is_whole())
     return head.is_elapsed_time() or (is_suspect and head.is_ramp())
 
 
@@ -120,9 +111,8 @@ def _disguised_dates(heads: list[Head], timely: list[Head], options: ReadOptions
     yield from (head for head in timely if _are_dates(head, options))
     # With no name to say so, dates in digits stand before all that is measured.
     varying = (h for h in heads if len(set(h.numbers)) >= min(len(h.cells), 2) and not names.means_id(h.name))
-    leading = next(
-        (h for h in varying if h.at or h.is_dates_in_digits() or not (h.is_index() or h.counts())), None
-    )
+    measured = (h for h in varying if h.at or h.is_dates_in_digits() or not (h.is_index() or h.counts()))
+    leading = next(measured, None)
     yield from (h for h in heads if (h is leading or names.means_date(h.name)) and h.is_dates_in_digits())
     yield from (head for head in heads[:1] if names.hints_at_time(head.name) and head.is_serial_dates())
     yield from (head for head in [*timely, *heads[:1]] if head.unusual_format)
@@ -150,9 +140,8 @@ def _find_dates(heads: list[Head], options: ReadOptions) -> Parts:
     # A time of day in an unknown form must be refused, not skipped.
     odd = [head for head in timely if head in others and head.kind is Kind.TEXT and ":" in head.cells[0]]
     counted = {k: v for k, v in calendar.items() if k in _PARTS[3:]}
-    return date | (
-        _time_of_day(list(date.values()), others, counted, options) or ({"clock": odd[0]} if odd else {})
-    )
+    within = _time_of_day(list(date.values()), others, counted, options)
+    return date | (within or ({"clock": odd[0]} if odd else {}))
 
 
 def _time_of_day(days: list[Head], heads: list[Head], found: Parts, options: ReadOptions) -> Parts:
@@ -191,15 +180,14 @@ def _find_numbers(free: list[Head], heads: list[Head], indexes: list[Head], note
     # A message that was recorded late may still have been stamped on time.
     is_steady = not found or found[0].rises_evenly(0.9, 0.25)
     found = found if is_steady else [h for h in found + several if h.is_stamp()] + found
-    if (pair := clues.seconds_and_nanoseconds(several)) and not (
-        found and is_steady and found[0].at < pair["stamp"].at
-    ):
+    pair = clues.seconds_and_nanoseconds(several)
+    if pair and not (found and is_steady and found[0].at < pair["stamp"].at):
         return pair
     found += sorted(filter(counts, several), key=lambda head: head.name == "column_1")
     for head in indexes[:1]:  # whole numbers may be any labels
         is_counter = head.is_named and (names.may_count_rows(head.name) or names.hints_at_time(head.name))
         is_still = len(set(head.cells)) == 1 < len(head.cells)
-        if not is_still and (is_counter or head.rises_evenly() or not head.is_whole(0, np.inf)):
+        if not is_still and (is_counter or head.rises_evenly() or not head.is_whole()):
             found.append(head)
     first = next((head for head in several[:-1] if len(set(head.numbers)) > 1), None)
     if first and (first.is_year_by_year() or (not is_headed and first.is_ramp())):

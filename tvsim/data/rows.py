@@ -11,8 +11,8 @@ import pyarrow.compute as pc
 
 from tvsim.data import names
 from tvsim.data.cells import VALUES, Kind, kind_of
-from tvsim.data.notes import Notes, counted, listed, quoted
-from tvsim.data.options import option
+from tvsim.data.notes import Notes, counted, listed, option, quoted
+from tvsim.data.records import Records
 from tvsim.data.table import Column, check_width
 
 _SUMMARY = re.compile(
@@ -26,11 +26,7 @@ def is_summary(cells: Sequence[str], kinds: Sequence[Kind]) -> bool:
     found = [kind_of(cell) for cell in cells]
     if any(have is want is Kind.STAMP for have, want in zip(found, kinds, strict=True)):
         return False
-    words = [
-        cell
-        for cell, have, want in zip(cells, found, kinds, strict=True)
-        if have is Kind.TEXT and want in VALUES
-    ]
+    words = [cell for at, cell in enumerate(cells) if found[at] is Kind.TEXT and kinds[at] in VALUES]
     if any(map(_SUMMARY.fullmatch, words)):
         return True
     # A lone word in a table of one column is more likely a bad sample than a remark.
@@ -43,7 +39,9 @@ def keep_data(columns: dict[int, Column], kinds: list[Kind], timed: bool, notes:
     some = next(iter(columns.values()))
     if not all(column.is_text for column in columns.values()):
         return columns
-    named = {at for at, c in columns.items() if c.name != f"column_{at + 1}" and kind_of(c.name) is Kind.TEXT}
+    named = {
+        at for at, c in columns.items() if c.name != names.placeholder(at) and kind_of(c.name) is Kind.TEXT
+    }
     empty, header = np.ones(len(some.lines), bool), np.full(len(some.lines), bool(named))
     for at, column in columns.items():
         if empty.any():
@@ -57,10 +55,8 @@ def keep_data(columns: dict[int, Column], kinds: list[Kind], timed: bool, notes:
     keep = ~empty & ~header
     for row in np.flatnonzero(keep)[:-20:-1]:
         cells = [column.cells[row].as_py() for column in columns.values()]
-        is_last = timed and row == len(keep) - 1 > 0
-        if not (
-            is_summary(cells, [kinds[at] for at in columns]) or (is_last and _is_trailer(columns, kinds))
-        ):
+        is_trailer = timed and row == len(keep) - 1 > 0 and _is_trailer(columns, kinds)
+        if not (is_trailer or is_summary(cells, [kinds[at] for at in columns])):
             break
         notes.warn(f"skipped {some.where(row)}, below the data: {quoted(' '.join(filter(None, cells)))}")
         keep[row] = False
@@ -68,10 +64,8 @@ def keep_data(columns: dict[int, Column], kinds: list[Kind], timed: bool, notes:
         raise notes.error("there are no rows of data. Check the export.")
     if not timed:  # only its place says when a sample was taken, so an empty row must keep its own
         inner = empty & (np.arange(len(keep)) < np.flatnonzero(keep)[-1])
-        if inner.any():
-            notes.warn(
-                f"took {counted(inner.sum(), 'empty row')} as missing, from {some.where(inner.argmax())}"
-            )
+        if count := inner.sum():
+            notes.warn(f"took {counted(count, 'empty row')} as missing, from {some.where(inner.argmax())}")
         keep, empty = keep | inner, empty & ~inner
     if empty.any():
         notes.inform(f"skipped {counted(empty.sum(), 'empty row')}, from {some.where(empty.argmax())}")
@@ -110,24 +104,19 @@ def find_label_columns(ticks: np.ndarray, texts: dict[int, Column], notes: Notes
         return [at for at in texts if np.array_equal(np.flatnonzero(np.diff(codes[at])), restarts)][:1]
     few = [at for at, code in codes.items() if 0 < 2 * code.max() < len(ticks)]
     telling = [at for at in few if 3 * clashes([at]) < repeats]
-    if telling and 10 * clashes(telling[:1]) < repeats:
-        if any(not np.array_equal(codes[at], codes[telling[0]]) for at in telling):
-            raise notes.error(
-                f"each of {listed([texts[at].name for at in telling])} may name the signals. "
-                f"Choose with {option('by')}."
-            )
-        chosen = telling[:1]
-    elif clashes(few):
+    is_one_enough = telling and 10 * clashes(telling[:1]) < repeats
+    if is_one_enough and any(not np.array_equal(codes[at], codes[telling[0]]) for at in telling):
+        rivals = listed([texts[at].name for at in telling])
+        raise notes.error(f"each of {rivals} may name the signals. Choose with {option('by')}.")
+    if is_one_enough or clashes(few):
         chosen = telling[:1]
     else:  # together they do, as a region and a product would
         chosen = few
         for at in reversed(few):
             others = [other for other in chosen if other != at]
             chosen = chosen if clashes(others) else others
-    if chosen:
-        notes.inform(
-            f"read a long table, with a signal for each name in {listed([texts[at].name for at in chosen])}"
-        )
+    if namers := listed([texts[at].name for at in chosen]):
+        notes.inform(f"read a long table, with a signal for each name in {namers}")
     return chosen
 
 
@@ -138,23 +127,28 @@ def joined(columns: Sequence[Column]) -> Column:
     return replace(columns[0], cells=pc.binary_join_element_wise(*(column.text() for column in columns), " "))
 
 
-def find_identifiers(
-    values: np.ndarray, labels: np.ndarray, header: list[str], leading: list[bool]
-) -> np.ndarray:
-    """Which columns of numbers only say whose rows these are, as a meter's number or its latitude does.
+def without_identifiers(records: Records, leading: list[bool], notes: Notes) -> Records:
+    """Leave out the columns of numbers that only say whose rows these are, as a meter's number or latitude does.
 
     Such a column never changes within a signal. It differs between the signals of a long table, or is named
     as an identifier, or is `leading`: it stands before the time.
     """
-    if len(values) < 3 * (labels.max() + 1):
-        return np.zeros(len(header), bool)
+    values, labels, header = records.values, records.labels, np.array(records.columns, object)
+    if len(values) < 3 * records.label_count:
+        return records
     own = values[np.unique(labels, return_index=True)[1]]
     is_constant = np.array([np.array_equal(own[labels, at], values[:, at]) for at in range(len(header))])
     are_ids, differ = np.array([*map(names.means_id, header)]), np.ptp(own, axis=0) > 0
     # Zeros are measured, unless the column's place or name says otherwise.
     are_ids |= differ & (np.diff(np.sort(own, axis=0), axis=0) == 1).all(axis=0)  # they number the signals
     found = is_constant & (leading | (differ & are_ids) | ((differ | are_ids) & own.all(axis=0)))
-    return found & (not found.all())
+    if found.all() or not found.any():
+        return records
+    notes.warn(
+        f"skipped {listed(list(header[found]))}, which only says whose rows these are; "
+        f"{option('columns')} keeps a column"
+    )
+    return replace(records, values=values[:, ~found], columns=list(header[~found]))
 
 
 def read_labels(column: Column, ticks: np.ndarray | None, notes: Notes) -> tuple[list[str], np.ndarray]:

@@ -21,10 +21,8 @@ def blocks_of_settings(lines: Sequence[str]) -> tuple[list[str], Callable[[str],
     ends = [at for at, line in enumerate(lines) if _END.match(line)]
     if not ends:
         return [], str
-    keyless = (
-        at for at in range(ends[0], len(lines)) if lines[at].strip("\t,; ") and not _KEY.match(lines[at])
-    )
-    data = next(keyless, len(lines))
+    filled = (at for at in range(ends[0], len(lines)) if lines[at].strip("\t,; "))
+    data = next((at for at in filled if not _KEY.match(lines[at])), len(lines))
     end = max(at for at in ends if at <= data) + 1
     keys = "|".join({re.escape(key[0]) for key in map(_KEY.match, lines[:end]) if key})
     header = re.escape(lines[end]) if end < data else ""

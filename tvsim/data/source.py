@@ -19,8 +19,8 @@ from tvsim.data import limits, names
 from tvsim.data.columnar import open_parquet
 from tvsim.data.delimited import choose_encoding, open_text
 from tvsim.data.netcdf import open_netcdf
-from tvsim.data.notes import Notes, listed, quoted
-from tvsim.data.options import ReadOptions, option
+from tvsim.data.notes import Notes, listed, option, quoted
+from tvsim.data.options import ReadOptions
 from tvsim.data.table import RawTable
 from tvsim.data.workbook import open_workbook
 from tvsim.data.workspace import table_of_variables
@@ -161,11 +161,8 @@ def _choose_member(
     archive: zipfile.ZipFile, options: ReadOptions, notes: Notes
 ) -> tuple[zipfile.ZipInfo, ReadOptions]:
     """The file to read within an archive, and the options that are left for it."""
-    members = [
-        member.filename
-        for member in archive.infolist()
-        if not member.is_dir() and not Path(member.filename).name.startswith(".")
-    ]
+    files = [member.filename for member in archive.infolist() if not member.is_dir()]
+    members = [name for name in files if not Path(name).name.startswith(".")]
     if {"mimetype", "[Content_Types].xml"} & set(members):
         raise notes.error("this is an office document, but not an xlsx workbook. Save it as .xlsx or CSV.")
     if options.sheet is not None and (len(members) > 1 or options.sheet in members):

@@ -2,7 +2,8 @@
 
 import datetime
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,11 +12,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tvsim.data import cells, dates
-from tvsim.data.day_parts import DayPartReader
-from tvsim.data.notes import Notes, listed, quoted
+from tvsim.data.day_parts import OTHER_TIME, DayPartReader
+from tvsim.data.notes import Notes, listed, option, quoted
 from tvsim.data.numbers import NumberReader
-from tvsim.data.options import ReadOptions, option
-from tvsim.data.table import Column, distinct
+from tvsim.data.options import ReadOptions
+from tvsim.data.table import Column
 from tvsim.data.zones import DAY, SECOND
 
 _OF_A_DATE = ("year", "quarter", "month", "week", "yearday", "day")
@@ -56,15 +57,18 @@ class Stamps:
         return time.tz_localize("UTC").tz_convert(datetime.timezone(offset))
 
 
+def are_dates(parts: Collection[str]) -> bool:
+    """Whether these parts of a time make dates, and not plain numbers or seconds."""
+    return "stamp" in parts or "year" in parts
+
+
 class StampReader:
     """Reads the columns that tell the time, and remembers the conventions that they have shown."""
 
-    def __init__(
-        self, options: ReadOptions, numbers: NumberReader, notes: Notes, form: str | None = None
-    ) -> None:
-        self.format, self.numbers, self.notes = options.time_format or form, numbers, notes
+    def __init__(self, options: ReadOptions, numbers: NumberReader, form: str | None = None) -> None:
+        self.options, self.numbers, self.notes = options, numbers, numbers.notes
+        self.format, self.day_parts = options.time_format or form, DayPartReader(numbers)
         self.orders = {None: dates.ORDERS, True: ("dmy",), False: ("mdy",)}[options.day_first]
-        self.day_parts, self.has_zone = DayPartReader(numbers, notes), options.timezone is not None
 
     def read(self, parts: dict[str, Column]) -> Stamps:
         """Put the parts of the time together."""
@@ -72,9 +76,8 @@ class StampReader:
         if parts.keys() & {"clock", "hour", "period"}:
             stamps = self._with_time_of_day(stamps, parts)
         if "nanosecond" in parts:
-            within, rest = np.divmod(
-                np.nan_to_num(self.numbers.column(parts["nanosecond"])).astype(np.int64), 1000
-            )
+            nanoseconds = np.nan_to_num(self.numbers.column(parts["nanosecond"]))
+            within, rest = np.divmod(nanoseconds.astype(np.int64), 1000)
             stamps = replace(stamps, ticks=stamps.ticks + within, nanoseconds=rest)
         if _end_at_midnight(stamps.ticks):
             self.notes.warn(
@@ -86,16 +89,15 @@ class StampReader:
     def _with_time_of_day(self, stamps: Stamps, parts: dict[str, Column]) -> Stamps:
         # Reports write each date once, or merge its cells.
         latest = np.maximum.accumulate(np.where(stamps.known, np.arange(len(stamps.known)), 0))
-        seconds, have_passed = self.day_parts.read(parts, stamps.ticks[latest])
+        days, dated = stamps.ticks[latest], stamps.known[latest]
+        seconds, have_passed = self.day_parts.read(parts, days)
         timed = ~np.isnan(seconds)
-        if np.any(timed & ~stamps.known & stamps.known[latest]):
+        if np.any(timed & ~stamps.known & dated):
             self.notes.warn("rows with a time of day but no date got the date of the row above")
         within = np.round(np.nan_to_num(seconds) * SECOND).astype(np.int64)
         offsets = None if stamps.offsets is None else stamps.offsets[latest]
         elapsed = None if have_passed is None else within * have_passed
-        return Stamps(
-            stamps.ticks[latest] + within, stamps.known[latest] & timed, offsets, stamps.zone, elapsed
-        )
+        return Stamps(days + within, dated & timed, offsets, stamps.zone, elapsed)
 
     def _calendar(self, parts: dict[str, Column]) -> Stamps:
         fields = pd.DataFrame({part: self._field(parts[part]) for part in _OF_A_DATE if part in parts})
@@ -107,14 +109,12 @@ class StampReader:
         later = pd.Series(fields.get("yearday", 1), fields.index).where(lambda day: day.between(1, 366)) - 1
         days = pd.to_datetime(whole, errors="coerce") + pd.to_timedelta(later, "D")
         if "week" in fields:  # by ISO 8601, the first is the one with 4 January
-            days += pd.to_timedelta(
-                7 * fields["week"].where(fields["week"].between(1, 53)) - 4 - (days.dt.day_of_week + 3) % 7,
-                "D",
-            )
+            weeks = fields["week"].where(fields["week"].between(1, 53))
+            days += pd.to_timedelta(7 * weeks - 4 - (days.dt.day_of_week + 3) % 7, "D")
         if (bad := known & days.isna().to_numpy()).any():
+            place = parts["year"].where(bad.argmax())
             raise self.notes.error(
-                f"{parts['year'].where(bad.argmax())}: the year, month and day are no date. Correct them, or "
-                f"choose other columns, or 'none', with {option('time')}."
+                f"{place}: the year, month and day are no date. Correct them, {OTHER_TIME}"
             )
         return Stamps(days.to_numpy("datetime64[us]").view(np.int64), known)
 
@@ -131,16 +131,14 @@ class StampReader:
             return _typed(column.cells)
         if self.format in COUNTS:
             return self._counted(column, self.format)
-        text = column.text()
         if self.format:
-            return self._formatted(column, text, self.format)
-        try:
+            return self._formatted(column, self.format)
+        text = column.text()
+        with suppress(pa.ArrowInvalid):
             return _typed(text.cast(pa.timestamp("us")))
-        except pa.ArrowInvalid:
-            pass
         first = next((cell.as_py() for cell in text if cell.as_py().lower() not in self.numbers.words), "")
         if form := dates.compact_format(first):
-            return self._formatted(column, text, form)
+            return self._formatted(column, form)
         if cells.kind_of(first) is cells.Kind.NUMBER:
             self.notes.inform(f"read the numbers of {quoted(column.name)} as a spreadsheet's dates")
             return self._counted(column, "excel")
@@ -160,15 +158,15 @@ class StampReader:
         rounded = np.round(np.nan_to_num(ticks) / grain).astype(np.int64) * grain
         return Stamps(rounded, ~np.isnan(ticks), zone=None if form == "excel" else "UTC")
 
-    def _formatted(self, column: Column, text: pa.ChunkedArray, form: str) -> Stamps:
-        texts, codes = distinct(text)
+    def _formatted(self, column: Column, form: str) -> Stamps:
+        texts, codes = column.distinct()
         texts, form = dates.for_strptime(texts, form)
         zoned = "%z" in form.lower()
         try:
             times = pd.to_datetime(texts, format=form, errors="coerce", utc=zoned)
         except (ValueError, re.error) as error:
             raise self.notes.error(f"{option('time_format')} cannot be used: {error}") from None
-        empty = np.array([cell.lower() in self.numbers.words for cell in texts])
+        empty = self.numbers.are_missing(texts)
         if (bad := (times.isna() & ~empty)[codes]).any():
             raise self._not_a_time(column, bad.argmax())
         return Stamps(times.as_unit("us").asi8[codes], ~empty[codes], zone="UTC" if zoned else None)
@@ -180,10 +178,8 @@ class StampReader:
         def each(read: Callable[[str], float], texts: list[str]) -> np.ndarray:
             return np.array([read(text) if text else 0 for text in texts], float)
 
-        empty = np.array([date.lower() in self.numbers.words for date in days_written])
-        readings = [
-            {} if skip else dates.read_date(date) for date, skip in zip(days_written, empty, strict=True)
-        ]
+        empty = self.numbers.are_missing(days_written)
+        readings = [{} if empty[k] else dates.read_date(date) for k, date in enumerate(days_written)]
         seconds, offsets = each(dates.read_clock, clocks), each(dates.read_offset, zones)
         undated = np.array([not reading for reading in readings]) & ~empty
         if (bad := undated[date_codes] | np.isnan(seconds)[clock_codes]).any():
@@ -194,21 +190,19 @@ class StampReader:
         within, rest = np.divmod(np.round(seconds * 1e9).astype(np.int64), 1000)
         ticks += within[clock_codes]
         # Seven decimals and ten are those of a float, and no finer clock's.
-        is_fine = (
-            any(re.search(r"[.,]\d{8,9}$", clock) for clock in clocks[:99]) and np.abs(days).max() < 100_000
-        )
+        has_nanoseconds = any(re.search(r"[.,]\d{8,9}$", clock) for clock in clocks[:99])
+        is_fine = has_nanoseconds and np.abs(days).max() < 100_000
         stamps = Stamps(ticks, ~empty[date_codes], nanoseconds=rest[clock_codes] if is_fine else None)
         if unknown := [zone for zone, offset in zip(zones, offsets, strict=True) if np.isnan(offset)]:
-            if not self.has_zone:
+            if self.options.timezone is None:
                 self.notes.warn(
                     f"kept the times as written, as {listed(unknown)} is no sure zone; {option('timezone')} names one"
                 )
             return stamps
         are_bare = zone_codes == (zones.index("") if "" in zones else -1)
         # Where only the repeated hour's two passes have their zone, the order of the rows says as much.
-        if not any(zones) or (
-            len(zones) == 3 and all(map(str.isalpha, filter(None, zones))) and are_bare.mean() > 0.5
-        ):
+        mark_passes = len(zones) == 3 and all(map(str.isalpha, filter(None, zones))) and are_bare.mean() > 0.5
+        if mark_passes or not any(zones):
             return stamps
         if (bare := stamps.known & are_bare).any():
             raise self.notes.error(
@@ -276,7 +270,7 @@ def read_stamp(text: str) -> pd.Timestamp:
     """One time by itself, as a row in memory may spell it."""
     options, notes = ReadOptions(), Notes("the row")
     column = Column("time", pa.chunked_array([[text.strip()]]), np.ones(1, int), "entry")
-    return StampReader(options, NumberReader(options, None, notes), notes).read({"stamp": column}).first()
+    return StampReader(options, NumberReader(options, None, notes)).read({"stamp": column}).first()
 
 
 def _typed(times: pa.ChunkedArray) -> Stamps:
@@ -291,9 +285,8 @@ def _cut(text: pa.ChunkedArray) -> list[tuple[list[str], np.ndarray]]:
     for chunk in text.chunks:
         once = pc.replace_substring_regex(chunk, "\n", " ").dictionary_encode()
         date, clock, zone, year = pc.extract_regex(once.dictionary, dates.STAMP).flatten()
-        for found, piece in zip(
-            fields, (pc.binary_join_element_wise(date, year, ""), clock, zone), strict=True
-        ):
+        pieces = pc.binary_join_element_wise(date, year, ""), clock, zone
+        for found, piece in zip(fields, pieces, strict=True):
             found.append(piece.fill_null("").dictionary_encode().take(once.indices))
     merged = [pa.chunked_array(found).combine_chunks() for found in fields]
     return [(array.dictionary.to_pylist(), array.indices.to_numpy()) for array in merged]

@@ -4,6 +4,7 @@ import itertools
 import math
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
 from typing import IO, Any
 
@@ -17,12 +18,12 @@ from tvsim.data.cells import Kind, kind_of
 from tvsim.data.clock import Clock
 from tvsim.data.delimited import check_row, split_rows
 from tvsim.data.layout import could_be_ids, find_layout, is_comment
-from tvsim.data.notes import Notes, counted, listed, quoted
+from tvsim.data.notes import Notes, counted, listed, option, quoted
 from tvsim.data.numbers import NumberReader, flag_markers
-from tvsim.data.options import ReadOptions, option
+from tvsim.data.options import ReadOptions
 from tvsim.data.roles import find_roles
 from tvsim.data.rows import is_summary
-from tvsim.data.stamps import StampReader
+from tvsim.data.stamps import StampReader, are_dates
 from tvsim.data.table import Column, Row
 
 _NEED_A_FILE = ("by", "bin", "combine", "start", "end", "sheet", "across")
@@ -99,25 +100,23 @@ class RowStream:
         self._header, self._arrange = layout.names, layout.arrange
 
         self._waiting = [row for row in head if row[0] >= layout.first_line]
-        self._roles = roles = find_roles(layout.names, layout.sample, options, notes, layout.units)
+        table = layout.table(lambda _: iter(()))  # its other rows are still to come
+        self._roles = roles = find_roles(table, options, notes)
         if roles.are_trips:
             raise notes.error("trip records can be counted only in a whole file. Name the file.")
         if roles.time:
             notes.inform(f"took {listed([layout.names[at] for at in roles.time.values()])} as the time")
         self._numbers = NumberReader(options, self._separator, notes)
-        self._stamps = StampReader(options, self._numbers, notes, roles.form)
+        self._stamps = StampReader(options, self._numbers, roles.form)
         if options.columns:
             self._chosen = [names.require(name, layout.names, "columns", notes) for name in options.columns]
         else:
-            others = [
-                at for at in range(len(layout.names)) if at not in (*roles.time.values(), *roles.row_numbers)
-            ]
+            labels = {*roles.time.values(), *roles.row_numbers}
+            others = [at for at in range(len(layout.names)) if at not in labels]
             self._chosen = [at for at in others if self._is_signal(at, layout.sample[at][-1])]
             self._skipped = [at for at in others if at not in self._chosen]
-            if unused := [layout.names[at] for at in self._skipped if layout.sample[at][-1]]:
-                notes.warn(
-                    f"skipping {listed(unused)}, with no number in the first row; {option('columns')} chooses"
-                )
+            if unused := listed([layout.names[at] for at in self._skipped if layout.sample[at][-1]]):
+                notes.warn(f"skipping {unused}, with no number in the first row; {option('columns')} chooses")
         if not self._chosen:
             raise notes.error(f"line {head[-1][0]} has no numbers to read. Check {option('separator')}.")
         return [layout.names[at] for at in self._chosen]
@@ -195,46 +194,34 @@ class RowStream:
 
     def _values(self, number: int, cells: list[str]) -> np.ndarray:
         numbers, texts = self._numbers, [cells[at] for at in self._chosen]
-        with_points = numbers.decimal == "." or (
-            not numbers.decimal
-            and "," not in numbers.shown
-            and (self._separator == "," or "." in numbers.shown)
-        )
-        if with_points and not any(numbers.units.values()):
+        points_are_shown = "," not in numbers.shown and (self._separator == "," or "." in numbers.shown)
+        with_points = numbers.decimal == "." if numbers.decimal else points_are_shown
+        if with_points and not any(numbers.units.values()):  # Arrow is slow on single cells
             values = [
                 math.nan if text.lower() in numbers.words else float(text) if _PLAIN.fullmatch(text) else None
                 for text in texts
             ]
             if None not in values:
                 return np.array([math.nan if value in numbers.markers else value for value in values])
-        return np.concatenate(
-            numbers.read([numbers.scan(self._column(at, number, cells)) for at in self._chosen])
-        )
+        scans = [numbers.scan(self._column(at, number, cells)) for at in self._chosen]
+        return np.concatenate(numbers.read(scans))
 
     def _time(self, number: int, cells: list[str]) -> Any:
         roles = self._roles.time
         if not roles:
             return None
-        if (
-            roles.keys() == {"stamp"}
-            and not self._options.time_format
-            and _ISO.fullmatch(cells[roles["stamp"]])
-        ):
-            try:
-                return self._in_zone(pd.Timestamp(cells[roles["stamp"]]))
-            except ValueError:
-                pass  # the full rules word the error
+        is_one_stamp = roles.keys() == {"stamp"} and not self._options.time_format
+        if is_one_stamp and _ISO.fullmatch(cell := cells[roles["stamp"]]):
+            with suppress(ValueError):  # the full rules word the error
+                return self._in_zone(pd.Timestamp(cell))
         parts = {part: self._column(at, number, cells) for part, at in roles.items()}
-        if roles.keys() in ({"number"}, {"clock"}):
-            time = (
-                self._numbers.column(parts["number"])
-                if "number" in parts
-                else self._stamps.day_parts.clock(parts["clock"])
-            )
+        if not are_dates(parts):
+            read = self._numbers.column if "number" in parts else self._stamps.day_parts.clock
+            (time,) = read(*parts.values())
             if "clock" in parts and self.clock.last is not None and not self.clock.dated:
-                time = time + 86400 * np.round((self.clock.last - time) / 86400)
-            if not np.isnan(time[0]):
-                return int(time[0]) if time[0].is_integer() else float(time[0])
+                time += 86400 * np.round((self.clock.last - time) / 86400)
+            if not np.isnan(time):
+                return int(time) if time.is_integer() else float(time)
         elif (stamps := self._stamps.read(parts)).known[0]:
             stamp = stamps.first()
             return stamp.tz_convert(self._zone or stamp.tz) if stamp.tz else self._in_zone(stamp)
@@ -243,9 +230,7 @@ class RowStream:
     def _in_zone(self, wall: pd.Timestamp) -> pd.Timestamp:
         if not self._zone:
             return wall
-        first, second = (
-            wall.tz_localize(self._zone, ambiguous=summer, nonexistent="NaT") for summer in (True, False)
-        )
+        first = wall.tz_localize(self._zone, ambiguous=True, nonexistent="NaT")
         previous, step = None, pd.Timedelta(seconds=self.clock.step or 0)
         if self.clock.dated and self.clock.last is not None:
             previous = pd.Timestamp(self.clock.last // 1000, unit="us", tz="UTC").tz_convert(self._zone)
@@ -256,7 +241,8 @@ class RowStream:
                 f"{wall} is in the hour that clocks in {self._zone} skip. If this clock ignores "
                 f"daylight saving, give {option('timezone')} a fixed offset such as +01:00."
             )
-        return second if previous is not None and first <= previous else first
+        is_second_pass = previous is not None and first <= previous
+        return wall.tz_localize(self._zone, ambiguous=False) if is_second_pass else first
 
     def _check_repeat(self, number: int) -> None:
         if periods := list(filter(names.means_period, self.columns)):

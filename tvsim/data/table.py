@@ -8,8 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tvsim.data import limits
-from tvsim.data.notes import Notes, quoted
-from tvsim.data.options import option
+from tvsim.data.notes import Notes, option, quoted
 
 Row = tuple[int, list[str]]  # a line's number and its cells
 Block = tuple[np.ndarray, list[pa.Array]]  # line numbers, and the cells of some columns on those lines
@@ -44,7 +43,9 @@ class Column:
 
     def distinct(self) -> tuple[list[str], np.ndarray]:
         """The distinct cells as text, in order of appearance, and each row's index among them."""
-        return distinct(self.text())
+        cells = self.text()
+        known = pc.unique(cells)
+        return known.to_pylist(), pc.index_in(cells, value_set=known).to_numpy()
 
     def where(self, row: int | np.integer) -> str:
         return f"{self.unit} {self.lines[row]}"
@@ -104,12 +105,6 @@ def _pack_stamps(pieces: list[pa.Array]) -> bool:
         pieces[:] = [piece.cast(pa.string()) for piece in pieces]
         return False
     return True
-
-
-def distinct(cells: pa.ChunkedArray) -> tuple[list[str], np.ndarray]:
-    """The distinct cells, in order of appearance, and each row's index among them."""
-    known = pc.unique(cells)
-    return known.to_pylist(), pc.index_in(cells, value_set=known).to_numpy()
 
 
 def block_of(rows: Sequence[Row], wanted: list[int]) -> Block:

@@ -10,8 +10,8 @@ from typing import IO, Any
 from tvsim.data import limits, names
 from tvsim.data.cells import VALUES, kind_of
 from tvsim.data.layout import filled_width, find_layout
-from tvsim.data.notes import Notes, listed, quoted
-from tvsim.data.options import ReadOptions, option
+from tvsim.data.notes import Notes, listed, option, quoted
+from tvsim.data.options import ReadOptions
 from tvsim.data.settings import stated_clock
 from tvsim.data.table import SAMPLE_ROWS, RawTable, Row, block_of, check_width
 
@@ -31,13 +31,8 @@ def open_workbook(file: IO[bytes], options: ReadOptions, notes: Notes) -> RawTab
     head = [(line, cells + [""] * (width - len(cells))) for line, cells in rows[:SAMPLE_ROWS]]
     layout = find_layout(head, options, notes, "row")
     data = [*layout.data_among(row for row in rows if row[0] >= layout.first_line), *layout.end.rest()]
-    return RawTable(
-        layout.names,
-        layout.sample,
-        lambda wanted: iter([block_of(data, wanted)]),
-        units=layout.units,
-        clock=stated_clock(cells for _, cells in layout.titles),
-    )
+    clock = stated_clock(cells for _, cells in layout.titles)
+    return layout.table(lambda wanted: iter([block_of(data, wanted)]), clock=clock)
 
 
 def _choose_sheet(sheets: list[Any], options: ReadOptions, notes: Notes) -> Any:

@@ -10,8 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from tvsim.data.dates import read_offset
-from tvsim.data.notes import Notes, quoted
-from tvsim.data.options import option
+from tvsim.data.notes import Notes, option, quoted
 from tvsim.errors import suggest
 
 SECOND = 10**6
@@ -32,9 +31,7 @@ def zone_named(name: str, notes: Notes) -> str:
         known = zoneinfo.available_timezones()
         cities = [zone for zone in known if zone.lower().endswith("/" + name.lower().replace(" ", "_"))]
         hint = f"Did you mean '{min(cities)}'?" if cities else suggest(name, known)
-        raise notes.error(
-            f"{option('timezone')} names {quoted(name)}, which is no time zone. {hint}"
-        ) from None
+    raise notes.error(f"{option('timezone')} names {quoted(name)}, which is no time zone. {hint}")
 
 
 def zone_name(zone: datetime.tzinfo) -> str:
@@ -53,15 +50,9 @@ def zone_of_offsets(ticks: np.ndarray, offsets: np.ndarray, notes: Notes) -> str
         return _fixed(int(offsets[0]) // SECOND)
     order = np.argsort(ticks, kind="stable")
     changes = np.flatnonzero(np.diff(offsets[order]))[:20]
-    probes = [
-        (int(ticks[row]) / SECOND, datetime.timedelta(microseconds=int(offsets[row])))
-        for row in order[np.concatenate([[0, -1], changes, changes + 1])]
-        if _FIRST < ticks[row] < _LAST
-    ]
-
+    rows = [row for row in order[np.r_[0, -1, changes, changes + 1]] if _FIRST < ticks[row] < _LAST]
     for name in _all_zones():
-        zone = zoneinfo.ZoneInfo(name)
-        if all(datetime.datetime.fromtimestamp(when, zone).utcoffset() == offset for when, offset in probes):
+        if all(_offset(name, ticks[row]) == offsets[row] for row in rows):
             notes.inform(f"the offsets from UTC are those of {name}; {option('timezone')} names another zone")
             return name
     notes.inform(f"the offsets from UTC fit no one zone, so times are in UTC; {option('timezone')} names one")
@@ -75,15 +66,16 @@ def _all_zones() -> Iterator[str]:
 
 def changing_near(ticks: np.ndarray) -> Iterator[str]:
     """The zones whose clocks change within a day of any of these times."""
-    seconds = ticks.clip(_FIRST, _LAST) / SECOND
-    for name in _all_zones():
-        zone = zoneinfo.ZoneInfo(name)
-        offsets = (
-            {datetime.datetime.fromtimestamp(s + day, zone).utcoffset() for day in (-86400, 86400)}
-            for s in seconds
-        )
-        if any(len(pair) > 1 for pair in offsets):
-            yield name
+    near = ticks.clip(_FIRST, _LAST).tolist()
+    return (
+        name for name in _all_zones() if any(_offset(name, t - DAY) != _offset(name, t + DAY) for t in near)
+    )
+
+
+def _offset(zone: str, tick: int) -> int:
+    """How far a zone's clock is ahead of UTC at one instant. For so few, pandas is slow."""
+    offset = datetime.datetime.fromtimestamp(tick / SECOND, zoneinfo.ZoneInfo(zone)).utcoffset()
+    return offset // datetime.timedelta(microseconds=1) if offset else 0
 
 
 def to_wall(ticks: np.ndarray, zone: str | None) -> np.ndarray:
@@ -114,14 +106,5 @@ def to_utc(wall: np.ndarray, zone: str | None, second_pass: bool = False) -> np.
 
 def shown(tick: float, zone: str | None = None) -> str:
     """A time within a message, on the zone's clock."""
-    return (
-        str(to_wall(np.array([tick], np.int64), zone).view("M8[us]")[0])
-        .replace("T", " ")
-        .removesuffix(".000000")
-    )
-
-
-def may_be_clock_change(wall: int) -> bool:
-    """Whether a time is in the small hours of a Sunday in spring or autumn."""
-    time = pd.Timestamp(min(max(int(wall), _FIRST), _LAST), unit="us")
-    return time.day_of_week == 6 and time.hour <= 3 and time.month in (3, 4, 9, 10, 11)
+    wall = to_wall(np.array([tick], np.int64), zone).view("M8[us]")[0]
+    return str(wall).replace("T", " ").removesuffix(".000000")

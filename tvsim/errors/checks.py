@@ -25,9 +25,8 @@ def as_floats(value: Any, name: str, *, infinite: bool = False) -> np.ndarray:
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{name} must hold real numbers: got {value!r:.60}.") from None
     if np.isnan(array).any() or (not infinite and np.isinf(array).any()):
-        raise InputError(
-            f"{name} must be {'a number, not NaN' if infinite else 'finite. Look for NaN or infinity'}."
-        )
+        demand = "a number, not NaN" if infinite else "finite. Look for NaN or infinity"
+        raise InputError(f"{name} must be {demand}.")
     return array
 
 

@@ -11,9 +11,8 @@ def free_memory() -> int:
     """Bytes that this process may still take, within a container's limit if there is one."""
     free = int(psutil.virtual_memory().available)
     try:
-        return min(
-            free, int(Path("/sys/fs/cgroup/memory.max").read_text()) - psutil.Process().memory_info().rss
-        )
+        limit = int(Path("/sys/fs/cgroup/memory.max").read_text())
+        return min(free, limit - psutil.Process().memory_info().rss)
     except (OSError, ValueError):
         return free
 

@@ -26,12 +26,8 @@ def as_table(values: Any, name: str, size: int | None = None, length: int | None
     is_signal = table.ndim == 1 and size in (None, 1)
     if table.size and (is_signal or (table.ndim == 3 and table.shape[1] ** 2 == size == table[0].size)):
         table = table.reshape(len(table), -1)
-    if (
-        table.ndim != 2
-        or not table.size
-        or size not in (None, table.shape[1])
-        or length not in (None, len(table))
-    ):
+    is_table = table.ndim == 2 and table.size
+    if not is_table or size not in (None, table.shape[1]) or length not in (None, len(table)):
         entries = "" if size is None else f", with {size} entries"
         rows = "at least one row" if length is None else f"{length:,} rows"
         hint = " Transpose it." if table.ndim == 2 and len(table) == size != table.shape[1] else ""

@@ -67,9 +67,8 @@ def check_output(path: PathLike, suffixes: Sequence[str], inputs: Iterable[PathL
 
 
 def check_not_read(target: Path, inputs: Iterable[PathLike | None]) -> Path:
-    if target.exists() and any(
-        Path(source).exists() and target.samefile(source) for source in inputs if source
-    ):
+    existing = (source for source in inputs if source and Path(source).exists())
+    if target.exists() and any(map(target.samefile, existing)):
         raise InputError(f"{target}: this file is an input, and would be overwritten. Choose another name.")
     return target
 

@@ -4,23 +4,19 @@ import json
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple
 
 import tvsim
 from tvsim.errors import InputError
+from tvsim.errors.loaded import is_a
 from tvsim.storage.documents import blame
 from tvsim.storage.files import PathLike, atomic_path
 
 MAX_JSON_BYTES = 1_000_000_000
 
 
-@runtime_checkable
-class _Dataset(Protocol):
-    attrs: dict[str, Any]
-
-
 def _header(content: Any) -> Any:
-    return content.attrs if isinstance(content, _Dataset) else content
+    return content.attrs if is_a(content, "xarray", "Dataset") else content
 
 
 class Format(NamedTuple):

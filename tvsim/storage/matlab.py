@@ -108,9 +108,8 @@ def _parts(content: memoryview, order: str) -> Iterator[None]:
         category, is_complex = flags & 0xFF, bool(flags & _COMPLEX)
         if not 1 <= category <= 17:
             raise ValueError("an array is of no known class")
-        if category in _CONTAINERS and math.prod(np.frombuffer(inner[1][1], f"{order}u4").tolist()) > len(
-            body
-        ):
+        shape = np.frombuffer(inner[1][1], f"{order}u4").tolist() if category in _CONTAINERS else [0]
+        if math.prod(shape) > len(body):
             raise ValueError("an array is larger than its contents")
         needed = 4 + is_complex + 2 * (category == _SPARSE)  # flags, shape, name, any indices, values
         is_flat = category in (4, _SPARSE, *_NUMBERS)
@@ -137,14 +136,14 @@ def _read_version_7_3(file: IO[bytes], check: SizeCheck) -> dict[str, Any]:
     import h5py
     import scipy.sparse
 
-    sizes: dict[Any, int] = {}
+    counted = set()
     trees: dict[Any, Any] = {}
     total = 0
 
     def count(node: Any) -> None:
         nonlocal total
-        sizes[node.id] = node.nbytes if isinstance(node, h5py.Dataset) else 0
-        check(total := total + sizes[node.id] + _ELEMENT_BYTES)
+        counted.add(node.id)
+        check(total := total + _ELEMENT_BYTES + (node.nbytes if isinstance(node, h5py.Dataset) else 0))
 
     def members(group: Any) -> dict[str, Any]:
         own = [name for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink)]
@@ -165,9 +164,8 @@ def _read_version_7_3(file: IO[bytes], check: SizeCheck) -> dict[str, Any]:
             values, rows, starts = stored
             shape = int(group.attrs["MATLAB_sparse"]), len(starts) - 1
             return None if values is None else scipy.sparse.csc_array((values, rows, starts), shape)
-        order = [
-            b"".join(letters).decode(errors="replace") for letters in group.attrs.get("MATLAB_fields", [])
-        ]
+        spelt = group.attrs.get("MATLAB_fields", [])
+        order = [b"".join(letters).decode(errors="replace") for letters in spelt]
         fields = {name: tree(parts[name]) for name in (order if set(order) == parts.keys() else parts)}
         # In an array of structures each field is a list of references, with no class of its own.
         if parts and all(isinstance(fields[k], list) and "MATLAB_class" not in parts[k].attrs for k in parts):
@@ -175,7 +173,7 @@ def _read_version_7_3(file: IO[bytes], check: SizeCheck) -> dict[str, Any]:
         return fields
 
     def of_dataset(dataset: Any) -> Any:
-        if dataset.external or dataset.is_virtual or dataset.id not in sizes:
+        if dataset.external or dataset.is_virtual or dataset.id not in counted:
             raise ValueError("it keeps values in other files")
         if "MATLAB_object_decode" in dataset.attrs or dataset.dtype.names:
             return None

@@ -17,6 +17,8 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16-le",
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
+# Which of each four bytes are mostly zero.
+_ZEROS = {"x000": "utf-32-le", "000x": "utf-32-be", "x0x0": "utf-16-le", "0x0x": "utf-16-be"}
 
 
 def marked_encoding(head: bytes) -> str | None:
@@ -24,15 +26,8 @@ def marked_encoding(head: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding
-    head = head[:4096]
-    mostly_zero = tuple(2 * head[place::4].count(0) > len(head[place::4]) for place in range(4))
-    patterns: dict[tuple[bool, ...], str] = {
-        (False, True, True, True): "utf-32-le",
-        (True, True, True, False): "utf-32-be",
-        (False, True, False, True): "utf-16-le",
-        (True, False, True, False): "utf-16-be",
-    }
-    return patterns.get(mostly_zero)
+    places = (head[place:4096:4] for place in range(4))
+    return _ZEROS.get("".join("0" if 2 * each.count(0) > len(each) else "x" for each in places))
 
 
 def read_text(path: Path) -> str:

@@ -27,6 +27,14 @@ class Variable(NamedTuple):
     values: Any
     label: str = ""
 
+    @property
+    def name(self) -> str:
+        return self.path.rpartition(".")[2]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.values.shape)  # a sparse matrix's own counts only what it stores
+
     def dense(self) -> np.ndarray:
         if isinstance(self.values, np.ndarray):
             return self.values
@@ -52,7 +60,7 @@ class Workspace(NamedTuple):
         """The variable of this path or label, or all within the structure of this name."""
         name = name.strip().removesuffix(".npy")
         found = [v for v in self.variables if f"{v.path}.".startswith((f"{name}.", f"{name}("))]
-        found = found or [v for v in self.variables if name in (v.label, v.path.rpartition(".")[2])]
+        found = found or [v for v in self.variables if name in (v.label, v.name)]
         if not found:
             hint = "" if name in self.unread else suggest(name, [v.path for v in self.variables])
             raise InputError(
@@ -66,9 +74,8 @@ class Workspace(NamedTuple):
         if not self.unread:
             return ""
         names = ", ".join(f"{name[:60]!r}" for name in self.unread[:5])
-        objects = (
-            "MATLAB's objects, such as a timeseries or a table," if self.is_matlab else "Python's objects"
-        )
+        matlab_objects = "MATLAB's objects, such as a timeseries or a table,"
+        objects = matlab_objects if self.is_matlab else "Python's objects"
         return f"Complex numbers and {objects} are not read: save {names} as plain arrays."
 
 
