@@ -71,5 +71,4 @@ def separate(blocks: Any, whole_problems: bool = False) -> tuple[Structure, list
 
 def problems_of(system: Any) -> list[Problem]:
     """The problems among a block's settings."""
-    settings = jax.tree.leaves(system, lambda each: isinstance(each, Problem))
-    return [each for each in settings if isinstance(each, Problem)]
+    return [each for each in jax.tree.leaves(system) if isinstance(each, Problem)]
