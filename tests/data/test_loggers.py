@@ -2,6 +2,7 @@
 # ruff: noqa: E501
 
 import io
+import json
 import re
 import shlex
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tvsim.data import read_series, stream_rows
+from tvsim.data import ReadOptions, read_series, stream_rows
 from tvsim.errors import InputError
 
 RNG = np.random.default_rng(0)
@@ -121,11 +122,35 @@ def test_nanoseconds_stay_exact_in_a_stream(log):
     np.testing.assert_array_equal(rows, VALUES)
 
 
-def test_one_late_message_is_kept_by_the_clock_that_a_note_names(read):
-    arrivals = NANOSECONDS + 10**6 * np.where(K == 20, 16, 3)
-    text = written("%time,field.header.stamp,a,b", lambda k: f"{arrivals[k]},{NANOSECONDS[k]},@,@", arrivals.argsort())  # fmt: skip
-    (note,) = (line for line in read(text).notes.splitlines() if "that clock" in line)
-    np.testing.assert_array_equal(read(text, **advice(note)), VALUES)
+def with_a_late_message(stamp, delay):
+    arrivals = NANOSECONDS + 10**6 * np.where(K == 20, delay, 3)
+    cells = seconds if "," in stamp else NANOSECONDS.__getitem__
+    return written(f"%time,{stamp},a,b", lambda k: f"{arrivals[k]},{cells(k)},@,@", arrivals.argsort(stable=True))  # fmt: skip
+
+
+@pytest.mark.parametrize("stamp", ["field.header.stamp", "stamp.sec,stamp.nanosec", "secs,nsecs"])
+@pytest.mark.parametrize("delay", [11, 13, 16])  # just before the next message, with it, and after it
+def test_one_late_message_is_kept_by_the_clock_that_its_loss_names(read, stamp, delay):
+    text = with_a_late_message(stamp, delay)
+    try:
+        (said,) = (line for line in read(text).notes.splitlines() if line.startswith("left out 1 row"))
+    except InputError as error:
+        said = str(error)
+    assert f"(--time={stamp})" in said
+    keyword = json.loads(re.search(r" time=(.*?) \(", said)[1])
+    np.testing.assert_array_equal(read(text, time=keyword), VALUES)
+
+
+def test_a_stream_names_the_clock_that_keeps_a_late_message(caplog):
+    text = with_a_late_message("field.header.stamp", 11).encode()
+    list(stream_rows(io.BytesIO(text)))
+    (said,) = (line for line in caplog.messages if "that clock" in line)
+    _, rows = zip(*stream_rows(io.BytesIO(text), ReadOptions(**advice(said))), strict=True)
+    np.testing.assert_array_equal(rows, VALUES)
+
+
+def test_a_stamp_that_was_never_set_is_not_advised(read):
+    assert "that clock" not in read(LOGS["a stamp that was never set"][1]).notes
 
 
 def test_notes_agree_on_the_step_of_a_clock_with_jitter(read):

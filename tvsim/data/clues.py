@@ -297,7 +297,7 @@ def counts_nanoseconds(time: Head, heads: Sequence[Head]) -> bool:
     return form == "unix_ns" or is_simulated
 
 
-def seconds_and_nanoseconds(heads: Sequence[Head]) -> dict[str, Head]:
+def seconds_and_nanoseconds(heads: Sequence[Head], in_any_order: bool = False) -> dict[str, Head]:
     """The first column of whole seconds, and the next, if that counts the nanoseconds within each."""
     for whole, part in pairwise(heads):
         are_in_range = whole.is_whole(0, 2**32) and part.is_whole(0, 1e9 - 1)
@@ -305,7 +305,7 @@ def seconds_and_nanoseconds(heads: Sequence[Head]) -> dict[str, Head]:
             continue
         is_named = names.means_stamp(whole.name) and names.means_stamp(part.name)
         are_since_1970 = not whole.is_named and whole.numbers[0] > 1e9 and part.numbers.max() > 1e8
-        if (is_named or are_since_1970) and np.all(1e9 * whole.steps + part.steps > 0):
+        if (is_named or are_since_1970) and (in_any_order or np.all(1e9 * whole.steps + part.steps > 0)):
             return {"stamp": whole, "nanosecond": part}
     return {}
 

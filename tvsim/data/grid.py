@@ -44,10 +44,10 @@ def onto_grid(
         extra = np.zeros(len(slots), bool)
         extra[nearest_first] = pd.Index((slots * labels + records.labels)[nearest_first]).duplicated()
         if extra.any():
-            notes.warn(
-                f"left out {records.cite(extra)} between the steps of {grid.step}; "
-                f"{option('combine')} keeps them"
-            )
+            remedy = f"{option('combine')} keeps them"
+            if records.other_clock:
+                remedy += f". If they were only recorded late, {records.other_clock} puts them in place"
+            notes.warn(f"left out {records.cite(extra)} between the steps of {grid.step}; {remedy}")
             records, slots, distance = records.take(~extra), slots[~extra], distance[~extra]
     if (moved := distance > (2 if records.scale and records.scale > 1 else 0)).any():
         farthest = records.span(distance.max())
@@ -89,6 +89,8 @@ def _drop_copies(records: Records, notes: Notes) -> Records:
             remedy = (
                 f"This looks like the end of daylight saving: name the zone with {option('timezone')}, or"
             )
+        elif records.other_clock:
+            remedy = f"If one was only recorded late, {records.other_clock} puts it in place. {remedy}"
         restarts = np.flatnonzero(np.diff(records.ticks) < 0) + 1
         if 0 < len(restarts) < 4 and 2 * differ.sum() > restarts[0] and records.unit == "line":
             last = records.lines[restarts[-1]]

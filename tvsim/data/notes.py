@@ -1,5 +1,6 @@
 """What the reader tells the user: notes on what it did, and errors."""
 
+import json
 import logging
 import re
 import shlex
@@ -54,6 +55,9 @@ def option(name: str, value: object = None) -> str:
         return f"the option {name} (--{flag})"
     if isinstance(value, bool):
         return f"{name}={str(value).lower()} (--{'' if value else 'no-'}{flag})"
+    if isinstance(value, list) and len(value) > 1:
+        return f"{name}={json.dumps(value, ensure_ascii=False)} (--{flag}={shlex.quote(','.join(value))})"
+    value = value[0] if isinstance(value, list) else value
     return f'{name}="{value}" (--{flag}={shlex.quote(str(value))})'
 
 

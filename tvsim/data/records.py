@@ -25,6 +25,7 @@ class Records:
     `ticks` are integers: microseconds since 1970 (in UTC if there is a `zone`), or, where the file's times
     are numbers, those numbers times `scale`. The numbers themselves are then kept in `numbers`. `elapsed`
     and `nanoseconds` are as in `Stamps`. `label_names` are those of a long table, and `columns` name the values.
+    `other_clock` is as in `Roles`.
     """
 
     ticks: np.ndarray
@@ -40,6 +41,7 @@ class Records:
     leap_days: bool = True
     label_names: Sequence[str] = ()
     columns: Sequence[str] = ()
+    other_clock: str = ""
 
     @property
     def label_count(self) -> int:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from tvsim.data import clues, names
 from tvsim.data.cells import Kind
 from tvsim.data.clues import Head
-from tvsim.data.notes import Notes, option, quoted
+from tvsim.data.notes import Notes, listed, option, quoted
 from tvsim.data.options import ReadOptions
 from tvsim.data.stamps import COUNTS
 from tvsim.data.table import RawTable
@@ -21,6 +21,7 @@ class Roles:
     """Positions of the columns that tell the time, by part: stamp, number, year, ..., clock, hour, period.
 
     `row_numbers` are other columns that only label the rows. `form` is that of unusual dates, for strptime.
+    `other_clock` is the option that takes the messages' own stamps as the time, if they are among those columns.
     """
 
     time: dict[str, int]
@@ -28,6 +29,7 @@ class Roles:
     are_trips: bool
     row_numbers: list[int]
     form: str | None = None
+    other_clock: str = ""
 
 
 def find_roles(table: RawTable, options: ReadOptions, notes: Notes) -> Roles:
@@ -54,7 +56,24 @@ def find_roles(table: RawTable, options: ReadOptions, notes: Notes) -> Roles:
         time = {"stamp": time["number"]}
     positions = {part: head.at for part, head in time.items()}
     labels = {head.at for head in indexes + _labels_of_rows(heads, time, notes)} - set(positions.values())
-    return Roles(positions, kinds, pickup is not None, sorted(labels), form)
+    stamps = _own_stamps([head for head in heads if head.at in labels])
+    other_clock = option("time", stamps) if stamps else ""
+    return Roles(positions, kinds, pickup is not None, sorted(labels), form, other_clock)
+
+
+def note_counters(counters: list[str], roles: Roles, notes: Notes) -> None:
+    other = f", and {roles.other_clock} takes that clock" if roles.other_clock else ""
+    notes.warn(
+        f"skipped {listed(counters)}, which only numbers the rows or repeats their time; "
+        f"{option('columns')} keeps a column{other}"
+    )
+
+
+def _own_stamps(heads: list[Head]) -> list[str]:
+    """The names of the columns that say when each message was made, if its sender filled them in."""
+    whole = [head for head in heads if names.key(head.name).endswith("stamp")]
+    stamps = whole[:1] or list(clues.seconds_and_nanoseconds(heads, in_any_order=True).values())
+    return [head.name for head in stamps] if any(head.numbers.any() for head in stamps) else []
 
 
 def _form(time: Parts, heads: list[Head], notes: Notes) -> str | None:
@@ -90,7 +109,9 @@ def _repeats_the_time(head: Head, time: Parts) -> bool:
         is_named_so = names.may_count_rows(head.name.rstrip("_0123456789"))
         return is_named_so or (len(head.cells) > 9 and bool(head.unit))
     if names.means_stamp(head.name) or names.means_time(head.name):
-        return head.rises() or (head.kind is Kind.NUMBER and names.means_part_of_stamp(head.name))
+        # All that a stream has shown is one row, in which a clock counts from 1970.
+        rises = head.rises() if len(head.cells) > 1 else head.numbers.max(initial=0) >= 1e9
+        return rises or (head.kind is Kind.NUMBER and names.means_part_of_stamp(head.name))
     is_suspect = "date" in head.name.lower().split() or (not head.is_named and head.is_whole())
     return head.is_elapsed_time() or (is_suspect and head.is_ramp())
 
@@ -209,7 +230,7 @@ def _assemble(named: list[Head], options: ReadOptions, notes: Notes) -> Parts:
     if not rest:
         dated = dated and options.time_format != "number"
         return {"clock" if first.kind is Kind.CLOCK else "stamp" if dated else "number": first}
-    if pair := clues.seconds_and_nanoseconds(named):
+    if pair := clues.seconds_and_nanoseconds(named, in_any_order=True):
         return pair
     if first.kind is Kind.CLOCK:
         first, rest = rest[0], [first, *rest[1:]]

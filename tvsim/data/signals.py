@@ -12,7 +12,7 @@ from tvsim.data.notes import Notes, counted, listed, option, quoted
 from tvsim.data.numbers import NumberReader, flag_markers
 from tvsim.data.options import ReadOptions
 from tvsim.data.records import Records, ticks_of_numbers
-from tvsim.data.roles import Roles
+from tvsim.data.roles import Roles, note_counters
 from tvsim.data.stamps import StampReader, are_dates
 from tvsim.data.table import Column, RawTable
 
@@ -40,7 +40,7 @@ def read_records(table: RawTable, roles: Roles, options: ReadOptions, notes: Not
     used = chosen or [at for at in scans if scans[at].is_numeric and at not in no_signals]
     values = numbers.read([scans[at] for at in used])
     records, known = _read_times(columns, table, roles, StampReader(options, numbers, roles.form))
-    columns = rows.select(columns, known)
+    records, columns = replace(records, other_clock=roles.other_clock), rows.select(columns, known)
 
     unread = {at: columns[at] for at in texts if at not in used}
     namers = rows.find_label_columns(records.ticks, unread, notes) if by is None else [by]
@@ -141,12 +141,7 @@ def _note_unused(unused: dict[int, Column], empty: list[int], roles: Roles, note
     if named := [unused[at].name for at in empty if at not in unnamed]:
         notes.warn(f"skipped {listed(named)}, with no values; {option('columns')} keeps a column")
     if counters := [unused[at].name for at in roles.row_numbers if at in unused]:
-        stamp = next((name for name in counters if names.key(name).endswith("stamp")), None)
-        other = f", and {option('time', stamp)} takes that clock" if stamp else ""
-        notes.warn(
-            f"skipped {listed(counters)}, which only numbers the rows or repeats their time; "
-            f"{option('columns')} keeps a column{other}"
-        )
+        note_counters(counters, roles, notes)
     rest = sorted(unused.keys() - {*empty, *roles.row_numbers})
     if times := [unused[at].name for at in rest if roles.kinds[at] in (Kind.STAMP, Kind.CLOCK)]:
         notes.inform(f"did not use the times in {listed(times)}; {option('time')} chooses among them")

@@ -21,7 +21,7 @@ from tvsim.data.layout import could_be_ids, find_layout, is_comment
 from tvsim.data.notes import Notes, counted, listed, option, quoted
 from tvsim.data.numbers import NumberReader, flag_markers
 from tvsim.data.options import ReadOptions
-from tvsim.data.roles import find_roles
+from tvsim.data.roles import find_roles, note_counters
 from tvsim.data.rows import is_summary
 from tvsim.data.stamps import StampReader, are_dates
 from tvsim.data.table import Column, Row
@@ -111,6 +111,8 @@ class RowStream:
         if options.columns:
             self._chosen = [names.require(name, layout.names, "columns", notes) for name in options.columns]
         else:
+            if roles.row_numbers:
+                note_counters([layout.names[at] for at in roles.row_numbers], roles, notes)
             labels = {*roles.time.values(), *roles.row_numbers}
             others = [at for at in range(len(layout.names)) if at not in labels]
             self._chosen = [at for at in others if self._is_signal(at, layout.sample[at][-1])]
