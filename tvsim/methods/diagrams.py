@@ -186,10 +186,8 @@ def online_gradient(
         if drift is not None and sigma:
             ratio = as_number(drift, "drift", positive=True) / as_number(sigma, "sigma", positive=True)
             beta = min(beta, (2 * ratio**2 / problem.mu) ** (1 / 3))
-    delay, correction = (
-        Prediction(problem, 0, x0=x0, dt=dt),
-        Correction(problem, C, beta, solver=steps, gaps="hold", dt=dt),
-    )
+    delay = Prediction(problem, 0, x0=x0, dt=dt)
+    correction = Correction(problem, C, beta, solver=steps, gaps="hold", dt=dt)
     _note_if_slow(solver, correction)
     _note_if_exact(solver, correction)
     gain = StaticGain.after(correction)
@@ -197,9 +195,8 @@ def online_gradient(
         return interconnect([delay, correction, gain], name="online_gradient")
     weight = min(1.0, problem.mu * correction.step_size / (2 - problem.mu * correction.step_size))
     mean = Average(problem.n, weight, dt=dt).renamed(value="iterate", average="x")
-    return interconnect(
-        [delay.renamed(x="iterate"), correction, gain.renamed(x="iterate"), mean], name="online_gradient"
-    )
+    blocks = [delay.renamed(x="iterate"), correction, gain.renamed(x="iterate"), mean]
+    return interconnect(blocks, name="online_gradient")
 
 
 @_named_method
@@ -225,15 +222,11 @@ def agt(
     """
     if (Q is None) != (R is None):
         raise InputError("a Kalman gain needs both Q and R.")
-    return interconnect(
-        [
-            History(problem, 2, gaps=True, dt=dt),
-            TaylorPrediction(problem, jacobian=Q is not None, x0=x0, dt=dt),
-            Correction(problem, C, beta, solver=solver, jacobian=Q is not None, gaps="hold", dt=dt),
-            StaticGain(problem, 1, dt=dt) if Q is None or R is None else KalmanGain(problem, Q, R, dt=dt),
-        ],
-        name="agt",
-    )
+    history = History(problem, 2, gaps=True, dt=dt)
+    prediction = TaylorPrediction(problem, jacobian=Q is not None, x0=x0, dt=dt)
+    correction = Correction(problem, C, beta, solver=solver, jacobian=Q is not None, gaps="hold", dt=dt)
+    gain = StaticGain(problem, 1, dt=dt) if Q is None or R is None else KalmanGain(problem, Q, R, dt=dt)
+    return interconnect([history, prediction, correction, gain], name="agt")
 
 
 @_named_method
@@ -271,9 +264,8 @@ def smooth_then_solve(problem: Problem, *, weight: float, dt: float = 1) -> Diag
     """
     mean = Average(problem.d, weight, gaps=True, dt=dt).renamed(value="y", average="smoothed")
     solve = _solve(problem, None, dt).renamed(y="smoothed")
-    return interconnect(
-        [mean, Prediction(problem, 0, dt=dt), solve, StaticGain.after(solve)], name="smooth_then_solve"
-    )
+    blocks = [mean, Prediction(problem, 0, dt=dt), solve, StaticGain.after(solve)]
+    return interconnect(blocks, name="smooth_then_solve")
 
 
 @_named_method
@@ -307,18 +299,12 @@ def _predict_and_correct(
     # Extrapolation amplifies noise, so the last value seen fills a gap better.
     holds = isinstance(source, Extrapolation) or terms > 1
     gaps: Literal["hold", "forecast"] = "hold" if holds else "forecast"
-    shared: dict[str, Any] = {
-        "solver": as_solver(solver, problem, alpha, beta),
-        "jacobian": jacobian,
-        "dt": dt,
-    }
-    steps = [
-        Prediction(problem, P, alpha, terms=terms, x0=x0, **shared),
-        Correction(problem, C, beta, gaps=gaps, **shared),
-    ]
+    steps = as_solver(solver, problem, alpha, beta)
+    prediction = Prediction(problem, P, alpha, solver=steps, jacobian=jacobian, terms=terms, x0=x0, dt=dt)
+    correction = Correction(problem, C, beta, solver=steps, jacobian=jacobian, gaps=gaps, dt=dt)
     if not jacobian:  # a Kalman gain makes up for short steps
-        _note_if_slow(solver, *steps)
-    return [source, *steps]
+        _note_if_slow(solver, prediction, correction)
+    return [source, prediction, correction]
 
 
 def _note_if_slow(solver: str | Solver | None, *blocks: Any) -> None:

@@ -28,14 +28,10 @@ class _FiltersFirst(Method):
         if recipe.known_noise is not None:
             front.append(recipe.known_noise)
         sample = "y_filtered" if recipe.known_noise is None else "y_denoised"
-        how: dict[str, Any] = {"solver": recipe.solver}
-        how["guarded"] = size is not None and problem.curvature.L_source != "derived"
-        correction = Correction(problem, recipe.C, size, **how)
-        loop = [
-            Prediction(problem, recipe.P, size, x0=recipe.x0, **how),
-            correction.renamed(y=sample),
-            StaticGain.after(correction),
-        ]
+        guarded = size is not None and problem.curvature.L_source != "derived"
+        prediction = Prediction(problem, recipe.P, size, solver=recipe.solver, guarded=guarded, x0=recipe.x0)
+        correction = Correction(problem, recipe.C, size, solver=recipe.solver, guarded=guarded)
+        loop = [prediction, correction.renamed(y=sample), StaticGain.after(correction)]
         return interconnect([*front, *loop], name=cls.algorithm)
 
 

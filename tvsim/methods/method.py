@@ -60,8 +60,7 @@ class Method(Table):
 
     def diagram(self, problem: Problem, **defaults: Any) -> Diagram:
         """The diagram with these settings. Of the `defaults` for those left out, it uses what applies."""
-        given = self.completed(defaults).items()
-        return self.function()(problem, **{key: value for key, value in given if self.takes(key)})
+        return self._wire(problem, self.completed(defaults))
 
     def completed(self, defaults: dict[str, Any]) -> dict[str, Any]:
         """The settings, with defaults for those left out. A default step size suits the default solver alone."""
@@ -94,9 +93,11 @@ class Method(Table):
         """The diagram with the settings that tuning chose."""
         given = {key: getattr(recipe, key) for key in ("P", "C", "K", "Q", "R", "x0", "solver")}
         given |= {"alpha": recipe.step_size, "beta": recipe.step_size, "predictor": recipe.forecaster or 1}
-        return cls.function()(
-            recipe.problem, **{key: value for key, value in given.items() if cls.takes(key)}
-        )
+        return cls._wire(recipe.problem, given)
+
+    @classmethod
+    def _wire(cls, problem: Problem, given: dict[str, Any]) -> Diagram:
+        return cls.function()(problem, **{key: value for key, value in given.items() if cls.takes(key)})
 
     def _built(
         self, reference: Reference, hindsight: str = "", design: Design | None = None, **found: Any

@@ -77,13 +77,10 @@ def run(stepper: Stepper, y: np.ndarray, given: dict[str, np.ndarray] | None = N
     if "regressors" in sizes:
         regressors = given.get("regressors", np.full((len(y), sizes["regressors"]), np.nan))
         given |= {"regressors": np.nan_to_num(regressors), "regressors_missing": np.isnan(regressors)}
-    inputs = {
-        name: given[name] if name in given else np.zeros((len(y), size)) for name, size in sizes.items()
-    }
+    inputs = {name: given[name] if name in given else np.zeros((len(y), sizes[name])) for name in sizes}
     signals = {name.rpartition(".")[2]: values for name, values in stepper.run(**inputs).items()}
-    signals |= {
-        name: signals[name][:, : signals["x"].shape[1]] for name in ("w", "u")
-    }  # no auxiliary variables
+    for name in ("w", "u"):  # without the auxiliary variables
+        signals[name] = signals[name][:, : signals["x"].shape[1]]
     if "pull" in signals:
         measured = np.where(signals["pull_missing"] > 0.5, np.nan, signals["pull"])
     elif "y_hat" in signals:
@@ -113,9 +110,6 @@ def converging_steps(problem: Problem, solver: str | None, tolerance: float = TO
     steps = math.ceil(math.log(tolerance, max(factor, tolerance))) if factor < 1 else math.inf
     if solver is None:
         solver = Newton.name if problem.constraints or steps > MOST_STEPS else Gradient.name
-    steps = (
-        _NEWTON_STEPS
-        if solver == Newton.name
-        else min(steps if derived else max(steps, _FEWEST_GUARDED), MOST_STEPS)
-    )
+    steps = min(steps if derived else max(steps, _FEWEST_GUARDED), MOST_STEPS)
+    steps = _NEWTON_STEPS if solver == Newton.name else steps
     return {"P": steps, "C": steps, "step_size": size if solver == Gradient.name else None, "solver": solver}

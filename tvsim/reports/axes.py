@@ -60,7 +60,7 @@ def draw(chart: Chart, ax: Axes | None) -> Drawing:
         ax.axvline(place, color=GREY, linewidth=0.8, linestyle="dashed")
         corner = {"xycoords": ("data", "axes fraction"), "xytext": (3, -2), "textcoords": "offset points"}
         ax.annotate(label, (place, 1), va="top", fontsize="small", color=GREY, **corner)  # type: ignore[arg-type]
-    room = int(CHARACTERS_AN_INCH * ax.bbox.width / ax.figure.dpi)
+    room = _room(ax)
     _scale(ax, chart, room)
     _title(ax, chart, room)
     _legend(ax, [(curve.legend or curve.label, line) for curve, line in pairs if curve.listed], room)
@@ -86,10 +86,13 @@ def draw_stacked(charts: list[Chart], title: str, axes: Any) -> Drawing:
         if ax is not axes[-1]:
             ax.set_xlabel("")
     axes[0].figure.align_ylabels(axes)
-    _legend(
-        axes[-1], list(listed.items()), int(CHARACTERS_AN_INCH * axes[-1].bbox.width / axes[-1].figure.dpi)
-    )
+    _legend(axes[-1], list(listed.items()), _room(axes[-1]))
     return Drawing(axes[0].figure, axes, artists)
+
+
+def _room(ax: Axes) -> int:
+    """The characters that fit across the axes."""
+    return int(CHARACTERS_AN_INCH * ax.bbox.width / ax.figure.dpi)
 
 
 def _draw_curve(ax: Axes, curve: Curve) -> Any:

@@ -125,9 +125,8 @@ def _of_track(track: xr.Dataset) -> Finding:
     rivals = scores.drop([PREDICTED, HELD], errors="ignore")
     if PREDICTED not in scores.index or rivals.empty:
         made = f"The filter made {track.sizes['time']:,} decisions, and was not compared with other methods."
-        return Finding(
-            made, [], "A comparison needs training rows, later rows with data, and a rival that runs."
-        )
+        needs = "A comparison needs training rows, later rows with data, and a rival that runs."
+        return Finding(made, [], needs)
     own, verdicts = scores["score"][PREDICTED], []
     for label, _, score, error in rivals.itertuples(index=False):
         outcome = AHEAD if beats(own, score, error) else BEHIND if beats(score, own, error) else CLOSE

@@ -117,9 +117,8 @@ def _csv(dataset: xr.Dataset) -> str:
 def _markdown(dataset: xr.Dataset) -> str:
     def plain(text: str) -> str:
         # An underscore within a word has no meaning, and names are full of them.
-        return re.sub(
-            r"[\\`*\[\]<>|&$~#!@]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|^[-+]", r"\\\g<0>", _one_line(text)
-        )
+        signs = r"[\\`*\[\]<>|&$~#!@]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|^[-+]"
+        return re.sub(signs, r"\\\g<0>", _one_line(text))
 
     def show(entry: Entry) -> str:
         value = f"**{entry.value}**" if entry.best else entry.value

@@ -150,10 +150,8 @@ def slots(study: xr.Dataset, methods: Sequence[int]) -> list[int]:
 
 def hindsight_remark(cells: Iterable[xr.Dataset]) -> str:
     """Names the algorithms that, in these parts of a study, knew more than a live filter would."""
-    users = (
-        cell["algorithm"].item() for cell in cells if "hindsight" in cell and (cell["hindsight"] != "").any()
-    )
-    names = ", ".join(dict.fromkeys(users))
+    users = [cell for cell in cells if "hindsight" in cell and (cell["hindsight"] != "").any()]
+    names = ", ".join(dict.fromkeys(cell["algorithm"].item() for cell in users))
     return names and f"with hindsight: {names}"
 
 

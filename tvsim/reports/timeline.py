@@ -28,9 +28,8 @@ class Timeline:
         self.stretch = 1 if stop - start <= most else -(-(stop - start) // (most // 2))
         self.rows = np.arange(start, stop, self.stretch)
         if self.stretch > 1:
-            self.rows = np.column_stack(
-                [self.rows, np.minimum(self.rows + self.stretch // 2, stop - 1)]
-            ).ravel()
+            middles = np.minimum(self.rows + self.stretch // 2, stop - 1)
+            self.rows = np.column_stack([self.rows, middles]).ravel()
         self.time = self.at(self.rows)
 
     @property

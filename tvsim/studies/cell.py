@@ -1,6 +1,7 @@
 """One method on one trial: the run, its score and its certificate."""
 
 import json
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,12 @@ from tvsim.analysis.certified_run import certify_run
 from tvsim.blocks import Diagram
 from tvsim.blocks.block import Signals
 from tvsim.compiler.arrays import row_norms
-from tvsim.design import CertificateError
 from tvsim.engine import Stepper
 from tvsim.engine.loop import Loop
 from tvsim.engine.tally import attributes
-from tvsim.errors import DivergenceError
+from tvsim.errors import CertificateError, DivergenceError
 from tvsim.methods import Method
-from tvsim.studies.rms import rms_variables
 from tvsim.studies.trial import Stretch, Trial
-from tvsim.studies.violations import Violations
 
 LARGEST_STORED_GAIN = 20
 LARGEST_CERTIFIED = 200  # a certificate takes O(n³) time and O(n²) text
@@ -33,7 +31,8 @@ class Cell:
     known: dict[str, Any]
 
     def __init__(self, method: Method, trial: Trial) -> None:
-        self.trial = trial
+        self.trial, self.last, self.violation = trial, trial.truth.x0, 0.0
+        self._sums: dict[str, Any] = defaultdict(float)
 
     @classmethod
     def run(cls, method: Method, trial: Trial) -> dict[str, Any]:
@@ -53,14 +52,28 @@ class Cell:
 
     def measures(self) -> dict[str, Any]:
         """The further variables, after the last stretch."""
-        raise NotImplementedError
+        means = {name: total / self.trial.scored_samples for name, total in self._sums.items()}
+        return means | {"violation": self.violation}
+
+    def average(self, stretch: Stretch, **series: np.ndarray) -> None:
+        """Count a stretch towards each variable that is the mean of a series after the burn-in."""
+        for name, values in series.items():
+            self._sums[name] += values[self.trial.scored(stretch)].sum(0)
+
+    def violations(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Of each sample's worst constraint, in that constraint's own units. A limit with no data is void."""
+        problem = self.trial.truth.problem
+        worst = abs(x - problem.regularizer.project(x)).max(axis=1)
+        if not problem.constraints:
+            return worst
+        return np.fmax(worst, np.fmax.reduce(-problem.slack(x, y, x_last=self.last), axis=1))
 
     def _measured(self) -> dict[str, Any]:
         table, length, series = self.trial.table, len(self.trial.truth.y), {}
         for stretch in self.trial.stretches():
             uses_forecast = stretch.forecast is not None and "forecast[0]" in self.system.input_index
             found = self.advance(stretch, {"forecast": stretch.forecast} if uses_forecast else {})
-            error = {"error": row_norms(found["x"] - stretch.target.path)}
+            error, self.last = {"error": row_norms(found["x"] - stretch.target.path)}, found["x"][-1]
             for name, values in (found | error if table.keep == "all" else error).items():
                 if name not in series:
                     series[name] = np.empty((length, *values.shape[1:]))
@@ -68,8 +81,16 @@ class Cell:
         scored = series["error"][table.burn_in :]
         lower, upper = np.percentile(scored, [25, 75])
         cell = {"mean_error": scored.mean(), "error_q25": lower, "error_q75": upper}
-        cell |= rms_variables(self.system, self.trial, scored) | attributes([self.stepper.tally])
+        cell["rms_error"] = np.sqrt(scored @ scored / len(scored))
+        cell |= (self._rms_bound() if table.rms_bounds else {}) | attributes([self.stepper.tally])
         return cell | self.measures() | (series if table.keep == "all" else {})
+
+    def _rms_bound(self) -> dict[str, Any]:
+        try:
+            certificate = self.trial.certifier.certify(self.system)
+        except CertificateError as reason:
+            return {"rms_uncertified": str(reason)}
+        return {"rms_bound": certificate.bound, "rms_certificate": json.dumps(certificate.to_dict())}
 
 
 class FilterCell(Cell):
@@ -82,54 +103,56 @@ class FilterCell(Cell):
         self.system, self.known = built.system, {"hindsight": built.hindsight, "design": design}
         loop = Loop.of(self.system)
         self.gain: Any = loop.gain.system if loop.gain else None
-        self.violations, recorded = Violations(loop, trial), []
-        #: For a gain that varies, the wires that show it, and their sums after the burn-in.
+        #: The wires that show a gain that varies, by the variable that holds their mean.
         self.wires: dict[str, str] = {}
         if self.gain is not None and self.gain.varies:
-            keys = ["gain", "K"] if trial.problem.n <= LARGEST_STORED_GAIN else ["gain"]
-            self.wires = {key: f"{self.gain.name}.{key}" for key in keys}
-        self.sums: dict[str, Any] = dict.fromkeys(self.wires, 0.0)
+            self.wires["mean_gain"] = f"{self.gain.name}.gain"
+            if trial.problem.n <= LARGEST_STORED_GAIN:
+                self.wires["K"] = f"{self.gain.name}.K"
+        correction = loop.correction if trial.problem.constraints.depends_on_y else None
+        self.sample = [f"{correction.name}.sample"] if correction else []
+        record = [*self.wires.values(), *self.sample]
         if trial.table.certify and self.gain is not None and not self.gain.uncertified:
-            recorded = ["w", "u"]
-        self.stepper = Stepper(
-            self.system, record=[*self.wires.values(), *self.violations.signals, *recorded]
-        )
+            record += ["w", "u"]
+        self.stepper = Stepper(self.system, record=record)
 
     def advance(self, stretch: Stretch, forecast: dict[str, Any]) -> Signals:
+        """Violations are measured against the data that each decision was corrected with, and against their mean.
+
+        The two differ where a limit moves with noisy data: meeting each sample's demand is missing the true one.
+        """
         self.outputs = outputs = self.stepper.run(stretch.y, **forecast)
-        self.violations.add(stretch, outputs)
-        for key, wire in self.wires.items():
-            self.sums[key] += outputs[wire][self.trial.scored(stretch)].sum(0)
-        return {"x": outputs["x"]} | ({"gain": outputs[self.wires["gain"]]} if self.wires else {})
+        problem, x, seen = self.trial.problem, outputs["x"], stretch.y
+        if self.sample:
+            seen = np.where(np.isnan(seen).all(axis=1, keepdims=True), np.nan, outputs[self.sample[0]])
+        if problem.is_regularized or problem.constraints:
+            self.violation = max(self.violation, self.violations(x, seen).max())
+        if problem.constraints.depends_on_y:
+            self.average(stretch, true_violation=self.violations(x, stretch.target.mean))
+        self.average(stretch, **{name: outputs[wire] for name, wire in self.wires.items()})
+        return {"x": x} | ({"gain": outputs[self.wires["mean_gain"]]} if self.wires else {})
 
     def measures(self) -> dict[str, Any]:
-        cell, n = self.violations.variables(), self.trial.problem.n
-        means = {key: total / self.trial.scored_samples for key, total in self.sums.items()}
+        cell, n = super().measures(), self.trial.problem.n
         if self.gain is not None and not self.gain.varies:
             K = self.gain.K
-            means = {"gain": (np.diag(K) if K.ndim == 2 else K).mean(), "K": K}
-        if means:
-            cell["mean_gain"] = means["gain"]
-        if means and n <= LARGEST_STORED_GAIN:
-            cell["K"] = means["K"] if means["K"].shape == (n, n) else means["K"].ravel() * np.eye(n)
-        return cell | (_certify(self.system, self.trial, self.outputs) if self.trial.table.certify else {})
+            cell |= {"mean_gain": (np.diag(K) if K.ndim == 2 else K).mean(), "K": K}
+        if (K := cell.pop("K", None)) is not None and n <= LARGEST_STORED_GAIN:
+            cell["K"] = K if K.shape == (n, n) else K.ravel() * np.eye(n)
+        return cell | (self._bound() if self.trial.table.certify else {})
 
-
-def _certify(system: Diagram, trial: Trial, outputs: Signals) -> dict[str, Any]:
-    first = trial.first
-    if len(trial.truth.stretches) > 1:
-        return {
-            "uncertified": f"A certificate is made for runs of up to {len(first.y):,} samples of this model."
-        }
-    if trial.problem.n > LARGEST_CERTIFIED:
-        return {
-            "uncertified": f"A study makes certificates for n up to {LARGEST_CERTIFIED}. Use certify_run."
-        }
-    result = xr.Dataset({key: (("time", "state"), outputs[key]) for key in outputs.keys() & {"x", "w", "u"}})
-    try:
-        run = certify_run(system, first.y, mean=first.target, result=result, burn_in=trial.table.burn_in)
-    except CertificateError as reason:
-        return {"uncertified": str(reason)}
-    proof = json.dumps(run.design.to_dict())
-    cell = {"bound": run.bound, "certified_design": proof, "certificate": proof}
-    return cell | ({"envelope": run.envelope.values} if trial.table.keep == "all" else {})
+    def _bound(self) -> dict[str, Any]:
+        table, signals = self.trial.table, self.outputs.keys() & {"x", "w", "u"}
+        try:
+            _, y, _, target = self.trial.whole()
+            if self.trial.problem.n > LARGEST_CERTIFIED:
+                raise CertificateError(
+                    f"A study makes certificates for n up to {LARGEST_CERTIFIED}. Use certify_run."
+                )
+            result = xr.Dataset({key: (("time", "state"), self.outputs[key]) for key in signals})
+            run = certify_run(self.system, y, mean=target, result=result, burn_in=table.burn_in)
+        except CertificateError as reason:
+            return {"uncertified": str(reason)}
+        proof = json.dumps(run.design.to_dict())
+        cell = {"bound": run.bound, "certified_design": proof, "certificate": proof}
+        return cell | ({"envelope": run.envelope.values} if table.keep == "all" else {})

@@ -156,12 +156,7 @@ class Contents:
         return cells * proof + sum(8 * math.prod(self.shape(name)) for name in self.variables)
 
     def in_memory(self, pieces: Iterable[tuple[Unit, Piece]]) -> xr.Dataset:
-        arrays = {
-            name: np.full(self.shape(name), "", object)
-            if variable.text
-            else np.full(self.shape(name), np.nan)
-            for name, variable in self.variables.items()
-        }
+        arrays = {name: self._blank(name, self.shape(name)) for name in self.variables}
         self._fill(arrays, pieces)
         variables = {k: (v.dims, arrays[k], {"long_name": v.long_name}) for k, v in self.variables.items()}
         return self._frame().assign(variables)
@@ -170,15 +165,15 @@ class Contents:
         """Write one piece at a time, so that the dataset is never in memory whole."""
         import netCDF4
 
+        encoding = {"time": {"_FillValue": None}} if "x" in self.variables else {}
         with atomic_path(path) as scratch:
-            self._frame().to_netcdf(scratch, engine="netcdf4", encoding=self._encoding())
+            self._frame().to_netcdf(scratch, engine="netcdf4", encoding=encoding)
             with netCDF4.Dataset(scratch, "a") as file:
                 for name, (dims, long_name, text) in self.variables.items():
                     for dim in (dim for dim in dims if dim not in file.dimensions):
                         file.createDimension(dim, self.sizes[dim])
-                    stored = file.createVariable(
-                        name, str if text else "f8", dims, fill_value=None if text else np.nan
-                    )
+                    kind, blank = (str, None) if text else ("f8", np.nan)
+                    stored = file.createVariable(name, kind, dims, fill_value=blank)
                     stored.long_name = long_name
                     if "method" in dims:
                         stored.coordinates = "C P algorithm variant"
@@ -187,27 +182,23 @@ class Contents:
                 file.set_auto_maskandscale(False)
                 self._fill(file.variables, pieces)
 
+    def _blank(self, name: str, shape: tuple[int, ...]) -> np.ndarray:
+        return np.full(shape, "", object) if self.variables[name].text else np.full(shape, np.nan)
+
     def _fill(self, arrays: Any, pieces: Iterable[tuple[Unit, Piece]]) -> None:
         for unit, piece in pieces:
+            place = {"regime": unit.regime, "seed": unit.seed, "method": slice(unit.first, unit.stop)}
             for name, variable in self.variables.items():
-                place: dict[str, Any] = {
-                    "regime": unit.regime,
-                    "seed": unit.seed,
-                    "method": slice(unit.first, unit.stop),
-                }
                 values = piece.get(name)
                 if "method" in variable.dims:
-                    blank = "" if variable.text else np.full(self.shape(name)[3:], np.nan)
+                    blank = self._blank(name, self.shape(name)[3:])
                     cells = [piece.get(f"{name}/{index}", blank) for index in range(unit.first, unit.stop)]
                     values = np.array(list(map(str, cells)), object) if variable.text else np.array(cells)
                 if values is not None:
                     arrays[name][tuple(place.get(dim, slice(None)) for dim in variable.dims)] = values
 
-    def _encoding(self) -> dict[str, Any]:
-        return {"time": {"_FillValue": None}} if "x" in self.variables else {}
-
     def _frame(self) -> xr.Dataset:
-        study, methods = self.study, self.study.scenario.methods
+        study, methods, series = self.study, self.study.scenario.methods, self.study.series
 
         def text(dim: str, values: Iterable[str], long_name: str) -> tuple[Any, ...]:
             return dim, np.array(list(values), object), {"long_name": long_name}
@@ -229,14 +220,8 @@ class Contents:
             coords["time"] = ("time", times, {"long_name": "time", "axis": "T", **dated})
             if study.plant and study.plant.table.is_feeder:
                 coords["signal"] = text("signal", study.plant.plant.system.buses, "bus")
-            elif (
-                study.series is not None
-                and study.series.shape[1] == study.problem.d
-                and "signal" in study.series.coords
-            ):
-                coords["signal"] = text(
-                    "signal", map(str, study.series["signal"].values), "column of the data"
-                )
+            elif series is not None and series.shape[1] == study.problem.d and "signal" in series.coords:
+                coords["signal"] = text("signal", map(str, series["signal"].values), "column of the data")
         attrs = {
             "Conventions": "CF-1.11",
             "title": study.table.description or study.scenario.name,

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,9 +11,8 @@ import numpy as np
 from tvsim.blocks import Diagram
 from tvsim.blocks.block import Signals
 from tvsim.compiler.arrays import row_norms
-from tvsim.design import CertificateError
 from tvsim.engine import Stepper
-from tvsim.errors import DivergenceError, InputError
+from tvsim.errors import CertificateError, DivergenceError, InputError
 from tvsim.feedback.limits import other_parts
 from tvsim.feedback.loop import default_controller
 from tvsim.feedback.margins import Surroundings
@@ -23,10 +23,10 @@ from tvsim.feedback.wiring import as_controller, close_loop
 from tvsim.methods import Method
 from tvsim.problems import Problem
 from tvsim.studies.cell import Cell
-from tvsim.studies.plants import LoopTruth, StudyPlant, with_curvature
-from tvsim.studies.schema import Regime, ScenarioTable
+from tvsim.studies.plants import StudyPlant
+from tvsim.studies.schema import ScenarioTable
 from tvsim.studies.trial import Stretch, Trial
-from tvsim.studies.violations import worst_violation
+from tvsim.studies.truth import Truth
 
 if TYPE_CHECKING:
     from tvsim.mean_square.certifier import Certifier
@@ -35,23 +35,15 @@ if TYPE_CHECKING:
 class LoopTrial(Trial):
     """The truth has the regime's plant. The controller knows only the `nominal` one, and its own `problem`."""
 
-    truth: LoopTruth
-
     def __init__(
-        self,
-        truth: LoopTruth,
-        name: str,
-        regime: Regime,
-        table: ScenarioTable,
-        nominal: StudyPlant,
-        problem: Problem,
+        self, truth: Truth, name: str, table: ScenarioTable, nominal: StudyPlant, problem: Problem
     ) -> None:
-        super().__init__(truth, name, regime, table)
+        super().__init__(truth, name, table)
         self.nominal, self.problem = nominal.plant, problem
-        self.plant = nominal.in_regime(regime).plant
-        if regime.sensitivity_error:
-            wrong = problem.with_sensitivity((1 + regime.sensitivity_error) * np.asarray(problem.sensitivity))
-            self.problem = with_curvature(wrong, truth.y)
+        self.plant = nominal.in_regime(self.regime).plant
+        if error := self.regime.sensitivity_error:
+            wrong = problem.with_sensitivity((1 + error) * np.asarray(problem.sensitivity))
+            self.problem = wrong.estimate_curvature(truth.y)
 
     @cached_property
     def certifier(self) -> "Certifier":
@@ -63,9 +55,11 @@ class LoopTrial(Trial):
             )
         return super().certifier
 
-    def _as_designed_for(self, method: Diagram) -> Diagram:
+    def least_bound(self, build: Callable[..., Diagram], given: dict[str, Any]) -> dict[str, Any]:
         self._require_linear_plant()
-        return self.closed(method, self.nominal, self.model)
+        return super().least_bound(
+            lambda *a, **k: self.closed(build(*a, **k), self.nominal, self.model), given
+        )
 
     def _require_linear_plant(self) -> None:
         if not self.nominal.is_linear:
@@ -103,9 +97,7 @@ class LoopCell(Cell):
     def __init__(self, method: Method, trial: LoopTrial) -> None:
         super().__init__(method, trial)
         self.wire(method, trial)
-        self.stepper, self.last = Stepper(self.system), trial.truth.x0
-        self.violations: list[np.ndarray] = []
-        self.cost = 0.0
+        self.stepper = Stepper(self.system)
 
     def wire(self, method: Method, trial: LoopTrial) -> None:
         choice = _default_controller(method, trial)
@@ -123,17 +115,12 @@ class LoopCell(Cell):
         others |= {"noise": np.nan_to_num(stretch.y - clean)[:, part]} if regime.added_noise else {}
         drive = clean[:, part] if truth.profiles is None else truth.profiles[stretch.rows]
         outputs, y = self.stepper.run(drive, **forecast, **others), clean.copy()
-        x, y[:, part], scored = outputs["x"], outputs["y"], self.trial.scored(stretch)
+        x, y[:, part] = outputs["x"], outputs["y"]
         data = problem.disturbance(x, y)  # so that the problem sees the plant's true output
-        self.violations.append(worst_violation(problem, x, data, self.last)[scored])
-        self.cost += (problem.cost(x, data) + problem.regularizer.value(x))[scored].sum()
-        self.last = x[-1]
+        violations, costs = self.violations(x, data), problem.cost(x, data) + problem.regularizer.value(x)
+        self.violation = violations[self.trial.scored(stretch)].max(initial=self.violation)
+        self.average(stretch, mean_violation=violations, mean_cost=costs)
         return {"x": x, "output": y}
-
-    def measures(self) -> dict[str, Any]:
-        violation = np.concatenate(self.violations)
-        mean_cost = self.cost / self.trial.scored_samples
-        return {"mean_cost": mean_cost, "violation": violation.max(), "mean_violation": violation.mean()}
 
 
 def _default_controller(method: Method, trial: LoopTrial) -> Choice:
@@ -146,9 +133,8 @@ def _default_controller(method: Method, trial: LoopTrial) -> Choice:
     if not trial.nominal.is_linear or method.chooses_steps:
         return Choice({}, trial.model, [])
     search = StepSearch(build({}), ["problem", *method.keys()], method.completed(trial.defaults), build)
-    return default_controller(
-        trial.setting(trial.nominal, trial.model), search, trial.regime.dynamic_model is None
-    )
+    setting = trial.setting(trial.nominal, trial.model)
+    return default_controller(setting, search, trial.regime.dynamic_model is None)
 
 
 def _margins(method: Diagram, model: Plant, trial: LoopTrial) -> dict[str, Any]:
@@ -158,11 +144,8 @@ def _margins(method: Diagram, model: Plant, trial: LoopTrial) -> dict[str, Any]:
     except (InputError, DivergenceError, np.linalg.LinAlgError) as error:
         return {"margins_cover": f"The margins could not be found: {str(error).partition('. ')[0]}."}
     peak, gain, _, phase, delay = np.transpose([margins[:5] for margins in found])
-    covered = (
-        found[0].covered
-        if len(found) == 1
-        else "the feeder's rests for the mean data and the largest decision"
-    )
+    rests = "the feeder's rests for the mean data and the largest decision"
+    covered = found[0].covered if len(found) == 1 else rests
     cell = {"gain_margin": gain.min(), "phase_margin": phase.min(), "delay_margin": delay.min()}
     return cell | {"sensitivity_peak": peak.max(), "margins_cover": f"The margins cover {covered}."}
 

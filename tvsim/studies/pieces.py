@@ -19,18 +19,14 @@ class PieceStore:
     """A folder beside the output. Its name holds the study's fingerprint, so no other study's cells mix in."""
 
     def __init__(self, out: Path, fingerprint: str) -> None:
-        self.folder = out.with_name(f"{out.name}.parts") / fingerprint
+        parent = out.with_name(f"{out.name}.parts")
+        self.folder = parent / fingerprint
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
-            raise InputError(
-                f"{self.folder.parent}: cannot keep partial results there: {error.strerror}."
-            ) from None
-        if any(other != self.folder for other in self.folder.parent.iterdir()):
-            log.warning(
-                "%s also holds cells of another scenario, data or version. They are not used.",
-                self.folder.parent,
-            )
+            raise InputError(f"{parent}: cannot keep partial results there: {error.strerror}.") from None
+        if any(other != self.folder for other in parent.iterdir()):
+            log.warning(f"{parent} also holds cells of another scenario, data or version. They are not used.")
 
     def has(self, unit: Unit) -> bool:
         try:

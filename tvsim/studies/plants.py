@@ -25,7 +25,6 @@ from tvsim.studies.plant_schema import PlantTable
 from tvsim.studies.schema import Regime, ScenarioTable
 from tvsim.studies.truth import Truth, generator
 
-PROFILES = ("load", "solar")
 _AT_REST, _MOST_ROUNDS, _ROWS_AT_ONCE = 1e-7, 40, 1024
 
 
@@ -33,10 +32,8 @@ class StudyPlant:
     """The plant of a table, with its gain at rest."""
 
     def __init__(self, table: PlantTable, dt: float) -> None:
-        self.table, system = (
-            table,
-            _feeder(table, dt) if table.is_feeder else as_system(linear_system(table, dt), "plant"),
-        )
+        self.table = table
+        system = _feeder(table, dt) if table.is_feeder else as_system(linear_system(table, dt), "plant")
         self.sensitivity = system.sensitivity if table.is_feeder else steady_gain(system, "plant")
         if system.dt == 0:
             system = sampled(system, dt)  # the table asked for it, so it needs no note
@@ -47,9 +44,8 @@ class StudyPlant:
         """The model, with this plant's sensitivity unless the scenario gives one."""
         (d, n), own = self.sensitivity.shape, model.table.sensitivity
         sizes = ({} if model.table.variables else {"n": n}) | ({} if model.table.data else {"d": d})
-        if (model.table.n or n) != n or (
-            isinstance(model.table.d, int) and model.table.d != d and "d" in sizes
-        ):
+        has_other_d = "d" in sizes and isinstance(model.table.d, int) and model.table.d != d
+        if (model.table.n or n) != n or has_other_d:
             raise InputError(
                 f"the plant has {n} inputs and {d} outputs, so the model needs n = {n} and d = {d}."
             )
@@ -67,10 +63,8 @@ class StudyPlant:
             return self
         with blame("plant"):
             other = type(self)(self.table.changed(changes), self.plant.dt)
-            if (other.sensitivity.shape, other.table.is_feeder) != (
-                self.sensitivity.shape,
-                self.table.is_feeder,
-            ):
+            is_same_kind = other.table.is_feeder == self.table.is_feeder
+            if not is_same_kind or other.sensitivity.shape != self.sensitivity.shape:
                 raise InputError("it must take the same inputs and give the same outputs as [plant].")
         return other
 
@@ -79,11 +73,12 @@ class StudyPlant:
         for name, regime in table.regimes.items():
             with blame(f"regimes.{name}"):
                 self.in_regime(regime)
-        if series is None and (table.data.source == "load_and_sun") != self.table.is_feeder:
+        is_feeder = self.table.is_feeder
+        if series is None and (table.data.source == "load_and_sun") != is_feeder:
             raise InputError(
                 'a feeder, and only a feeder, takes data.source = "load_and_sun", or else a data file.'
             )
-        if self.table.is_feeder and d > len(self.sensitivity):
+        if is_feeder and d > len(self.sensitivity):
             raise InputError(
                 "a feeder's data are its load and sun, so its model can have no named data but y."
             )
@@ -91,39 +86,29 @@ class StudyPlant:
             return
         remedy = "Set dt to their step, or data.interpolate to the period."
         Clock.of(series).check_period(table.dt, "the plant", remedy)
-        origin, wanted = series.attrs["origin"], 2 if self.table.is_feeder else d
-        if series.shape[1] != wanted:
-            meaning = (
-                "the factors on the loads and on solar power"
-                if self.table.is_feeder
-                else "its disturbance and any other data"
-            )
+        origin, names = series.attrs["origin"], [str(name) for name in series["signal"].values]
+        wanted, meaning = d, "its disturbance and any other data"
+        if is_feeder:
+            wanted, meaning = 2, "the factors on the loads and on solar power"
+        if len(names) != wanted:
             raise InputError(
-                f"{origin} has {series.shape[1]} columns, but the plant takes {wanted}: {meaning}. "
+                f"{origin} has {len(names)} columns, but the plant takes {wanted}: {meaning}. "
                 "Choose them with --columns."
             )
-        if self.table.is_feeder and [str(name).lower() for name in series["signal"].values] == [
-            *PROFILES[::-1]
-        ]:
-            raise InputError(
-                f"{origin}: the load must come first. Give --columns {','.join(series['signal'].values[::-1])}."
-            )
-        if self.table.is_feeder and series.isnull().any():
+        if is_feeder and [name.lower() for name in names] == ["solar", "load"]:
+            raise InputError(f"{origin}: the load must come first. Give --columns {','.join(names[::-1])}.")
+        if is_feeder and series.isnull().any():
             raise InputError(
                 f"{origin} has gaps, but a power flow needs every load. Set data.interpolate to fill them."
             )
 
 
 class LoopTruth(Truth):
-    """With a plant, the samples y are the part of its output that the decision does not explain.
-
-    `profiles` drive a feeder, and are None for a linear plant, whose disturbance is y itself.
-    """
+    """With a plant, the samples y are the part of its output that the decision does not explain."""
 
     def __init__(
         self, problem: Problem, plant: StudyPlant, table: ScenarioTable, values: Any, length: int, seed: int
     ) -> None:
-        self.plant, self.profiles = plant, None
         if not np.array_equal(problem.sensitivity, plant.sensitivity):  # type: ignore[arg-type]
             problem = problem.with_sensitivity(plant.sensitivity)
         if plant.table.is_feeder:
@@ -132,16 +117,10 @@ class LoopTruth(Truth):
                 values = synthetic.load_and_sun(table.dt * np.arange(length), rng)
             self.profiles, (values, self.reference) = values, _at_rest(plant.plant.system, problem, values)
         super().__init__(problem, table, values, length, seed)
-        self.problem = with_curvature(problem, self.y)
+        self.problem = problem.estimate_curvature(self.y)
 
     def _expected(self, rows: slice) -> tuple[np.ndarray, np.ndarray | None]:
         return super()._expected(rows) if self.profiles is None else (self.y[rows], None)
-
-
-def with_curvature(problem: Problem, y: np.ndarray) -> Problem:
-    """The problem with μ and L estimated over the samples, unless both were derived."""
-    derived = problem.curvature.mu_source == problem.curvature.L_source == "derived"
-    return problem if derived else problem.estimate_curvature(y)
 
 
 def with_lines_read(content: dict[str, Any], folder: Path) -> list[Path]:
@@ -158,14 +137,13 @@ def with_lines_read(content: dict[str, Any], folder: Path) -> list[Path]:
 
 def linear_system(table: PlantTable, dt: float) -> control.LTI:
     period = 0 if table.continuous else dt
-    given = {k: v for k, v in table if v is not None and k in ("A", "B", "C", "D")}
-    matrices = {key: as_floats(value, key) for key, value in given.items()}
+    given = table.model_dump(include={*"ABCD"}, exclude_none=True)
+    A, B, C = (as_floats(given.get(key, []), key) for key in "ABC")
+    D = as_floats(given["D"], "D") if "D" in given else 0
     try:
-        if not matrices:
+        if not given:
             return control.tf(table.numerator, table.denominator, period, name="plant")
-        return control.ss(
-            *(matrices.get(key, []) for key in "ABC"), matrices.get("D", 0), period, name="plant"
-        )
+        return control.ss(A, B, C, D, period, name="plant")
     except (ValueError, TypeError) as error:
         raise InputError(f"this is no linear system: {error}") from None
 

@@ -57,13 +57,8 @@ class PredictivePlant(StudyPlant):
             if np.isfinite(sides).any():
                 parameters[f"least_{kind}"], parameters[f"most_{kind}"] = sides.tolist()
                 constraints[kind] = f"least_{kind} <= {signal} <= most_{kind}"
-        keys = {
-            "n": m,
-            "data": {"y": p, "reference": p},
-            "parameters": parameters,
-            "constraints": constraints,
-        }
-        stage = model.table.model_copy(update=keys | {"sensitivity": self.sensitivity.tolist()})
+        keys = {"n": m, "data": {"y": p, "reference": p}, "sensitivity": self.sensitivity.tolist()}
+        stage = model.table.model_copy(update=keys | {"parameters": parameters, "constraints": constraints})
         return Model(model.name, model.origin, stage).problem()
 
     def loop(self, table: ScenarioTable, regime: Regime, method: Method) -> Diagram:
@@ -82,7 +77,6 @@ class PredictiveTruth(Truth):
     """The data count as they are. The reference path has the inputs of exact plans on the nominal plant."""
 
     exact: Diagram
-    profiles = None
 
     @cached_property
     def reference(self) -> np.ndarray:
@@ -127,15 +121,13 @@ class PredictiveStudy(Study):
     def cell(self) -> type[PredictiveCell]:
         return PredictiveCell
 
-    def trial(self, seed: int, regime: int) -> Trial:
-        name = list(self.scenario.regimes)[regime]
-        trial = PredictiveTrial(self._truth(seed), name, self.scenario.regimes[name], self.table)
+    def trial(self, seed: int, regime: str) -> Trial:
+        trial = PredictiveTrial(self._truth(seed), regime, self.table)
         trial.nominal = self.plant
         return trial
 
     def _draw(self, problem: Problem, seed: int, plant: StudyPlant | None = None) -> Truth:
-        values = None if self.series is None else self.series.values
-        truth = PredictiveTruth(problem, self.table, values, self.length, seed)
+        truth = PredictiveTruth(problem, self.table, self.values, self.length, seed)
         truth.exact = self._exact
         return truth
 
@@ -147,9 +139,9 @@ class PredictiveStudy(Study):
     def _check_method(self, method: Method) -> None:
         self.plant.loop(self.table, Regime(), method)
 
-    def _check(self) -> None:
+    def check(self) -> None:
         _ = self._exact
-        super()._check()
+        super().check()
 
 
 def _settings(table: ScenarioTable) -> dict[str, Any]:

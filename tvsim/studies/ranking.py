@@ -95,9 +95,8 @@ def leads(errors: np.ndarray, rivals: np.ndarray) -> bool:
 def ranked(study: xr.Dataset) -> list[int]:
     """The methods from best to worst, by their mean rank over the regimes. Failures come last."""
     errors = study["mean_error"].mean("seed", skipna=False).transpose("method", "regime").values
-    return np.argsort(
-        pd.DataFrame(errors).rank(na_option="bottom").mean(axis=1).values, kind="stable"
-    ).tolist()
+    ranks = pd.DataFrame(errors).rank(na_option="bottom").mean(axis=1)
+    return np.argsort(ranks.values, kind="stable").tolist()
 
 
 def leaders(study: xr.Dataset) -> list[int]:

@@ -76,8 +76,6 @@ class Scenario:
                 data.pop(key, None)
         with blame(origin):
             for key, value in overrides.items():
-                if key == "model" and isinstance(value, str):
-                    value = {"name": value}
                 _expand_model(content)
                 assign(content, key, _plain(value))
             _expand_model(content)
@@ -162,9 +160,8 @@ def _entries(table: ScenarioTable) -> list[Entry]:
     for index, name, method in points:
         keys = method.keys()
         words = {key: _word(key, value, list(seen[name, key])) for key, value in method}
-        varied = [
-            words[key] for key in keys if key not in ("P", "C") and len(seen[name, key]) > 1 and words[key]
-        ]
+        others = [key for key in keys if key not in ("P", "C")]
+        varied = [words[key] for key in others if len(seen[name, key]) > 1 and words[key]]
         steps = [words[key] for key in ("P", "C") if key in keys]
         entries.append(Entry(" ".join([name, *steps, *varied]), " ".join([name, *varied]), index, method))
     for label, count in Counter(entry.label for entry in entries).most_common(1):
@@ -189,12 +186,10 @@ def _axis(key: str, value: Any) -> list[Any]:
     """A list is a grid, except that a list of lists of numbers is one matrix."""
     if value == []:
         raise InputError(f"{key} = [] is an empty grid.")
-    is_matrix = (
-        isinstance(value, list)
-        and isinstance(value[0], list)
-        and not any(isinstance(v, list) for v in value[0])
-    )
-    return value if isinstance(value, list) and not is_matrix else [value]
+    if not isinstance(value, list):
+        return [value]
+    is_matrix = isinstance(value[0], list) and not any(isinstance(entry, list) for entry in value[0])
+    return [value] if is_matrix else value
 
 
 def _word(key: str, value: Any, alternatives: list[str]) -> str:

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import logging
-import os
 import sys
 import threading
 import weakref
@@ -14,21 +13,16 @@ from importlib.metadata import version
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from tvsim.data import read_series
 from tvsim.engine import Stepper
-from tvsim.engine.named import in_order
 from tvsim.errors import InputError
 from tvsim.errors.memory import require_memory
 from tvsim.methods import Method
 from tvsim.problems import Problem
 from tvsim.storage.documents import blame
-from tvsim.storage.files import PathLike
 from tvsim.studies import synthetic
 from tvsim.studies.cell import Cell, FilterCell
-from tvsim.studies.interpolation import interpolated
 from tvsim.studies.loop_cell import LoopCell, LoopTrial
 from tvsim.studies.plants import LoopTruth, StudyPlant
 from tvsim.studies.scenario import Scenario, blame_method
@@ -54,27 +48,20 @@ class Unit(NamedTuple):
 
 
 class Study:
-    def __init__(self, scenario: Scenario, data: Any = None) -> None:
-        self.scenario, self.table = scenario, scenario.table
-        self.series = _load(scenario, data)
-        self.length = self.table.data.samples or MONTH if self.series is None else len(self.series)
-        self._prepare()
-        with blame(scenario.origin):
-            self._check()
+    """`series` are the data, unless they are drawn."""
 
-    def _prepare(self) -> None:
+    def __init__(self, scenario: Scenario, series: xr.DataArray | None) -> None:
+        self.scenario, self.table, self.series = scenario, scenario.table, series
+        self.values = None if series is None else series.values
+        self.length = self.table.data.samples or MONTH if series is None else len(series)
         self._lock = threading.Lock()
         self._truths: MutableMapping[int, Truth] = weakref.WeakValueDictionary()
         self._seed_locks: dict[int, threading.Lock] = defaultdict(threading.Lock)
         self._latest: Truth | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __reduce__(self) -> tuple[Any, ...]:
         """Only plain data travel: a worker builds its own problem and blocks."""
-        return {key: vars(self)[key] for key in ("scenario", "table", "series", "length")}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._prepare()
+        return type(self), (self.scenario, self.series)
 
     @cached_property
     def plant(self) -> StudyPlant | None:
@@ -98,19 +85,13 @@ class Study:
     def attributes(self) -> dict[str, Any]:
         """What the results depend on."""
         scenario = self.table.model_dump(exclude_none=True)
-        if self.series is None:
-            data = {
-                "origin": synthetic.DESCRIPTIONS[self.table.data.source],
-                "synthetic": 1,
-                "sha256": "",
-                "notes": "",
-            }
-        else:
-            data = {"synthetic": int(self.series.attrs.get("synthetic", 0))} | {
-                key: self.series.attrs[key] for key in ("origin", "sha256", "notes")
-            }
-            data |= {key: value for key, value in self.series.attrs.items() if key == "timezone"}
-            data["missing"] = int(np.isnan(self.series.values).sum())
+        origin = synthetic.DESCRIPTIONS[self.table.data.source]
+        data = {"origin": origin, "synthetic": 1, "sha256": "", "notes": ""}
+        if self.series is not None:
+            attrs = self.series.attrs
+            data = {"synthetic": int(attrs.get("synthetic", 0))}
+            data |= {key: attrs[key] for key in ("origin", "sha256", "notes", "timezone") if key in attrs}
+            data["missing"] = int(self.series.isnull().sum())
         return {
             "name": self.scenario.name,
             "scenario": json.dumps(scenario, default=str),
@@ -155,20 +136,18 @@ class Study:
             for first in range(0, count, size)
         ]
 
-    def trial(self, seed: int, regime: int) -> Trial:
-        name = list(self.scenario.regimes)[regime]
-        settings, truth = self.scenario.regimes[name], self._truth(seed)
+    def trial(self, seed: int, regime: str) -> Trial:
+        settings, truth = self.table.regimes[regime], self._truth(seed)
         if not self.plant:
-            return Trial(truth, name, settings, self.table)
+            return Trial(truth, regime, self.table)
         if settings.plant:
             truth = self._draw(self.problem, truth.seed, self.plant.in_regime(settings))
-        assert isinstance(truth, LoopTruth)
-        return LoopTrial(truth, name, settings, self.table, self.plant, self.problem)
+        return LoopTrial(truth, regime, self.table, self.plant, self.problem)
 
     def compute(self, unit: Unit) -> Piece:
         piece: Piece = {}
         with blame(self.scenario.origin):
-            trial = self.trial(unit.seed, unit.regime)
+            trial = self.trial(unit.seed, list(self.scenario.regimes)[unit.regime])
             indices = range(unit.first, unit.stop)
             # Threads start from opposite ends, so that they compile different methods at first.
             for index in indices[:: -1 if unit.regime % 2 else 1]:
@@ -193,10 +172,9 @@ class Study:
         return self.table.dt * np.arange(self.length)
 
     def _draw(self, problem: Problem, seed: int, plant: StudyPlant | None = None) -> Truth:
-        values = None if self.series is None else self.series.values
         if plant := plant or self.plant:
-            return LoopTruth(problem, plant, self.table, values, self.length, seed)
-        return Truth(problem, self.table, values, self.length, seed)
+            return LoopTruth(problem, plant, self.table, self.values, self.length, seed)
+        return Truth(problem, self.table, self.values, self.length, seed)
 
     def _truth(self, position: int) -> Truth:
         """Made once for the threads that work on a seed, and dropped when they move on."""
@@ -210,7 +188,8 @@ class Study:
                 _ = truth.reference
             return truth
 
-    def _check(self) -> None:
+    def check(self) -> None:
+        """Refuse a wrong scenario before any work is done."""
         table, problem = self.table, self._plain_problem
         if self.plant:
             self.plant.check(table, self.series, problem.d)
@@ -230,9 +209,8 @@ class Study:
         if (table.train or 0) > self.length:
             raise InputError(f"train = {table.train} is more than the {self.length} samples. Lower it.")
         for name, regime in self.scenario.regimes.items():
-            if not problem.affine_in_y and (
-                regime.data_noise != 1 or regime.added_noise or regime.forecast_error
-            ):
+            changes_noise = regime.data_noise != 1 or regime.added_noise or regime.forecast_error
+            if changes_noise and not problem.affine_in_y:
                 raise InputError(
                     f"regimes.{name}: this model's gradient is not affine in y, so changing the noise would "
                     "change the optimizer. Remove data_noise, added_noise and forecast_error."
@@ -257,48 +235,3 @@ def _version(library: str) -> str:
     """Looking up the installed version is slow, and importing a library only for this is slower."""
     module = sys.modules.get(library)  # another thread may be halfway through importing it
     return (module and vars(module).get("__version__")) or version(library)
-
-
-def _load(scenario: Scenario, data: PathLike | xr.DataArray | pd.DataFrame | None) -> xr.DataArray | None:
-    table, earlier, file = scenario.table.data, scenario.earlier, scenario.data_file
-    if data is None and earlier.get("sha256") and not (file and file.is_file()):
-        raise InputError(f"{scenario.origin} was run on {earlier['origin']}. Give that file with --data.")
-    data = file if data is None else data
-    if table.reader and not isinstance(data, str | os.PathLike):
-        raise InputError(
-            f"{scenario.origin}: data.{min(table.reader)} is for a file. Give --data or data.file."
-        )
-    if data is None and table.interpolate is not None:
-        raise InputError(f"{scenario.origin}: data.interpolate is for a file. Give --data or data.file.")
-    if data is None:
-        return None
-    parts = None if scenario.table.plant else scenario.model.named_data
-    if isinstance(data, str | os.PathLike):
-        series = read_series(data, **table.reader)
-    else:
-        from tvsim.tuning.samples import as_series
-
-        series = as_series(in_order(parts, data, "the data") if parts else data)
-        checksum = hashlib.sha256(series.values.tobytes()).hexdigest()
-        series.attrs = (
-            {"origin": "an array", "sha256": checksum, "notes": ""}
-            | (data.attrs if isinstance(data, xr.DataArray | pd.DataFrame | pd.Series) else {})
-            | series.attrs
-        )
-    if parts:
-        series = parts.picked(series, series.attrs["origin"])
-    if len(empty := series["signal"].values[series.isnull().all("time").values]):
-        raise InputError(
-            f"{series.attrs['origin']}: the column '{empty[0]}' has no values. Leave it out with --columns."
-        )
-    if earlier and earlier["sha256"] != series.attrs["sha256"]:
-        message = f"These data differ from those of {scenario.origin}, which was run on {earlier['origin']}."
-        logging.getLogger("tvsim").warning(message)
-    if table.interpolate is not None:
-        with blame(scenario.origin):
-            return interpolated(series, table.interpolate, table.samples)
-    if table.samples and table.samples < len(series):
-        logging.getLogger("tvsim").warning(
-            f"{series.attrs['origin']}: data.samples takes the first {table.samples:,} of its {len(series):,} rows."
-        )
-    return series[: table.samples]

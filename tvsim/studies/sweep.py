@@ -15,12 +15,14 @@ from tvsim.compiler.waiting import waiting
 from tvsim.errors import InputError
 from tvsim.errors.checks import as_count
 from tvsim.errors.memory import require_memory
+from tvsim.storage.documents import blame
 from tvsim.storage.files import PathLike, check_not_read, check_replaceable
 from tvsim.studies.dataset import Contents, open_study
 from tvsim.studies.exceeded import exceeded_bounds
 from tvsim.studies.pieces import PieceStore
 from tvsim.studies.predictive import PredictiveStudy
 from tvsim.studies.scenario import Scenario
+from tvsim.studies.series import load_series
 from tvsim.studies.study import Piece, Study, Unit
 from tvsim.studies.workers import on_dask, on_threads
 
@@ -75,17 +77,12 @@ def run_study(
         raise InputError("workers starts a cluster and scheduler joins one: give one of them.")
     target = None if out is None else check_replaceable(out)
     read = Scenario.read(scenario, overrides or {}, own_data=data is not None)
-    study = (PredictiveStudy if read.table.mpc else Study)(read, data)
+    study = (PredictiveStudy if read.table.mpc else Study)(read, load_series(read, data))
+    with blame(read.origin):
+        study.check()
     if target is not None:
-        check_not_read(
-            target,
-            [
-                study.scenario.path,
-                study.scenario.data_file,
-                *study.scenario.plant_files,
-                data if isinstance(data, str | os.PathLike) else None,
-            ],
-        )
+        given_file = data if isinstance(data, str | os.PathLike) else None
+        check_not_read(target, [read.path, read.data_file, *read.plant_files, given_file])
     contents, units = Contents(study), study.units()
     if workers is not None:
         need = as_count(workers, "workers", 1, 4096) * (WORKER_BYTES + study.working_bytes)
@@ -99,22 +96,19 @@ def run_study(
         if done:
             log.warning("Resuming: %d of %d cells are done.", done, total)
 
-        def report(done: int, total: int) -> None:
+        def report() -> None:
             cells.report(done, total)
             if progress:
                 progress(done, total)
 
-        report(done, total)
+        report()
         on_cluster = pending and (workers is not None or scheduler is not None)
-        with (
-            cells,
-            closing(
-                on_dask(study, pending, workers, scheduler) if on_cluster else on_threads(study, pending)
-            ) as work,
-        ):
+        work = on_dask(study, pending, workers, scheduler) if on_cluster else on_threads(study, pending)
+        with cells, closing(work):
             for unit, piece in work:
                 yield unit, piece
-                report(done := done + unit.stop - unit.first, total)
+                done += unit.stop - unit.first
+                report()
 
     if target is None:
         require_memory(contents.bytes, "this study's dataset", f"Write it to a file with out, {SMALLER}")

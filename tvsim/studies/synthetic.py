@@ -29,12 +29,8 @@ def demand_rate(samples: np.ndarray, data: DataTable) -> np.ndarray:
             week += height * np.exp(-0.5 * (apart / width) ** 2)
     days = samples / SAMPLES_A_DAY
     swell = 1 + 0.06 * np.sin(days * 2.1) + 0.05 * np.sin(days * 0.37 + 1)
-    return (
-        np.array(680.0 if data.level is None else data.level)
-        * week[samples % len(week)]
-        / week.mean()
-        * swell
-    )
+    level = np.array(680.0 if data.level is None else data.level)
+    return level * week[samples % len(week)] / week.mean() * swell
 
 
 def load_and_sun(seconds: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -60,9 +56,8 @@ def coefficients(times: np.ndarray, n: int, data: DataTable) -> np.ndarray:
 def regression_rows(features: np.ndarray, true: np.ndarray) -> np.ndarray:
     """Features, with the response that the coefficients give them as the last entry."""
     response = (features * true).sum(-1, keepdims=True)
-    return np.concatenate(
-        [np.broadcast_to(features, (*response.shape[:-1], true.shape[-1])), response], axis=-1
-    )
+    features = np.broadcast_to(features, (*response.shape[:-1], true.shape[-1]))
+    return np.concatenate([features, response], axis=-1)
 
 
 def cubature(size: int, deviation: float | list[float]) -> np.ndarray:

@@ -12,7 +12,7 @@ from tvsim.blocks import Diagram, Extrapolation, as_predictor
 from tvsim.engine import Stepper
 from tvsim.errors import CertificateError
 from tvsim.methods.reference import Reference
-from tvsim.studies.schema import Regime, ScenarioTable
+from tvsim.studies.schema import ScenarioTable
 from tvsim.studies.truth import Truth, generator
 
 if TYPE_CHECKING:
@@ -27,14 +27,23 @@ class Stretch(NamedTuple):
 
 
 class Trial(Reference):
-    def __init__(self, truth: Truth, name: str, regime: Regime, table: ScenarioTable) -> None:
-        self.truth, self.name, self.regime, self.table = truth, name, regime, table
+    """`name` is that of the regime."""
+
+    def __init__(self, truth: Truth, name: str, table: ScenarioTable) -> None:
+        self.truth, self.name, self.regime, self.table = truth, name, table.regimes[name], table
         self.problem, self.defaults = truth.problem, table.defaults
         self.first = next(self._stretches())
 
     def stretches(self) -> Iterator[Stretch]:
         """The whole run. A long one is made again for each method, so that it is never all in memory."""
         return iter([self.first]) if len(self.truth.stretches) == 1 else self._stretches()
+
+    def whole(self) -> Stretch:
+        """The run as one stretch, which a certificate needs."""
+        if len(self.truth.stretches) > 1:
+            most = len(self.first.y)
+            raise CertificateError(f"A certificate is made for runs of up to {most:,} samples of this model.")
+        return self.first
 
     def scored(self, stretch: Stretch) -> slice:
         """Its rows after the burn-in."""
@@ -79,17 +88,12 @@ class Trial(Reference):
         """For this run's own noise. What is left of real data after smoothing is not white, so none is presumed."""
         from tvsim.mean_square.certifier import Certifier
 
-        _, y, forecast, target = self.first
-        if len(self.truth.stretches) > 1:
-            raise CertificateError(
-                f"A certificate is made for runs of up to {len(y):,} samples of this model."
-            )
+        _, y, forecast, target = self.whole()
         if np.isnan(y).any():
             raise CertificateError("No certificate covers a run with missing samples.")
         estimated = ("the mean path",) if self.truth.source in ("file", "demand") else ()
-        return Certifier(
-            {"mean": target.mean, "samples": y}, {"forecast_samples": forecast}, estimated=estimated
-        )
+        data = {"mean": target.mean, "samples": y}
+        return Certifier(data, {"forecast_samples": forecast}, estimated=estimated)
 
     def least_bound(self, build: Callable[..., Diagram], given: dict[str, Any]) -> dict[str, Any]:
         from tvsim.mean_square.certifier import Certifier
@@ -98,25 +102,16 @@ class Trial(Reference):
         _, y, forecast, target = self.first
         others = {} if forecast is None else {"forecast_covariance": second_moment(forecast - target.mean)}
         white = Certifier({"mean": target.mean, "covariance": second_moment(y - target.mean)}, others)
-        design = least_bound(
-            self.problem, lambda *a, **k: self._as_designed_for(build(*a, **k)), given, white
-        )
+        design = least_bound(self.problem, build, given, white)
         return {name: design.settings[name] for name in design.chosen}
-
-    def _as_designed_for(self, method: Diagram) -> Diagram:
-        return method
 
     def _stretches(self) -> Iterator[Stretch]:
         regime = self.regime
         if regime.forecast_error:
             extrapolation = Stepper(Extrapolation(self.problem, regime.forecast_order, gaps=True))
         for rows, target in self.truth.targets():
-            rng, y, forecast = (
-                generator(self.truth.seed, f"regime {self.name}", rows),
-                self.truth.y[rows],
-                None,
-            )
-            mean = target.mean
+            rng = generator(self.truth.seed, f"regime {self.name}", rows)
+            y, mean, forecast = self.truth.y[rows], target.mean, None
             if regime.data_noise != 1:
                 y = mean + regime.data_noise * (y - mean)
             if regime.added_noise:

@@ -23,14 +23,11 @@ def generator(seed: int, purpose: str, rows: slice) -> np.random.Generator:
     return np.random.default_rng([seed, zlib.crc32(purpose.encode()), rows.start])
 
 
-def stretches(problem: Problem, length: int) -> list[slice]:
-    width = max(problem.n, problem.d) * (1 if problem.affine_in_y else 16)
-    rows = max(STRETCH_ENTRIES // width, 64)
-    return [slice(start, min(start + rows, length)) for start in range(0, length, rows)]
-
-
 class Truth:
     """The samples `y` of one seed, from a file's `values` or from a generator."""
+
+    #: What drives a feeder. Any other plant's disturbance is y itself.
+    profiles: np.ndarray | None = None
 
     def __init__(
         self, problem: Problem, table: ScenarioTable, values: np.ndarray | None, length: int, seed: int
@@ -38,7 +35,9 @@ class Truth:
         self.problem, self.data, self.dt, self.seed = problem, table.data, table.dt, seed
         self.source = "file" if values is not None else self.data.source
         self.x0 = None if table.x0 is None else as_start(table.x0, problem.n)
-        self.stretches = stretches(problem, length)
+        width = max(problem.n, problem.d) * (1 if problem.affine_in_y else 16)
+        most = max(STRETCH_ENTRIES // width, 64)
+        self.stretches = [slice(start, min(start + most, length)) for start in range(0, length, most)]
         if values is not None and values.shape[1] == problem.d:
             self.y = values
         else:
@@ -55,10 +54,8 @@ class Truth:
         return path
 
     def targets(self) -> Iterator[tuple[slice, Target]]:
-        return (
-            (rows, Target(self.problem, *self._expected(rows), self.reference[rows]))
-            for rows in self.stretches
-        )
+        for rows in self.stretches:
+            yield rows, Target(self.problem, *self._expected(rows), self.reference[rows])
 
     def _draw(self, rows: slice, values: np.ndarray | None) -> np.ndarray:
         rng, samples = generator(self.seed, "data", rows), np.arange(rows.start, rows.stop)

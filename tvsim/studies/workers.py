@@ -18,6 +18,7 @@ from tvsim.errors.memory import free_memory
 from tvsim.studies.study import Piece, Study, Unit
 
 CONNECTION_SECONDS, PATIENCE_SECONDS = 10, 5
+LOCAL_ADDRESSES = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 
 
 def on_threads(study: Study, units: list[Unit]) -> Generator[tuple[Unit, Piece], None, None]:
@@ -46,26 +47,18 @@ def on_dask(
     with ExitStack() as stack:
         cluster: Any = scheduler
         if scheduler is None:
-            local = {
-                "host": "127.0.0.1",
-                "dashboard_address": "127.0.0.1:0",
-                "silence_logs": logging.ERROR,
-                "memory_limit": 0,
-            }
+            options = LOCAL_ADDRESSES | {"silence_logs": logging.ERROR, "memory_limit": 0}
             with _interrupts_ignored():
-                cluster = stack.enter_context(
-                    distributed.LocalCluster(n_workers=workers, threads_per_worker=1, **local)
-                )
+                cluster = distributed.LocalCluster(n_workers=workers, threads_per_worker=1, **options)
+                stack.enter_context(cluster)
         try:
-            client = stack.enter_context(
-                distributed.Client(cluster, timeout=CONNECTION_SECONDS, set_as_default=False)
-            )
+            client = distributed.Client(cluster, timeout=CONNECTION_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:
             raise InputError(
                 f"no Dask scheduler answers at {scheduler}: {error}. Check the address."
             ) from None
         try:
-            yield from _share_out(client, study, units)
+            yield from _share_out(stack.enter_context(client), study, units)
         except (OSError, CancelledError, distributed.KilledWorker) as error:
             raise InputError(
                 f"the Dask cluster failed ({type(error).__name__}). With --out, the same command resumes the sweep."

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from tvsim.errors import InputError, suggest
+from tvsim.errors import InputError
+from tvsim.errors.checks import as_choice
 from tvsim.methods.baselines import OnlineGradient
 from tvsim.methods.filtered import FilteredData, FilteredGradient
 from tvsim.methods.filters import TvContract, TvEkf
@@ -59,10 +60,8 @@ def online_gradient(training: Training) -> Recipe:
     if problem.curvature.mu is None:  # gradient steps need not converge on a flat cost
         exact = Recipe(problem, OnlineGradient, **converging_steps(problem, None))
         return exact.but(P=0, x0=training.start())
-    start, most = (
-        Recipe(problem, OnlineGradient, 0, 1, None, x0=training.start()),
-        2 / (problem.mu + problem.L),
-    )
+    start = Recipe(problem, OnlineGradient, 0, 1, None, x0=training.start())
+    most = 2 / (problem.mu + problem.L)
 
     def best_step(C: int) -> tuple[Recipe, float]:
         return training.best(lambda size: start.but(C=C, step_size=size), 1e-3 * most / C, most)
@@ -105,10 +104,6 @@ ALGORITHMS = {
 
 def algorithm_named(name: Any) -> Algorithm:
     """One of those above, or a listed method that defines `from_data`."""
-    added = {
-        key: Algorithm(each, each.from_data) for key, each in METHODS.items() if "from_data" in vars(each)
-    }
-    known = ALGORITHMS | added
-    if not isinstance(name, str) or name not in known:
-        raise InputError(f"algorithm = {name!r:.30} is not known. {suggest(str(name), known)}")
-    return known[name]
+    added = [method for method in METHODS.values() if "from_data" in vars(method)]
+    known = ALGORITHMS | {method.algorithm: Algorithm(method, method.from_data) for method in added}
+    return known[as_choice(name, "algorithm", known)]

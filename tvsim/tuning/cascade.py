@@ -59,13 +59,13 @@ def cascade_for(
     seasons = [season for season in (*seasons, *periods[1:]) if season <= _LONGEST_SEASON][:_MOST_SEASONS]
     while sum(seasons) * y.shape[1] > _MOST_PHASES:
         seasons.remove(max(seasons))
-    changes = np.diff(interpolated(inner), axis=0, prepend=interpolated(inner)[:1]) / noise_scale(inner)
+    bridged = interpolated(inner)
+    changes = np.diff(bridged, axis=0, prepend=bridged[:1]) / noise_scale(inner)
+    known = [column[np.isfinite(column)] for column in y.T]
     unsized = ~np.nan_to_num(y).any(axis=0)
     settings = {
-        "start": [
-            np.median(column[np.isfinite(column)][:3]) if np.isfinite(column).any() else 0.0 for column in y.T
-        ],
-        "start_known": np.isfinite(y).sum(axis=0) >= _FEWEST_TO_JUDGE,
+        "start": [np.median(values[:3]) if len(values) else 0.0 for values in known],
+        "start_known": [len(values) >= _FEWEST_TO_JUDGE for values in known],
         "scale": np.where(unsized, noise_scale(inner), noise_scale(y)),
         "unsized": unsized,
         "step": np.quantile(abs(np.diff(filled, axis=0, prepend=filled[:1])), 0.95, axis=0),

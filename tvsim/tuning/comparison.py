@@ -45,10 +45,10 @@ def compare(problem: Problem, y: np.ndarray, train: int, x: np.ndarray, w: np.nd
     sample, less the least cost that knowing the sample would allow. Only the results span all rows: the work
     is done a stretch at a time.
     """
-    tuned = {
-        name: _attempt(name, make, problem, y[: min(train, MOST_ROWS)]) for name, make in _RIVALS.items()
+    first = y[: min(train, MOST_ROWS)]
+    rivals = {
+        name: rival for name, tune in _RIVALS.items() if (rival := _attempt(name, tune, problem, first))
     }
-    rivals = {name: rival for name, rival in tuned.items() if rival}
     place = {name: row for row, name in enumerate(LABELS)}
     decisions, excess = np.empty((len(LABELS), *x.shape)), np.full((len(LABELS), len(y)), np.nan)
     decisions[:2], least, filled = x, np.full(len(y), np.nan), y[:1] * np.nan
@@ -64,33 +64,31 @@ def compare(problem: Problem, y: np.ndarray, train: int, x: np.ndarray, w: np.nd
             solved = decisions[place[_SOLVED], rows] if _SOLVED in rivals else None
             scorer = Scorer(problem, y[rows], filled, solved)
             excess[0, rows] = scorer.costs(w[rows])
+            before = slice(rows.start - 1, rows.stop - 1)
             for name in ("tuned_held", *rivals):
-                excess[place[name], rows] = scorer.costs(
-                    decisions[place[name], rows.start - 1 : rows.stop - 1]
-                )
+                excess[place[name], rows] = scorer.costs(decisions[place[name], before])
             # Without the samples' optimizers, the least cost that any method reached stands in.
             least[rows] = np.fmin.reduce(excess[:, rows]) if solved is None else scorer.costs(solved)
     excess -= np.where(np.isinf(least), np.nan, least)  # a sample outside the cost's domain judges nobody
     settings = {"tuned": "", "tuned_held": ""} | {name: rival.setting for name, rival in rivals.items()}
     if len(settings) < len(LABELS):
         decisions, excess = (each[[place[name] for name in settings]] for each in (decisions, excess))
-    # The dimension is not called method, since that is a keyword of xarray's sel.
-    variables = {
-        "decisions": (("approach", "time", "state"), decisions),
-        "excess_cost": (("approach", "time"), excess),
-        "score": ("approach", [mean_of(each) for each in excess]),
-        "score_error": ("approach", [standard_error(each - excess[0]) for each in excess]),
-    }
+    return _as_dataset(settings, decisions, excess)
+
+
+def _as_dataset(settings: dict[str, str], decisions: np.ndarray, excess: np.ndarray) -> xr.Dataset:
+    """The dimension is not called method, since that is a keyword of xarray's sel."""
     texts = {"approach": settings, "label": map(LABELS.get, settings), "setting": settings.values()}
-    result = xr.Dataset(
-        variables, {name: ("approach", np.array(list(text), object)) for name, text in texts.items()}
-    )
-    result["decisions"].attrs["long_name"] = "each method's decisions"
-    result["excess_cost"].attrs["long_name"] = "cost on a sample not yet seen, less that sample's least cost"
-    result["score"].attrs["long_name"] = "mean excess cost on the rows after training"
-    result["score_error"].attrs["long_name"] = (
-        "standard error of the score's difference from the tuned filter's"
-    )
+    result = xr.Dataset(coords={key: ("approach", np.array([*text], object)) for key, text in texts.items()})
+
+    def add(name: str, values: Any, long_name: str) -> None:
+        result[name] = ("approach", "time", "state")[: np.ndim(values)], values, {"long_name": long_name}
+
+    add("decisions", decisions, "each method's decisions")
+    add("excess_cost", excess, "cost on a sample not yet seen, less that sample's least cost")
+    add("score", [mean_of(each) for each in excess], "mean excess cost on the rows after training")
+    errors = [standard_error(each - excess[0]) for each in excess]
+    add("score_error", errors, "standard error of the score's difference from the tuned filter's")
     return result
 
 

@@ -31,19 +31,14 @@ def choices_of(recipe: Recipe, findings: Findings, zone: str | None) -> dict[str
         "P": recipe.P,
         "C": recipe.C,
         "step_size": recipe.step_size,
-    }
-    chosen |= {
         "solver": recipe.solver,
         "criterion": findings.criterion,
         "periods": list(findings.periods),
     }
     chosen |= {"Q": recipe.Q, "R": recipe.R} if recipe.Q is not None else {"K": recipe.K}
     if mixture := recipe.forecaster:
-        chosen |= {
-            "forecasters": ["trends", *(m.name for m in mixture.members)],
-            "switching": mixture.switching,
-            "sharing": mixture.sharing,
-        }
+        chosen["forecasters"] = ["trends", *(member.name for member in mixture.members)]
+        chosen |= {"switching": mixture.switching, "sharing": mixture.sharing}
     if count := recipe.inputs.get("regressors"):
         chosen["regressors"] = findings.regressors or [f"regressor {i}" for i in range(count)]
     if recipe.known_noise is not None:
@@ -70,9 +65,8 @@ def described(recipe: Recipe, findings: Findings, chosen: dict[str, Any]) -> str
         facts["noise"] = recipe.known_noise.description
     if {"K", "Q"} & {*recipe.method.keys()}:
         gains = {name: np.diag(np.atleast_2d(chosen[name])).mean() for name in "KQR" if name in chosen}
-        facts["gain"] = (
-            ", ".join(f"{name} = {value:.3g}" for name, value in gains.items()) + " (mean diagonal)"
-        )
+        listed = ", ".join(f"{name} = {value:.3g}" for name, value in gains.items())
+        facts["gain"] = f"{listed} (mean diagonal)"
     if "estimated" in recipe.problem.curvature:
         facts["curvature"] = str(recipe.problem.curvature)
     head = f"Filter for '{recipe.problem.name}', tuned on {findings.rows:,} rows by {findings.criterion}"

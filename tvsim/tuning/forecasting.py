@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -73,16 +73,7 @@ def fit_forecaster(
         return best_of(error, (DampedTrend(signals, g, share * g * g, damping) for g, share, damping in grid))
     periods = chosen_periods(clean := without_outliers(y), periods, samples_in_day(Clock.of(series)))
     if kind == "mixture":
-        return best_mixture(
-            clean,
-            periods,
-            members,
-            lambda mixture: (
-                -Stepper(mixture, record="log_likelihood", engine=engine_for(len(y))).run(y)[
-                    "log_likelihood"
-                ][settled(len(y))]
-            ),
-        )
+        return best_mixture(clean, periods, members, lambda block: -_signal(block, y, "log_likelihood"))
     if not periods:
         raise InputError(
             f"no period was found in the {len(y)} rows. Give periods=, or use the kind 'mixture'."
@@ -90,9 +81,8 @@ def fit_forecaster(
     if kind == "seasonal":
         return best_of(error, fit_profiles(interpolated(y), periods, noise_scale(y))[0])
     shapes = itertools.product((0.25, 0.5, 1.0), (1.0, 5.0, 30.0), (0.01, 0.1, 1.0))
-    return best_of(
-        error, (PeriodicKernel(signals, periods[0], smoothness=s, cycles=c, noise=n) for s, c, n in shapes)
-    )
+    kernels = (PeriodicKernel(signals, periods[0], smoothness=s, cycles=c, noise=n) for s, c, n in shapes)
+    return best_of(error, kernels)
 
 
 def fit_level(y: np.ndarray) -> Level:
@@ -128,17 +118,16 @@ def best_mixture(
     """
     signals, scale = y.shape[1], noise_scale(y)
     profiles, residual = fit_profiles(interpolated(y), periods, scale, local_day)
-    fixed: dict[str, Any] = {"scale": scale, "axes": factor_axes(residual), "trends": trend_bank(fastest)}
+    axes = factor_axes(residual)
+    mixture = partial(Mixture, signals, [*profiles, *members], scale=scale, axes=axes, name="forecaster")
 
     @cache
     def trial(switching: float, first_sharer: int) -> Mixture:
         sharing = np.arange(signals) >= first_sharer
-        return Mixture(
-            signals, [*profiles, *members], switching=switching, sharing=sharing, name="forecaster", **fixed
-        )
+        return mixture(switching=switching, sharing=sharing, trends=trend_bank(fastest))
 
     known_losses = cache(lambda *settings: losses(trial(*settings)))
-    alike |= not periods and _is_white(residual @ fixed["axes"][:, 0])  # there is no common movement
+    alike |= not periods and _is_white(residual @ axes[:, 0])  # there is no common movement
     sharers = (0, 1, signals) if alike else (1, signals, 0) if signals > 1 else (1,)
     sharer = clear_winner(lambda first: known_losses(_SWITCHING_RATES[0], first), sharers)
     return trial(clear_winner(lambda rate: known_losses(rate, sharer), _SWITCHING_RATES), sharer)
@@ -150,7 +139,10 @@ def _is_white(series: np.ndarray) -> bool:
 
 
 def _forecast_error(y: np.ndarray) -> Callable[[Forecaster], float]:
-    scale, rows = noise_scale(y), settled(len(y))
-    return lambda block: mean_of(
-        (((Stepper(block, engine=engine_for(len(y))).run(y)["y_hat"] - y) / scale) ** 2)[rows], empty=0.0
-    )
+    scale, samples = noise_scale(y), y[settled(len(y))]
+    return lambda block: mean_of(((_signal(block, y, "y_hat") - samples) / scale) ** 2, empty=0.0)
+
+
+def _signal(block: Forecaster, y: np.ndarray, name: str) -> np.ndarray:
+    """One signal of a forecaster's run, on the rows that count."""
+    return Stepper(block, record=name, engine=engine_for(len(y))).run(y)[name][settled(len(y))]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -50,14 +51,11 @@ class InnovationReport:
         level = _FALSE_ALARM / len(self.names)
         by_chance = -special.ndtri(level / 2) / np.sqrt(np.maximum(self.samples, 1))
         failed = {
-            "biased": np.abs(self.bias) > np.maximum(_BIAS, by_chance),
-            "correlated": (self.whiteness < level) & (np.abs(self.correlation) > _CORRELATION),
-            "of the wrong size": np.abs(np.log(self.scale))
-            > np.maximum(np.log(_SCALE), np.sqrt(2) * by_chance),
+            "biased": abs(self.bias) > np.maximum(_BIAS, by_chance),
+            "correlated": (self.whiteness < level) & (abs(self.correlation) > _CORRELATION),
+            "of the wrong size": abs(np.log(self.scale)) > np.maximum(np.log(_SCALE), np.sqrt(2) * by_chance),
         }
-        return {
-            flaw: [self.names[i] for i in np.flatnonzero(mask)] for flaw, mask in failed.items() if mask.any()
-        }
+        return {flaw: list(compress(self.names, mask)) for flaw, mask in failed.items() if mask.any()}
 
     def __str__(self) -> str:
         if np.isnan(self.bias).all():
@@ -67,15 +65,12 @@ class InnovationReport:
             for flaw, names in self.flaws.items()
         ]
         sound = "as the filter assumes, up to chance"
-        figures = [
-            f"bias {np.nanmax(abs(self.bias)):.2f}",
-            f"autocorrelation {np.nanmax(abs(self.correlation)):.2f}",
-        ]
+        figures = (
+            f"bias {np.nanmax(abs(self.bias)):.2f}, autocorrelation {np.nanmax(abs(self.correlation)):.2f}"
+        )
         if not np.isnan(self.scale).all():
-            figures.append(
-                f"variance {self.scale[np.nanargmax(abs(np.log(self.scale)))]:.2f} of the expected"
-            )
-        return f"Innovations: {'; '.join(found) or sound} (at worst: {', '.join(figures)})."
+            figures += f", variance {self.scale[np.nanargmax(abs(np.log(self.scale)))]:.2f} of the expected"
+        return f"Innovations: {'; '.join(found) or sound} (at worst: {figures})."
 
 
 def innovation_report(
@@ -113,10 +108,9 @@ def innovation_report(
     with np.errstate(all="ignore"):
         scale = np.full(len(samples), np.nan)
         if variance is not None:
-            scale = (errors**2).sum(axis=0) / (
-                seen * np.asarray(variance, float).reshape(-1, len(samples))
-            ).sum(axis=0)
-            errors = errors / np.sqrt(variance).reshape(-1, len(samples))
+            variance = np.asarray(variance, float).reshape(-1, len(samples))
+            scale = (errors**2).sum(axis=0) / (seen * variance).sum(axis=0)
+            errors = errors / np.sqrt(variance)
         errors = errors / np.sqrt((errors**2).sum(axis=0) / samples)
         bias = errors.sum(axis=0) / samples
         centred = seen * (errors - bias) / np.sqrt(1 - bias**2)
@@ -127,9 +121,7 @@ def innovation_report(
     correlation = np.take_along_axis(acf, abs(acf).argmax(axis=0)[None], axis=0)[0]
     judged = np.where((samples >= _FEWEST) & np.isfinite(bias), 1.0, np.nan)
     labels = [f"signal {i}" for i in range(len(samples))] if names is None else list(names)
-    return InnovationReport(
-        labels, samples, *(judged * each for each in (bias, correlation, whiteness, scale))
-    )
+    return InnovationReport(labels, samples, *judged * np.array([bias, correlation, whiteness, scale]))
 
 
 def report_on(signals: dict[str, np.ndarray], rows: slice, names: Sequence[str] | None) -> InnovationReport:
@@ -143,6 +135,5 @@ def report_on(signals: dict[str, np.ndarray], rows: slice, names: Sequence[str] 
     errors[:, np.fmax.reduce(measured) == np.fmin.reduce(measured)] = np.nan
     if "pull" in signals or "y_hat" not in signals:
         names = [f"x[{i}]" for i in range(errors.shape[1])]
-    return innovation_report(
-        errors[rows], signals["variance"][rows] if "variance" in signals else None, names
-    )
+    variance = signals["variance"][rows] if "variance" in signals else None
+    return innovation_report(errors[rows], variance, names)

@@ -106,13 +106,8 @@ class ErrorHistory:
         except (InputError, DivergenceError):
             return np.full((len(y), len(self.seen)), np.nan)
         self.sample, self.optimizer = filled[-1], optimizers[-1]
-        return np.where(
-            gaps
-            if len(self.seen) == self.problem.d and not self.problem.data.is_named
-            else gaps.any(1, keepdims=True),
-            np.nan,
-            optimizers,
-        )
+        has_own_signals = len(self.seen) == self.problem.d and not self.problem.data.is_named
+        return np.where(gaps if has_own_signals else gaps.any(1, keepdims=True), np.nan, optimizers)
 
     def _learn(self, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each error over the size expected of it, and the size expected of the next."""

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from tvsim.blocks import Diagram
+from tvsim.blocks.block import Signals
 from tvsim.data.clock import Clock, filled_times
 from tvsim.data.notes import Notes
 from tvsim.data.zones import zone_name
@@ -54,14 +54,14 @@ class LiveTracker:
             raise InputError(
                 "a live tracker takes regressors, and noise that varies, with each row. Pass them to step."
             )
-        self._model, self._train, self._names = as_model(model), as_training_rows(train), names
+        self._model, self._train = as_model(model), as_training_rows(train)
         self._parts = named_data(self._model)
-        if self._parts:
-            self._names = self._parts.columns
+        self._names = self._parts.columns if self._parts else names
         self._options = Options.checked(**options)
-        self._rows: list[np.ndarray] = []
-        self._times: list[Any] = []
-        self._inputs: list[dict[str, np.ndarray]] = []
+        #: Each training row so far, with its time and its other inputs.
+        self._rows: list[tuple[np.ndarray, Any, Signals]] = []
+        #: What stands in for each of those inputs in a row that came without it.
+        self._blanks: Signals = {}
         self._regressor_names: list[str] | None = None
         self._clock = Clock()
         self._has_values = False
@@ -75,7 +75,7 @@ class LiveTracker:
         """The tuned filter; None during the training rows. The last of them is answered before tuning starts."""
         if self._filter is None and len(self._rows) >= self._train and self._has_values:
             self._filter = tuned_on(self._model, self._training_rows(), self._options)
-            self._rows, self._times, self._inputs = [], [], []
+            self._rows = []
         return self._filter
 
     @property
@@ -111,17 +111,11 @@ class LiveTracker:
         row, self._names = as_row(y, self._problem.d), self._names or names
         if not self._rows:  # a mistake must not wait for the last training row
             Rows.read(row[None], None, self._noise, self._parts)
-        regressor_names = (
-            self._regressor_names or as_sample(regressors, None, None)[1] if regressors is not None else None
-        )
-        inputs = Columns(len(row), self._names, regressor_names, {}, self._parts).row_inputs(
-            row, regressors, noise
-        )
+        regressor_names = self._regressor_names or as_sample(regressors, None, None)[1]
+        columns = Columns(len(row), self._names, regressor_names, {}, self._parts)
+        inputs = columns.row_inputs(row, regressors, noise)
         for name, values in inputs.items():
-            if (
-                self._inputs
-                and values.shape != next((each[name] for each in self._inputs if name in each), values).shape
-            ):
+            if values.shape != self._blanks.get(name, values).shape:
                 raise InputError(f"this row has {values.size} {name}, unlike the rows before it.")
         clock, absent = self._clock.after(time, row, where, Notes("the filter"))
         if absent is None:
@@ -129,14 +123,12 @@ class LiveTracker:
         self.skip(absent)
         if tuned := self.filter:
             return tuned.step(row, time, regressors=regressors, noise_variance=noise, where=where)
-        self._clock = clock
-        decision = self._decision = self._untuned(self._problem, row)
-        self._rows.append(row)
-        self._times.append(time)
-        self._inputs.append(inputs)
-        self._regressor_names = self._regressor_names or regressor_names
+        self._clock, self._regressor_names = clock, regressor_names
+        self._decision = self._untuned(self._problem, row)
+        self._rows.append((row, time, inputs))
+        self._blanks |= {name: values * np.nan for name, values in inputs.items()}
         self._has_values |= not np.isnan(row).all()
-        return decision
+        return self._decision
 
     def predict(self) -> np.ndarray:
         """The decision for the next sample before it is seen. Until a filter is tuned, that is the last one."""
@@ -163,20 +155,20 @@ class LiveTracker:
 
     def _training_rows(self) -> Rows:
         """The rows as they were answered. What came with them is NaN for a row that had none."""
+        y, moments, inputs = zip(*self._rows, strict=True)
         tables = {"regressors": None, "noise": self._noise}
-        for name, values in {name: values for each in self._inputs for name, values in each.items()}.items():
-            tables[name] = np.vstack([each.get(name, values * np.nan) for each in self._inputs])
+        for name, blank in self._blanks.items():
+            tables[name] = np.vstack([each.get(name, blank) for each in inputs])
         if self._regressor_names:
             tables["regressors"] = pd.DataFrame(tables["regressors"], columns=self._regressor_names)
-        rows = Rows.read(np.array(self._rows), **tables, parts=self._parts)
-        series = (
-            rows.series.assign_coords(signal=np.array(self._names, object)) if self._names else rows.series
-        )
-        if (times := filled_times(self._times)) is None:
-            return rows._replace(series=series)
-        zones = [time.tz for time in self._times if isinstance(time, pd.Timestamp) and time.tz]
-        zone = {"timezone": zone_name(zones[-1])} if zones else {}
-        return rows._replace(series=series.assign_coords(time=("time", times)).assign_attrs(zone))
+        series, regressors, noise = Rows.read(np.array(y), **tables, parts=self._parts)
+        if self._names:
+            series = series.assign_coords(signal=np.array(self._names, object))
+        if (times := filled_times(list(moments))) is not None:
+            zones = [time.tz for time in moments if isinstance(time, pd.Timestamp) and time.tz]
+            zone = {"timezone": zone_name(zones[-1])} if zones else {}
+            series = series.assign_coords(time=("time", times)).assign_attrs(zone)
+        return Rows(series, regressors, noise)
 
     def _untuned(self, problem: Problem, row: np.ndarray) -> np.ndarray:
         """One online gradient step, which shortens whenever a row shows more curvature than was known."""
@@ -186,14 +178,12 @@ class LiveTracker:
         if problem.curvature.L is None:
             return problem.regularizer.project(np.zeros(problem.n))[: problem.variables.shown.size]
         if self._stepper is None or before != problem.L:
-            previous, self._stepper = self._stepper, Stepper(self._first_method(problem))
+            # With stated noise, no decision may be further from the truth than the sample's own optimizer.
+            method = online_gradient if self._noise is None else solve_each_sample
+            previous, self._stepper = self._stepper, Stepper(method(problem))
             if previous is not None and previous.state.shape == self._stepper.state.shape:
                 self._stepper.state = previous.state
         return self._stepper.step(row)
-
-    def _first_method(self, problem: Problem) -> Diagram:
-        """With stated noise, no decision may be further from the truth than the sample's own optimizer."""
-        return online_gradient(problem) if self._noise is None else solve_each_sample(problem)
 
     def _is_within_curvature(self, problem: Problem, row: np.ndarray) -> bool:
         """A quick check that the step 1/(2L) contracts on this row; the 1-norm bounds the eigenvalues."""

@@ -93,9 +93,8 @@ def background(signals: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
     centres = np.rint(frequencies * len(signals)).astype(int).clip(1, len(power) - 1)
     # The window stays symmetric where it can, so that a falling spectrum is not taken for a line.
     reach = np.maximum(np.minimum(centres - 1, 12), centres // 3).clip(2)
-    medians = [
-        np.median(power[max(c - r, 1) : c + r + 1], axis=0) for c, r in zip(centres, reach, strict=True)
-    ]
+    windows = map(slice, np.maximum(centres - reach, 1), centres + reach + 1)
+    medians = [np.median(power[window], axis=0) for window in windows]
     return np.maximum(medians, 1e-12 * power.max(axis=0) + 1e-300) / np.log(2)
 
 

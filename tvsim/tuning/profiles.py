@@ -74,9 +74,8 @@ def _waves(factors: np.ndarray, day: float, days: int) -> _Waves:
     between = between[between <= 2 * lines[-1] + 10]
     log_power = np.log(power[between] + 1e-12 * power.max(axis=0) + 1e-300)
     # Averaging logarithms ignores other rhythms' lines; Euler's constant undoes its bias.
-    noise = np.exp([_bell(between, line, line / 4 + 3) @ log_power for line in lines]) * np.exp(
-        np.euler_gamma
-    )
+    log_noise = [_bell(between, line, line / 4 + 3) @ log_power for line in lines]
+    noise = np.exp(log_noise) * np.exp(np.euler_gamma)
     contrast, strength = power[lines] / noise, np.empty_like(noise)
     # A single line says little, so its neighbours of the same kind vote too.
     for kind, reach in ((order % days == 0, 0.5 * days), (order % days > 0, 3.5)):

@@ -145,11 +145,8 @@ class TrackResult:
         low, high, target = ends[0, later], ends[1, later], optimizers[1:][later.start :]
         coverage = mean_of(np.where(np.isnan(low + target), np.nan, (low <= target) & (target <= high)))
         attrs = {"level": float(level), "coverage": coverage}
-        lower, upper = (
-            self.ahead.copy(data=end).rename(name).assign_attrs(attrs)
-            for name, end in zip(("lower", "upper"), ends, strict=True)
-        )
-        return lower, upper
+        lower, upper = (self.ahead.copy(data=end).assign_attrs(attrs) for end in ends)
+        return lower.rename("lower"), upper.rename("upper")
 
     @property
     def notes(self) -> list[str]:
@@ -158,9 +155,8 @@ class TrackResult:
         unseen = np.flatnonzero(np.isnan(self.y.values).all(axis=0))
         if self.train and len(unseen):
             names = signal_names(self.y) or [str(column) for column in range(self.y.shape[1])]
-            notes.append(
-                f"Columns with no value at all are taken as zero: {', '.join(names[i] for i in unseen)}."
-            )
+            listed = ", ".join(names[column] for column in unseen)
+            notes.append(f"Columns with no value at all are taken as zero: {listed}.")
         if len(self.outliers):
             first = self.y.indexes["time"][self.outliers[0]]
             if isinstance(first, pd.Timestamp) and "timezone" in self.y.attrs:
@@ -208,12 +204,8 @@ class TrackResult:
         }
         with contextlib.suppress(InputError):  # a problem written in Python has no description
             dataset.attrs["problem"] = json.dumps(self.filter.problem.to_dict())
-        if self.details.flags.shape == self.y.shape:
-            dataset["outlier"] = (
-                self.y.dims,
-                self.details.flags.astype("i1"),
-                {"long_name": "1 for an outlier"},
-            )
+        if (flags := self.details.flags).shape == self.y.shape:
+            dataset["outlier"] = self.y.dims, flags.astype("i1"), {"long_name": "1 for an outlier"}
         if interval is not None or len(self.y) <= _MOST_ROWS_UNASKED:
             for end in self.interval(_USUAL_LEVEL if interval is None else interval):
                 text = f"{end.name} end for the next sample's optimizer, calibrated on past errors"

@@ -15,10 +15,10 @@ from tvsim.errors.tables import as_table
 from tvsim.problems import Problem
 from tvsim.problems.model_file import Model
 from tvsim.problems.parts import Parts
-from tvsim.tuning.preprocessing import interpolated
 
 # Squares of larger values, summed over a long series, would overflow.
 LARGEST = 1e100
+Labelled = str | os.PathLike | pd.DataFrame | pd.Series | xr.DataArray | xr.Dataset
 
 
 def as_series(data: Any, after: Clock | None = None) -> xr.DataArray:
@@ -27,29 +27,20 @@ def as_series(data: Any, after: Clock | None = None) -> xr.DataArray:
     A plain array is taken as it is. Anything with labels goes through the rules of `read_series`.
     `after` is the clock of the rows before these, if they go on from others.
     """
-    if isinstance(data, str | os.PathLike | pd.DataFrame | pd.Series | xr.DataArray | xr.Dataset):
+    coords, attrs = {}, {"notes": ""}
+    if isinstance(data, Labelled):
         from tvsim.data.labelled import read_labelled
         from tvsim.data.options import ReadOptions
         from tvsim.data.reader import read_file
 
-        series = (
-            read_file(data, ReadOptions(), after)
-            if isinstance(data, str | os.PathLike)
-            else read_labelled(data, after)
-        )
+        is_file = isinstance(data, str | os.PathLike)
+        series = read_file(data, ReadOptions(), after) if is_file else read_labelled(data, after)
         coords = {name: series[name].variable for name in ("time", "signal", "row") if name in series.coords}
-        attrs = provenance(series) | {
-            key: series.attrs[key] for key in ("notes", "calendar") if key in series.attrs
-        }
-        return xr.DataArray(
-            _as_table(series.values), {"time": _row_numbers(series)} | coords, series.dims, attrs=attrs
-        )
+        attrs = {key: series.attrs[key] for key in ("notes", "calendar") if key in series.attrs}
+        data, attrs = series.values, provenance(series) | attrs
     values = _as_table(data)
-    return xr.DataArray(values, {"time": _row_numbers(values)}, ("time", "signal"), attrs={"notes": ""})
-
-
-def _row_numbers(table: Any) -> xr.Variable:
-    return xr.Variable("time", np.arange(len(table)), UNTIMED)
+    row_numbers = xr.Variable("time", np.arange(len(values)), UNTIMED)
+    return xr.DataArray(values, {"time": row_numbers} | coords, ("time", "signal"), attrs=attrs)
 
 
 def _as_table(data: Any) -> np.ndarray:
@@ -127,9 +118,3 @@ def as_problem(model: Any, columns: int) -> Problem:
             f"Choose {problem.d} columns (--columns){resize}."
         )
     return problem
-
-
-def with_curvature(problem: Problem, y: np.ndarray) -> Problem:
-    """The problem with μ and L, estimated over these rows where they cannot be derived."""
-    complete = np.isfinite(y).all(axis=1)
-    return problem.estimate_curvature(y[complete] if complete.any() else interpolated(y))

@@ -51,9 +51,8 @@ class Scorer:
         self.problem, gaps = problem, np.isnan(y)
         self.usable = ~(gaps.all(axis=1) if problem.affine_in_y else gaps.any(axis=1))
         self.samples = held(y) if filled is None else filled
-        self._partial = np.flatnonzero(
-            self.usable & gaps.any(axis=1) & (not (problem.constraints or problem.depends_on_last))
-        )
+        is_free = not (problem.constraints or problem.depends_on_last)
+        self._partial = np.flatnonzero(self.usable & gaps.any(axis=1) & is_free)
         self._optimizers = solved
         self._free_steps = self._newton_steps(gaps[self._partial]) if len(self._partial) else []
 
@@ -72,18 +71,15 @@ class Scorer:
     def _cost(self, w: np.ndarray, y: np.ndarray) -> np.ndarray:
         # Where moves have a price, each decision pays for the one from the row before.
         last = np.vstack([w[:1], w[:-1]]) if self.problem.depends_on_last else None
-        return self.problem.cost(w, y, x_last=last) + self.problem.regularizer.value(
-            self.problem.variables.padded(w, "x")
-        )
+        g = self.problem.regularizer.value(self.problem.variables.padded(w, "x"))
+        return self.problem.cost(w, y, x_last=last) + g
 
     def _above_tangent(self, w: np.ndarray) -> np.ndarray:
         if self._optimizers is None:
             self._optimizers = self.problem.solve(self.samples)
         # Auxiliary variables enter f linearly, so they drop out.
-        f, (w, x) = (
-            self.problem.smooth,
-            (self.problem.variables.padded(each, "x") for each in (w, self._optimizers)),
-        )
+        f, padded = self.problem.smooth, self.problem.variables.padded
+        w, x = padded(w, "x"), padded(self._optimizers, "x")
         sample = Sample(self.samples, None, x if self.problem.depends_on_last else None)
         return f.value(w, sample) - f.value(x, sample) - (f.gradient(x, sample) * (w - x)).sum(axis=1)
 
@@ -160,7 +156,6 @@ def best_between(score: Callable[[float], float], low: float, high: float) -> tu
     ratio = grid[0] / grid[1]
     for _ in range(3):
         best, ratio = min(scores, key=scores.__getitem__), math.sqrt(ratio)
-        scores |= {
-            value: scored(score, value) for value in (best * ratio, best / ratio) if low < value < high
-        }
+        beside = best * ratio, best / ratio
+        scores |= {value: scored(score, value) for value in beside if low < value < high}
     return min(scores.items(), key=lambda pair: pair[1])

@@ -14,11 +14,10 @@ from tvsim.engine.named import in_order
 from tvsim.errors import InputError, suggest
 from tvsim.problems.parts import Parts
 from tvsim.storage.documents import blame
-from tvsim.tuning.samples import as_row, as_sample, as_series, matched, signal_names
+from tvsim.tuning.samples import Labelled, as_row, as_sample, as_series, matched, signal_names
 
 MOST_REGRESSORS = 32
 OPTIONS = {"regressors": "regressors= (--regressors)", "noise": "noise_variance= (--noise-variance)"}
-_LABELLED = str | os.PathLike | pd.DataFrame | pd.Series | xr.DataArray | xr.Dataset
 
 
 class Rows(NamedTuple):
@@ -57,19 +56,15 @@ class Rows(NamedTuple):
             )
         if parts:
             series = parts.picked(series, "the data") if signal_names(series) else series
-            series = (
-                series.assign_coords(signal=np.array(parts.columns, object))
-                if series.shape[1] == parts.size
-                else series
-            )
+            if series.shape[1] == parts.size:
+                series = series.assign_coords(signal=np.array(parts.columns, object))
             noise = parts.pack(noise, "noise_variance") if isinstance(noise, Mapping) else noise
         return cls(series, regressors, _as_noise(noise, series))
 
     def part(self, rows: slice) -> Self:
         regressors = None if self.regressors is None else self.regressors[rows]
-        return type(self)(
-            self.series[rows], regressors, self.noise[rows] if self.noise_varies else self.noise
-        )
+        noise = self.noise[rows] if self.noise_varies else self.noise
+        return type(self)(self.series[rows], regressors, noise)
 
     def with_columns(self, order: list[int]) -> Self:
         if order == sorted(order):
@@ -170,13 +165,8 @@ def column_names(regressors: Any) -> list[str] | None:
     """The names, if that is what was given. A text is a name unless a file has it."""
     if isinstance(regressors, str) and not os.path.isfile(regressors):
         return [regressors]
-    if (
-        isinstance(regressors, list | tuple)
-        and regressors
-        and all(isinstance(each, str) for each in regressors)
-    ):
-        return list(regressors)
-    return None
+    are_names = isinstance(regressors, list | tuple) and all(isinstance(each, str) for each in regressors)
+    return list(regressors) if are_names and regressors else None
 
 
 def split_columns(columns: list[str], regressors: list[str]) -> tuple[list[int], list[int]]:
@@ -195,7 +185,7 @@ def split_columns(columns: list[str], regressors: list[str]) -> tuple[list[int],
 def _on_rows(table: Any, series: xr.DataArray, name: str) -> xr.DataArray:
     """A table with dates is matched by them, and any other by position."""
     with blame(name):
-        if isinstance(table, _LABELLED) or "row" in series.coords:
+        if isinstance(table, Labelled) or "row" in series.coords:
             from tvsim.data.labelled import laid_like
 
             table = laid_like(as_series(table) if isinstance(table, str | os.PathLike) else table, series)

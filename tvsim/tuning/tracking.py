@@ -94,25 +94,18 @@ def track(
     if train < len(series):
         innovations = report_on(last, slice(None), tuned.names)
         if "shares" in last:
-            weights = dict(
-                zip(tuned.choices["forecasters"], last["shares"].mean(axis=0).tolist(), strict=True)
-            )
+            shares = last["shares"].mean(axis=0).tolist()
+            weights = dict(zip(tuned.choices["forecasters"], shares, strict=True))
     notes = [] if "noise" in tuned.choices else [noise_note(last)]
-    coords = {
-        "time": series["time"].values,
-        "state": np.array(decision_names(tuned.problem, tuned.names), object),
-    }
+    states = np.array(decision_names(tuned.problem, tuned.names), object)
+    coords = {"time": series["time"].values, "state": states}
     comparison = None
     if 0 < train < len(series):
         comparison = compare(tuned.problem, series.values, train, x, w).assign_coords(coords)
-    decisions, ahead = (
-        xr.DataArray(values, coords, ("time", "state"), name=name, attrs=series.attrs)
-        for name, values in (("x", x), ("ahead", w[1:]))
-    )
-    outliers, details = (
-        np.flatnonzero(flags.any(axis=1)),
-        Details(history, w[0], flags, notes, counted_since(tally, tuned.tally)),
-    )
+    decisions = xr.DataArray(x, coords, ("time", "state"), name="x", attrs=series.attrs)
+    ahead = xr.DataArray(w[1:], coords, ("time", "state"), name="ahead", attrs=series.attrs)
+    outliers = np.flatnonzero(flags.any(axis=1))
+    details = Details(history, w[0], flags, notes, counted_since(tally, tuned.tally))
     return TrackResult(
         decisions, ahead, series, tuned, train, comparison, innovations, weights, outliers, details
     )

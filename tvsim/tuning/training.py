@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
@@ -25,6 +26,7 @@ _ROWS_TO_START = 20
 _MOST_TRIAL_ROWS, _SHORT_TRIAL = 25_000, 10_000
 
 
+@dataclass(eq=False)
 class Training:
     """What an algorithm may take its settings from.
 
@@ -32,21 +34,18 @@ class Training:
     and `day` the rows in a day.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        y: np.ndarray,
-        criterion: str = "cost",
-        periods: Sequence[float] | None = None,
-        members: Sequence[Block] = (),
-        day: float | None = None,
-        inputs: dict[str, np.ndarray] | None = None,
-        known_noise: KnownNoise | None = None,
-        solver: str | None = None,
-    ) -> None:
-        self.problem, self.y, self.scorer = problem, y, Scorer(problem, y)
-        self.criterion, self.given_periods, self.members, self.day = criterion, periods, members, day
-        self.inputs, self.known_noise, self.solver = inputs or {}, known_noise, solver
+    problem: Problem
+    y: np.ndarray
+    criterion: str = "cost"
+    given_periods: Sequence[float] | None = None
+    members: Sequence[Block] = ()
+    day: float | None = None
+    inputs: dict[str, np.ndarray] = field(default_factory=dict)
+    known_noise: KnownNoise | None = None
+    solver: str | None = None
+
+    def __post_init__(self) -> None:
+        self.scorer = Scorer(self.problem, self.y)
         self.periods: list[float] = []
         self._trials: dict[Recipe, tuple[Stepper, dict[str, np.ndarray]]] = {}
         self.noise: Noise | None = None
@@ -96,9 +95,8 @@ class Training:
         @cache
         def around(mixture: Mixture) -> Recipe:
             # Linear terms depend on the decisions, and that loop is stable only with the mixture's slow gains.
-            return recipe.but(
-                forecaster=mixture if recipe.sampler and regressors is None else cascade(mixture)
-            )
+            is_bare = recipe.sampler and regressors is None
+            return recipe.but(forecaster=mixture if is_bare else cascade(mixture))
 
         # An outlier, and the forecast after it, would outweigh all other rows.
         wild = (np.isnan(clean) & ~np.isnan(measured)).any(axis=1)
@@ -110,14 +108,12 @@ class Training:
 
         def losses(mixture: Mixture) -> np.ndarray:
             _, signals = trials._trials[around(mixture)] = trials.finished(around(mixture))
-            each = (
-                trials.scorer.costs(signals["w"]) if self.criterion == "cost" else -signals["log_likelihood"]
-            )
+            by_cost = self.criterion == "cost"
+            each = trials.scorer.costs(signals["w"]) if by_cost else -signals["log_likelihood"]
             return np.where(unfit, np.nan, each)[settled(len(each))]
 
-        return around(
-            best_mixture(inner, self.periods, self.members, losses, local_day=local_day, **expectations)
-        )
+        best = best_mixture(inner, self.periods, self.members, losses, local_day=local_day, **expectations)
+        return around(best)
 
     def gradient_sampler(self, pilot: Recipe) -> tuple[GradientSample, np.ndarray]:
         """A sampler for the mean Hessian along the pilot's path, and what it measures there."""
@@ -125,9 +121,8 @@ class Training:
         complete = np.isfinite(self.y).all(axis=1)
         rows = complete if complete.any() else slice(None)
         curvature, scatter = hessian_moments(problem, w[rows], samples[rows])
-        sampler = GradientSample(
-            problem, curvature, _needs(problem, w, samples), caution=scatter, x0=pilot.x0, y0=samples[0]
-        )
+        needs = _needs(problem, w, samples)
+        sampler = GradientSample(problem, curvature, needs, caution=scatter, x0=pilot.x0, y0=samples[0])
         terms = sampler.linear_term(w, samples)
         terms[(np.isnan(self.y) @ sampler.needs.T > 0) | ~np.isfinite(terms)] = np.nan
         return sampler, terms

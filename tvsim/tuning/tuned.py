@@ -175,9 +175,8 @@ class TunedFilter:
         standing = {} if placed and not placed[0].rows.start else {"x": self._standing()}
         for absent, part, clock in placed:
             self.skip(absent)
-            results.append(
-                self._run(y[part], rows.part(part).inputs(), None if times is None else times[part], clock)
-            )
+            moments = None if times is None else times[part]
+            results.append(self._run(y[part], rows.part(part).inputs(), moments, clock))
         return by_row(placed, results, standing, len(y))
 
     def _standing(self) -> np.ndarray:
@@ -186,13 +185,8 @@ class TunedFilter:
 
     @property
     def _columns(self) -> Columns:
-        return Columns(
-            self.problem.d,
-            self.names,
-            self._findings.regressors,
-            self._recipe.inputs,
-            named_data(self.problem),
-        )
+        parts = named_data(self.problem)
+        return Columns(self.problem.d, self.names, self.regressor_names, self._recipe.inputs, parts)
 
     def _run(self, y: np.ndarray, inputs: Signals, times: Any, after: Clock) -> Signals:
         """Take rows that are the very next samples, after which the clock reads `after`."""
@@ -269,7 +263,7 @@ def load_filter(path: PathLike) -> TunedFilter:
         with blame("this saved filter is damaged"):
             saved = SavedFilter.parse(content)
         recipe, found = saved.recipe.built(), saved.findings
-        noise = found.noise and Noise(np.array(found.noise[0]), np.array(found.noise[1]), found.noise[2])
+        noise = found.noise and Noise._make(found.noise)
         innovations = InnovationReport(**vars(found.innovations))
         stepper = recipe.stepper()
         stepper.state, stepper.samples, stepper.missing = saved.state, saved.samples, saved.missing

@@ -19,14 +19,8 @@ from tvsim.tuning.findings import Findings
 from tvsim.tuning.forecasting import as_periods
 from tvsim.tuning.innovations import report_on
 from tvsim.tuning.noise import estimate_noise
-from tvsim.tuning.samples import (
-    as_model,
-    as_problem,
-    named_data,
-    samples_in_day,
-    signal_names,
-    with_curvature,
-)
+from tvsim.tuning.preprocessing import interpolated
+from tvsim.tuning.samples import as_model, as_problem, named_data, samples_in_day, signal_names
 from tvsim.tuning.scoring import settled
 from tvsim.tuning.side_inputs import OPTIONS, Rows, stated_variance
 from tvsim.tuning.training import Training
@@ -128,7 +122,8 @@ def tuned_on(problem: Any, rows: Rows, options: Options) -> TunedFilter:
         at_start = clock._replace(last=clock.first, untimed=-1)
         inputs["clock_change"] = at_start.changes(series["time"].values, len(y))
 
-    problem, day = with_curvature(problem, y), samples_in_day(clock)
+    complete, day = np.isfinite(y).all(axis=1), samples_in_day(clock)
+    problem = problem.estimate_curvature(y if complete.any() else interpolated(y))
     training = Training(problem, y, criterion, periods, members, day, inputs, rows.noise_block(), solver)
     recipe = algorithm_named(algorithm).settings(training)
     _check_is_used(rows, solver, recipe)

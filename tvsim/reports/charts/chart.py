@@ -65,10 +65,8 @@ class Chart:
 
 def style(slot: int, **changes: Any) -> dict[str, Any]:
     """The colour of a method, and a dash once the colours run out."""
-    return {
-        "colour": COLOURS[slot % len(COLOURS)],
-        "dash": DASHES[slot // len(COLOURS) % len(DASHES)],
-    } | changes
+    rounds, place = divmod(slot, len(COLOURS))
+    return {"colour": COLOURS[place], "dash": DASHES[rounds % len(DASHES)]} | changes
 
 
 def unit_range(curves: list[Curve]) -> tuple[float, float]:

@@ -29,7 +29,8 @@ def slack_chart(run: Run, line: Timeline, names: Names = None) -> Chart:
     violated, tight = slack < -zero, slack <= zero
     switches = (tight[1:] != tight[:-1]).sum(0)
     interest = np.where(rows.is_equality, 0, 1 + switches + tight.any(0)) + len(slack) * violated.sum(0)
-    chart = _chart("Slack", "distance to the nearer limit", slack, rows.labels, interest, names, run, line)
+    chosen = _chosen(rows.labels, interest, names)
+    chart = _chart("Slack", "distance to the nearer limit", slack, chosen, run, line)
     count, data = int(violated.any(1).sum()), "plant's output" if "output" in signals else "raw samples"
     told = f"{count:,} of {len(slack):,} decisions violate a row" if count else "none is violated"
     chart.remarks.append(f"{told} at the {data}" if rows.depends_on_y else told)
@@ -45,10 +46,8 @@ def price_chart(run: Run, line: Timeline, names: Names = None) -> Chart:
         raise InputError("a study of predictive control keeps no plans, and so no prices.")
     else:
         labels, prices = _problem(run).constraints.labels, _evaluated(Problem.multipliers, run, line)
-    interest = np.nansum(abs(prices), axis=0)
-    chart = _chart(
-        "Prices", "rise in cost for a unit (multiplier)", prices, labels, interest, names, run, line
-    )
+    chosen = _chosen(labels, np.nansum(abs(prices), axis=0), names)
+    chart = _chart("Prices", "rise in cost for a unit (multiplier)", prices, chosen, run, line)
     chart.remarks.append("" if recorded else "at each sample's own optimizer")
     return chart
 
@@ -81,30 +80,23 @@ def _evaluated(function: Callable[..., np.ndarray], run: Run, line: Timeline) ->
 
 
 def _chart(
-    what: str,
-    y_label: str,
-    values: np.ndarray,
-    labels: list[str],
-    interest: np.ndarray,
-    names: Names,
-    run: Run,
-    line: Timeline,
+    what: str, y_label: str, values: np.ndarray, rows: dict[int, str], run: Run, line: Timeline
 ) -> Chart:
-    chosen, curves = _chosen(labels, interest, names), []
-    for slot, row in enumerate(chosen):
+    curves = []
+    for slot, (row, label) in enumerate(rows.items()):
         series = np.r_[np.full(line.span.stop - len(values), np.nan), values[:, row]]
         # Rows often coincide, and dashes let one show through another.
         look = style(slot, dash=DASHES[slot % len(DASHES)], width=1.2 if slot else 2)
-        curves.append(Curve(labels[row], line.time, line.thin(series), **look))
+        curves.append(Curve(label, line.time, line.thin(series), **look))
     chart = chart_over_time(f"{what} under {run.methods[0].label}", y_label, curves, run, line)
-    if len(chosen) < len(labels):
-        chart.remarks.append(f"{len(chosen)} of {len(labels):,} rows")
+    if len(rows) < values.shape[1]:
+        chart.remarks.append(f"{len(rows)} of {values.shape[1]:,} rows")
     if len(values) < line.span.stop - line.span.start:
         chart.remarks.append(f"only the last {len(values):,} samples")
     return chart
 
 
-def _chosen(labels: list[str], interest: np.ndarray, names: Names) -> list[int]:
+def _chosen(labels: list[str], interest: np.ndarray, names: Names) -> dict[int, str]:
     """A name is a row's label or its constraint's. The constraints take turns, each with its most telling row."""
     rows = pd.DataFrame({"label": labels, "interest": interest})
     rows["constraint"] = [re.sub(r"^\((.*)\)$", r"\1", re.sub(r"\[\d+\]$", "", label)) for label in labels]
@@ -119,4 +111,4 @@ def _chosen(labels: list[str], interest: np.ndarray, names: Names) -> list[int]:
         rows = rows[rows["interest"] > 0]
     rows = rows.sort_values("interest", ascending=False, kind="stable")
     turns = rows.groupby("constraint").cumcount().sort_values(kind="stable")
-    return sorted({*exact, *turns.index[:MOST_ROWS]})
+    return {row: labels[row] for row in sorted({*exact, *turns.index[:MOST_ROWS]})}

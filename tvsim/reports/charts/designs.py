@@ -72,16 +72,13 @@ def rho_chart(designs: list[Named], run: Run | None = None) -> Chart:
             if len(designs) == 1:
                 best = _frontier(design, None)
                 curves.append(Curve("best gain for each ρ", *best, GREY, dash="dashed", method=label))
-        dot = style(
-            slot, method=label, listed=False, hints=[f"{label}: {design.bound:.5g} at ρ = {design.rho:.3g}"]
-        )
+        hint = f"{label}: {design.bound:.5g} at ρ = {design.rho:.3g}"
+        dot = style(slot, method=label, listed=False, hints=[hint])
         curves.append(Curve(f"{label}: chosen", [design.rho], [design.bound], kind="points", **dot))
     certified = all(one.design.certified for one in designs)
     axis = "bound on the mean error" if certified else "design objective"
-    remarks = [
-        "a dot marks the chosen ρ",
-        "" if certified else 'the "data" recipe only tunes, and bounds nothing',
-    ]
+    caveat = "" if certified else 'the "data" recipe only tunes, and bounds nothing'
+    remarks = ["a dot marks the chosen ρ", caveat]
     chart = _of_run(Chart("Bound against ρ", "contraction rate ρ", axis, curves, remarks=remarks), run)
     if (top := max(one.design.bound for one in designs)) > 0:
         chart.y_range = 0, HEADROOM * top
@@ -96,15 +93,10 @@ def chi_chart(factors: Contraction, errors: ErrorBounds) -> Chart:
     if not np.isfinite(bounds).any():
         raise InputError("nothing contracts, so no χ has a bound. Make P or C at least 1.")
     best = len(chi) - 1 - bounds[::-1].argmin()
+    least = f"least: {bounds[best]:.4g} at χ = {chi[best]:g}"
     curves = [
         Curve("bound for K = χI", chi, bounds, COLOURS[0], width=1.8),
-        Curve(
-            f"least: {bounds[best]:.4g} at χ = {chi[best]:g}",
-            chi[[best]],
-            bounds[[best]],
-            COLOURS[1],
-            "points",
-        ),
+        Curve(least, chi[[best]], bounds[[best]], COLOURS[1], "points"),
     ]
     chart = Chart("Worst-case bound against χ", "gain χ", "bound on the mean error", curves)
     if (top := min(1.1 * bounds.max(), HEADROOM * np.median(bounds))) > 0:

@@ -33,9 +33,8 @@ def response_chart(systems: Any, y: Any, theta: float | None) -> Chart:
         outputs = port_names(linear.output_labels).get("x", slice(None))
         path = control.ss(linear.A, linear.B[:, inputs], linear.C[outputs], linear.D[outputs][:, inputs], 1)
         gains = control.singular_values_response(path, 2 * np.pi * FREQUENCIES).magnitude
-        curves.append(
-            Curve(label, FREQUENCIES, np.reshape(gains, (-1, len(FREQUENCIES)))[0], width=1.8, **style(slot))
-        )
+        largest = np.reshape(gains, (-1, len(FREQUENCIES)))[0]
+        curves.append(Curve(label, FREQUENCIES, largest, width=1.8, **style(slot)))
     axes = "frequency (cycles a sample)", "gain (largest singular value)"
     chart = Chart("From data noise to decision", *axes, curves, is_synthetic(y), log_x=True)
     chart.log_y = all((curve.y > 0).any() for curve in curves)

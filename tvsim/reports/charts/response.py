@@ -53,10 +53,8 @@ def signal_chart(
             look = style(slot, width=1.4 if len(entries) <= MOST_NAMED else 0.7, steps=signal == "x")
             look["listed"] = 1 < len(entries) <= MOST_NAMED if alone else not place
             values = line.thin(each.values[signal][:, entry])
-            curves.append(
-                Curve(names[entry] if alone else f"{label}: {names[entry]}", line.time, values, **look)
-            )
-            curves[-1].legend = names[entry] if alone else label
+            key = names[entry] if alone else f"{label}: {names[entry]}"
+            curves.append(Curve(key, line.time, values, legend=key if alone else label, **look))
     guides: dict[bytes, Curve] = {}
     for variable, legend, look in GUIDES:
         key = variable.format(signal)
@@ -135,6 +133,4 @@ class _Signals:
         if "signal" in signals.coords and signals["signal"].attrs.get("long_name") == "bus":
             self.names["y"] = [f"bus {bus}" for bus in signals["signal"].values]
         values = {"x": x, "y": y}
-        return values | {
-            name: np.broadcast_to(guide, values[name[0]].shape) for name, guide in guides.items()
-        }
+        return values | {key: np.broadcast_to(guide, values[key[0]].shape) for key, guide in guides.items()}

@@ -54,9 +54,8 @@ def _mark_outliers(chart: Chart, run: Run, line: Timeline, entry: int) -> None:
     chart.curves.append(Curve("outlier in the data", line.at(rows), x[rows], INK, "points", marker="x"))
     low, high = np.nanmin(x[line.span]), np.nanmax(x[line.span])
     room = OUTLIER_ROOM * (high - low)
-    if room > 0 and any(
-        (curve.y > high + room).any() or (curve.y < low - room).any() for curve in chart.curves
-    ):
+    beyond = (((curve.y > high + room) | (curve.y < low - room)).any() for curve in chart.curves)
+    if room > 0 and any(beyond):
         chart.y_range = low - room, high + room
         chart.remarks.append("some values lie beyond the axis")
 
@@ -153,9 +152,8 @@ def _gain(signals: xr.Dataset, length: int) -> np.ndarray | None:
 
 
 def _curve(method: MethodRun, line: Timeline, series: Any, width: float = 1.1) -> Curve:
-    return Curve(
-        method.label, line.time, line.thin(series), width=width, method=method.label, **style(method.slot)
-    )
+    look = style(method.slot, width=width, method=method.label)
+    return Curve(method.label, line.time, line.thin(series), **look)
 
 
 def chart_over_time(what: str, y_label: str, curves: list[Curve], run: Run, line: Timeline) -> Chart:

@@ -84,11 +84,8 @@ def _write(ax: Axes, words: str, at: Point, size: float, **options: Any) -> None
 
 
 def _width(text: str, size: float) -> float:
-    return (
-        text_to_path.get_text_width_height_descent(text, FontProperties(size=size), False)[0] / 72
-        if text
-        else 0
-    )
+    font = FontProperties(size=size)
+    return text_to_path.get_text_width_height_descent(text, font, False)[0] / 72 if text else 0
 
 
 def _rows(node: Node) -> list[tuple[str, float, str]]:

@@ -67,9 +67,8 @@ def read_graph(system: Any) -> tuple[list[Node], list[Wire]]:
     wires = list(dict.fromkeys(_wires(wiring)))
     order = _order(len(nodes), wires)
     column = {old: new for new, old in enumerate([0, *order, len(nodes) + 1])}
-    return [nodes[old - 1] for old in order], [
-        wire._replace(source=column[wire.source], target=column[wire.target]) for wire in wires
-    ]
+    wires = [wire._replace(source=column[wire.source], target=column[wire.target]) for wire in wires]
+    return [nodes[old - 1] for old in order], wires
 
 
 def _symbol(name: str, part: Any) -> str:
@@ -101,10 +100,8 @@ def _opened(system: Any) -> Any:
 def _wires(wiring: Wiring) -> Iterator[Wire]:
     signals, start = [], 0
     for source, labels in enumerate([wiring.input_labels, *(part.output_labels for part in wiring.systems)]):
-        signals += [
-            (source, name, np.add(at, start), [labels[i] for i in at])
-            for name, at in port_names(labels).items()
-        ]
+        for name, at in port_names(labels).items():
+            signals.append((source, name, np.add(at, start), [labels[i] for i in at]))
         start += len(labels)
     starts = wiring.offsets("ninputs")
     sinks = [

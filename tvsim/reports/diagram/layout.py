@@ -86,9 +86,8 @@ class Placement:
     def _buses(self) -> list[Bus]:
         reached: dict[tuple[int, int, str], dict[int, str]] = {}
         for wire in (wire for wire in self.wires if wire.target != wire.source + 1):
-            marks = reached.setdefault(
-                (wire.source, ABOVE if wire.target > wire.source else BELOW, wire.signal), {}
-            )
+            side = ABOVE if wire.target > wire.source else BELOW
+            marks = reached.setdefault((wire.source, side, wire.signal), {})
             marks[wire.target] = _joined([marks.get(wire.target, ""), wire.mark])
         buses: dict[object, Bus] = {}
         for (source, side, signal), marks in reached.items():
@@ -142,18 +141,14 @@ class Placement:
         return f"{names[source]} → {names[target]}: {signals}"
 
     def _route_straight(self, column: int, wires: list[Wire]) -> None:
-        start, end, text = (
-            self.edges[column][1],
-            self.edges[column + 1][0],
-            _joined([w.signal for w in wires]),
-        )
+        start, end = self.edges[column][1], self.edges[column + 1][0]
+        text = _joined([wire.signal for wire in wires])
         self.lines.append(Line(self._name(column, column + 1, text), [(start, 0), (end, 0)]))
         self.labels.append(Label(text, (start + (0.1 if column else 0), 0.04), "left"))
         marks = [f"{wire.signal}: {wire.mark}" for wire in wires if wire.mark]
         shared = len({wire.mark for wire in wires}) == 1
-        self.labels.append(
-            Label(wires[0].mark if shared else "\n".join(marks), (end - 0.05, -0.08), "right", "top")
-        )
+        mark = wires[0].mark if shared else "\n".join(marks)
+        self.labels.append(Label(mark, (end - 0.05, -0.08), "right", "top"))
 
     def _route_bus(self, bus: Bus) -> None:
         height, text = self._height(bus), _joined(bus.signals)
@@ -162,12 +157,8 @@ class Placement:
             self.dots.append(start)
         else:
             start = self._port(bus.source, bus, entering=False) if bus.source else (0.0, height)
-        ends = {
-            target: (self.edges[-1][0], height)
-            if target == self.last
-            else self._port(target, bus, entering=True)
-            for target in bus.marks
-        }
+        output = self.edges[-1][0], height
+        ends = {at: output if at == self.last else self._port(at, bus, entering=True) for at in bus.marks}
         farthest = max(ends.values(), key=lambda end: abs(end[0] - start[0]))
         for target, end in ends.items():
             way = list(dict.fromkeys([start, (start[0], height), (end[0], height), end]))
@@ -177,13 +168,11 @@ class Placement:
                 self.labels.append(Label(bus.marks[target], (end[0], height - 0.08), "right", "top"))
                 self.labels.append(Label(text, (end[0] - 0.15, height + 0.04), "right"))
             else:
-                self.labels.append(
-                    Label(bus.marks[target], (end[0] + 0.08, end[1] + 0.13 * bus.side), "left", "center")
-                )
+                beside = end[0] + 0.08, end[1] + 0.13 * bus.side
+                self.labels.append(Label(bus.marks[target], beside, "left", "center"))
         inset = 0.08 * bus.side * bool(bus.source or bus.forks)
-        self.labels.append(
-            Label(text, (start[0] + inset, height + 0.04), "left" if bus.side == ABOVE else "right")
-        )
+        across = "left" if bus.side == ABOVE else "right"
+        self.labels.append(Label(text, (start[0] + inset, height + 0.04), across))
 
 
 def _joined(texts: list[str]) -> str:

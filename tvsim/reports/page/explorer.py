@@ -95,9 +95,8 @@ def explore(dataset: xr.Dataset, figures: Figures, checker: Checker) -> Explorer
         if any(one.design.scheduled for one in found):
             add("schedule", place, designs.schedule_chart(found, run))
         first = replace(run, methods=[method for method in run.methods if method.label in switched_on])
-        found = [
-            one for one in _named(first, "certificate", checker) if one.design.loop.n <= LARGEST_RHO_GAIN
-        ]
+        certified = _named(first, "certificate", checker)
+        found = [one for one in certified if one.design.loop.n <= LARGEST_RHO_GAIN]
         if found and (curves := curves + len(found)) <= MOST_RHO_CURVES:
             add("rho", place, designs.rho_chart(found, run))
     if not explorer.panels:
@@ -116,10 +115,8 @@ def _study_runs(study: xr.Dataset, explorer: Explorer) -> list[Run]:
     labels = study["method"].values
     explorer.regimes = [str(name) for name in study["regime"].values[:MOST_REGIMES]]
     runs = [study_run(study, regime, labels[chosen].tolist()) for regime in explorer.regimes]
-    switches = {
-        i: _switch(run, i in first[:MOST_BY_DEFAULT]) for i, run in zip(chosen, runs[0].methods, strict=True)
-    }
-    explorer.switches = [switches[i] for i in sorted(chosen)]
+    methods = dict(zip(chosen, runs[0].methods, strict=True))
+    explorer.switches = [_switch(methods[i], i in first[:MOST_BY_DEFAULT]) for i in sorted(chosen)]
     if len(labels) > len(chosen):
         explorer.remarks.append(
             f"These are {len(chosen)} of the {len(labels):,} methods, the best of each kind first."
@@ -133,20 +130,13 @@ def _study_runs(study: xr.Dataset, explorer: Explorer) -> list[Run]:
 
 def _track_runs(track: xr.Dataset, explorer: Explorer) -> list[Run]:
     run = track_run(track, None)
-    rivals = [
-        m
-        for m in run.methods
-        if "score" in m.signals and m.signals["approach"].item() not in (PREDICTED, HELD)
-    ]
+    scored = [method for method in run.methods if "score" in method.signals]
+    rivals = [method for method in scored if method.signals["approach"].item() not in (PREDICTED, HELD)]
     best = min(rivals, key=lambda method: method.signals["score"].item(), default=None)
-    explorer.switches = [
-        _switch(method, method is best or method is run.methods[0]) for method in run.methods
-    ]
+    explorer.switches = [_switch(each, each is best or each is run.methods[0]) for each in run.methods]
     if "lower" in track:
         covered = float(track.attrs.get("interval_coverage", np.nan))
-        coverage = (
-            f" It covered {covered:.1%} of the optimizers after training." if np.isfinite(covered) else ""
-        )
+        coverage = "" if np.isnan(covered) else f" It covered {covered:.1%} of the optimizers after training."
         explorer.remarks.append(
             "The band is an interval for each sample's optimizer, from the samples before. It is calibrated on past "
             f"errors, and is not a certificate.{coverage}"
@@ -166,14 +156,12 @@ def _switch(method: MethodRun, on: bool) -> dict[str, Any]:
 def _timeline(runs: list[Run], explorer: Explorer) -> Timeline:
     """Leave out entries of x before thinning the time, since a thinned series cannot be zoomed into."""
     names, length = runs[0].state_names, len(runs[0].time)
-    for_a_state = sum(len(run.methods) + 2 + 2 * ("lower" in run.shared) for run in runs)
-    others = sum(
-        1 + 2 * len(run.methods) + 2 * constraints.MOST_ROWS * has_constraints(run.shared) for run in runs
-    )
-    sizes = runs[0].methods[0].signals.sizes
-    others += sum(
-        min(sizes[dim], MOST_SIGNALS) for run in runs if _has_response(run) for dim in ("signal", "state")
-    )
+    sizes, for_a_state, others = runs[0].methods[0].signals.sizes, 0, 0
+    for run in runs:
+        for_a_state += len(run.methods) + 2 + 2 * ("lower" in run.shared)
+        others += 1 + 2 * len(run.methods) + 2 * constraints.MOST_ROWS * has_constraints(run.shared)
+        if _has_response(run):
+            others += min(sizes["signal"], MOST_SIGNALS) + min(sizes["state"], MOST_SIGNALS)
     affordable = (MOST_VALUES // min(length, MOST_POINTS) - others) // for_a_state
     explorer.states = names[: np.clip(affordable, 1, MOST_STATES)]
     most = MOST_VALUES // (others + for_a_state * len(explorer.states))
@@ -188,9 +176,8 @@ def _timeline(runs: list[Run], explorer: Explorer) -> Timeline:
             f"The {length:,} samples are {line.note}, so zooming in shows no more; the noisy optimizer shows "
             "single samples. The table uses every sample."
         )
-    if len(line.time) > 2 * FIRST_POINTS and not _ends_at_rest(
-        runs[0], FIRST_POINTS * length // len(line.time)
-    ):
+    last_samples = FIRST_POINTS * length // len(line.time)
+    if len(line.time) > 2 * FIRST_POINTS and not _ends_at_rest(runs[0], last_samples):
         ends = line.time[[-FIRST_POINTS, -1]]
         explorer.window = (np.datetime_as_string(ends, "ms") if ends.dtype.kind == "M" else ends).tolist()
     return line

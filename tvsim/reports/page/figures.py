@@ -24,12 +24,8 @@ class Figures:
 
     def of(self, chart: Chart) -> dict[str, Any]:
         dated = any(np.asarray(curve.x).dtype.kind == "M" for curve in chart.curves)
-        across = {"title": {"text": _text(chart.x_label)}, "type": "date" if dated else "linear", **GRID}
-        up: dict[str, Any] = {
-            "title": {"text": _text(chart.y_label)},
-            "type": "log" if chart.log_y else "linear",
-            **GRID,
-        }
+        across = _axis(chart.x_label, "date" if dated else "linear")
+        up = _axis(chart.y_label, "log" if chart.log_y else "linear")
         if chart.y_range:
             up["range"] = np.log10(chart.y_range).tolist() if chart.log_y else list(chart.y_range)
         if chart.log_y:
@@ -42,24 +38,14 @@ class Figures:
             across |= {"tickvals": list(range(count)), "ticktext": list(map(_text, chart.ticks))}
             across |= {"range": [-0.5, count - 0.5], "showgrid": False}
             lines += [_upright(edge - 0.5, "solid") for edge in range(1, count)]
-        title = {
-            "text": _text(chart.title),
-            "subtitle": {"text": _text(chart.subtitle), "font": {"color": GREY}},
-        }
-        layout = {
-            "title": title | {"x": 0.01, "font": {"size": 15}},
-            "xaxis": across,
-            "yaxis": up,
-            "shapes": lines,
-        }
+        subtitle = {"text": _text(chart.subtitle), "font": {"color": GREY}}
+        title = {"text": _text(chart.title), "subtitle": subtitle, "x": 0.01, "font": {"size": 15}}
+        layout = {"title": title, "xaxis": across, "yaxis": up, "shapes": lines}
         return {"data": [self._trace(curve) for curve in chart.curves], "layout": layout}
 
     def _trace(self, curve: Curve) -> dict[str, Any]:
-        trace: dict[str, Any] = {
-            "name": _text(curve.legend or curve.label),
-            "showlegend": curve.listed,
-            "opacity": curve.opacity,
-        }
+        name = _text(curve.legend or curve.label)
+        trace: dict[str, Any] = {"name": name, "showlegend": curve.listed, "opacity": curve.opacity}
         x, y = _outline(curve) if curve.kind == "band" else (curve.x, curve.y)
         trace |= {"x": self._stored(x, "<f8"), "y": self._stored(y, "<f4"), "meta": curve.method}
         if curve.kind == "band":
@@ -74,12 +60,8 @@ class Figures:
         if curve.low is not None:
             above, below = np.subtract(curve.high, curve.y), np.subtract(curve.y, curve.low)
             bars = {"array": self._stored(above, "<f8"), "arrayminus": self._stored(below, "<f8")}
-            trace["error_y"] = bars | {
-                "symmetric": False,
-                "width": 0,
-                "thickness": 3,
-                "color": f"{curve.colour}77",
-            }
+            look = {"symmetric": False, "width": 0, "thickness": 3, "color": f"{curve.colour}77"}
+            trace["error_y"] = bars | look
         return trace
 
     def _stored(self, values: Any, kind: str) -> dict[str, int]:
@@ -87,6 +69,10 @@ class Figures:
         numbers = np.where(np.isfinite(numbers), numbers, np.nan)
         kind = kind if _fits_single_precision(numbers) else "<f8"
         return {"stored": self._places.setdefault((kind, numbers.astype(kind).tobytes()), len(self._places))}
+
+
+def _axis(label: str, kind: str) -> dict[str, Any]:
+    return {"title": {"text": _text(label)}, "type": kind, **GRID}
 
 
 def _outline(band: Curve) -> tuple[np.ndarray, np.ndarray]:
@@ -108,11 +94,9 @@ def _fits_single_precision(numbers: np.ndarray) -> bool:
 def _numbers(values: Any) -> np.ndarray:
     """Dates become milliseconds since 1970."""
     values = np.asarray(values)
-    return (
-        (values - np.datetime64(0, "s")) / np.timedelta64(1, "ms")
-        if values.dtype.kind == "M"
-        else values.astype(float)
-    )
+    if values.dtype.kind == "M":
+        return (values - np.datetime64(0, "s")) / np.timedelta64(1, "ms")
+    return values.astype(float)
 
 
 def _upright(x: float, dash: str, label: str = "") -> dict[str, Any]:

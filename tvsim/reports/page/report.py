@@ -95,15 +95,14 @@ def _study_record(study: xr.Dataset) -> dict[str, Any]:
     if attrs.get("sha256"):
         command += ["--data", _data_file(attrs["origin"])]
     rows = labelled(problem.get("constraints"))
+    constraints = [text if label == text else f"{label}: {text}" for label, text in rows.items()]
     facts = {
         "Data": data_of(study),
         "SHA-256": attrs.get("sha256"),
         "On reading": attrs.get("notes"),
         "Model": model_of(study),
         "Cost": problem.get("cost"),
-        "Constraints": "\n".join(
-            text if label == text else f"{label}: {text}" for label, text in rows.items()
-        ),
+        "Constraints": "\n".join(constraints),
         "Versions": ", ".join(map(" ".join, json.loads(attrs.get("versions", "{}")).items())),
     }
     scenario = json.dumps(json.loads(attrs["scenario"]), indent=2, ensure_ascii=False)
