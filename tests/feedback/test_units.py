@@ -134,6 +134,25 @@ def test_each_state_of_a_nonlinear_plant_is_integrated_in_its_own_units(fast, en
     )
 
 
+def with_friction(sign, start):
+    plant = control.nlsys(lambda t, v, u, params: u - 0.5 * sign(v), None, inputs="y", outputs="v", states=1)
+    plant.initial_state = [start]
+    return tvsim.interconnect([plant], dt=1.0)
+
+
+def test_dry_friction_slips_and_sticks_as_its_closed_form_says_with_a_note_on_the_accuracy(caplog):
+    result = tvsim.simulate(with_friction(jnp.sign, 0.0), [1, 1, -1.3, -1.3, 0.2, 0.2, 0.2, 0.2, 0.49, 0, 0])
+    back = -0.8 * (1 - 1 / 1.8)  # it stops after 1/1.8 of the sample, and the friction changes sides
+    assert result.attrs["engine"] == "compiled" and "1e-04 where its rate jumps" in caplog.text
+    np.testing.assert_allclose(result.v, [0, 0.5, 1, back, back - 0.8, back - 0.1, 0, 0, 0, 0, 0], atol=2e-4)
+
+
+def test_state_that_friction_holds_ends_a_run_on_the_slow_path(monkeypatch):
+    monkeypatch.setattr("tvsim.blocks.integration._MOST_STEPS", 500)
+    with pytest.raises(tvsim.DivergenceError):
+        tvsim.simulate(with_friction(lambda v: float(np.sign(v[0])), 0.1), np.full(3, 0.2))
+
+
 def test_step_does_not_depend_on_the_name_of_a_plant_s_input():
     def settings(name):
         plant = control.ss(0.9, [[0.1, 0.1]], 1, [[0, 0]], 1, inputs=["valve", name])

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from tvsim.compiler.arrays import Array, namespace
+from tvsim.compiler.jaxprs import equations
 
 # The Runge-Kutta steps within a period are doubled until each state agrees to this share of its own terms.
 _TOLERANCE = 1e-10
@@ -16,6 +17,10 @@ _LOOSEST = 1e-4
 _MOST_STEPS = 2**16
 # The longest step, in time constants. It keeps the slopes right at rest, where any step gives the right state.
 _LONGEST_STEP = 0.05
+_JUMPS = {"sign", "lt", "le", "gt", "ge", "floor", "ceil", "round", "rem"}
+ACCURACY = (
+    f"It is integrated to a relative {_TOLERANCE:.0e} a sample, or to {_LOOSEST:.0e} where its rate jumps."
+)
 
 Rate = Callable[[Array, Array], Array]
 
@@ -59,50 +64,61 @@ class Held(NamedTuple):
         return own + time * (slopes @ own)
 
     def _implicitly(self, rate: Rate, t: Array, x: np.ndarray) -> np.ndarray:
-        from scipy.integrate import solve_ivp
+        from scipy.integrate import LSODA
 
         sizes = self._sizes(x, np.asarray(rate(t, x)), _slopes(rate, t, x))
         known = (sizes > 0) & (sizes < np.inf)
         sizes = np.where(known, sizes, sizes[known].min() if known.any() else 1.0)
-        run = solve_ivp(rate, (t, t + self.dt), x, "LSODA", rtol=_TOLERANCE, atol=_TOLERANCE * sizes / 100)
-        return run.y[:, -1] if run.success else np.full(len(x), np.nan)
+        solver = LSODA(rate, t, x, t + self.dt, rtol=_TOLERANCE, atol=_TOLERANCE * sizes / 100)
+        for _ in range(_MOST_STEPS):  # where dry friction holds a state, the steps would never end
+            solver.step()
+            if solver.status != "running":
+                break
+        return solver.y if solver.status == "finished" else np.full(len(x), np.nan)
 
     def _runge_kutta(self, rate: Rate, t: Array, x: Array) -> Array:
-        def integrate(steps: Array) -> Array:
+        def integrate(steps: Array) -> tuple[Array, Array]:
+            """The end, and the largest jump: by how much the two rates in the middle of a step differ."""
             h = self.dt / steps
 
-            def step(index: Array, state: Array) -> Array:
-                time = t + index * h
+            def step(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+                time, (state, jump) = t + index * h, carry
                 first = rate(time, state)
                 second = rate(time + h / 2, state + h / 2 * first)
                 third = rate(time + h / 2, state + h / 2 * second)
-                return state + h / 6 * (first + 2 * second + 2 * third + rate(time + h, state + h * third))
+                change = h / 6 * (first + 2 * second + 2 * third + rate(time + h, state + h * third))
+                return state + change, jnp.maximum(jump, abs(third - second)) if can_jump else jump
 
-            return jax.lax.fori_loop(0, steps, step, x)
+            return jax.lax.fori_loop(0, steps, step, (x, jnp.zeros_like(x)))
 
-        def agree(coarse: Array, fine: Array, tolerance: float) -> Array:
-            return (abs(fine - coarse) <= tolerance * (sizes + abs(fine))).all()
+        def agree(coarse: Array, fine: Array, jump: Array, tolerance: float) -> Array:
+            return (abs(fine - coarse) <= tolerance * (sizes + abs(fine) + self.dt * jump)).all()
 
         def unsettled(carry: Any) -> Array:
-            return ~agree(carry[1], carry[2], _TOLERANCE) & (carry[0] <= _MOST_STEPS)
+            return ~agree(*carry[1:], _TOLERANCE) & (carry[0] <= _MOST_STEPS)
 
         def refine(carry: Any) -> Any:
-            return 2 * carry[0], carry[2], integrate(carry[0])
+            steps, _, coarse, _ = carry
+            fine, jump = integrate(steps)
+            # Steps that straddle a jump drift alike at any length, so two runs can agree and both be wrong.
+            # They are compared only once a step's drift is within the tolerance.
+            is_short = agree(fine + self.dt / steps * jump, fine, jump, _LOOSEST) if can_jump else True
+            return 2 * steps, jnp.where(is_short, coarse, np.nan), fine, jump
 
+        can_jump = any(each.primitive.name in _JUMPS for each in equations(jax.make_jaxpr(rate)(t, x)))
         slopes = jnp.nan_to_num(abs(jax.lax.stop_gradient(jax.jacfwd(rate, 1)(t, x))), posinf=0.0)
         sizes = jax.lax.stop_gradient(self._sizes(x, rate(t, x), slopes))
-        steps = jnp.clip(jnp.ceil(_fastest(self.dt * slopes) / _LONGEST_STEP), 1, _MOST_STEPS // 4).astype(
-            int
-        )
-        _, coarse, fine = jax.lax.while_loop(unsettled, refine, (steps, x * np.nan, x * np.nan))
-        return jnp.where(agree(coarse, fine, _LOOSEST), fine, np.nan)
+        steps = jnp.clip(jnp.ceil(_fastest(self.dt * slopes) / _LONGEST_STEP), 1, _MOST_STEPS // 4)
+        start = steps.astype(int), x * np.nan, x * np.nan, jnp.zeros_like(x)
+        _, coarse, fine, jump = jax.lax.while_loop(unsettled, refine, start)
+        return jnp.where(agree(coarse, fine, jump, _LOOSEST), fine, np.nan)
 
 
 @np.errstate(all="ignore")
 def _slopes(rate: Rate, t: Array, x: np.ndarray) -> np.ndarray:
-    """The sizes of the rate's slopes in the state, roughly."""
-    nudges, here = 1e-6 * np.where(x == 0, 1.0, abs(x)), np.asarray(rate(t, x))
-    changes = np.array([np.asarray(rate(t, x + nudge)) - here for nudge in np.diag(nudges)])
+    """The sizes of the rate's slopes in the state, roughly. They are taken beside x, since a jump at x is none."""
+    nudges = 1e-6 * np.where(x == 0, 1.0, abs(x))
+    changes = np.array([np.subtract(rate(t, x + 2 * nudge), rate(t, x + nudge)) for nudge in np.diag(nudges)])
     return np.nan_to_num(abs(changes.T / nudges), posinf=0.0)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import control
 import numpy as np
 
-from tvsim.blocks.integration import Held
+from tvsim.blocks.integration import ACCURACY, Held
 from tvsim.blocks.realization import held, realized
 from tvsim.errors import InputError
 from tvsim.errors.checks import as_number
@@ -45,11 +45,9 @@ def discretized(systems: list[Any], names: list[str], dt: float | None) -> tuple
             )
     for system in systems:
         if system.dt == 0 and system.nstates:
-            logging.getLogger("tvsim").warning(
-                "'%s' is in continuous time, and is sampled with a zero-order hold at dt = %g.",
-                system.name,
-                period,
-            )
+            note = f"'{system.name}' is in continuous time, and is sampled with a zero-order hold at dt = {period:g}."
+            is_exact = isinstance(system, control.StateSpace)
+            logging.getLogger("tvsim").warning(note if is_exact else f"{note} {ACCURACY}")
     return [sampled(system, period) if system.dt == 0 else system for system in systems], period
 
 
