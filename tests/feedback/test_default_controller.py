@@ -11,7 +11,10 @@ from scipy.optimize import minimize_scalar
 import tvsim
 from tvsim.engine.loop import Loop
 from tvsim.feedback.cases import all_cases
+from tvsim.feedback.margins import Margins
+from tvsim.feedback.plants import Plant
 from tvsim.feedback.slopes import LinearMethod
+from tvsim.feedback.steps import describe
 
 pytestmark = pytest.mark.usefixtures("always_compiled")  # runs this long are slower in NumPy
 s = control.tf("s")
@@ -246,3 +249,8 @@ def test_exact_steps_that_leave_no_margin_give_way_to_gradient_steps():
     assert "takes gradient steps" in loop.notes[0]
     exact = tvsim.feedback_loop(stated, flexible, solver="newton", **sampling)
     assert exact.margins.gain < 1.2 and "little margin" in exact.notes[-1]
+
+
+def test_margins_in_words_are_rounded_towards_safety():
+    note = describe(Margins(1.4, 3.339, 0.334, 41.99, 2.999, "all"), True, Plant.of(1.0, 1, 1, 1))
+    assert all(words in note for words in ("of 3.33 ", "fall to 0.34 ", "41.9 degrees", "2.99 samples"))

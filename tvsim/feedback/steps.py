@@ -191,7 +191,7 @@ class StepSearch:
         notch = 0
         for each in loop.cases.each:
             notch = _first(lambda at: loops(at).is_stable(each), notch, last)  # noqa: B023
-        limit = {name: _rounded_down(size, 3) for name, size in _scaled(sizes, notch).items()}
+        limit = {name: _rounded_down(size) for name, size in _scaled(sizes, notch).items()}
         return f"{fact} The largest stable step is {_listed(limit)}. Leave the step out to get one with a margin."
 
 
@@ -200,15 +200,13 @@ def describe(margins: Margins, complete: bool, plant: Plant) -> str:
 
     def stated(value: float, unit: str = "") -> str:
         if value < math.inf:
-            return f"of {_rounded_down(value, 3):g}{unit}"
+            return f"of {_rounded_down(value):g}{unit}"
         return "without limit" if complete else "for which no limit was found"
 
     gain = stated(margins.gain) if margins.gain < math.inf else "of over a million"
-    least = (
-        f" (and the gain may fall to {margins.least_gain:.2g} of its own)"
-        if margins.least_gain > 0.01
-        else ""
-    )
+    least = ""
+    if margins.least_gain > 0.01:
+        least = f" (and the gain may fall to {_rounded_up(margins.least_gain):g} of its own)"
     delay = stated(margins.delay / plant.dt, " samples") if margins.delay else "of less than one sample"
     if plant.dt != 1 and 0 < margins.delay < math.inf:
         delay = f"{stated(margins.delay)} ({delay.removeprefix('of ')})"
@@ -226,7 +224,7 @@ def _outcome(margins: Margins) -> str:
 def _stands(margins: Margins) -> str:
     if math.isnan(margins.gain):
         return ""
-    low, high = -(-100 * margins.least_gain // 1) / 100, _rounded_down(min(margins.gain, 1e6), 3)
+    low, high = _rounded_up(margins.least_gain), _rounded_down(min(margins.gain, 1e6))
     return f", and stands a plant whose gain is {low:g} to {high:g} times the model's"
 
 
@@ -260,9 +258,14 @@ def _scaled(sizes: dict[str, float], notch: int) -> dict[str, float]:
     return {name: size * 2 ** (-notch / _NOTCHES) for name, size in sizes.items()}
 
 
-def _rounded_down(value: float, digits: int) -> float:
-    unit = 10.0 ** (math.floor(math.log10(value)) + 1 - digits)
-    return float(f"{math.floor(value / unit + 1e-9) * unit:.{digits}g}")
+def _rounded_down(value: float) -> float:
+    """To three digits."""
+    unit = 10.0 ** (math.floor(math.log10(value)) - 2)
+    return float(f"{math.floor(value / unit + 1e-9) * unit:.3g}")
+
+
+def _rounded_up(share: float) -> float:
+    return math.ceil(100 * share) / 100
 
 
 def _listed(steps: dict[str, float]) -> str:
