@@ -204,6 +204,22 @@ def test_nlsys_that_jax_can_trace_is_differentiated_exactly():
     assert linear.exact and linear.D.item() == 12
 
 
+def test_nlsys_is_traced_no_more_often_for_a_longer_search():
+    def traces(start):
+        seen = []
+
+        def update(t, x, u, params):
+            seen.append(isinstance(x, np.ndarray))
+            return 0.9 * x + 0.1 * (u - x**3)
+
+        system = control.nlsys(update, None, inputs=1, states=1, outputs=1, dt=1)
+        system.initial_state = [start]
+        assert linearize(system, 2.0).A.item() == pytest.approx(0.6)
+        return seen.count(False)
+
+    assert 0 < traces(-2.0) == traces(1.0) <= 4
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_equilibrium_and_slopes_follow_the_units_of_each_signal(seed):
     """Two saturating lags, of which the first feeds the second. Each state and input has a unit of its own."""

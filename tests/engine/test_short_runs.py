@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import tvsim
-from tvsim.analysis.jacobians import differentiate
+from tvsim.analysis.jacobians import Jacobian
 from tvsim.compiler import effort
 
 SCALAR = tvsim.load_model("tracking", n=1)
@@ -110,6 +110,6 @@ def test_python_control_calls_each_block_once_a_sample_and_sees_a_changed_settin
 def test_a_jacobian_is_compiled_only_for_long_loops(steps, compiles, compilations):
     problem = tvsim.build_model("sum((x - y)**2)/2 + 0*y[1]", n=2, d=2)
     step = tvsim.Correction(problem, steps, 0.001)
-    slopes = differentiate(step, 0, np.zeros(0), np.ones(4), None, None).matrix
+    slopes = Jacobian(step, None)(0, np.zeros(0), np.ones(4))
     np.testing.assert_allclose(slopes, np.kron([0.999**steps, 1 - 0.999**steps], np.eye(2)))
     assert bool(compilations) == compiles

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from tvsim.analysis.tangent import Model, Tangent, reached
+from tvsim.analysis.jacobians import Jacobian
+from tvsim.analysis.tangent import Model, Tangent
 from tvsim.blocks.block import Block
+from tvsim.compiler.graphs import reached
 from tvsim.engine import Stepper
 from tvsim.engine.loop import Loop
 from tvsim.errors import DivergenceError, InputError
@@ -44,7 +46,7 @@ class Equilibrium:
     def __init__(self, loop: Loop, values: dict[str, np.ndarray], taps: Any, theta: float | None) -> None:
         (_, self.y), *others = values.items()
         wiring = loop.wiring
-        self.wiring, self.others, self.taps, self.theta = wiring, dict(others), taps, theta
+        self.wiring, self.others, self.taps = wiring, dict(others), taps
         ports, self.inputs = loop.inputs, np.zeros(len(wiring.input_labels))
         for name, value in values.items():
             self.inputs[ports[name]] = value
@@ -60,6 +62,9 @@ class Equilibrium:
         problems = [problem for part in loop.starts for problem in part.problems]
         x0 = problems[0].solve(self.y) if problems and problems[0].d == len(self.y) else None
         self.stepper = Stepper(wiring.showing_all(), x0=x0, engine="numpy")
+        self.jacobians = [Jacobian(*pair, theta) for pair in zip(systems, wiring.params, strict=True)]
+        #: The systems that are differentiated numerically.
+        self.approximated = [part.name for part in loop.parts if not self.jacobians[part.place].exact]
         # What comes to rest at zero has no size of its own there, so it keeps that of the start.
         self.least_sizes = self._tangent(self.stepper.state).sizes(self._sample(self.stepper.state)[0])
 
@@ -79,7 +84,7 @@ class Equilibrium:
             self.stepper.state = found.state if found else starts[0]
             model = None if found is None else found.model(self.varied, self.taps)
             if found and model and previous and self.stepper.samples > self.memory:  # noqa: SIM102
-                if _agree(model, previous, 1e-6 if found.approximated else 1e-9):
+                if _agree(model, previous, 1e-6 if self.approximated else 1e-9):
                     return found, model
             previous, length = model, 2 * length
         if found is not None:
@@ -182,7 +187,7 @@ class Equilibrium:
 
     def _tangent(self, state: np.ndarray) -> Tangent:
         time = self.stepper.samples * self.wiring.dt
-        return Tangent(self.wiring, state, self._sample(state)[1], time, self.theta)
+        return Tangent(self.wiring, self.jacobians, state, self._sample(state)[1], time)
 
     def _sizes(self, tangent: Tangent) -> list[np.ndarray]:
         """The yardsticks of the states, and those of the wires."""

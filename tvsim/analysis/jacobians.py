@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable
 from functools import cache, lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import control
 import jax
@@ -24,58 +24,64 @@ _ROUNDING, _NUDGE = 1e-12, 1e-10
 _SMALL = 100_000
 
 
-class Slopes(NamedTuple):
-    """d(next state, outputs) / d(state, inputs), for the entries of (state, inputs) in `columns`."""
+class Jacobian:
+    """d(next state, outputs) / d(state, inputs) at any point, for the entries of (state, inputs) in `columns`.
 
-    matrix: np.ndarray
-    columns: np.ndarray
-    exact: bool
+    It is `exact` for a linear system or one that JAX can trace, and by differences for any other. Tracing takes far
+    longer than evaluating, so it is done once, here. A varying gain is held at its value, or at `theta`.
+    """
 
+    def __init__(self, system: Any, params: Any, theta: float | None = None) -> None:
+        self.system, self.params, self.columns = system, params, np.arange(system.nstates + system.ninputs)
+        self.held: dict[int, float] = {}
+        if traits_of(system).linear_in:
+            ports = port_names(labels(system.ports.inputs))
+            self.columns = system.nstates + np.concatenate([ports[name] for name in system.linear_in])
+            if theta is not None and "theta" in ports:
+                self.held[system.nstates + ports["theta"][0]] = theta
+        self.traced, self.exact = None, isinstance(system, control.StateSpace)
+        if self.exact:
+            return
+        if len(self.columns) * (system.nstates + system.noutputs) > _MOST_ENTRIES:
+            raise InputError(
+                f"the Jacobian of '{system.name}' would have more than {_MOST_ENTRIES:,} entries. "
+                "Linearize a smaller problem, or one with a static gain."
+            )
+        with contextlib.suppress(Untraceable):
+            self.block = as_block(system, params, 1)
+            structure, self.numbers = separate(self.block)
+            self.traced = _compiled(structure, system.nstates + self.block.ninputs, len(self.columns))
+            self.exact = self.traced is not None
 
-def differentiate(
-    system: Any, time: float, state: np.ndarray, inputs: np.ndarray, params: Any, theta: float | None
-) -> Slopes:
-    """Exactly for a linear system or one that JAX can trace, and by differences for any other."""
-    point, columns = np.r_[state, inputs], np.arange(system.nstates + system.ninputs)
-    if traits_of(system).linear_in:  # a varying gain is held at its value
-        ports = port_names(labels(system.ports.inputs))
-        columns = system.nstates + np.concatenate([ports[name] for name in system.linear_in])
-        if theta is not None and "theta" in ports:
-            point[system.nstates + ports["theta"][0]] = theta
-    if isinstance(system, control.StateSpace):
-        return Slopes(np.block([[system.A, system.B], [system.C, system.D]]), columns, True)
-    if len(columns) * (system.nstates + system.noutputs) > _MOST_ENTRIES:
-        raise InputError(
-            f"the Jacobian of '{system.name}' would have more than {_MOST_ENTRIES:,} entries. "
-            "Linearize a smaller problem, or one with a static gain."
-        )
-
-    block = function = None
-    with contextlib.suppress(Untraceable):
-        block = as_block(system, params, 1)
-    if block is not None:
-        structure, numbers = separate(block)
-        timed = np.append(point, [time] * (block.ninputs - system.ninputs))
-        function = _compiled(structure, len(timed), len(columns))
-    if function:
+    def __call__(self, time: float, state: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        system, point = self.system, np.r_[state, inputs]
+        if isinstance(system, control.StateSpace):
+            return np.block([[system.A, system.B], [system.C, system.D]])
+        point[list(self.held)] = list(self.held.values())
         with jax.enable_x64(True):
-            matrix = np.array(function(numbers, timed, columns))
+            if self.traced is None:
+                return self._by_differences(time, point)
+            point = np.append(point, [time] * (self.block.ninputs - system.ninputs))
+            matrix = np.array(self.traced(self.numbers, point, self.columns))
             # A coupling that vanishes at the equilibrium, such as that of a covariance, is left with rounding.
             # One that is small only through its units keeps its value when the point moves by a little more.
             small = np.abs(matrix) < _ROUNDING * np.abs(matrix).max(axis=1, keepdims=True, initial=0)
             if matrix[small].any():
-                nudged = timed * (1 + _NUDGE * np.cos(np.arange(len(timed))))
-                matrix[small & (abs(matrix) <= abs(function(numbers, nudged, columns) - matrix))] = 0
-        return Slopes(matrix, columns, True)
+                nudged = point * (1 + _NUDGE * np.cos(np.arange(len(point))))
+                change = self.traced(self.numbers, nudged, self.columns) - matrix
+                matrix[small & (abs(matrix) <= abs(change))] = 0
+        return matrix
 
-    def step(point: np.ndarray) -> np.ndarray:
-        x, u = point[: len(state)], point[len(state) :]
-        following = system.dynamics(time, x.copy(), u.copy(), params) if len(x) else []
-        return np.r_[np.ravel(following), np.ravel(system.output(time, x.copy(), u.copy(), params))]
+    def _by_differences(self, time: float, point: np.ndarray) -> np.ndarray:
+        system, params = self.system, self.params
 
-    with jax.enable_x64(True):
-        slopes = [_central_difference(step, point, column) for column in columns]
-    return Slopes(np.reshape(slopes, (len(columns), system.nstates + system.noutputs)).T, columns, False)
+        def step(point: np.ndarray) -> np.ndarray:
+            x, u = np.split(point, [system.nstates])
+            following = system.dynamics(time, x.copy(), u.copy(), params) if len(x) else []
+            return np.r_[np.ravel(following), np.ravel(system.output(time, x.copy(), u.copy(), params))]
+
+        slopes = [_central_difference(step, point, column) for column in self.columns]
+        return np.reshape(slopes, (len(slopes), system.nstates + system.noutputs)).T
 
 
 @lru_cache(maxsize=256)

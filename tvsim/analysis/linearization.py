@@ -108,7 +108,12 @@ class OperatingPoint:
         if theta is not None and not 0 <= as_number(theta, "theta") <= 1:
             raise InputError(f"theta = {theta:g} must lie in [0, 1].")
         search = Equilibrium(loop, _constant_inputs(loop, y, inputs), taps, theta)
-        self.loop, self.theta, self.varied = loop, theta, search.varied
+        self.loop, self.theta, self.varied, self.approximated = (
+            loop,
+            theta,
+            search.varied,
+            search.approximated,
+        )
         self.tangent, self.model = search.find()
 
     def as_system(
@@ -121,7 +126,7 @@ class OperatingPoint:
         )
         linear.operating_inputs, linear.operating_outputs = fed, shown
         linear.operating_state, linear.active = self.tangent.state, self._active()
-        linear.exact, linear.notes = not self.tangent.approximated, self._notes(linear.active)
+        linear.exact, linear.notes = not self.approximated, self._notes(linear.active)
         if not linear.exact:
             log.warning(linear.notes[0])
         return linear
@@ -139,7 +144,7 @@ class OperatingPoint:
 
     def _notes(self, active: tuple[str, ...]) -> tuple[str, ...]:
         notes = []
-        if names := ", ".join(f"'{name}'" for name in self.tangent.approximated):
+        if names := ", ".join(f"'{name}'" for name in self.approximated):
             notes.append(f"Not exact: {names} had to be differentiated by central differences.")
         held = "its value at rest" if self.theta is None else f"θ = {self.theta:g}"
         notes += [part.traits.linearization_note.replace("{theta}", held) for part in self.loop.parts]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from tvsim.analysis.jacobians import differentiate
+from tvsim.analysis.jacobians import Jacobian
 from tvsim.compiler.graphs import reached
 from tvsim.engine.wiring import Wiring
 from tvsim.errors import InputError
@@ -31,26 +31,18 @@ class Tangent:
     ----------
     state, signals : ndarray
         The point at which they were taken.
-    approximated : list of str
-        The systems that were differentiated numerically.
     """
 
     def __init__(
-        self, wiring: Wiring, state: np.ndarray, signals: np.ndarray, time: float, theta: float | None
+        self, wiring: Wiring, jacobians: list[Jacobian], state: np.ndarray, signals: np.ndarray, time: float
     ) -> None:
         self.wiring, self.state, self.signals = wiring, state, signals
-        self.approximated: list[str] = []
         parts, fed = [], wiring.feeds @ signals
-        spans = zip(wiring.spans("nstates"), wiring.spans("ninputs"), strict=True)
-        for system, name, params, (own, rows) in zip(
-            wiring.systems, wiring.names, wiring.params, spans, strict=True
-        ):
-            slopes, k = differentiate(system, time, state[own], fed[rows], params, theta), system.nstates
-            at, columns = slopes.matrix.nonzero()
-            shape = k + system.noutputs, k + system.ninputs
-            whole = sparse.csr_array((slopes.matrix[at, columns], (at, slopes.columns[columns])), shape)
+        for jacobian, own, rows in zip(jacobians, *map(wiring.spans, ("nstates", "ninputs")), strict=True):
+            slopes, k = jacobian(time, state[own], fed[rows]), jacobian.system.nstates
+            (at, columns), shape = slopes.nonzero(), (len(slopes), k + jacobian.system.ninputs)
+            whole = sparse.csr_array((slopes[at, columns], (at, jacobian.columns[columns])), shape)
             parts.append((whole[:k, :k], whole[:k, k:], whole[k:, :k], whole[k:, k:]))
-            self.approximated += [] if slopes.exact else [name]
         self.A, self.B, self.C, self.D = (
             sparse.csr_array(sparse.block_diag(blocks)) for blocks in zip(*parts, strict=True)
         )
@@ -111,10 +103,9 @@ def _close_loop(through: sparse.csr_array, direct: sparse.csr_array, depth: int)
             return total
         total = total + term
     try:
-        return sparse.csr_array(
-            np.linalg.solve(np.eye(through.shape[0]) - through.toarray(), direct.toarray())
-        )
+        solved = np.linalg.solve(np.eye(through.shape[0]) - through.toarray(), direct.toarray())
     except np.linalg.LinAlgError:
         raise InputError(
             "the diagram has an algebraic loop with a gain of 1. Break it with a delay."
         ) from None
+    return sparse.csr_array(solved)

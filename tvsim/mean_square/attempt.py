@@ -244,7 +244,8 @@ class Attempt:
             return None, ()
 
         def at(factor: float) -> tuple[float, bool]:
-            return plant_gain.offset_at(self.closed(factor), self.problem, self.whole.B, self.inputs)
+            closed, rest = self.closed(factor), self.path(factor).x
+            return plant_gain.offset_at(closed, rest, self.problem, self.whole.B, self.inputs)
 
         low, high = self.factors or (1.0, 1.0)
         try:

@@ -69,8 +69,10 @@ def _entrances(loop: Traceable, signals: np.ndarray) -> set[int]:
     return outside or readers
 
 
-def offset_at(closed: Closed, problem: Problem, B: np.ndarray, inputs: Inputs) -> tuple[float, bool]:
-    """The root mean square distance from the loop's rest to the best decision, and whether S is the plant's gain."""
+def offset_at(
+    closed: Closed, rest: np.ndarray, problem: Problem, B: np.ndarray, inputs: Inputs
+) -> tuple[float, bool]:
+    """The root mean square distance from the loop's `rest` to the best decision, and whether S is the plant's gain."""
     assert closed.data is not None and problem.sensitivity is not None
     data, S = closed.at_rest(closed.data), np.asarray(problem.sensitivity)
     # The sample that the cost sees: the data, with the plant's output in place of the disturbance.
@@ -83,7 +85,7 @@ def offset_at(closed: Closed, problem: Problem, B: np.ndarray, inputs: Inputs) -
     G = y[output, closed.target]
     is_right = bool((abs(G - S) <= target.AT_REST * (abs(S) + terms[output])).all())
     best = (problem if is_right else problem.with_sensitivity(G)).solve(target.on_means(closed, y, inputs))
-    distance = target.equilibria(closed, problem, inputs).x - best
+    distance = rest - best
     is_zero = is_right and (abs(distance) <= target.AT_REST * abs(best).max(0)).all()
     return 0.0 if is_zero else float(np.sqrt(np.square(distance).sum(1).mean())), is_right
 

@@ -9,7 +9,7 @@ import control
 import jax
 import numpy as np
 
-from tvsim.analysis.jacobians import differentiate
+from tvsim.analysis.jacobians import Jacobian
 from tvsim.blocks.block import port_names
 from tvsim.blocks.diagram import initial_state
 from tvsim.blocks.realization import held
@@ -108,7 +108,7 @@ def _sampled_slopes(system: Any, state: np.ndarray, inputs: np.ndarray, dt: floa
     n, inputs = system.nstates, _all_inputs(system, inputs)
     if system.dt and system.dt is not True and not np.isclose(system.dt, dt, rtol=1e-12, atol=0):
         raise InputError(f"the model has dt = {system.dt}, but the loop has dt = {dt}.")
-    slopes = differentiate(system, 0.0, state, inputs, system.params, None).matrix
+    slopes = Jacobian(system, system.params)(0.0, state, inputs)
     if not np.isfinite(slopes).all():
         raise InputError(
             f"'{system.name}' has no finite slopes at the state {state.tolist()} and the input {inputs.tolist()}. "
