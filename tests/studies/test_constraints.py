@@ -73,3 +73,24 @@ def test_a_scenarios_step_size_serves_its_own_solver_alone(tmp_path, caplog):
     worst_case = {"algorithm": "tv_contract", "solver": "newton", "recipe": "worst_case"}
     refused = tvsim.run_study(tmp_path / "mine.toml", overrides={"methods": [worst_case]})
     assert "No certificate applies to the solver 'newton'" in refused.status.item()
+
+
+def test_a_model_with_auxiliary_variables_is_studied_and_drawn_without_them(tmp_path):
+    (tmp_path / "peak.toml").write_text("""
+        variables = { a = 2, _t = 1 }
+        d = 2
+        cost = "sum((a - y)**2) + _t"
+        constraints = { "_t above" = "a <= _t" }
+    """)
+    methods = [{"algorithm": "solve_each_sample"}]
+    overrides = {"model": tmp_path / "peak.toml", "data.samples": 60, "methods": methods}
+    study = tvsim.run_study("tracking", overrides=overrides | {"only.regimes": "extrapolation_1"})
+    cell, a = study.squeeze(), cp.Variable(2)
+    for data, found in ((cell.y_mean, cell.reference), (cell.y, cell.x)):
+        cp.Problem(cp.Minimize(cp.sum_squares(a - data[-1].values) + cp.max(a))).solve()
+        np.testing.assert_allclose(found[-1], a.value, atol=1e-6)
+    np.testing.assert_allclose(cell.error, np.linalg.norm(cell.x - cell.reference, axis=1))
+    noisy = tvsim.plot_decisions(study).artists["noisy optimizer"].get_ydata()
+    np.testing.assert_allclose(noisy, cell.x[:, 0], atol=1e-6)
+    slack = tvsim.plot_slack(study).artists["_t above[0]"].get_ydata()
+    np.testing.assert_allclose(slack, cell.x.max("state") - cell.x[:, 0], atol=1e-6)

@@ -140,3 +140,13 @@ def test_built_in_scenario_holds_the_voltages_of_its_synthetic_feeder():
     uncontrolled = (abs(study.y_mean - 1) - 0.05).clip(0).max("signal").mean()
     assert (study.status == "ok").all() and study.synthetic == 1
     assert study.mean_violation.sel(regime="exact").item() < uncontrolled / 20
+
+
+def test_the_mean_cost_includes_the_price_of_moves(tmp_path):
+    cost = "sum(x**2)/20 + sum((y - 0.5)**2)/2 + 3*sum((x - x_last)**2)"
+    overrides = {"model.cost": cost, "methods[0].beta": 0.02, "burn_in": 1}
+    cell = run(tmp_path, LINEAR, **overrides).squeeze()
+    x, y = cell.x.values, cell.output.values
+    assert cell.mean_cost == pytest.approx(
+        np.mean((x**2 / 20 + (y - 0.5) ** 2 / 2)[1:] + 3 * np.diff(x) ** 2)
+    )

@@ -79,3 +79,10 @@ def test_a_set_that_moves_is_tracked_reported_saved_and_resumed(tmp_path):
     assert load_filter(tmp_path / "filter.json").tally.gave_way == result.filter.tally.gave_way
     with pytest.raises(CertificateError, match="set that moves"):
         resumed.certify()
+
+
+def test_a_resumed_run_counts_only_its_own_unbounded_samples():
+    problem = build_model("(x[0] - 1)**2 + y[0]*x[1]", n=2, d=1, constraints="x[1] >= x[0]")
+    tuned = tune(problem, np.ones(20), algorithm="online_gradient")
+    counts = [track(tuned, [1.0, slope, 1.0]).details.tally.get("unbounded", 0) for slope in (-1, 1)]
+    assert counts == [1, 0]

@@ -31,7 +31,8 @@ class Cell:
     known: dict[str, Any]
 
     def __init__(self, method: Method, trial: Trial) -> None:
-        self.trial, self.last, self.violation = trial, trial.truth.x0, 0.0
+        self.trial, self.violation = trial, 0.0
+        self.last: Any = trial.truth.x0
         self._sums: dict[str, Any] = defaultdict(float)
 
     @classmethod
@@ -73,7 +74,8 @@ class Cell:
         for stretch in self.trial.stretches():
             uses_forecast = stretch.forecast is not None and "forecast[0]" in self.system.input_index
             found = self.advance(stretch, {"forecast": stretch.forecast} if uses_forecast else {})
-            error, self.last = {"error": row_norms(found["x"] - stretch.target.path)}, found["x"][-1]
+            x = found["x"]  # it has no auxiliary variables
+            error, self.last = {"error": row_norms(x - stretch.target.path[:, : x.shape[1]])}, x[-1]
             for name, values in (found | error if table.keep == "all" else error).items():
                 if name not in series:
                     series[name] = np.empty((length, *values.shape[1:]))
@@ -138,7 +140,8 @@ class FilterCell(Cell):
             K = self.gain.K
             cell |= {"mean_gain": (np.diag(K) if K.ndim == 2 else K).mean(), "K": K}
         if (K := cell.pop("K", None)) is not None and n <= LARGEST_STORED_GAIN:
-            cell["K"] = K if K.shape == (n, n) else K.ravel() * np.eye(n)
+            shown = slice(len(self.last))
+            cell["K"] = (K if K.shape == (n, n) else K.ravel() * np.eye(n))[shown, shown]
         return cell | (self._bound() if self.trial.table.certify else {})
 
     def _bound(self) -> dict[str, Any]:
@@ -149,7 +152,7 @@ class FilterCell(Cell):
                 raise CertificateError(
                     f"A study makes certificates for n up to {LARGEST_CERTIFIED}. Use certify_run."
                 )
-            result = xr.Dataset({key: (("time", "state"), self.outputs[key]) for key in signals})
+            result = xr.Dataset({key: (("time", f"{key}_entry"), self.outputs[key]) for key in signals})
             run = certify_run(self.system, y, mean=target, result=result, burn_in=table.burn_in)
         except CertificateError as reason:
             return {"uncertified": str(reason)}

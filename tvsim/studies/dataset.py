@@ -131,7 +131,8 @@ class Contents:
             "method": len(scenario.methods),
             "seed": len(scenario.seeds),
         }
-        self.sizes |= {"time": study.length, "state": problem.n, "state_2": problem.n, "signal": problem.d}
+        n = problem.variables.shown.size
+        self.sizes |= {"time": study.length, "state": n, "state_2": n, "signal": problem.d}
         left_out = set() if table.certify else {*OF_THE_BOUND}
         left_out |= set() if table.rms_bounds else {"rms_bound", "rms_certificate", "rms_uncertified"}
         left_out |= {"K"} if problem.n > LARGEST_STORED_GAIN else set()
@@ -213,7 +214,7 @@ class Contents:
             "seed": ("seed", study.scenario.seeds, {"long_name": "seed of the random numbers"}),
         }
         if study.problem.variables.is_named:
-            coords["state"] = text("state", study.problem.variables.columns, "entry of the decision")
+            coords["state"] = text("state", study.problem.variables.shown.columns, "entry of the decision")
         if "x" in self.variables:
             times = study.times()
             dated = {"standard_name": "time"} if times.dtype.kind == "M" else {}

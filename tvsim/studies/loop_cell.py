@@ -117,7 +117,9 @@ class LoopCell(Cell):
         outputs, y = self.stepper.run(drive, **forecast, **others), clean.copy()
         x, y[:, part] = outputs["x"], outputs["y"]
         data = problem.disturbance(x, y)  # so that the problem sees the plant's true output
-        violations, costs = self.violations(x, data), problem.cost(x, data) + problem.regularizer.value(x)
+        before = np.vstack([x[0] if self.last is None else self.last, x[:-1]])
+        costs = problem.cost(x, data, x_last=before) + problem.regularizer.value(x)
+        violations = self.violations(x, data)
         self.violation = violations[self.trial.scored(stretch)].max(initial=self.violation)
         self.average(stretch, mean_violation=violations, mean_cost=costs)
         return {"x": x, "output": y}

@@ -160,7 +160,7 @@ class Study:
             if self.has_schedule:
                 piece["theta"] = Stepper(trial.change_rate).run(piece["y"])["theta"][:, 0]
             if unit.regime == 0:
-                piece["reference"] = trial.truth.reference
+                piece["reference"] = trial.truth.reference[:, : self.problem.variables.shown.size]
                 piece["y_mean"] = np.concatenate([stretch.target.mean for stretch in trial.stretches()])
         return piece
 

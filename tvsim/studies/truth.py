@@ -9,7 +9,7 @@ import numpy as np
 from tvsim.analysis.target import Target, gaussian_average
 from tvsim.blocks.block import as_start
 from tvsim.errors import InputError
-from tvsim.problems import Problem
+from tvsim.problems import Problem, solutions
 from tvsim.studies import synthetic
 from tvsim.studies.schema import ScenarioTable
 
@@ -47,9 +47,10 @@ class Truth:
 
     @cached_property
     def reference(self) -> np.ndarray:
+        """The optimizers, with any auxiliary variables, since the methods' steps and gains have those too."""
         path, last = np.empty((len(self.y), self.problem.n)), self.x0
         for rows in self.stretches:
-            path[rows] = self.problem.solve(*self._expected(rows), x_last=last)
+            path[rows] = solutions.solve(self.problem, *self._expected(rows), last)
             last = path[rows.stop - 1]
         return path
 

@@ -251,6 +251,7 @@ def counted_since(before: Tally | None, now: Tally) -> dict[str, Any]:
         now = now._replace(
             infeasible=now.infeasible - before.infeasible,
             unconverged=now.unconverged - before.unconverged,
+            unbounded=now.unbounded - before.unbounded,
             gave_way=now.gave_way - before.gave_way,
         )
     return attributes([now])

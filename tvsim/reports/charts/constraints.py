@@ -25,7 +25,7 @@ def slack_chart(run: Run, line: Timeline, names: Names = None) -> Chart:
     """By default the rows that are violated, and then those that are most often met and released."""
     rows, signals = _problem(run).constraints, run.methods[0].signals
     slack, x = _evaluated(Problem.slack, run, line), signals["x"][line.span].values
-    zero = ROUNDING * (abs(rows.matrix) @ abs(x).max(axis=0))
+    zero = ROUNDING * (abs(rows.matrix) @ _problem(run).variables.padded(abs(x).max(axis=0), "x"))
     violated, tight = slack < -zero, slack <= zero
     switches = (tight[1:] != tight[:-1]).sum(0)
     interest = np.where(rows.is_equality, 0, 1 + switches + tight.any(0)) + len(slack) * violated.sum(0)

@@ -69,7 +69,7 @@ def noisy_optimizer(run: Run, line: Timeline) -> np.ndarray | None:
     # Where a limit follows the last decision, each optimizer depends on all those before it.
     rows = np.arange(line.span.stop) if run.problem.depends_on_last else np.unique(line.rows)
     y = run.shared["y"][rows[0] : rows[-1] + 1].values[rows - rows[0]]
-    complete, optimizers = np.isfinite(y).all(1), np.full((len(y), run.problem.n), np.nan)
+    complete, optimizers = np.isfinite(y).all(1), np.full((len(y), run.problem.variables.shown.size), np.nan)
     if complete.any():
         optimizers[complete] = run.problem.solve(y[complete])
     return optimizers[np.searchsorted(rows, line.rows)]
