@@ -79,9 +79,8 @@ class Calibration:
 
     def _prediction_errors(self, count: int, size: float | None, solver: Solver) -> np.ndarray:
         last, path = self.target.path[:-1], self.target.path[1:]
-        return (
-            path - descend(self.problem, last, *self.predictions, count, size, solver=solver, x_last=last)[0]
-        )
+        predicted = descend(self.problem, last, *self.predictions, count, size, solver=solver, x_last=last)[0]
+        return path - predicted
 
     def _correction_errors(self, count: int, size: float | None, solver: Solver) -> np.ndarray:
         path, gaps = self.target.path, np.isnan(self.y)
@@ -103,10 +102,9 @@ class Calibration:
         """The "data" recipe. Over μ, a gradient's error is in units of x, whatever y stands for."""
         if self.problem.constraints.depends_on_y:  # then the data move the optimizer through the set too
             exact = NEWTON_STEPS, None, Newton()
-            return data_shapes(
-                _complete(self._prediction_errors(*exact)), _complete(self._correction_errors(*exact))
-            )
-        return data_shapes(*(errors / self.problem.mu for errors in self.gradient_errors))
+            errors = self._prediction_errors(*exact), self._correction_errors(*exact)
+            return data_shapes(*map(_complete, errors))
+        return data_shapes(*(each / self.problem.mu for each in self.gradient_errors))
 
     @cached_property
     def error_bounds(self) -> ErrorBounds:

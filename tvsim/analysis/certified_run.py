@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from tvsim.analysis.certifiable import ContractLoop
-from tvsim.analysis.target import Target, estimated_curvature, notes_on_mean
+from tvsim.analysis.target import Target, notes_on_mean
 from tvsim.compiler.arrays import row_norms
 from tvsim.compiler.waiting import waiting
 from tvsim.design import CertificateError, GainDesign, certify_gain, residual_shapes
@@ -142,9 +142,8 @@ def certify_run(
         row_norms(points - target.path) for points in (x, previous, w_bar, u_bar)
     )
     slack = _ROUNDING * max(np.abs(target.path).max(), np.abs(x[first:]).max())
-    contracts = (predicted <= factors.zeta_p * start + slack) & (
-        corrected <= factors.zeta_c * predicted + slack
-    )
+    contracts = predicted <= factors.zeta_p * start + slack
+    contracts &= corrected <= factors.zeta_c * predicted + slack
     if not contracts[first:].all():
         raise CertificateError(
             f"At sample {first + contracts[first:].argmin()} the steps contract less than {problem.curvature} "
@@ -160,7 +159,7 @@ def certify_run(
         zeta_c=factors.zeta_c,
         drift=drift[1:].mean(),
         method=method,
-        estimated=[MEAN_DRIFT, *estimated_curvature(problem)],
+        estimated=[MEAN_DRIFT, *problem.curvature.estimated],
     )
     origin = f"The estimates use the reference path, over samples {first} to {length - 1} of this run."
     design = replace(design, notes=(origin, *notes_on_mean(problem, mean)))
@@ -170,9 +169,8 @@ def certify_run(
         for rows, shape in zip(residuals, (shapes.Q, shapes.R), strict=True)
     ]
     noise = np.r_[0, row_norms(np.hstack(whitened))]
-    envelope = np.r_[
-        np.full(first - 1, np.nan), design.envelope(drift, noise, initial_error=error[first - 1])
-    ]
+    envelope = np.full(length, np.nan)
+    envelope[first - 1 :] = design.envelope(drift, noise, initial_error=error[first - 1])
     if (exceeded := error > envelope + slack / (1 - design.rho)).any():
         raise CertificateError(
             f"The error exceeds its envelope at sample {exceeded.argmax()}, which this diagram cannot do. "

@@ -1,7 +1,7 @@
 """The equilibrium of a diagram under constant inputs, stable or not."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -53,10 +53,9 @@ class Equilibrium:
         self.varied = sorted(position for name in values for position in ports[name])
         upstream, systems = wiring.upstream(taps.indices), wiring.systems
         self.states = np.repeat(upstream, [part.nstates for part in systems])
-        self.wires = np.r_[
-            np.ones(len(self.inputs), bool),
-            np.repeat(upstream & [part.ninputs > 0 for part in systems], [part.noutputs for part in systems]),
-        ] | (abs(taps).sum(axis=0) != 0)
+        has_inputs = [part.ninputs > 0 for part in systems]
+        fed = np.repeat(upstream & has_inputs, [part.noutputs for part in systems])
+        self.wires = np.r_[np.ones(len(self.inputs), bool), fed] | (abs(taps).sum(axis=0) != 0)
         shapes = [shape for part in systems if isinstance(part, Block) for _, shape in part.ports.state]
         self.memory = max((shape[0] for shape in shapes if shape), default=0)
         problems = [problem for part in loop.starts for problem in part.problems]
@@ -73,19 +72,15 @@ class Equilibrium:
         found, previous, failures, length = None, None, 0, _FIRST_RUN
         while self.stepper.samples < _MOST_SAMPLES[self.stepper.engine] + 2 * self.memory:
             starts = [self._run_at_rest(length, found)] if found else self._run_freely(length)
-            found, failures = None, failures + 1
-            for tangent, steady in self._rests(starts):
-                failures = 0
-                if steady:
-                    found = tangent
-                    break
+            found, has_ended = self._first_rest(starts)
+            failures = 0 if has_ended else failures + 1
             if failures == _MOST_FAILURES:
                 break
             self.stepper.state = found.state if found else starts[0]
             model = None if found is None else found.model(self.varied, self.taps)
-            if found and model and previous and self.stepper.samples > self.memory:  # noqa: SIM102
-                if _agree(model, previous, 1e-6 if self.approximated else 1e-9):
-                    return found, model
+            is_filled, tolerance = self.stepper.samples > self.memory, 1e-6 if self.approximated else 1e-9
+            if found and model and previous and is_filled and _agree(model, previous, tolerance):
+                return found, model
             previous, length = model, 2 * length
         if found is not None:
             raise InputError(
@@ -98,15 +93,16 @@ class Equilibrium:
             "limit nearer its rest, or choose another operating point."
         )
 
-    def _rests(self, starts: list[np.ndarray]) -> Iterator[tuple[Tangent, bool]]:
-        """Where Newton's method ends from each start, and whether that is an equilibrium."""
+    def _first_rest(self, starts: list[np.ndarray]) -> tuple[Tangent | None, bool]:
+        """The first equilibrium that Newton's method reaches from these starts, and whether it ended anywhere."""
+        has_ended = False
         for start in starts:
-            tangent, steady = None, False
             with contextlib.suppress(DivergenceError):
-                tangent = self._newton(start)
-                steady = tangent is not None and self._is_steady(tangent)
-            if tangent:
-                yield tangent, steady
+                if tangent := self._newton(start):
+                    has_ended = True
+                    if self._is_steady(tangent):
+                        return tangent, True
+        return None, has_ended
 
     def _run_freely(self, length: int) -> list[np.ndarray]:
         """Where to look from: the run's end, and then its mean, which is the middle of any limit cycle."""
@@ -171,9 +167,8 @@ class Equilibrium:
         """Whether the wires keep their values: at the next sample, and once any running totals have grown."""
         motion, totals = self._motion(tangent.state), self._driven(tangent)[1]
         now = tangent.signals[self.wires]
-        tolerance = (
-            _STEADY * abs(now) + _STEADY / 1e3 * self._sizes(tangent)[1][self.wires] + np.finfo(float).tiny
-        )
+        sizes = self._sizes(tangent)[1][self.wires]
+        tolerance = _STEADY * abs(now) + _STEADY / 1e3 * sizes + np.finfo(float).tiny
         return all(
             (abs(self._sample(state, later=1)[1][self.wires] - now) <= tolerance).all()
             for state in (tangent.state + motion, tangent.state + _FAR_AHEAD * motion * totals)
@@ -234,10 +229,8 @@ def _share(motion_at: Callable[[Any], Any], state: Any, step: Any, motion: Any, 
 
 def _agree(first: Model, second: Model, tolerance: float) -> bool:
     """A's diagonal has no unit, so it shows a gain that still changes in a channel of any size."""
-    pairs = [
-        *zip(first[:4], second[:4], strict=True),
-        (np.r_[1, first.A.diagonal()], np.r_[1, second.A.diagonal()]),
-    ]
+    diagonals = np.r_[1, first.A.diagonal()], np.r_[1, second.A.diagonal()]
+    pairs = [*zip(first[:4], second[:4], strict=True), diagonals]
     return np.array_equal(first.live, second.live) and all(
         np.abs(a - b).max(initial=0) <= tolerance * np.abs(a).max(initial=0) for a, b in pairs
     )

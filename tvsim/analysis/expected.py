@@ -10,6 +10,7 @@ import numpy as np
 
 from tvsim.analysis.linearization import Linearization, as_sample, linearize
 from tvsim.blocks.block import port_names
+from tvsim.blocks.realization import balanced
 from tvsim.compiler.waiting import waiting
 from tvsim.engine.loop import Loop
 from tvsim.errors import InputError
@@ -105,20 +106,16 @@ def expected_error(
         )
 
     noise, ramp = np.zeros((linear.ninputs,) * 2), np.zeros(linear.ninputs)
-    for name, label, value in (
-        (data, "covariance", covariance),
-        ("forecast", "forecast_covariance", forecast_covariance),
-    ):
+    given = {"covariance": (data, covariance), "forecast_covariance": ("forecast", forecast_covariance)}
+    for label, (name, value) in given.items():
         if name in fed:
             noise[np.ix_(fed[name], fed[name])] = as_covariance(value, label, problem.d)
             ramp[fed[name]] = as_sample(slope, "slope", problem.d)
 
-    from scipy.linalg import matrix_balance, solve_discrete_lyapunov
+    from scipy.linalg import solve_discrete_lyapunov
 
-    A, B, C, D = linear.A, linear.B, linear.C[shown["x"]], linear.D[shown["x"]]
-    if len(A):  # states in like units, for the Lyapunov equation
-        A, (units, _) = matrix_balance(A, permute=False, separate=True)
-        B, C = B / units[:, None], C * units
+    A, units = balanced(linear.A)  # states in like units, for the Lyapunov equation
+    B, C, D = linear.B / units[:, None], linear.C[shown["x"]] * units, linear.D[shown["x"]]
     spread = solve_discrete_lyapunov(A, B @ noise @ B.T) if len(A) else A
     steady = C @ spread @ C.T + D @ noise @ D.T
 

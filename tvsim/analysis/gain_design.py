@@ -10,7 +10,7 @@ import numpy as np
 
 from tvsim.analysis.calibration import Calibration, Steps, order_of
 from tvsim.analysis.certifiable import require_certifiable
-from tvsim.analysis.target import Target, estimated_curvature, notes_on_mean
+from tvsim.analysis.target import Target, notes_on_mean
 from tvsim.blocks import as_predictor
 from tvsim.blocks.predictors import Predictor
 from tvsim.blocks.traits import traits_of
@@ -199,7 +199,7 @@ def design_from(
     else:
         require_certifiable(problem, P, terms, measured.y if measured else None)
         Q, R, recipe = worst_case_shapes(factors, errors)
-        estimated = estimated_curvature(problem) + (["tau", "sigma", MEAN_DRIFT] if measured else [])
+        estimated = [*problem.curvature.estimated] + (["tau", "sigma", MEAN_DRIFT] if measured else [])
     loop: dict[str, Any] = {"zeta_p": factors.zeta_p, "zeta_c": factors.zeta_c, "drift": errors.drift}
     if constant_share is None:
         return design_static_gain(Q, R, recipe, **loop, estimated=estimated)

@@ -87,14 +87,9 @@ def linearize(
     extra = [at for at in extra if wires[at] not in wiring.output_labels]
     taps = sparse.vstack([wiring.taps, sparse.eye_array(len(wires), format="csr")[extra]], format="csr")
     point = OperatingPoint(loop, y, inputs, taps, theta)
-    return point.as_system(
-        point.model,
-        [wires[at] for at in point.varied],
-        [*wiring.output_labels, *(wires[at] for at in extra)],
-        f"{wiring.name}_linearized",
-        point.tangent.signals[point.varied],
-        taps @ point.tangent.signals,
-    )
+    fed, shown = [wires[at] for at in point.varied], [*wiring.output_labels, *(wires[at] for at in extra)]
+    values = point.tangent.signals[point.varied], taps @ point.tangent.signals
+    return point.as_system(point.model, fed, shown, f"{wiring.name}_linearized", *values)
 
 
 class OperatingPoint:

@@ -59,9 +59,8 @@ def loop_transfer(
 
     labels, values = [wiring.wires[column] for column in columns], point.tangent.signals[columns]
     linear = point.as_system(model, labels, labels, f"{wiring.name}_opened", values, -values)
-    readers = [
-        name for name, own in zip(wiring.names, wiring.spans("ninputs"), strict=True) if rows[own].any()
-    ]
+    entered = zip(wiring.names, wiring.spans("ninputs"), strict=True)
+    readers = [name for name, own in entered if rows[own].any()]
     linear.notes += (f"The loop is opened at {at}, where it enters {', '.join(map(repr, readers))}.",)
     if not (len(model.live) or model.D.any()):
         linear.notes += ("Nothing comes back around the loop at this point, so L is zero.",)

@@ -122,9 +122,3 @@ def notes_on_mean(problem: Problem, mean: Any) -> tuple[str, ...]:
         "The gradient is not affine in y, so the target, the optimizer at the mean of the data, "
         "is not the optimizer of the expected cost.",
     )
-
-
-def estimated_curvature(problem: Problem) -> list[str]:
-    """Which of μ and L rest on an estimate."""
-    sources = {"mu": problem.curvature.mu_source, "L": problem.curvature.L_source}
-    return [name for name, source in sources.items() if source == "estimated"]

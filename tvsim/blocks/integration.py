@@ -95,7 +95,8 @@ class Held(NamedTuple):
             return (abs(fine - coarse) <= tolerance * (sizes + abs(fine) + self.dt * jump)).all()
 
         def unsettled(carry: Any) -> Array:
-            return ~agree(*carry[1:], _TOLERANCE) & (carry[0] <= _MOST_STEPS)
+            steps, coarse, fine, jump = carry
+            return ~agree(coarse, fine, jump, _TOLERANCE) & (steps <= _MOST_STEPS)
 
         def refine(carry: Any) -> Any:
             steps, _, coarse, _ = carry

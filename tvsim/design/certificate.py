@@ -120,10 +120,8 @@ class GainDesign(display.Described):
             sentences.append("If Δ is only the mean drift, the bound is on the time-averaged error.")
         if self.scheduled:
             sentences.append("θ may take any sequence of values in [0, 1].")
-        estimated = dict.fromkeys(
-            (("Q", "R") if self.recipe in ("residual", "data") else ()) + self.estimated
-        )
-        if estimated:
+        shapes = ("Q", "R") if self.recipe in ("residual", "data") else ()
+        if estimated := dict.fromkeys(shapes + self.estimated):
             sentences.append(f"Estimated, not known: {', '.join(estimated)}.")
         return (*sentences, *self.notes)
 
@@ -210,9 +208,8 @@ class GainDesign(display.Described):
             proof = self.multipliers[0]
             rows.append(("λ₁, λ₂", f"{proof.lambda1:.5g}, {proof.lambda2:.5g}, with X = I"))
         else:
-            rows.append(
-                (f"{len(bounds)} cells", f"{min(bounds):.5g} to {max(bounds):.5g}, while θ stays in one")
-            )
+            extent = f"{min(bounds):.5g} to {max(bounds):.5g}, while θ stays in one"
+            rows.append((f"{len(bounds)} cells", extent))
         if self.scheduled:
             rows += [(f"K({at:g})", display.gain_text(self.K(at), 1)) for at in (0, 0.25, 0.5, 0.75, 1)]
         else:

@@ -64,9 +64,8 @@ def verify(loop: LoopModel, schedule: Schedule, proof: Multipliers, cells: Seque
         raise _broken(f"it claims ρ = {proof.rho:.9g}, but its multipliers give {needed:.9g}")
     load = peak_load(loop, schedule, proof, cells)
     if not load.upper <= 1:
-        place = (
-            "" if schedule.cells == 1 and _is_constant(loop, schedule, 0) else f" near θ = {load.theta:.4g}"
-        )
+        is_static = schedule.cells == 1 and _is_constant(loop, schedule, 0)
+        place = "" if is_static else f" near θ = {load.theta:.4g}"
         raise _broken(f"its matrix inequality fails{place}, by a factor of {load.upper:.9g}")
 
 

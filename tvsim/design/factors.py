@@ -269,9 +269,7 @@ def best_scalar_gain(factors: Contraction, errors: ErrorBounds) -> ScalarGain:
     >>> best_scalar_gain(contraction_factors(mu=1, L=1, P=1, C=1), ErrorBounds(tau=2, sigma=50, drift=1))
     ScalarGain(chi=0.0, bound=2.0)
     """
-    bound, chi = min(
-        ((scalar_gain_bound(chi, factors, errors), chi) for chi in (1.0, 0.0)), key=lambda p: p[0]
-    )
-    if bound == math.inf:
+    bounds = {chi: scalar_gain_bound(chi, factors, errors) for chi in (1.0, 0.0)}
+    if bounds[chi := min(bounds, key=bounds.__getitem__)] == math.inf:
         raise CertificateError("Nothing contracts, so no gain has a bound. Make P or C at least 1.")
-    return ScalarGain(chi, bound)
+    return ScalarGain(chi, bounds[chi])

@@ -148,6 +148,7 @@ class GivenGain(Frontier):
 
     def __init__(self, loop: LoopModel, schedule: Schedule, points: Sequence[tuple[int, float]]) -> None:
         super().__init__(loop)
+        self.points = points
         cells, theta = (np.array(column) for column in zip(*points, strict=True))
         K = gain_in_cell(schedule, cells, theta)
         rest = np.eye(loop.n) - K

@@ -46,14 +46,13 @@ def solve_static(loop: LoopModel) -> Solution:
     return program.search()
 
 
-def solve_given(
-    loop: LoopModel, schedule: Schedule, points: Sequence[tuple[int, float]], floor: float
-) -> Solution:
-    """Theorem 2 with W = XK, at each (cell, θ) of `points`. No ρ below `floor` is feasible."""
+def solve_given(loop: LoopModel, schedule: Schedule, frontier: GivenGain) -> Solution:
+    """Theorem 2 with W = XK, at each (cell, θ) of the frontier's points."""
+    points = frontier.points
     gains = [gain_in_cell(schedule, cell, theta) for cell, theta in points]
     groups = _independent_blocks([*loop.shapes, *gains])
     _refuse_if_large(groups, [5] * len(points), "reduced")
-    program = _Program(loop, floor, GivenGain(loop, schedule, points).best())
+    program = _Program(loop, frontier.least_rho(), frontier.best())
     for block, *_ in groups:
         X = program.metric(len(block))
         for K, (_, theta) in zip(gains, points, strict=True):
@@ -190,9 +189,8 @@ class _Program:
         # Dividing by the least eigenvalue of X gives multipliers for X = I, which survive a projection.
         least = max(min(np.linalg.eigvalsh(X.value)[0] for X in self.metrics), 1)
         lambda1, lambda2 = (np.maximum(self.lambdas.value, 0) / relative**2 / least).tolist()
-        return Solution(
-            self._schedule(), Multipliers(rho, gamma2 / math.sqrt(least), lambda1, lambda2), bound
-        )
+        proof = Multipliers(rho, gamma2 / math.sqrt(least), lambda1, lambda2)
+        return Solution(self._schedule(), proof, bound)
 
     def _schedule(self) -> Schedule:
         parts = np.zeros((4, 1, self.loop.n, self.loop.n))

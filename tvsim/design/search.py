@@ -52,11 +52,10 @@ def least_bound(
 
     places = sorted(seen)
     merits = {place: merit(*seen[place]) for place in places}
+    lefts, rights = [places[0], *places[:-1]], [*places[1:], places[-1]]
     peaks = [
         (left, place, right)
-        for left, place, right in zip(
-            [places[0], *places[:-1]], places, [*places[1:], places[-1]], strict=True
-        )
+        for left, place, right in zip(lefts, places, rights, strict=True)
         if merits[place] >= max(merits[left], merits[right], 0)
         and (promising(left, place) or promising(place, right))
     ]

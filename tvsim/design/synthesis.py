@@ -125,11 +125,8 @@ def design_lpv_gain(
     """
     labels = _labels(method, ("msos", "lifted", "grid", "pointwise"), recipe, estimated)
     loop = make_loop({"Q0": Q0, "Q1": Q1, "R": R, "R1": 0 if R1 is None else R1}, zeta_p, zeta_c, drift)
-    nu, points = (
-        as_nonnegative(nu, "nu", 1, "It is the largest change of θ in one sample."),
-        _grid_points(grid),
-    )
-    cells = as_count(cells, "cells", 1, MOST_CELLS)
+    nu = as_nonnegative(nu, "nu", 1, "It is the largest change of θ in one sample.")
+    points, cells = _grid_points(grid), as_count(cells, "cells", 1, MOST_CELLS)
     if method != "pointwise":
         return _from_solver(loop, sdp.solve_lpv(loop, nu, method, points), scheduled=True, **labels)
     schedule = Schedule.table([_cell_gain(loop, cell / cells, (cell + 1) / cells) for cell in range(cells)])
@@ -186,10 +183,9 @@ def certify_gain(
     if method == "reduced":
         proof = reduction.best_multipliers(loop, schedule, cells)
         return _design(loop, schedule, [proof], scheduled=scheduled, **labels)
-    points = reduction.sample_points(loop, schedule, cells)
-    floor = reduction.GivenGain(loop, schedule, points).least_rho()
-    _require_contraction(loop, floor)
-    return _from_solver(loop, sdp.solve_given(loop, schedule, points, floor), scheduled=scheduled, **labels)
+    frontier = reduction.GivenGain(loop, schedule, reduction.sample_points(loop, schedule, cells))
+    _require_contraction(loop, frontier.least_rho())
+    return _from_solver(loop, sdp.solve_given(loop, schedule, frontier), scheduled=scheduled, **labels)
 
 
 @waiting("bounding the error")

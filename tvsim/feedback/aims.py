@@ -27,14 +27,11 @@ class Limits(NamedTuple):
         for row in np.flatnonzero(np.count_nonzero(both, axis=1) == 1):
             (column,) = both[row].nonzero()[0]
             signal, entry, size = ("x", column, n) if column < n else ("y", column - n, self.on_y.shape[1])
-            side, tighter, void = (
-                ("upper", np.fmin, np.inf) if both[row, column] > 0 else ("lower", np.fmax, -np.inf)
-            )
+            is_upper, bound = both[row, column] > 0, self.most[..., row] / both[row, column]
+            side, tighter, void = ("upper", np.fmin, np.inf) if is_upper else ("lower", np.fmax, -np.inf)
             if (name := f"{signal}_{side}") not in found:
                 found[name] = np.full((*self.most.shape[:-1], size), void)
-            found[name][..., entry] = tighter(
-                found[name][..., entry], self.most[..., row] / both[row, column]
-            )
+            found[name][..., entry] = tighter(found[name][..., entry], bound)
         return {name: bound for name, bound in found.items() if np.isfinite(bound).any()}
 
 
@@ -66,10 +63,8 @@ class Aims(Copyable):
         lower, upper = (
             np.r_[x + np.zeros(n), y + np.zeros(d)] for x, y in zip(self.x_limits, self.y_limits, strict=True)
         )
-        rows, names = (
-            np.vstack([np.eye(n + d), -np.eye(n + d)]),
-            [*[""] * n, *(f"on {name}" for name in outputs)],
-        )
+        rows = np.vstack([np.eye(n + d), -np.eye(n + d)])
+        names = [""] * n + [f"on {name}" for name in outputs]
         kept = np.flatnonzero(np.isfinite(most := np.r_[upper, -lower]))
         return Limits(rows[kept, :n], rows[kept, n:], most[kept], [names[row % (n + d)] for row in kept])
 
@@ -121,18 +116,14 @@ class ProblemAims(Aims):
     @np.errstate(all="ignore")
     def _followed(self) -> np.ndarray:
         """For each output, the entry of the data that moves the gradient as it does but for the sign, or else −1."""
-        problem, sample, outputs = (
-            self.problem,
-            self.samples({}),
-            np.arange(self.problem.d)[self.problem.output],
-        )
+        problem, sample = self.problem, self.samples({})
+        outputs = np.arange(problem.d)[problem.output]
         followed = np.full(len(outputs), -1)
         if not self._others:
             return followed
         if callable(problem.sensitivity):
-            sample[problem.data.span("sensitivity")] = np.random.default_rng(0).normal(
-                size=len(outputs) * problem.n
-            )
+            S = np.random.default_rng(0).normal(size=len(outputs) * problem.n)
+            sample[problem.data.span("sensitivity")] = S
         slopes = problem.mixed_derivative(np.zeros(problem.n), sample).T
         for span in self._others.values():
             entries, own = np.arange(problem.d)[span], slopes[outputs]
@@ -157,9 +148,8 @@ class ProblemAims(Aims):
             samples[..., output] = y - S @ x + np.multiply.outer([-1, 0, 1], np.diag(span))
             left, middle, right = problem.cost(x, samples)
             curvature = left - 2 * middle + right
-            return np.where(
-                curvature > 1e-13 * abs(middle), y - span * (right - left) / (2 * curvature), np.nan
-            )
+            is_curved = curvature > 1e-13 * abs(middle)
+            return np.where(is_curved, y - span * (right - left) / (2 * curvature), np.nan)
 
         if not problem.is_quadratic or self._others:
             return np.full(len(S), np.nan)

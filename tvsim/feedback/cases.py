@@ -88,9 +88,8 @@ def cases_at(problem: Problem, x: np.ndarray, sample: np.ndarray) -> Cases:
     slack = rows.limits + rows.slopes @ sample[problem.output] - rows.matrix @ x
     terms = abs(rows.matrix) @ abs(x) + abs(rows.limits) + abs(rows.slopes) @ abs(sample[problem.output])
     sets = [np.flatnonzero(rows.always), np.flatnonzero(rows.always | (abs(slack) <= 1e-6 * terms))]
-    each = [
-        _holding(free, rows, chosen) for chosen in dict.fromkeys(_independent(rows, free, s) for s in sets)
-    ]
+    independent = dict.fromkeys(_independent(rows, free, wanted) for wanted in sets)
+    each = [_holding(free, rows, chosen) for chosen in independent]
     return Cases(each, "the operating point alone, with and without the limits that are active there", False)
 
 
@@ -103,17 +102,13 @@ def _is_fixed(problem: Problem) -> bool:
 
 
 def _holding(case: Case, rows: Rows, chosen: tuple[int, ...]) -> Case:
-    at = list(chosen)
-    return case._replace(
-        rows=rows.matrix[at], slopes=rows.slopes[at], active=tuple(rows.labels[row] for row in at)
-    )
+    held = rows.taken(np.array(chosen, int))
+    return case._replace(rows=held.matrix, slopes=held.slopes, active=tuple(held.labels))
 
 
 def _case_at(problem: Problem, x: np.ndarray, sample: np.ndarray) -> Case:
-    hessian, coupling = (
-        problem.hessian(x, sample, x_last=x),
-        problem.mixed_derivative(x, sample)[:, problem.output],
-    )
+    hessian = problem.hessian(x, sample, x_last=x)
+    coupling = problem.mixed_derivative(x, sample)[:, problem.output]
     if not (np.isfinite(hessian).all() and np.isfinite(coupling).all()):
         raise InputError("the cost has no curvature at the start")
     diagonal = np.diag(hessian)
@@ -216,9 +211,8 @@ def _active_sets(
 
     def choices() -> Iterator[np.ndarray]:
         if listed:
-            yield from (
-                np.array(some, int) for size in range(room + 1) for some in combinations(others, size)
-            )
+            for size in range(room + 1):
+                yield from (np.array(some, int) for some in combinations(others, size))
             return
         yield others[:0]
         # Limits that are shared, or that follow y, do more harm than bounds.

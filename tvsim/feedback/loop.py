@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, Protocol, runtime_checkable
 
 import control
@@ -115,26 +115,25 @@ def feedback_loop(
     array([1.])
     """
     problem, method = with_sensitivity(problem, plant), _diagram_or_name(method)
-    own_period = method.dt if isinstance(method, Diagram) else None
-    real = Plant.stable(plant, problem.n, count_outputs(problem), own_period if dt is None else dt, delay)
-    known, settings = (
-        _as_model(problem, real if model is True else model, real.dt),
-        _completed(problem, method, settings),
-    )
-    setting, build = Setting(problem, real, known, extrapolate), builder(method, settings, real.dt)
-    system = build(problem, settings)
+    real = Plant.stable(plant, problem.n, count_outputs(problem), _period(method, dt), delay)
+    known = _as_model(problem, real if model is True else model, real.dt)
+    setting, settings = Setting(problem, real, known, extrapolate), _completed(problem, method, settings)
+
+    def build(changes: dict[str, Any]) -> Diagram:
+        return built(method, problem, real.dt, settings | changes)
+
+    system = build({})
     as_count(extrapolate, "extrapolate", 1, MAX_ORDER)
 
     choice = Choice({}, known, [])
     if check:
-        keywords = () if isinstance(method, Diagram) else inspect.signature(_function(method)).parameters
-        search = StepSearch(system, keywords, settings, lambda changes: build(problem, settings | changes))
+        search = StepSearch(system, _keywords(method), settings, build)
         choice = default_controller(setting, search, model is None, operating_point)
         setting = setting._replace(model=choice.model)
-        if real.is_linear and not callable(problem.sensitivity) and not setting.is_consistent:
+        if setting.is_linear and not setting.is_consistent:
             choice.notes.append(_INCONSISTENT)
     if choice.steps:
-        system = build(problem, settings := settings | choice.steps)
+        system = build(choice.steps)
     for note in choice.notes:
         log.warning(note)
 
@@ -143,7 +142,7 @@ def feedback_loop(
     controller = as_controller(system, choice.model, extrapolate, settled)
     loop = close_loop(controller, real, ProblemAims(problem), setting.optimum)
     loop.controller = as_controller(system, choice.model, extrapolate, settled=True)
-    loop.settings, loop.notes, loop.margins = settings, tuple(choice.notes), choice.margins
+    loop.settings, loop.notes, loop.margins = settings | choice.steps, tuple(choice.notes), choice.margins
     return loop
 
 
@@ -156,12 +155,8 @@ def default_controller(
     inputs = {name: as_floats(value, "operating_point") for name, value in given.items()} if at_rest else {}
     try:
         x = np.clip(start_of(search.method, problem.n), *problem.polyhedron.constant_box)
-        surroundings = setting.surroundings(
-            setting.resting_point(x, inputs) if at_rest else x, inputs, at_rest
-        )
-        return search.choose(
-            surroundings, may_take_model, setting.plant.is_linear and not callable(problem.sensitivity)
-        )
+        x = setting.resting_point(x, inputs) if at_rest else x
+        return search.choose(setting.surroundings(x, inputs, at_rest), may_take_model, setting.is_linear)
     except (InputError, DivergenceError, np.linalg.LinAlgError) as error:
         remedy = "Give the step, or an operating_point at which the loop can rest."
         note = f"The loop's stability could not be checked: {str(error).partition('. ')[0]}. {remedy}"
@@ -204,19 +199,14 @@ def feedback_controller(
     >>> x
     array([-1.75])
     """
-    problem = with_sensitivity(problem, None if model is True else model)
-    method = _diagram_or_name(method)
     if model is True:
         raise InputError(
             "model = True stands for the plant, and a controller has none. Give the model itself."
         )
-    known = _as_model(problem, model, method.dt if dt is None and isinstance(method, Diagram) else dt)
-    return as_controller(
-        builder(method, settings, known.dt)(problem, _completed(problem, method, settings)),
-        known,
-        extrapolate,
-        settled=True,
-    )
+    problem, method = with_sensitivity(problem, model), _diagram_or_name(method)
+    known = _as_model(problem, model, _period(method, dt))
+    system = built(method, problem, known.dt, _completed(problem, method, settings))
+    return as_controller(system, known, extrapolate, settled=True)
 
 
 def safety_filter(
@@ -252,20 +242,24 @@ def safety_filter(
         raise InputError(
             "a safety filter needs a problem with named data, such as data=dict(wish=2, p=2), and no sensitivity."
         )
-    method = _diagram_or_name(method)
-    diagram = builder(method, settings, dt)(problem, settings)
+    diagram = built(_diagram_or_name(method), problem, dt, settings)
     blocks = fed_by_parts(diagram.without_missing(), problem)
     return interconnect(blocks, inputs=list(problem.data.shapes), name="safety_filter")
 
 
 def _completed(problem: Problem, method: Any, settings: dict[str, Any]) -> dict[str, Any]:
     """A sensitivity that varies leaves L unknown, so its default is exact steps."""
-    if isinstance(method, Diagram) or not callable(problem.sensitivity) or problem.curvature.L:
-        return settings
-    is_open = "solver" in inspect.signature(_function(method)).parameters
-    return (
-        {"solver": Newton.name} | settings if is_open and settings.keys().isdisjoint(STEP_SIZES) else settings
-    )
+    is_unknown = callable(problem.sensitivity) and not problem.curvature.L
+    is_open = is_unknown and "solver" in _keywords(method) and settings.keys().isdisjoint(STEP_SIZES)
+    return {"solver": Newton.name} | settings if is_open else settings
+
+
+def _keywords(method: Any) -> Collection[str]:
+    return () if isinstance(method, Diagram) else inspect.signature(_function(method)).parameters
+
+
+def _period(method: Any, dt: float | None) -> float | None:
+    return method.dt if dt is None and isinstance(method, Diagram) else dt
 
 
 def _diagram_or_name(method: Any) -> Any:
@@ -294,9 +288,8 @@ def _as_model(problem: Problem, model: Any, dt: float | None) -> Plant:
         return Plant.of(np.zeros((d, n)), n, d, dt)
     if isinstance(model, Plant):
         return model.as_model()
-    return Plant.stable(
-        model if is_given else problem.sensitivity, n, d, dt, what="model" if is_given else "sensitivity"
-    )
+    given, what = (model, "model") if is_given else (problem.sensitivity, "sensitivity")
+    return Plant.stable(given, n, d, dt, what=what)
 
 
 def _function(method: Any) -> Callable[..., Diagram]:
@@ -310,18 +303,18 @@ def _function(method: Any) -> Callable[..., Diagram]:
         ) from None
 
 
-def builder(method: Any, settings: dict[str, Any], dt: float) -> Callable[..., Diagram]:
-    """What makes the method's diagram from a problem and settings like these."""
+def built(method: Any, problem: Problem, dt: float, settings: dict[str, Any]) -> Diagram:
+    """The diagram of a method that is given by its name, as its function, or built already."""
     if isinstance(method, Diagram):
         if settings:
             raise InputError(
                 f"the method is already built, so it cannot take {min(settings)}. Give it when you build it."
             )
-        return lambda problem, settings: method
+        return method
     function = _function(method)
     try:
         inspect.signature(function).bind(None, dt=dt, **settings)
     except TypeError as error:
-        takes = [name for name in inspect.signature(function).parameters if name not in ("problem", "dt")]
+        takes = [name for name in _keywords(function) if name not in ("problem", "dt")]
         raise InputError(f"{function.__name__}: {error}. It takes: {', '.join(takes)}.") from None
-    return lambda problem, settings: function(problem, dt=dt, **settings)
+    return function(problem, dt=dt, **settings)

@@ -15,7 +15,7 @@ from tvsim.errors import InputError
 from tvsim.feedback.cases import Case, Cases
 from tvsim.feedback.frequency import Response, frequencies_for
 from tvsim.feedback.plants import Plant
-from tvsim.feedback.slopes import Form, LinearMethod
+from tvsim.feedback.slopes import LinearMethod
 
 # Beyond this factor, a crossing cannot be told from rounding.
 _MOST_GAIN = 1e6
@@ -74,13 +74,12 @@ class LinearLoop:
 
     def __init__(self, surroundings: Surroundings, method: LinearMethod) -> None:
         self.surroundings, self.method, cases = surroundings, method, surroundings.cases
-        if not method.follows_limits:
+        if not (method.follows_limits or method.loop.problem.is_smooth):
             fewest = min(len(case.active) for case in cases.each)
-            each = [case for case in cases.each if len(case.active) == fewest]
             covered = (
                 "the limits that are active at rest alone, since this method cannot be followed into others"
             )
-            cases = cases if method.loop.problem.is_smooth else Cases(each, covered, False)
+            cases = Cases([case for case in cases.each if len(case.active) == fewest], covered, False)
         self.cases = cases
         #: Frequencies in a decade.
         self.density = int(np.clip(120 / surroundings.plant.n, 10, 120))
@@ -101,17 +100,12 @@ class LinearLoop:
         for case in self.cases.each:
             frequencies, M, T = self._sweep(case, self.density)
             if not _is_stable(M):
-                return Margins(*[math.nan] * 5, self.cases.covered), case  # type: ignore[call-arg,arg-type]
+                return Margins._make([*[math.nan] * 5, self.cases.covered]), case
             found.append([_peak(case, T), *_limits(frequencies, T)])
         peak, gain, least_gain, phase, delay = np.transpose(found)
-        figures = (
-            peak.max(),
-            gain.min(),
-            least_gain.max(),
-            phase.min(),
-            delay.min() * self.surroundings.plant.dt,
-        )
-        return Margins(*map(float, figures), self.cases.covered), self.cases.each[peak.argmax()]  # type: ignore[call-arg,arg-type]
+        delay = delay * self.surroundings.plant.dt
+        figures = map(float, (peak.max(), gain.min(), least_gain.max(), phase.min(), delay.min()))
+        return Margins._make([*figures, self.cases.covered]), self.cases.each[peak.argmax()]
 
     def _sweep(self, case: Case, density: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The frequencies, M and T."""
@@ -122,14 +116,11 @@ class LinearLoop:
         frequencies = frequencies_for(systems, density)
         if len(frequencies) * max(case.coupling.shape) ** 2 > _MOST_ENTRIES:
             raise InputError("it has too many channels, or too long a delay")
-        C, G = self._controller(form, frequencies), plant(frequencies)
-        M = C @ (G - model(frequencies))
-        return frequencies, M, np.linalg.solve(np.eye(M.shape[1]) - M, C @ G)
-
-    def _controller(self, form: Form, frequencies: np.ndarray) -> np.ndarray:
         order = self.surroundings.extrapolate
         lead = np.polyval(extrapolation_weights(order, order)[::-1], np.exp(-1j * frequencies))
-        return lead[:, None, None] * form(frequencies)
+        C, G = lead[:, None, None] * form(frequencies), plant(frequencies)
+        M = C @ (G - model(frequencies))
+        return frequencies, M, np.linalg.solve(np.eye(M.shape[1]) - M, C @ G)
 
 
 def _peak(case: Case, T: np.ndarray) -> float:
@@ -160,10 +151,8 @@ def _limits(frequencies: np.ndarray, T: np.ndarray) -> tuple[float, float, float
     """
     values, alone = np.linalg.eigvals(T), np.diagonal(T, axis1=1, axis2=2)
     nearest = abs(values[:-1, :, None] - values[1:, None, :]).argmin(axis=2)
-    starts, ends = (
-        1 + 1 / np.hstack(pair)
-        for pair in ((values[:-1], alone[:-1]), (np.take_along_axis(values[1:], nearest, 1), alone[1:]))
-    )
+    starts = 1 + 1 / np.hstack([values[:-1], alone[:-1]])
+    ends = 1 + 1 / np.hstack([np.take_along_axis(values[1:], nearest, 1), alone[1:]])
     # Between two frequencies, log κ is taken as a straight line.
     first, change = np.log(starts), np.log(ends / starts)
     at = frequencies[:-1, None], np.diff(frequencies)[:, None]

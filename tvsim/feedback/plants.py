@@ -111,9 +111,8 @@ class Plant(Copyable):
         point = OperatingPoint(loop, x, own, loop.wiring.taps, None)
         A, B, C, D, _ = point.model
         tangent = replace(self, system=control.ss(A, B[:, : self.n], C, D[:, : self.n], self.dt))
-        added = (
-            0.0 if "disturbance" in own else as_sample(inputs.get("disturbance", 0.0), "disturbance", len(C))
-        )
+        at_output = 0.0 if "disturbance" in own else inputs.get("disturbance", 0.0)
+        added = as_sample(at_output, "disturbance", len(C))
         state = point.tangent.state[loop.wiring.spans("nstates")[-1]]
         return Rest(tangent, loop.wiring.taps @ point.tangent.signals + added, state)
 
@@ -122,9 +121,8 @@ class Plant(Copyable):
         applied, held, blocks = "x", f"{prefix}x_held", []
         if self.delay:
             applied = f"{prefix}x_delayed"
-            blocks.append(
-                Delay(start, self.delay, name=f"{prefix}delay", dt=self.dt).renamed(delayed=applied)
-            )
+            delay = Delay(start, self.delay, name=f"{prefix}delay", dt=self.dt)
+            blocks.append(delay.renamed(delayed=applied))
         system, wires = _with_held_inputs(self.system, self.n, applied, held)
         if held in wires:
             hold = Delay(start, 1, name=f"{prefix}hold", dt=self.dt)

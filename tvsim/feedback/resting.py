@@ -53,12 +53,15 @@ class Setting(NamedTuple):
         )
 
     @property
+    def is_linear(self) -> bool:
+        """Whether the plant is, and the sensitivity is a matrix."""
+        return self.plant.is_linear and not callable(self.problem.sensitivity)
+
+    @property
     def is_consistent(self) -> bool:
         """Whether the plant and the model are known to have the problem's sensitivity at every rest."""
-        S = self.problem.sensitivity
-        return not callable(S) and all(
-            each.is_linear and _is_same(each.gain, S) for each in (self.plant, self.model)
-        )
+        S, both = self.problem.sensitivity, (self.plant, self.model)
+        return self.is_linear and all(each.is_linear and _is_same(each.gain, S) for each in both)
 
     def optimum(self, x: np.ndarray, inputs: Inputs) -> np.ndarray | None:
         """The best decision on the true plant near x, by exact steps on its tangent; None if the loop rests at it."""
@@ -71,10 +74,9 @@ class Setting(NamedTuple):
         if self.is_consistent:
             return None
         is_static = self.model.is_linear and not self.model.system.nstates
-        is_tangent = is_static and _is_same(
-            self.plant.rest(x, inputs).tangent.gain, sensitivity_at(self.problem, x)
-        )
-        return None if is_tangent else _fixed_point(step, x)
+        if is_static and _is_same(self.plant.rest(x, inputs).tangent.gain, sensitivity_at(self.problem, x)):
+            return None
+        return _fixed_point(step, x)
 
     def _sample(self, x: np.ndarray, output: np.ndarray, inputs: Inputs) -> np.ndarray:
         problem, S = self.problem, sensitivity_at(self.problem, x)

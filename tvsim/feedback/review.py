@@ -43,16 +43,14 @@ class Review(Copyable):
         attrs, most = {}, np.broadcast_to(limits.most, (*x.shape[:-1], len(limits.labels)))
         for run in np.ndindex(x.shape[:-2]):  # in a batch, the first run that has notes speaks
             own = {name: values[run] if values.ndim > 2 else values for name, values in inputs.items()}
-            notes = _passed(limits._replace(most=most[run]), x[run], y[run]) + self._settling(
-                own, x[run], y[run]
-            )
+            notes = _passed(limits._replace(most=most[run]), x[run], y[run])
+            notes += self._settling(own, x[run], y[run])
             if notes:
                 attrs["notes"] = "\n".join(f"Run {run[0]}: {note}" if run else note for note in notes)
                 logging.getLogger("tvsim").warning(attrs["notes"])
                 break
-        return variables, attrs | {
-            f"{signal}_names": "\n".join(names) for signal, names in self.names.items()
-        }
+        names = {f"{signal}_names": "\n".join(each) for signal, each in self.names.items()}
+        return variables, attrs | names
 
     def _limits(self, inputs: Inputs) -> tuple[Limits, Inputs]:
         limits = self.aims.limits(self.n, self.names["y"], inputs)
@@ -66,18 +64,13 @@ class Review(Copyable):
         """Under inputs that stay constant to the end, the second half of that time shows where the loop goes."""
         if len(x) < _SHORTEST or any((values[-2] != values[-1]).any() for values in inputs.values()):
             return []
-        changes = np.flatnonzero(
-            np.any([(values != values[-1]).any(axis=1) for values in inputs.values()], 0)
-        )
-        quarter = (len(x) - 1 - changes.max(initial=-1)) // 4
+        differs = np.any([(values != values[-1]).any(axis=1) for values in inputs.values()], 0)
+        quarter = (len(x) - 1 - np.flatnonzero(differs).max(initial=-1)) // 4
         if 4 * quarter < _SHORTEST:
             return []
         earlier, later = x[-2 * quarter : -quarter], x[-quarter:]
-        swing, size, travel = (
-            np.ptp(later, axis=0),
-            abs(x).max(axis=0),
-            abs(np.diff(later, axis=0)).sum(axis=0),
-        )
+        swing, size = np.ptp(later, axis=0), abs(x).max(axis=0)
+        travel = abs(np.diff(later, axis=0)).sum(axis=0)
         lasts = (swing > _SWING * size) & (swing >= 0.9 * np.ptp(earlier, axis=0)) & (travel > 1.9 * swing)
         if lasts.any() and (np.ptp(y[-quarter:], axis=0) > 1e-12 * abs(y).max(axis=0)).any():
             entry = lasts.argmax()

@@ -1,6 +1,6 @@
 """A method's linear form in one case: from the estimate of the disturbance to the decision."""
 
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,11 +28,8 @@ class Form(NamedTuple):
     stages: list[list[Response]]
 
     def __call__(self, frequencies: np.ndarray) -> np.ndarray:
-        total = None
-        for stage in self.stages:
-            response = np.concatenate([system(frequencies) for system in stage], axis=1)
-            total = response if total is None else response @ total
-        return np.asarray(total)
+        stages = (np.hstack([system(frequencies) for system in stage]) for stage in self.stages)
+        return reduce(lambda total, stage: stage @ total, stages)
 
 
 class LinearMethod:
@@ -50,17 +47,14 @@ class LinearMethod:
 
     @cached_property
     def follows_limits(self) -> bool:
-        if (
-            len(self.chain) < 3
-            or not isinstance(self.chain[0], Prediction)
-            or self.loop.most_samples < np.inf
-        ):
+        if len(self.chain) < 3 or not isinstance(self.chain[0], Prediction):
             return False
         (prediction, correction, gain), wiring = self.chain, self.loop.wiring
         is_constant = type(gain) is KalmanGain and gain.Q is not None and gain.R is not None
         beside = {place for signals in self._wires for place in wiring.sources(signals)}
         return (
-            {type(prediction.solver), type(correction.solver)} <= {*SOLVERS.values()}
+            self.loop.most_samples == np.inf
+            and {type(prediction.solver), type(correction.solver)} <= {*SOLVERS.values()}
             and (type(gain) is StaticGain or is_constant)
             and all(wiring.upstream(signals).sum() <= 1 for signals in self._wires[:2])
             and all(part.place in beside for part in self.loop.parts if part.system not in self.chain)

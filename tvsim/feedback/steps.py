@@ -16,9 +16,7 @@ from tvsim.errors import InputError
 from tvsim.feedback.cases import Case
 from tvsim.feedback.margins import LinearLoop, Margins, Surroundings
 from tvsim.feedback.plants import Plant
-from tvsim.problems import Problem
-from tvsim.solvers.gradient import Gradient
-from tvsim.solvers.newton import Newton
+from tvsim.solvers import Gradient, Newton
 
 #: The settings of a method that are step sizes.
 STEP_SIZES = ("alpha", "beta", "eta")
@@ -41,10 +39,6 @@ class Choice(NamedTuple):
     model: Plant
     notes: list[str]
     margins: Margins | None = None
-
-
-def unconstrained(problem: Problem) -> Problem:
-    return (problem.with_constraints(None) if problem.constraints else problem).with_regularizer(None)
 
 
 class StepSearch:
@@ -121,9 +115,8 @@ class StepSearch:
             )
         else:
             outcome = f"The plant {'has no dynamics' if is_linear else 'is not linear'}, so S alone is kept."
-        return Choice(
-            steps, model, [f"{reason} {outcome}", *self._notes(steps, loop, margins, worst)], margins
-        )
+        notes = [f"{reason} {outcome}", *self._notes(steps, loop, margins, worst)]
+        return Choice(steps, model, notes, margins)
 
     def _misses_by_exact_steps(self, loop: LinearLoop, steps: dict[str, float]) -> bool:
         """Whether even the shortest steps miss the peak, in a case where something moves at once."""
@@ -138,9 +131,8 @@ class StepSearch:
 
         @cache
         def loop(notch: int) -> LinearLoop:
-            return surroundings.around(
-                self.build(self.fixed | _scaled(sizes, notch)) if sizes else self.method
-            )
+            method = self.build(self.fixed | _scaled(sizes, notch)) if sizes else self.method
+            return surroundings.around(method)
 
         return loop
 
@@ -232,11 +224,8 @@ def _while(case: Case) -> str:
     if not case.active:
         return ""
     names = ", ".join(case.active[:3]) + (f" and {len(case.active) - 3} more" if len(case.active) > 3 else "")
-    return (
-        f" while the limit {names} is active"
-        if len(case.active) == 1
-        else f" while the limits {names} are active"
-    )
+    limit, verb = ("limit", "is") if len(case.active) == 1 else ("limits", "are")
+    return f" while the {limit} {names} {verb} active"
 
 
 def _last_notch(surroundings: Surroundings) -> int:

@@ -46,7 +46,8 @@ class Interpreter:
         self.width, self.marked = width, marked
 
     def variables(self, start: int, shape: tuple[int, ...]) -> Affine:
-        return Affine(shape, sparse.eye_array(math.prod(shape), self.width, k=start, format="csr"))
+        ends = np.arange((size := math.prod(shape)) + 1)  # several times faster than eye_array
+        return Affine(shape, sparse.csr_array((np.ones(size), start + ends[:-1], ends), (size, self.width)))
 
     def rows(self, value: Value) -> sparse.csr_array:
         if isinstance(value, Affine):
@@ -126,24 +127,15 @@ class Interpreter:
             return [_simplest(shape, left - right if name == "sub" else left + right)]
         if not any(varying <= places for places in LINEAR_IN.get(name, ())):
             return None
+        place = min(varying)
         if name in ("mul", "div", "neg"):
-            place = min(varying)
             rows = _spread(operands[place], shape).rows.copy()
             with np.errstate(all="ignore"):
                 factor = -1.0 if name == "neg" else operands[1 - place] if name == "mul" else 1 / operands[1]
                 rows.data *= np.repeat(np.broadcast_to(factor, shape).ravel(), np.diff(rows.indptr))
             return [_simplest(shape, rows)]
-        if name == "reduce_sum":
-            source = operands[0]
-            sums = np.expand_dims(np.arange(math.prod(shape)).reshape(shape), equation.params["axes"])
-            entries = np.broadcast_to(sums, source.shape).ravel(), np.arange(source.rows.shape[0])
-            matrix = sparse.csr_array((np.ones(len(entries[0])), entries), (sums.size, len(entries[0])))
-            return [_simplest(shape, matrix @ source.rows)]
-        if (
-            name == "dot_general"
-            and (matrix := _product_matrix(equation, operands, min(varying))) is not None
-        ):
-            return [_simplest(shape, matrix @ operands[min(varying)].rows)]
+        if name in _MATRICES and (matrix := _MATRICES[name](equation, operands, place)) is not None:
+            return [_simplest(shape, matrix @ operands[place].rows)]
         return self._by_jacobian(equation, operands, sorted(varying))
 
     def _moved(self, equation: Any, operands: list[Value], varying: set[int]) -> list[Value] | None:
@@ -198,6 +190,13 @@ def _spread(value: Value, shape: tuple[int, ...]) -> Value:
     return Affine(shape, _picked(value.rows, numbers.ravel()))
 
 
+def _sum_matrix(equation: Any, operands: list[Value], place: int) -> sparse.csr_array:
+    shape, source = equation.outvars[0].aval.shape, operands[place]
+    sums = np.expand_dims(np.arange(math.prod(shape)).reshape(shape), equation.params["axes"])
+    rows = np.broadcast_to(sums, source.shape).ravel()
+    return sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), (sums.size, len(rows)))
+
+
 def _product_matrix(equation: Any, operands: list[Value], place: int) -> sparse.csr_array | None:
     """The matrix that a plain product of vectors and matrices applies to its operand at `place`."""
     summed, batched = equation.params["dimension_numbers"]
@@ -210,3 +209,6 @@ def _product_matrix(equation: Any, operands: list[Value], place: int) -> sparse.
     spread = np.broadcast_arrays(*((numbers[:, None], factor) if place == 0 else (numbers, factor[:, None])))
     starts = np.arange(0, spread[0].size + 1, numbers.shape[-1])
     return sparse.csr_array((spread[1].ravel(), spread[0].ravel(), starts), (len(starts) - 1, numbers.size))
+
+
+_MATRICES = {"reduce_sum": _sum_matrix, "dot_general": _product_matrix}

@@ -39,12 +39,10 @@ def on_inputs(
             yield f"'{name}' has the recorded noise, which may be of any colour. Other noise is not covered."
         if covariance.any():
             noisy += 1
-            deviation = np.sqrt(
-                np.mean(covariance.diagonal(0, -2, -1) if covariance.ndim > 1 else covariance)
-            )
+            variances = covariance.diagonal(0, -2, -1) if covariance.ndim > 1 else covariance
             yield (
                 f"The noise on '{name}' has zero mean given the past, and on average at most the given covariance "
-                f"(a deviation of {deviation:.4g} an entry). It need not be Gaussian."
+                f"(a deviation of {np.sqrt(variances.mean()):.4g} an entry). It need not be Gaussian."
             )
         elif samples is None:
             yield f"'{name}' has no noise."
@@ -65,18 +63,14 @@ def on_plant(factors: tuple[float, float] | None, inputs: Inputs) -> Iterator[st
         yield "Of the path, only the size and direction of its changes are used, at any frequency."
 
 
-def on_offset(offset: float, is_right: bool, is_range: bool) -> str:
-    cause = (
-        "The estimate of the disturbance is biased" if is_right else "The sensitivity is not the plant's gain"
-    )
-    found = (
-        f" That is the peak over {GAINS_TRIED} factors and between them, which is a search and no proof."
-        if is_range
-        else ""
-    )
-    return (
-        f"{cause}, so for this mean the loop rests up to {offset:.4g} from the best decision, in root mean square. "
-        f"Add that offset to the bound.{found}"
+def on_offset(offset: float, is_right: bool, is_range: bool) -> Iterator[str]:
+    if is_right and not offset:
+        return
+    biased, wrong = "The estimate of the disturbance is biased", "The sensitivity is not the plant's gain"
+    found = f" That is the peak over {GAINS_TRIED} factors and between them, which is a search and no proof."
+    yield (
+        f"{biased if is_right else wrong}, so for this mean the loop rests up to {offset:.4g} from the best decision, "
+        f"in root mean square. Add that offset to the bound.{found if is_range else ''}"
     )
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ import numpy as np
 from tvsim.errors import CertificateError, InputError
 from tvsim.mean_square import assumptions, drives, instability, plant_gain, target
 from tvsim.mean_square.certificate import Certificate
-from tvsim.mean_square.closing import Closed, Sector, TooLarge, too_large
+from tvsim.mean_square.closing import Closed, TooLarge, too_large
 from tvsim.mean_square.drift import Moves, not_at_rest
 from tvsim.mean_square.drives import Drive
 from tvsim.mean_square.frame import Frame, SplitFrame
@@ -21,7 +22,7 @@ from tvsim.mean_square.pairing import Pairs, choices
 from tvsim.mean_square.program import LARGEST_SIDE, prove
 from tvsim.mean_square.proof import Lure, Proof
 from tvsim.mean_square.splitting import one_coordinate
-from tvsim.mean_square.tracing import Call, Network, Traceable
+from tvsim.mean_square.tracing import Network, Traceable
 
 #: Each mode adds inequalities for the solver, so past this many, nearby ones are merged.
 _MOST_MODES = 12
@@ -42,46 +43,45 @@ class Cell(NamedTuple):
     drive: Any = None
 
 
+@dataclass(eq=False)
 class Attempt:
     """It holds its proofs once it is made, or raises `CertificateError`. `once` keeps what other loops can use.
 
     With `ends_only`, it proves just the outer cells of a range of gains. That guides a search, and is no certificate.
     """
 
-    def __init__(
-        self,
-        loop: Traceable,
-        network: Network,
-        inputs: Inputs,
-        whole: Frame,
-        gains: Any,
-        factors: tuple[float, float] | None,
-        once: Callable[[Any, Callable[[], Any]], Any],
-        ends_only: bool = False,
-    ) -> None:
-        self.loop, self.problem, self.network, self.inputs = loop, loop.problem, network, inputs
-        self.whole, self.factors, self.once, self.ends_only = whole, factors, once, ends_only
-        self.scaled = plant_gain.scaled_networks(loop, network, inputs) if factors else lambda _: network
-        self.is_linear = whole.slopes.is_quadratic and all(
-            c.kind in ("gradient", "data") for c in network.calls
-        )
-        needs_solver = not self.is_linear or inputs.drift is not None or factors is not None
+    loop: Traceable
+    network: Network
+    inputs: Inputs
+    whole: Frame
+    gains: Any
+    factors: tuple[float, float] | None
+    once: Callable[[Any, Callable[[], Any]], Any]
+    ends_only: bool
+
+    def __post_init__(self) -> None:
+        loop, network, inputs, whole = self.loop, self.network, self.inputs, self.whole
+        self.problem, kinds = loop.problem, {call.kind for call in network.calls}
+        self.scaled = plant_gain.scaled_networks(loop, network, inputs) if self.factors else lambda _: network
+        self.is_linear = whole.slopes.is_quadratic and kinds <= {"gradient", "data"}
+        needs_solver = not self.is_linear or inputs.drift is not None or self.factors is not None
         self.small = one_coordinate(network)
         if self.small is None and needs_solver and network.n > LARGEST_SIDE:
             raise too_large(f"it does not split, and has n = {network.n}")
-        self.ranges = {
-            c.block: gain_range(loop, c, whole.slopes, gains) for c in network.calls if c.kind == "gain"
-        }
+        varying = [call for call in network.calls if call.kind == "gain"]
+        self.ranges = {call.block: gain_range(loop, call, whole.slopes, self.gains) for call in varying}
         self.frame: Frame = SplitFrame(whole.slopes, whole.B, _MOST_MODES if needs_solver else network.n)
         if self.small is None or any(self.frame.gain(*each[:2]) is None for each in self.ranges.values()):
             self.frame, self.small = whole, None
-        self.gains: dict[int, Any] = {
-            block: self.frame.gain(*each[:2]) for block, each in self.ranges.items()
-        }
+        gains = {block: self.frame.gain(*each[:2]) for block, each in self.ranges.items()}
+        self.sectors: list[Any] = [
+            gains[call.block] if call.kind == "gain" else self.frame.sectors[call.kind]
+            for call in network.calls
+        ]
         self._closed: dict[tuple[float, Pairs], Closed] = {}
         self._paths: dict[float, target.Path] = {}
         self._drifts: dict[tuple[float, Pairs], Drive] = {}
-        self.cells = sorted(self._covering(*(factors or (1.0, 1.0))), key=lambda cell: -cell.bound)
+        self.cells = sorted(self._covering(*(self.factors or (1.0, 1.0))), key=lambda cell: -cell.bound)
 
     @property
     def bound(self) -> float:
@@ -92,11 +92,9 @@ class Attempt:
         return target.has_plant(self.closed(1.0))
 
     def closed(self, factor: float, pairs: Pairs = ()) -> Closed:
-        def sector(call: Call) -> Sector:
-            return self.gains[call.block] if call.kind == "gain" else self.frame.sectors[call.kind]
-
         if (key := (factor, pairs)) not in self._closed:
-            self._closed[key] = Closed(self.small or self.scaled(factor), sector, self.frame.count, pairs)
+            network = self.small or self.scaled(factor)
+            self._closed[key] = Closed(network, self.sectors, self.frame.count, pairs)
         return self._closed[key]
 
     def path(self, factor: float) -> target.Path:
@@ -119,9 +117,8 @@ class Attempt:
             return self._all_proved([self._cell(low, low + width), self._cell(high - width, high)])
         cells = [self._cell(low, high)]
         if low < high and not cells[0].proof:  # no cells will do if an end alone has no proof
-            failed = next((end for end in (high, low) if not self._cell(end, end).proof), None)
-            if failed is not None:
-                raise self._instability(failed)
+            self._all_proved([self._cell(high, high)])
+            self._all_proved([self._cell(low, low)])
         while low < high and len(cells) < _MOST_CELLS:
             worst = max(cells, key=lambda cell: cell.bound)
             middle = (worst.low + worst.high) / 2
@@ -205,13 +202,9 @@ class Attempt:
             moves = self._moves(closed)
             if drives.along_path(self.closed(factor), self.frame, self.inputs, self.path(factor)).is_off_rest:
                 raise not_at_rest()
-            pairs_proxes = any(
-                pair.spans_samples and closed.calls[pair.later].kind == "prox" for pair in pairs
-            )
+            with_push = moves.remembers_push or any(map(closed.needs_push, pairs))
             assert self.inputs.drift is not None
-            self._drifts[factor, pairs] = moves.of_size(
-                self.inputs.drift, pairs_proxes or moves.remembers_push
-            )
+            self._drifts[factor, pairs] = moves.of_size(self.inputs.drift, with_push)
         return self._drifts[factor, pairs]
 
     def certificate(self, estimated: tuple[str, ...]) -> Certificate:
@@ -254,9 +247,7 @@ class Attempt:
                 offset, is_right = plant_gain.largest_over(lambda factor: at(factor)[0], low, high), False
         except InputError as reason:
             return None, (f"The sensitivity is not the plant's gain, and the offset is not known: {reason}",)
-        return offset, () if is_right and not offset else (
-            assumptions.on_offset(offset, is_right, low < high),
-        )
+        return offset, tuple(assumptions.on_offset(offset, is_right, low < high))
 
     def _instability(self, factor: float) -> CertificateError:
         names, radius = self.loop.wiring.names, self.closed(factor).radius

@@ -76,9 +76,8 @@ class Certificate(Described):
     def _of(cls, proofs: Sequence[Proof], causes: dict[str, float], **facts: Any) -> Self:
         """The first proof has the largest bound. `causes` divides its lag."""
         noise, lag = proofs[0].mean_squares()
-        squares = {
-            cause: noise * (cause == "noise") + lag * causes.get(cause, 0.0) for cause in storage.CAUSES
-        }
+        squares = {cause: lag * causes.get(cause, 0.0) for cause in storage.CAUSES}
+        squares["noise"] += noise
         shares = {cause: float(square / (noise + lag or 1)) for cause, square in squares.items()}
         bound, decay = math.sqrt(noise + lag) * (1 + _ROUNDING), max(map(decay_of, proofs))
         return cls(bound, shares, decay, proof=proofs[0], other_proofs=tuple(proofs[1:]), **facts)
@@ -146,24 +145,17 @@ class Certificate(Described):
 
     def describe(self) -> Description:
         halving = math.log(0.5) / math.log(min(max(self.decay, 1e-9), 1 - 1e-15))
+        shares = "noise {noise:.0%}, drift {drift:.0%}, predictor's bias {bias:.0%}".format(**self.shares)
         rows = [
             ("bound", f"{self.bound:.5g}"),
-            (
-                "shares",
-                "noise {noise:.0%}, drift {drift:.0%}, predictor's bias {bias:.0%}".format(**self.shares),
-            ),
+            ("shares", shares),
             ("decay", f"{self.decay:.5g} a sample, so a wrong start halves in {halving:.3g} samples"),
             ("holds from", f"sample {self.start}"),
             ("estimated", ", ".join(self.estimated) or "nothing"),
         ]
         if self.offset:
-            rows.insert(
-                1,
-                (
-                    "offset",
-                    f"{self.offset:.5g} from the loop's rest to the best decision, on top of the bound",
-                ),
-            )
+            offset = f"{self.offset:.5g} from the loop's rest to the best decision, on top of the bound"
+            rows.insert(1, ("offset", offset))
         warning = (OUTDATED,) if self.version == 1 else ()
         return "Certified bound on the root-mean-square error", rows, (*warning, *self.assumptions)
 

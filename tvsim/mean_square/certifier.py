@@ -109,23 +109,18 @@ class Certifier:
 
     def best_attempt(self, system: Any, ends_only: bool = False) -> Attempt:
         """The one with the least bound, which is all that a search needs of a certificate."""
-        loop, plant_gain = Traceable.of(system), as_range(self.plant_gain)
-        inputs = self.once(
-            tuple(loop.wiring.input_labels),
-            lambda: Inputs.of(loop.view, self.drift, self.first, self.others),
-        )
+        loop, factors = Traceable.of(system), as_range(self.plant_gain)
+        labels = tuple(loop.wiring.input_labels)
+        inputs = self.once(labels, lambda: Inputs.of(loop.view, self.drift, self.first, self.others))
         network = loop.trace(inputs.signals)
         inputs.require(network.inputs)
         if self.gains is not None and sum(call.kind == "gain" for call in network.calls) != 1:
             raise InputError("gains is for a loop with one Kalman or scheduled gain. Leave it out.")
         B, found, refusals = self.once("B", lambda: data_matrix(loop.problem)), [], []
         for slopes in self.once("slopes", lambda: slopes_of(loop.problem)):
+            frame = Frame(slopes, B)
             try:
-                found.append(
-                    Attempt(
-                        loop, network, inputs, Frame(slopes, B), self.gains, plant_gain, self.once, ends_only
-                    )
-                )
+                found.append(Attempt(loop, network, inputs, frame, self.gains, factors, self.once, ends_only))
             except CertificateError as refusal:
                 refusals.append(refusal)
         if not found:

@@ -16,12 +16,13 @@ That is the product of a `Pair`. A call that is paired across samples gets two s
 Every array here has a leading axis of modes. A loop that does not split has one mode, with all coordinates.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from tvsim.blocks.block import spans
 from tvsim.compiler.graphs import reached
 from tvsim.errors import CertificateError
 from tvsim.mean_square.matrices import generalized_inverse
@@ -72,8 +73,12 @@ class _Point(NamedTuple):
 class Closed:
     """Linear forms in the columns (state, inputs, x*, h*, g*, the output's target unless that is x*, v).
 
+    `sectors` has one for each of the network's calls.
+
     Attributes
     ----------
+    references : slices
+        The columns of x*, h* and g*.
     calls : list of Call
         The nonlinear ones.
     step : ndarray
@@ -87,42 +92,32 @@ class Closed:
     """
 
     def __init__(
-        self,
-        network: Network,
-        sector_of: Callable[[Call], Sector],
-        modes: int,
-        pairs: Sequence[Pair] = (),
+        self, network: Network, sectors: list[Sector], modes: int, pairs: Sequence[Pair] = ()
     ) -> None:
         self.network, self.size, self.pairs = network, network.n, tuple(pairs)
-        remembered = sorted({pair.earlier for pair in pairs if pair.spans_samples})
-        sectors, size = [sector_of(call) for call in network.calls], network.n
+        remembered, size = sorted({pair.earlier for pair in pairs if pair.spans_samples}), network.n
         self.calls = [call for call, s in zip(network.calls, sectors, strict=True) if s.left is not None]
         ports = network.inputs | {ONE: np.zeros(1, int)}
         states = len(network.states) + 2 * size * len(remembered)
         shown = 0 if len(network.x) == size else len(network.x)
-        ends = np.cumsum(
-            [0, states, *map(len, ports.values()), size, size, size, shown, size * len(self.calls)]
-        )
-        self.state, *inputs, self.target, self.smooth, self.gradient, self.shown, self.v = map(
-            slice, ends[:-1], ends[1:]
-        )
-        self.inputs, self.known = dict(zip(ports, inputs, strict=True)), slice(ends[1], ends[-2])
+        columns = spans([states, *map(len, ports.values()), size, size, size, shown, size * len(self.calls)])
+        self.state, *inputs, self.target, self.smooth, self.gradient, self.shown, self.v = columns
+        self.inputs, self.known = dict(zip(ports, inputs, strict=True)), slice(states, self.v.start)
+        self.references, width = (self.target, self.smooth, self.gradient), self.v.stop
 
         free = np.concatenate([network.states, *ports.values(), *(call.result for call in network.calls)])
         is_wide = states + size * len(self.calls) > LARGEST_CHECK
-        if is_wide or len(free) * modes * ends[-1] > _MOST_ENTRIES or states > _MOST_STATES:
+        if is_wide or len(free) * modes * width > _MOST_ENTRIES or states > _MOST_STATES:
             raise too_large(f"it has {states:,} states and {len(network.calls):,} calls, of size {size}")
         # Row i of the table is the form of variable free[i]. A call's result is filled in once its argument is known.
-        matrix, table = network.matrix[:, free], np.zeros((len(free), modes, ends[-1]))
-        columns = np.r_[: len(network.states), states : ends[-6]]
-        table[np.arange(filled := len(columns)), :, columns] = 1
+        matrix, table = network.matrix[:, free], np.zeros((len(free), modes, width))
+        given = np.r_[: len(network.states), states : self.target.start]
+        table[np.arange(filled := len(given)), :, given] = 1
 
         def forms(numbers: np.ndarray) -> np.ndarray:
-            return (
-                (matrix[numbers] @ table.reshape(len(free), -1)).reshape(-1, modes, ends[-1]).swapaxes(0, 1)
-            )
+            return (matrix[numbers] @ table.reshape(len(free), -1)).reshape(-1, modes, width).swapaxes(0, 1)
 
-        x, h, g = (self.picks(at.start) for at in (self.target, self.smooth, self.gradient))
+        x, h, g = (self.picks(at.start) for at in self.references)
         probes: list[np.ndarray] = []
         points: dict[int, _Point] = {}
         self.data: np.ndarray | None = None
@@ -161,16 +156,16 @@ class Closed:
             return np.concatenate(every, axis=1)
 
         self.step = stacked([forms(network.states), *memories])
-        self.probes, self.factors, self.x, self.y = (
-            stacked(probes),
-            stacked(factors),
-            forms(network.x),
-            forms(network.y),
-        )
+        self.probes, self.factors = stacked(probes), stacked(factors)
+        self.x, self.y = forms(network.x), forms(network.y)
 
     def picks(self, first: int, count: int | None = None) -> np.ndarray:
         """The forms of so many columns, by default as many as a call has."""
         return np.eye(self.size if count is None else count, self.v.stop, first)
+
+    def needs_push(self, pair: Pair) -> bool:
+        """Whether a pair's product holds the change of a limit's push, as one of proxes across samples does."""
+        return pair.spans_samples and self.calls[pair.later].kind == "prox"
 
     @property
     def shows_decision(self) -> bool:

@@ -30,11 +30,10 @@ def merged(system: Lure) -> Lure:
         for state in states:
             # The drive's columns come from a linear solve, so they agree only to rounding.
             own, alike = driven[:, state], kept.setdefault(exact[:, state].tobytes(), [])
-            equal = [
-                at for at in alike if (abs(driven[:, at] - own) <= 1e-12 * abs(own).max(initial=0)).all()
-            ]
-            twins[state] = equal[0] if equal else state
-            alike += [] if equal else [state]
+            rounding = 1e-12 * abs(own).max(initial=0)
+            twins[state] = next((at for at in alike if (abs(driven[:, at] - own) <= rounding).all()), state)
+            if twins[state] == state:
+                alike.append(state)
         if len(firsts := np.unique(twins)) == len(states):
             return system
         owners = np.r_[twins, w, z, f, v]

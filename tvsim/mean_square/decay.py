@@ -39,9 +39,9 @@ def decays_at(proof: Proof, rate: float) -> bool:
         return True
     # A rate of version 1 comes from the proof's own X, and can be so near 1 that rounding defeats any other.
     kept = (part.moved_by(part.groups[-1]) for part in proof.system.parts())
-    return any(
-        _shows(proof, looped, rate, X[:, at[:, None], at]) for X, at in zip(proof.storages, kept, strict=True)
-    )
+    modes = slice(1 if looped.is_range else None)
+    storages = (X[modes, at[:, None], at] for X, at in zip(proof.storages, kept, strict=True))
+    return any(_shows(proof, looped, rate, X) for X in storages)
 
 
 def _looped(system: Lure) -> tuple[float, Lure]:
@@ -60,11 +60,7 @@ def _shows(proof: Proof, looped: Lure, rate: float, X: np.ndarray | None = None)
     np.add.at(multipliers, later[later >= 0], (1 - rate**2) * proof.products[later >= 0])
     terms, size = looped.terms(multipliers, rate**2 * proof.products)
     try:
-        X = (
-            _riccati(looped.step / rate, terms / rate**2)
-            if X is None
-            else X[: 1 if looped.is_range else None]
-        )
+        X = _riccati(looped.step / rate, terms / rate**2) if X is None else X
     except np.linalg.LinAlgError:
         return False
     with np.errstate(all="ignore"):

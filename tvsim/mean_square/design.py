@@ -18,7 +18,6 @@ from tvsim.design.display import Described, Description, gain_text
 from tvsim.errors import CertificateError, InputError
 from tvsim.feedback import feedback_loop
 from tvsim.feedback.loop import with_sensitivity
-from tvsim.feedback.steps import unconstrained
 from tvsim.mean_square.attempt import Attempt
 from tvsim.mean_square.certificate import Certificate
 from tvsim.mean_square.certifier import Certifier
@@ -59,16 +58,15 @@ class FilterDesign(Described):
     def describe(self) -> Description:
         _, rows, assumptions = self.certificate.describe()
         shown = [
-            (
-                name,
-                gain_text(value)
-                if np.ndim(value) == 2
-                else f"{np.asarray(value).mean():.4g}" + (" (chosen)" if name in self.chosen else ""),
-            )
+            (name, self._text(name, value))
             for name, value in self.settings.items()
             if name in _SCANS and isinstance(value, int | float | np.ndarray)
         ]
         return "Filter with the least bound on its root-mean-square error", shown + rows, assumptions
+
+    def _text(self, name: str, value: Any) -> str:
+        mark = " (chosen)" if name in self.chosen else ""
+        return gain_text(value) if np.ndim(value) == 2 else f"{np.mean(value):.4g}{mark}"
 
     def __repr__(self) -> str:
         chosen = "".join(f"{name} = {self.settings[name]:.4g}, " for name in self.chosen)
@@ -162,23 +160,15 @@ def least_bound(
     """Fill in those of K, alpha and beta that are None in `given`, the keywords of `build(problem)`."""
     search = _Search(partial(build, problem), given, certifier, ends_only=certifier.plant_gain is not None)
     best = search.best()
-    if (
-        search.ends_only
-    ):  # the worst gain is nearly always at an end, and if it is not, the search is repeated
+    # The worst gain is nearly always at an end, and if it is not, the search is repeated.
+    if search.ends_only:
         whole = _Search(search.build, given, certifier)
-        found = whole.design({name: best.settings[name] for name in search.free})
-        best = (
-            found
-            if isinstance(found, _Trial) and found.attempt.bound <= 1.05 * best.attempt.bound
-            else whole.best()
-        )
-    if not problem.is_smooth and search.free and certifier.plant_gain is None:
-        best = _towards(
-            best, _Search(partial(build, unconstrained(problem)), given, replace(certifier)), search
-        )
-    return FilterDesign(
-        best.system, best.attempt.certificate(certifier.estimated), best.settings, search.free
-    )
+        best = whole.within(1.05 * best.attempt.bound, best.settings) or whole.best()
+    elif not problem.is_smooth and search.free:
+        free = (problem.with_constraints(None) if problem.constraints else problem).with_regularizer(None)
+        best = _towards(best, _Search(partial(build, free), given, replace(certifier)), search)
+    certificate = best.attempt.certificate(certifier.estimated)
+    return FilterDesign(best.system, certificate, best.settings, search.free)
 
 
 class _Trial(NamedTuple):
@@ -191,10 +181,8 @@ def _towards(best: _Trial, without_limits: _Search, search: _Search) -> _Trial:
     """A prox's worst case hides what blending two noises gains, so the bound is flat where the error is not."""
     start, aim, ceiling, share = best.settings, without_limits.best().settings, _TIE * best.attempt.bound, 0.0
     for stride in (1, *0.5 ** np.arange(1, _HALVINGS)):
-        found = search.design(
-            {name: start[name] + (share + stride) * (aim[name] - start[name]) for name in search.free}
-        )
-        if isinstance(found, _Trial) and found.attempt.bound <= ceiling:
+        values = {name: start[name] + (share + stride) * (aim[name] - start[name]) for name in search.free}
+        if found := search.within(ceiling, values):
             best, share = found, share + stride
         if share == 1:
             break
@@ -223,24 +211,26 @@ class _Search:
         return 2 / Traceable.of(self.build(**self.given)).problem.L
 
     def design(self, values: dict[str, float]) -> _Trial | CertificateError:
-        system = self.build(
-            **(settings := self.given | {name: float(value) for name, value in values.items()})
-        )
+        settings = self.given | {name: float(values[name]) for name in self.free}
+        system = self.build(**settings)
         try:
             return _Trial(system, settings, self.certifier.best_attempt(system, self.ends_only))
         except CertificateError as refusal:
             return refusal
 
+    def within(self, ceiling: float, values: dict[str, float]) -> _Trial | None:
+        """The trial of these values, if its bound is at most the ceiling."""
+        found = self.design(values)
+        return found if isinstance(found, _Trial) and found.attempt.bound <= ceiling else None
+
+    def value(self, name: str, at: float) -> float:
+        return math.exp(at) if name == "K" else self.limit / (1 + math.exp(-at))
+
     def objective(self, point: Any) -> float:
         key = tuple(np.clip(point, -_FARTHEST, _FARTHEST).tolist())
         if key not in self.tried:
-            pairs = zip(self.free, key, strict=True)
-            self.tried[key] = self.design(
-                {
-                    name: math.exp(at) if name == "K" else self.limit / (1 + math.exp(-at))
-                    for name, at in pairs
-                }
-            )
+            values = {name: self.value(name, at) for name, at in zip(self.free, key, strict=True)}
+            self.tried[key] = self.design(values)
         found = self.tried[key]
         return math.log(found.attempt.bound + 1e-300) if isinstance(found, _Trial) else _NO_BOUND
 
@@ -258,17 +248,11 @@ class _Search:
         if free and objective(best) < _NO_BOUND:
             simplex = best - np.vstack([0 * best, 0.6 * np.eye(len(free))])
             # The cells of a range of gains make the bound rough to about a hundredth.
-            exact = self.certifier.plant_gain is None
-            limits = {
-                "xatol": 0.02 if exact else 0.05,
-                "fatol": 1e-4 if exact else 3e-3,
-                "maxfev": _TRIALS_AN_AXIS * len(free),
-            }
+            xatol, fatol = (0.02, 1e-4) if self.certifier.plant_gain is None else (0.05, 3e-3)
+            limits = {"xatol": xatol, "fatol": fatol, "maxfev": _TRIALS_AN_AXIS * len(free)}
             minimize(objective, best, method="Nelder-Mead", options={"initial_simplex": simplex, **limits})
         if isinstance(found := self.tried[min(self.tried, key=objective)], _Trial):
             return found
-        raise (
-            CertificateError(f"No {' or '.join(free)} was found that has a certificate. {found}")
-            if free
-            else found
-        )
+        if not free:
+            raise found
+        raise CertificateError(f"No {' or '.join(free)} was found that has a certificate. {found}")

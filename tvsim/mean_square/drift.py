@@ -9,6 +9,7 @@ ties these together. What the known drive z leaves open is an unknown drive f, w
 
 import numpy as np
 
+from tvsim.blocks.block import spans
 from tvsim.errors import CertificateError
 from tvsim.mean_square.closing import ONE, Closed
 from tvsim.mean_square.drives import Drive, Opening, burn_in
@@ -32,9 +33,7 @@ class Moves:
     ) -> None:
         self.closed, self.frame, self.inputs, self.regularized = closed, frame, inputs, regularized
         self.slopes, self.size = frame.sectors["gradient"], closed.size
-        self.x, self.h, self.g = (
-            closed.picks(at.start).T for at in (closed.target, closed.smooth, closed.gradient)
-        )
+        self.x, self.h, self.g = (closed.picks(at.start).T for at in closed.references)
         self.ports = {
             name: closed.picks(at.start, at.stop - at.start).T for name, at in closed.inputs.items()
         }
@@ -46,12 +45,13 @@ class Moves:
             )
         self.u = np.sum(moving, axis=0)
         B = frame.sectors["data"].centre
-        self.optimality = closed.optimality(B, self.u.T / len(moving) if data is None else data)
-        self.optimality = np.broadcast_to(self.optimality, (frame.count, *self.optimality.shape[1:]))
-        self.to_input = -self.u @ generalized_inverse(self.optimality @ self.u) @ self.optimality
+        optimality = closed.optimality(B, self.u.T / len(moving) if data is None else data)
+        self.optimality = np.broadcast_to(optimality, (frame.count, *optimality.shape[1:]))
+        inverse = generalized_inverse(self.optimality @ self.u)
+        self.to_input = -self.u @ inverse @ self.optimality
 
         # Every watched signal must rest at zero, wherever the equilibrium is.
-        scales = generalized_inverse(self.optimality @ self.u) @ self.slopes.centre
+        scales = inverse @ self.slopes.centre
         self.pushes = self._led(self.g @ self.slopes.centre)
         self._require_rest(self._led(self.x), self._led(self.h @ self.slopes.centre))
         self._require_rest(self._led(self.u * abs(scales).sum(2)[:, None]), self._led(self.x))
@@ -141,9 +141,8 @@ class Moves:
 
     def _columns(self, *sizes: int) -> list[np.ndarray]:
         """The forms of groups of z and f."""
-        return np.split(
-            np.eye(sum(sizes))[None].repeat(self.frame.count, axis=0), np.cumsum(sizes)[:-1], axis=1
-        )
+        identity = np.eye(sum(sizes))[None].repeat(self.frame.count, axis=0)
+        return [identity[:, group] for group in spans(sizes)]
 
     def _sloped(self, delta: np.ndarray, bend: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
         """A change of x* with that of h*, and the product which says that `bend` is within the sector."""
@@ -154,17 +153,13 @@ class Moves:
         return change + self.h @ left @ bend, [_product((right @ delta - bend,), (right @ delta + bend,))]
 
     def _answer(
-        self,
-        inputs: np.ndarray,
-        delta: np.ndarray,
-        bend: np.ndarray,
-        about: tuple[np.ndarray, np.ndarray] | None = None,
+        self, inputs: np.ndarray, delta: np.ndarray, bend: np.ndarray, about: tuple[np.ndarray, ...] = ()
     ) -> tuple[np.ndarray, list[np.ndarray]]:
         """The change in which the target answers that of the inputs by δ, and the products that bound δ."""
         change, factors = self._sloped(delta, bend)
         push = self.optimality @ (inputs + change)  # −h* − B·data
         factors.append(_product((delta,), (push / abs(self.slopes.centre).max(),)))
-        if about is not None and not self.regularized:  # then ν = 0, and any product with it holds
+        if about and not self.regularized:  # then ν = 0, and any product with it holds
             factors.append(_product((about[1],), (about[0] @ push,)))
         return self._completed(inputs + change), factors
 

@@ -1,7 +1,7 @@
 """What drives the error: white noise, and a path that is known. `drift` has the paths that are not."""
 
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -107,9 +107,7 @@ def along_path(closed: Closed, frame: Frame, inputs: Inputs, target: Path) -> Dr
             if is_same and (cause == "noise" or not len(remembers)):
                 continue
             parts = [*(frame.data(path, copies) for path in used), np.ones((1, 1, 1)), *reference]
-            known = np.concatenate(
-                [np.broadcast_to(p, (len(step), p.shape[1], length)) for p in parts], axis=1
-            )
+            known = np.hstack([np.broadcast_to(part, (len(step), part.shape[1], length)) for part in parts])
             forms = [step, watched]
             if cause == "drift":  # a predictor without bias would always be at rest
                 forms = [_resting(each, closed, rest, remembers) for each in forms]
@@ -148,9 +146,9 @@ def _settling(closed: Closed, length: int) -> int:
     return int(min(5 / max(1 - closed.radius, 1e-9), length))
 
 
-def _largest_tail(first: Iterable[float] | np.ndarray, length: int) -> float:
+def _largest_tail(first: Any, length: int) -> float:
     """The largest average that is left of a series with an average of one, once some of its `first` entries go."""
-    gone = np.cumsum(np.asarray(first))
+    gone = np.cumsum(first)
     return float(((length - gone) / (length - 1 - np.arange(len(gone)))).max(initial=1))
 
 
@@ -161,9 +159,8 @@ def _covering(covariance: np.ndarray, closed: Closed) -> np.ndarray:
     length, average = len(covariance), covariance.mean(0)
     whitener = root_and_whitener(average)[1]
     gone = np.cumsum(whitener @ covariance[: burn_in(closed, length)] @ whitener.T, axis=0)
-    return average * _largest_tail(
-        np.diff(np.linalg.eigvalsh(gone).min(1, initial=length), prepend=0), length
-    )
+    least = np.linalg.eigvalsh(gone).min(1, initial=length)
+    return average * _largest_tail(np.diff(least, prepend=0), length)
 
 
 def _resting(forms: np.ndarray, closed: Closed, rest: np.ndarray, chosen: np.ndarray) -> np.ndarray:

@@ -35,23 +35,17 @@ class Frame:
         half = Sector(np.eye(len(low))[None] / 2, basis[None] / 2, basis.T[None])
         sectors = {"data": Sector(self.B[None]), "prox": half, "project": half}
         for kind, (centre, *sides) in _ranges(low, high).items():
-            sectors[kind] = Sector(((basis * centre) @ basis.T)[None])
-            if sides:
-                sectors[kind] = Sector(
-                    sectors[kind].centre, (basis * sides[0])[None], (basis * sides[1]).T[None]
-                )
+            spread = ((basis * sides[0])[None], (basis * sides[1]).T[None]) if sides else ()
+            sectors[kind] = Sector(((basis * centre) @ basis.T)[None], *spread)
         return sectors
 
     def gain(self, centre: np.ndarray, radius: np.ndarray) -> Sector | None:
         """The sector of K = centre + Δ·radius, or None if it does not fit this frame."""
         n = len(self.B)
         centre, radius = (each * np.eye(n) if each.size == 1 else each for each in (centre, radius))
-        size = np.linalg.norm(radius, 2)
-        return (
-            Sector(centre[None], size * np.eye(n)[None], radius[None] / size)
-            if size
-            else Sector(centre[None])
-        )
+        if not (size := np.linalg.norm(radius, 2)):
+            return Sector(centre[None])
+        return Sector(centre[None], size * np.eye(n)[None], radius[None] / size)
 
     def decisions(self, path: np.ndarray, copies: slice = slice(None)) -> np.ndarray:
         return path.T[None]

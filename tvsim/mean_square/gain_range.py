@@ -103,14 +103,11 @@ def _kalman(loop: Traceable, call: Call, slopes: Slopes) -> GainRange:
                 f"its range is not known. Wire it so. {_OBSERVE}"
             )
         steps = _product(slopes, int(source.steps), source.step_size, not loop.problem.is_smooth)
-        jacobians.append(
-            steps if port == "F" else steps._replace(centre=np.eye(loop.problem.n) - steps.centre)
-        )
+        rest = steps._replace(centre=np.eye(loop.problem.n) - steps.centre)
+        jacobians.append(steps if port == "F" else rest)
     F, H = jacobians
     if (found := kalman_range(F, H, block.Q, block.R, block.floor)) is None:
-        cause = (
-            "a constraint that may be active or not" if not loop.problem.is_smooth else "the Hessian's range"
-        )
+        cause = "the Hessian's range" if loop.problem.is_smooth else "a constraint that may be active or not"
         raise CertificateError(
             f"{refusal}: {cause} lets its Jacobians vary so much that no bound on its gain was found. The loop is "
             f"not shown to be stable, nor unstable. Raise R. {_OBSERVE}"

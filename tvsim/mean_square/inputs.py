@@ -60,9 +60,8 @@ class Inputs:
             if name in loop.optional and all(value is None for value in given.values()):
                 continue
             has_mean = given["mean"] is not None
-            signals[name] = _input(
-                given if has_mean else given | {"mean": 0.0}, f"{name}_", sizes[name], has_mean
-            )
+            given["mean"] = given["mean"] if has_mean else 0.0
+            signals[name] = _input(given, f"{name}_", sizes[name], exact=has_mean)
             if name == FORECAST and not has_mean and sizes[name] == sizes[main]:
                 signals[name] = signals[name]._replace(mean=signals[main].mean)
         inputs = cls(signals, _drift(drift, loop.problem.n))
@@ -83,9 +82,7 @@ class Inputs:
 
     @property
     def paths(self) -> list[np.ndarray]:
-        return [
-            path for each in self.signals.values() for path in (each.mean, each.samples) if path is not None
-        ]
+        return [path for each in self.signals.values() for path in (each.mean, each.recorded)]
 
     @property
     def length(self) -> int:

@@ -42,12 +42,8 @@ def linearized_radius(network: Network, problem: Problem, frame: Frame, inputs: 
             centre = prox(problem, (x - step * g)[None], step, jacobian=True)[0]
         return Sector(centre[None], identity, identity)
 
-    closed = Closed(network, tangent, 1)
-    return (
-        closed.radius
-        if is_at_rest(closed, inputs.at_first_sample(), Path(x[None], h[None], g[None]))
-        else 0.0
-    )
+    closed, first = Closed(network, list(map(tangent, network.calls)), 1), Path(x[None], h[None], g[None])
+    return closed.radius if is_at_rest(closed, inputs.at_first_sample(), first) else 0.0
 
 
 def _loop(blocks: list[str]) -> str:

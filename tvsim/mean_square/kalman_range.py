@@ -40,10 +40,8 @@ def kalman_range(
         high = _bounds(identity - K @ H.centre, H.radius * K, high)[1] + K @ noise @ K.T
         if is_noisy:
             information = _bounds(H.centre.T, H.radius * identity, np.linalg.inv(R))[1]
-            low = (
-                _bounds(F.centre, F.radius * identity, np.linalg.solve(identity + low @ information, low))[0]
-                + Q
-            )
+            posterior = np.linalg.solve(identity + low @ information, low)
+            low = _bounds(F.centre, F.radius * identity, posterior)[0] + Q
         if not is_noisy or np.linalg.eigvalsh(low)[0] < 0:
             low = Q
         return low, _bounds(F.centre, F.radius * identity, high)[1] + Q
@@ -52,16 +50,13 @@ def kalman_range(
         priors = [(identity, identity)]
         while len(priors) < _MOST_SAMPLES and _norm(priors[-1][1]) < 1e100:
             priors.append(advance(*priors[-1]))
-            if max(_norm(now - last) for now, last in zip(*priors[-2:], strict=True)) <= 1e-8 * _norm(
-                priors[-1][1]
-            ):
+            change = max(_norm(now - last) for now, last in zip(*priors[-2:], strict=True))
+            if change <= 1e-8 * _norm(priors[-1][1]):
                 break
         low, high = priors[-1]
         for widening in _WIDENINGS:
-            wide = (
-                (1 - widening) * low,
-                (1 + widening) * high + 1e-6 * widening * (_norm(high) or _norm(R)) * identity,
-            )
+            least = 1e-6 * widening * (_norm(high) or _norm(R))
+            wide = (1 - widening) * low, (1 + widening) * high + least * identity
             if _within(advance(*wide), wide):
                 start = next(sample for sample, prior in enumerate(priors) if _within(prior, wide))
                 found = _gains(H, wide, R, added(wide[1]))

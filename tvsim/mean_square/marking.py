@@ -37,9 +37,7 @@ class _MarkedBlock:
 
     def __init__(self, block: Block, place: int, name: str) -> None:
         self.place, self.name, self.feedthrough = place, name, block.feedthrough
-        self.block = jax.tree.map(
-            lambda each: self._stand_in(each) if isinstance(each, Problem) else each, block
-        )
+        self.block = jax.tree.map(self._stand_in, block)
 
     def emitted(self, signals: Signals) -> Signals:
         if type(self.block) not in (KalmanGain, ScheduledGain):
@@ -66,16 +64,15 @@ class _MarkedBlock:
             ) from None
 
     def _mark(self, kind: str, shape: tuple[int, ...], *operands: Array) -> Array:
-        return MARK.bind(
-            *(jnp.asarray(each, float) for each in operands), kind=kind, block=self.place, shape=shape
-        )
+        arrays = (jnp.asarray(each, float) for each in operands)
+        return MARK.bind(*arrays, kind=kind, block=self.place, shape=shape)
 
-    def _stand_in(self, problem: Problem) -> Problem:
-        g = (
-            _MarkedRegularizer(problem.regularizer, self._mark)
-            if problem.is_regularized
-            else problem.regularizer
-        )
+    def _stand_in(self, problem: Any) -> Any:
+        """A problem with marked parts. Any other setting stays as it is."""
+        if not isinstance(problem, Problem):
+            return problem
+        g = problem.regularizer
+        g = _MarkedRegularizer(g, self._mark) if problem.is_regularized else g
         on_set = partial(_marked_prox_on_set, problem.prox_on_set, self._mark)
         return problem.with_parts(_MarkedCost(problem.smooth, self._mark), g, on_set)
 

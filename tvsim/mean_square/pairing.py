@@ -36,14 +36,11 @@ def choices(closed: Closed, has_plant: bool, knows_push: bool) -> list[Pairs]:
     elif has_plant:
         first = lasts[-1:]  # a limit's sector is the widest
     else:  # of plain steps, only a prediction's prox beside the correction's gains anything
-        first = [
-            pair for pair in others if closed.calls[pair.later].kind == "prox" and not pair.spans_samples
-        ]
+        within = [pair for pair in others if not pair.spans_samples]
+        first = [pair for pair in within if closed.calls[pair.later].kind == "prox"]
         first = first if is_cheap and len(first) == 1 else []
     if not knows_push:
-        first = [
-            pair for pair in first if not (pair.spans_samples and closed.calls[pair.later].kind == "prox")
-        ]
+        first = [pair for pair in first if not closed.needs_push(pair)]
     return list(dict.fromkeys(map(tuple, [first, *([] if first == every else [lasts, every])])))
 
 

@@ -99,12 +99,9 @@ def largest_over(function: Callable[[float], float], low: float, high: float) ->
     peak = int(np.argmax(values))
     about = gains[max(peak - 1, 0)], gains[min(peak + 1, GAINS_TRIED - 1)]
     # An end is the peak unless the values rise on the way in from it.
-    if (
-        peak in (0, GAINS_TRIED - 1)
-        and function(gains[peak] + (np.mean(about) - gains[peak]) / 100) <= values[peak]
-    ):
+    inwards = gains[peak] + (np.mean(about) - gains[peak]) / 100
+    if peak in (0, GAINS_TRIED - 1) and function(inwards) <= values[peak]:
         return values[peak]
     options = {"xatol": 1e-4 * (high - low)}
-    return max(
-        values[peak], -minimize_scalar(lambda gain: -function(gain), bounds=about, options=options).fun
-    )
+    refined = minimize_scalar(lambda gain: -function(gain), bounds=about, options=options)
+    return max(values[peak], -refined.fun)

@@ -117,9 +117,8 @@ class _Program:
         return places
 
     def _storages(self, side: int, modes: int, shared: bool) -> np.ndarray:
-        return np.array(
-            [self._symmetric(side)] * modes if shared else [self._symmetric(side) for _ in range(modes)]
-        )
+        own = [self._symmetric(side) for _ in range(1 if shared else modes)]
+        return np.broadcast_to(own, (modes, side, side))
 
     def _at_most(self, small: Any, large: Any, weights: Any = 1.0) -> None:
         """Require that one weighted sum of variables is at most another."""
@@ -166,12 +165,10 @@ class _Program:
         strict = identity[np.r_[states, mode.groups[3]]]
         weights = _diagonal(self.products.repeat(len(a) // (len(self.products) or 1)))
         crossed = np.block([[np.full_like(weights, -1), weights], [weights, np.full_like(weights, -1)]])
-        terms = [
-            (1.0, X, mode.step[0, states]),
-            (-1.0, X, identity[states]),
-            (0.5, crossed, np.vstack([a, b])),
-        ]
-        terms += sums[0] if supply is None else [*sums[0], (-1.0, supply[1], identity[supply[0]])]
+        terms = [(1.0, X, mode.step[0, states]), (-1.0, X, identity[states])]
+        terms += [(0.5, crossed, np.vstack([a, b])), *sums[0]]
+        if supply is not None:
+            terms.append((-1.0, supply[1], identity[supply[0]]))
         basis = np.vstack([identity[columns], sums[1]]).T
         if basis.size:
             constant = basis.T @ (error.T @ error + self.margin * strict.T @ strict) @ basis

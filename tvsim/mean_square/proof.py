@@ -154,11 +154,9 @@ class Proof(NamedTuple):
         """The bounds on the fluctuation's and the expectation's mean squares, which this checks."""
         system, (W, Gamma) = self.system, self.supplies()
         noise = np.einsum("mii->m", W)
-        lag = (
-            np.linalg.eigvalsh(Gamma).max(1, initial=0)
-            if system.any_direction
-            else np.einsum("mii->m", Gamma)
-        )
+        lag = np.einsum("mii->m", Gamma)
+        if system.any_direction:
+            lag = np.linalg.eigvalsh(Gamma).max(1, initial=0)
         if system.is_range:  # both are convex along the range, so their sum is largest at an end
             end = [(noise + np.maximum(lag, 0)).argmax()]
             noise, lag = noise[end], lag[end]
@@ -206,9 +204,8 @@ def is_definite(matrices: np.ndarray, sizes: np.ndarray) -> bool:
         return False
     roots = np.sqrt(sizes)
     scaled, rounding = matrices / roots[:, :, None] / roots[:, None], 4 * sizes.shape[1] * np.finfo(float).eps
-    return bool(
-        abs(scaled - scaled.mT).max(initial=0) < 1e-9 and (np.linalg.eigvalsh(scaled) > rounding).all()
-    )
+    is_symmetric = abs(scaled - scaled.mT).max(initial=0) < 1e-9
+    return bool(is_symmetric and (np.linalg.eigvalsh(scaled) > rounding).all())
 
 
 def broken(fault: str) -> CertificateError:

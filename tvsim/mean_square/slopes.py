@@ -48,11 +48,6 @@ def slopes_of(problem: Problem) -> list[Slopes]:
     """The range that the cost's form gives, and [μ, L] unless that range lies within it."""
     known, n = problem.curvature, problem.n
     lower, upper = problem.smooth.bounds
-    sources = {"mu": known.mu_source, "L": known.L_source}
-
-    def estimates(*names: str) -> tuple[str, ...]:
-        return tuple(name for name in names if sources[name] == "estimated")
-
     found = []
     if lower is not None:
         basis, low, high = _diagonal(lower, upper, n)
@@ -66,12 +61,13 @@ def slopes_of(problem: Problem) -> list[Slopes]:
         else:
             origin += f"the rest has slopes from 0 to {(high - low).max():.4g}."
         if low.min() > _EQUAL * high.max() or (low.min() > 0 and _is_definite(lower, n)):
-            found.append(Slopes(basis, low, high, origin, estimates("L") if upper is None else ()))
+            estimated = ("L",) if upper is None and "L" in known.estimated else ()
+            found.append(Slopes(basis, low, high, origin, estimated))
             mu, L = known.mu or 0.0, known.L or np.inf
             if low.min() >= mu * (1 - 1e-9) and high.max() <= L * (1 + 1e-9):
                 return found
     low, high = np.full(n, problem.mu), np.full(n, problem.L)
-    return [*found, Slopes(np.eye(n), low, high, f"The Hessian lies within {known}.", estimates("mu", "L"))]
+    return [*found, Slopes(np.eye(n), low, high, f"The Hessian lies within {known}.", known.estimated)]
 
 
 def _diagonal(

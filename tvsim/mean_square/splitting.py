@@ -53,16 +53,9 @@ def one_coordinate(network: Network) -> Network | None:
 
     if any(len(channels_of(signal)) != 1 for signal in (*data, *decisions)):
         return None
-    return Network(
-        small,
-        {name: channels_of(numbers) for name, numbers in network.inputs.items()},
-        channels_of(network.states),
-        [
-            call._replace(argument=channels_of(call.argument), result=channels_of(call.result))
-            for call in network.calls
-        ],
-        channels_of(network.x),
-        network.y[:0],
-        1,
-        network.start,
-    )
+    inputs = {name: channels_of(numbers) for name, numbers in network.inputs.items()}
+    calls = [
+        c._replace(argument=channels_of(c.argument), result=channels_of(c.result)) for c in network.calls
+    ]
+    states, x = channels_of(network.states), channels_of(network.x)
+    return Network(small, inputs, states, calls, x, y=network.y[:0], n=1, start=network.start)

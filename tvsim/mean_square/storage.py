@@ -103,12 +103,10 @@ def _decoded(content: Mapping[str, Any]) -> Proof:
     if (
         any(rows.ndim != 3 or rows.shape[::2] != (modes, width) for rows in system.rows)
         or any(X.shape != (modes, X.shape[1], X.shape[1]) for X in (first, second))
-        or (multipliers.shape, noise_multipliers.shape, products.shape)
-        != (calls, calls, (len(system.paired),))
-        or not 0
-        <= min(system.noises, system.unknowns)
-        <= system.noises + system.unknowns
-        <= width - states - probes.shape[1]
+        or not multipliers.shape == noise_multipliers.shape == calls
+        or products.shape != (len(system.paired),)
+        or min(system.noises, system.unknowns) < 0
+        or system.noises + system.unknowns > width - states - probes.shape[1]
         or not all(-1 <= call < len(system.static) for pair in system.paired for call in pair[:2])
         or not modes * error.shape[1]
         or (system.is_range and modes != 2)

@@ -24,6 +24,10 @@ class Path(NamedTuple):
     h: np.ndarray
     g: np.ndarray
 
+    def added(self, offset: np.ndarray, parts: list[np.ndarray]) -> np.ndarray:
+        """The offset, plus a matrix times each of x*, h* and g*."""
+        return sum((each @ part.T for each, part in zip(self, parts, strict=True)), offset)
+
 
 def has_plant(closed: Closed) -> bool:
     """Whether the decisions move the data that the last gradient is taken on."""
@@ -46,10 +50,7 @@ def mean_data(closed: Closed, problem: Problem, inputs: Inputs) -> np.ndarray:
     """The data of the target at each sample, in a loop without a plant."""
     if (form := data_form(closed, problem, inputs)) is None:
         return inputs.signals["y"].mean
-    data = form[0, :, closed.inputs[ONE]].T
-    for name in closed.network.inputs:
-        gain, mean = form[0, :, closed.inputs[name]], inputs.signals[name].mean
-        data = data + (gain.item() * mean if gain.size == 1 else mean @ gain.T)
+    data = on_means(closed, form[0], inputs)
     return np.broadcast_to(data, (len(data), problem.d))
 
 
@@ -63,16 +64,14 @@ def equilibria(closed: Closed, problem: Problem, inputs: Inputs) -> Path:
     """The rest of a loop with a plant for each sample's mean inputs, by Newton's method."""
     forms = closed.at_rest(_resting_at_zero(closed))[0]
     offset = on_means(closed, forms, inputs)
-    n, parts = problem.n, [forms[:, at] for at in (closed.target, closed.smooth, closed.gradient)]
+    n, parts = problem.n, [forms[:, at] for at in closed.references]
     if not len(forms):  # a linear loop's error is the same from any reference
         return _on_graph(problem, np.zeros((1, n)), 1.0)
 
     # With the plant's true sensitivity, the loop rests at the optimizer for the disturbance.
-    disturbance = inputs.signals[inputs.main].mean
-    is_modelled = (
-        problem.sensitivity is not None and disturbance.shape[1] == problem.d and closed.shows_decision
-    )
-    if is_modelled and is_at_rest(closed, inputs, path := optimizers(problem, disturbance)):
+    mean = inputs.signals[inputs.main].mean
+    is_modelled = problem.sensitivity is not None and closed.shows_decision and mean.shape[1] == problem.d
+    if is_modelled and is_at_rest(closed, inputs, path := optimizers(problem, mean)):
         return path
     step = next((call.details[0] for call in closed.network.calls if call.kind == "prox"), 0) or 1.0
     pieces = np.array_split(offset[:, :n], min(1 + len(offset) * n**2 // _JACOBIAN_ENTRIES, len(offset)))
@@ -86,19 +85,20 @@ def equilibria(closed: Closed, problem: Problem, inputs: Inputs) -> Path:
 
 
 def on_means(closed: Closed, forms: np.ndarray, inputs: Inputs) -> np.ndarray:
-    """What the inputs' means add to forms of a loop that does not split, one sample a row."""
-    terms = (inputs.signals[name].mean @ forms[:, closed.inputs[name]].T for name in closed.network.inputs)
-    return sum(terms, forms[:, closed.inputs[ONE]].T)
+    """What the inputs' means add to forms, one sample a row. In a loop that splits, a number stands for each entry."""
+    data = forms[:, closed.inputs[ONE]].T
+    for name in closed.network.inputs:
+        gain, mean = forms[:, closed.inputs[name]], inputs.signals[name].mean
+        data = data + (gain.item() * mean if gain.size == 1 else mean @ gain.T)
+    return data
 
 
 def output_at_rest(closed: Closed, inputs: Inputs, path: Path) -> np.ndarray:
     """The target of an output that is not the decision. It has no columns otherwise."""
     if closed.shows_decision:
         return np.zeros((1, 0))
-    form, parts = closed.at_rest(closed.x)[0], (closed.target, closed.smooth, closed.gradient)
-    return sum(
-        (each @ form[:, at].T for each, at in zip(path, parts, strict=True)), on_means(closed, form, inputs)
-    )
+    form = closed.at_rest(closed.x)[0]
+    return path.added(on_means(closed, form, inputs), [form[:, at] for at in closed.references])
 
 
 def is_at_rest(closed: Closed, inputs: Inputs, path: Path) -> bool:
@@ -137,9 +137,7 @@ def _newton(problem: Problem, offset: np.ndarray, parts: list[np.ndarray], step:
     """Solve for the prox's argument z, in which the conditions of optimality are smooth but for kinks."""
 
     def residual(z: np.ndarray) -> np.ndarray:
-        return offset + sum(
-            each @ part.T for each, part in zip(_on_graph(problem, z, step), parts, strict=True)
-        )
+        return _on_graph(problem, z, step).added(offset, parts)
 
     z, identity = np.zeros_like(offset), np.eye(problem.n)
     miss = residual(z)
@@ -151,9 +149,8 @@ def _newton(problem: Problem, offset: np.ndarray, parts: list[np.ndarray], step:
         points = z[:1] if problem.is_quadratic and problem.is_smooth else z
         x, slope = prox(problem, points, step), prox(problem, points, step, jacobian=True)
         jacobian = (parts[0] + parts[1] @ problem.hessian(x, np.zeros(problem.d))) @ slope
-        change = (generalized_inverse(jacobian + parts[2] @ (slope - identity) / step) @ miss[..., None])[
-            ..., 0
-        ]
+        inverse = generalized_inverse(jacobian + parts[2] @ (slope - identity) / step)
+        change = (inverse @ miss[..., None])[..., 0]
         for _ in range(_HALVINGS):
             miss = residual(z - change)
             if not (worse := unsettled & ~(np.linalg.norm(miss, axis=1) < size)).any():

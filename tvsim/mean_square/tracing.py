@@ -31,6 +31,7 @@ from tvsim.problems.curvature import is_flat
 
 _MOST_ENTRIES = 6e7  # a chain of J calls on n entries has about n·J² coefficients
 _SIGNAL = Opaque("", "")
+_SOLVE = inspect.unwrap(traced_solve).__name__
 _COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne", "select_n", "cond", "while")
 
 
@@ -90,9 +91,8 @@ class Traceable:
         except InputError as reason:
             raise CertificateError(f"No certificate applies: {reason}") from None
         _require_covered(problem, loop.problems[problem].name)
-        if holding := [
-            p.name for p in loop.having("gain") if isinstance(p.system, KalmanGain) and p.system.refresh > 1
-        ]:
+        kalman = [part for part in loop.parts if isinstance(part.system, KalmanGain)]
+        if holding := [part.name for part in kalman if part.system.refresh > 1]:
             raise CertificateError(
                 f"No certificate covers block '{holding[0]}': with refresh above 1 it holds its gain and its "
                 "covariance between refreshes, so the gain's range is not known. Use refresh=1."
@@ -201,10 +201,8 @@ class _Tracer:
     def _settle(self) -> tuple[list[Value], int]:
         """Run until the states that no input reaches, such as counters, are at rest. The others are signals."""
         states, start = list(self.initial), 0
-        interpreter, inputs = (
-            Interpreter(0, partial(self._marked, record=self._count)),
-            dict.fromkeys(self.fed, _SIGNAL),
-        )
+        interpreter = Interpreter(0, partial(self._marked, record=self._count))
+        inputs = dict.fromkeys(self.fed, _SIGNAL)
         patience = 50 + len(states) + max((len(state) for state in states if state.ndim > 1), default=0)
         for sample in range(patience + len(states) + 1):
             self.taken = self.count = 0
@@ -223,22 +221,14 @@ class _Tracer:
 
     def _marked(self, equation: Any, operands: list[Value], record: Callable[..., Value]) -> Value:
         argument, *details = operands or [None]
-        solve_name = inspect.unwrap(traced_solve).__name__
         if equation.primitive is MARK:
-            kind, block, size = (
-                equation.params["kind"],
-                equation.params["block"],
-                equation.invars[0].aval.size,
-            )
-        elif isinstance(argument, Hessian) and equation.params.get("name") == solve_name:
+            kind, block = equation.params["kind"], equation.params["block"]
+            size = equation.invars[0].aval.size
+        elif isinstance(argument, Hessian) and equation.params.get("name") == _SOLVE:
             if len(equation.invars[1].aval.shape) != 1:
                 return None
-            kind, block, size, (argument, *details) = (
-                "inverse",
-                int(argument.scope),
-                self.loop.problem.n,
-                details,
-            )
+            kind, block, size = "inverse", int(argument.scope), self.loop.problem.n
+            argument, *details = details
         else:
             return None
         if kind == "hessian":

@@ -16,7 +16,7 @@ from tvsim.compiler.waiting import waiting
 from tvsim.errors import InputError
 from tvsim.errors.checks import as_count
 from tvsim.feedback.aims import Aims
-from tvsim.feedback.loop import builder
+from tvsim.feedback.loop import built
 from tvsim.feedback.wiring import close_loop
 from tvsim.methods.baselines import OnlineGradient, SolveEachSample
 from tvsim.predictive.model import Names, require_stabilizable_and_detectable
@@ -188,7 +188,7 @@ def _inexact_steps(
 ) -> list[Any]:
     m, n = len(last_input), problem.n
     settings = dict(given) | ({} if solver is None else {"solver": solver})
-    diagram = builder(OnlineGradient.algorithm if method is None else method, settings, dt)(problem, settings)
+    diagram = built(OnlineGradient.algorithm if method is None else method, problem, dt, settings)
     blocks = []
     for block in diagram.syslist:
         # Not every method takes an x0, so the first plan, which holds the last input, is set on the block.

@@ -33,6 +33,12 @@ class Curvature(NamedTuple):
     mu_source: Source
     L_source: Source
 
+    @property
+    def estimated(self) -> tuple[str, ...]:
+        """Which of "mu" and "L" rest on an estimate."""
+        sources = {"mu": self.mu_source, "L": self.L_source}
+        return tuple(name for name, source in sources.items() if source == "estimated")
+
     def __str__(self) -> str:
         pairs = ("mu", self.mu, self.mu_source), ("L", self.L, self.L_source)
         return ", ".join(f"{k} unknown" if v is None else f"{k} = {v:.6g} ({how})" for k, v, how in pairs)
