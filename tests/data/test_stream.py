@@ -111,3 +111,10 @@ def test_titles_above_the_first_row_are_skipped():
 def test_a_gap_before_the_spacing_is_known_is_reported(caplog):
     list(stream("time,a\n0,1\n2,1\n3,1\n4,1\n"))
     assert "absent among the first rows" in caplog.text
+
+
+@pytest.mark.parametrize("time", ["9999-12-31 23:00:00", "0001-01-01 00:00:00"])
+def test_a_time_that_stands_for_none_is_refused_in_a_zone(time):
+    rows = stream_rows(io.BytesIO(f"time,a\n{time},1\n".encode()), ReadOptions(timezone="America/New_York"))
+    with pytest.raises(InputError, match="no true time"):
+        next(rows)

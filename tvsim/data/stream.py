@@ -232,6 +232,10 @@ class RowStream:
     def _in_zone(self, wall: pd.Timestamp) -> pd.Timestamp:
         if not self._zone:
             return wall
+        if not 1 < wall.year < 9999:  # as databases write "no date"; pandas cannot give it a zone
+            raise self._notes.error(
+                f"{wall} is no true time in {self._zone}. Correct it, or leave the row out."
+            )
         first = wall.tz_localize(self._zone, ambiguous=True, nonexistent="NaT")
         previous, step = None, pd.Timedelta(seconds=self.clock.step or 0)
         if self.clock.dated and self.clock.last is not None:
