@@ -35,6 +35,14 @@ def test_a_cost_that_is_a_function_names_the_curvature_that_was_estimated():
     assert third.estimated == ("mu", "L") and "estimated mu, L" in " ".join(str(third).split())
 
 
+def test_a_cost_that_is_a_function_is_certified_in_double_precision():
+    problem = tvsim.build_model(lambda x, y: jnp.sum((x - y) ** 2) / 2, n=1, d=1)
+    ramp = 1e6 + 0.01 * np.arange(200)  # single precision cannot tell these apart; x lags them by one sample
+    assert tvsim.certify(tvsim.online_gradient(problem, beta=0.5), mean=ramp).bound == pytest.approx(
+        0.01, 1e-4
+    )
+
+
 def test_a_problem_from_cvxpy_gets_the_bound_of_its_text():
     x, y = cp.Variable(2), cp.Parameter(2, name="y")
     program = cp.Problem(cp.Minimize(cp.sum_squares(x - y) / 2), [cp.sum(x) <= 1])

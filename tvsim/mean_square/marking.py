@@ -81,8 +81,9 @@ class _MarkedCost(Cost):
     """A call on anything but one vector stays unmarked, here and below, and is then judged by its form."""
 
     def __init__(self, true: Cost, mark: Callable[..., Array]) -> None:
-        self.true, self.mark = true, mark
-        super().__init__(true.n, true.d, true.form, true.bounds)
+        # It is made within a trace, where a function's Hessian cannot be evaluated again.
+        self.true, self.mark, self.constant_hessian = true, mark, true.constant_hessian
+        self.n, self.d, self.form, self.bounds = true.n, true.d, true.form, true.bounds
 
     def value(self, x: Array, sample: Sample) -> Array:
         return self.true.value(x, sample)

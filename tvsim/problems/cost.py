@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tvsim.compiler.arrays import Array, compact
+from tvsim.compiler.arrays import Array, compact, namespace
 from tvsim.compiler.parametric import Parametric
 from tvsim.problems.sample import Sample
 
@@ -108,5 +108,8 @@ class ProxOnSet(Protocol):
 
 def _change(function: Any, point: Array, directions: Array) -> Array:
     with jax.enable_x64(True):
-        point, directions = jnp.broadcast_arrays(point, directions)
-        return jax.jvp(function, (point,), (directions,))[1]
+        points, tangents = jnp.broadcast_arrays(point, directions)
+        change = jax.jvp(function, (points,), (tangents,))[1]
+    # Outside that scope, a caller's arithmetic on one of JAX's arrays would be in single precision.
+    is_numpy = namespace(point, directions) is np and not isinstance(change, jax.core.Tracer)
+    return np.array(change) if is_numpy else change
