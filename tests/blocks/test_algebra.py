@@ -101,6 +101,15 @@ def test_every_operation_keeps_the_gaps_until_without_missing_drops_them(join, g
         tvsim.simulate(joined.without_missing(), y)
 
 
+@pytest.mark.parametrize(
+    "join", [lambda S: S * 2, lambda S: 2 * S, lambda S: S / 2 + 3 * S / 2, lambda S: -S * -2]
+)
+def test_named_data_are_matched_by_name_behind_any_factor(join):
+    problem = tvsim.build_model("(x - level)**2 + 3*(x - goal)**2", n=1, data={"level": 1, "goal": 1})
+    (shown,) = tvsim.simulate(join(tvsim.solve_each_sample(problem)), {"goal": [1], "level": [5]}).values()
+    assert shown.item() == pytest.approx(2 * (5 + 3 * 1) / 4)
+
+
 def test_a_transfer_function_s_feedback_shows_the_remedy():
     with pytest.raises(TypeError) as failure:
         control.feedback(G, METHOD)

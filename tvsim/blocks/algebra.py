@@ -10,7 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from tvsim.blocks.block import Block, port_names
+from tvsim.blocks.flattening import leaves
 from tvsim.blocks.miswiring import needs_estimate, warn_of_output_as_disturbance
+from tvsim.blocks.structure import problems_of
 from tvsim.errors import InputError
 
 
@@ -90,9 +92,10 @@ class Algebra:
         if gain is other or not np.array_equal(gain.D, np.diag(gain.D.diagonal())):
             return self._series(Operand.of(gain), self)
         # A factor for each entry goes on its wire. As a system of its own, it would take a gap for a zero.
-        own = own.check(gain.noutputs, gain)._replace(
-            fed=own.fed @ sparse.csr_array(gain.D), labels=gain.input_labels
-        )
+        own = own.check(gain.noutputs, gain)._replace(fed=own.fed @ sparse.csr_array(gain.D))
+        # python-control calls a product's inputs u. Data with names keep y, by which tables are matched to them.
+        if not any(problem.data.is_named for block, _ in leaves(self, {}) for problem in problems_of(block)):
+            own = own._replace(labels=gain.input_labels)
         return self._joined(
             [own.system], own, self.output_labels, own.entering(own.flags), None, _eye(self.noutputs)
         )

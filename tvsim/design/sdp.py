@@ -174,10 +174,10 @@ class _Program:
         self.relative_factors.value = relative
         # Past these limits one term of the objective would drown the other in the solver's tolerance.
         self.weight.value = float(np.clip(rho * self.loop.drift, 1e-3, 1e1)) ** 2
+        # The check in NumPy catches an inaccurate solution. `catch_warnings` would fail among a study's threads.
+        warnings.filterwarnings("ignore", "Solution may be inaccurate", module=__name__)
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # an inaccurate solution is caught by the check in NumPy
-                problem.solve(solver=self.cp.CLARABEL)
+            problem.solve(solver=self.cp.CLARABEL)
         except self.cp.SolverError:
             return None
         if problem.status not in (self.cp.OPTIMAL, self.cp.OPTIMAL_INACCURATE):

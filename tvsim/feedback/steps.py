@@ -217,7 +217,7 @@ def _stands(margins: Margins) -> str:
     if math.isnan(margins.gain):
         return ""
     low, high = _rounded_up(margins.least_gain), _rounded_down(min(margins.gain, 1e6))
-    return f", and stands a plant whose gain is {low:g} to {high:g} times the model's"
+    return f", and tolerates a plant whose gain is {low:g} to {high:g} times the model's"
 
 
 def _while(case: Case) -> str:

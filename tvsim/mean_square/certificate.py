@@ -151,7 +151,10 @@ class Certificate(Described):
             ("shares", shares),
             ("decay", f"{self.decay:.5g} a sample, so a wrong start halves in {halving:.3g} samples"),
             ("holds from", f"sample {self.start}"),
-            ("estimated", ", ".join(self.estimated) or "nothing"),
+            (
+                "estimated",
+                ", ".join(self.estimated) or "nothing: the noise and the mean are taken as you gave them",
+            ),
         ]
         if self.offset:
             offset = f"{self.offset:.5g} from the loop's rest to the best decision, on top of the bound"
