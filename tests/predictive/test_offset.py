@@ -4,6 +4,7 @@ import control
 import cvxpy as cp
 import numpy as np
 import pytest
+from scipy.optimize import lsq_linear
 
 import tvsim
 
@@ -104,6 +105,20 @@ def test_under_limits_the_loop_rests_at_the_least_error_and_then_the_least_effor
         cp.Problem(cp.Minimize(R @ u**2 + 100 * cp.norm1(gain @ u - aim)), [cp.abs(u) <= 1]).solve(**TIGHT)
         np.testing.assert_allclose(rest(loop, load, reference)[0], u.value, atol=1e-5)
     assert 2 <= unreachable <= 6
+
+
+def test_a_method_on_a_box_says_so_if_it_rests_away_from_the_least_error():
+    gain, Q = np.array([[1, 0.6], [0.3, -1]]), np.array([1, 5])
+    loop = tvsim.mpc(lags(gain), 3, Q=Q, R=1, input_limits=(-1, 1), solver="gradient")
+
+    def notes(reference):
+        return tvsim.simulate(loop, held([0.1, 0]), reference=held(reference)).attrs.get("notes", "")
+
+    best = lsq_linear(np.sqrt(Q)[:, None] * gain, np.sqrt(Q) * [2.9, 0.4], (-1, 1)).x
+    assert f"the best decision is about (1, {best[1]:.4g}). The reference is out of reach" in notes([3, 0.4])
+    cured = tvsim.mpc(lags(gain), 3, Q=Q, R=1, input_limits=(-1, 1), rate_limit=1e3, solver="gradient")
+    np.testing.assert_allclose(rest(cured, [0.1, 0], [3, 0.4])[0], best, atol=1e-6)
+    assert notes([0.5, 0.4]) == notes([8, -3.5]) == ""  # within reach, and best at a corner
 
 
 def test_a_speed_is_held_while_the_position_that_nothing_weighs_moves_on():

@@ -1,5 +1,6 @@
 """Whether a cost is accepted, and its μ and L, do not depend on the units of its entries."""
 
+import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
@@ -56,3 +57,18 @@ def test_equalities_hold_or_contradict_in_any_unit_of_a_row(unit):
     )
     with pytest.raises(tvsim.InputError, match="contradict"):
         tvsim.LinearEqualities([[1, 1], [unit, unit]], [4, 5 * unit])
+
+
+@pytest.mark.parametrize(
+    ("unit", "data_unit"), [(1e9, 1e3), pytest.param(1e-9, 1e-9, marks=pytest.mark.exhaustive)]
+)
+def test_the_curvature_of_a_function_is_estimated_alike_in_any_units(unit, data_unit):
+    def curvature(term):
+        def cost(x, y):
+            return jnp.sum((x / unit - y / data_unit) ** 2 / 2 + term(x / unit))
+
+        return tvsim.build_model(cost, n=2).curvature
+
+    mu, L, *_ = curvature(lambda z: 8 * jnp.logaddexp(0, z - 3))  # whose curvature peaks at 2, where z = 3
+    assert 0.9 < mu * unit**2 <= 1 and 3 <= L * unit**2 <= 3.3
+    assert curvature(lambda z: z**4).L is None

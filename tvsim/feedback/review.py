@@ -19,10 +19,15 @@ _PASSED, _SWING, _AT_REST, _AWAY = 1e-6, 1e-6, 1e-4, 5e-3
 
 
 class Review(Copyable):
-    """A loop's `review`. `optimum` gives the best decision near a rest, or None where the loop must rest at it."""
+    """A loop's `review`. `optimum` gives the best decision near a rest, or None where the loop must rest at it.
+
+    It takes x, and the values there of y and of the loop's inputs, by name.
+    """
 
     #: The remedy for a loop that keeps swinging.
     calming = "Shorten the step, or give the plant's dynamics as model=."
+    #: Why a loop can rest away from the optimum.
+    straying = "The controller's sensitivity is not the plant's slope there."
 
     def __init__(
         self,
@@ -80,11 +85,11 @@ class Review(Copyable):
             ]
         if self.optimum and (swing <= _AT_REST * size).all():
             with contextlib.suppress(InputError, DivergenceError):  # the plant has no slope there
-                best = self.optimum(x[-1], {name: values[-1] for name, values in inputs.items()})
+                best = self.optimum(x[-1], {name: values[-1] for name, values in {**inputs, "y": y}.items()})
                 if best is not None and (abs(best - x[-1]) > _AWAY * np.maximum(size, abs(best))).any():
                     return [
                         f"The loop rests away from the optimum: at x = {_shown(x[-1])}, where the best decision is "
-                        f"about {_shown(best)}. The controller's sensitivity is not the plant's slope there."
+                        f"about {_shown(best)}. {self.straying}"
                     ]
         return []
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import control
@@ -24,7 +25,7 @@ from tvsim.predictive.objective import Design, Limits, Weights
 from tvsim.predictive.observer import Observer
 from tvsim.predictive.plants import Process
 from tvsim.predictive.program import FirstMove, Plan
-from tvsim.predictive.target import Target
+from tvsim.predictive.target import Target, best_input
 from tvsim.problems import Problem
 from tvsim.solvers import Newton
 
@@ -137,14 +138,8 @@ def mpc(
     limits = Limits.of(known, input_limits, rate_limit, output_limits, process.last_input)
     scales = known.scales(horizon, weights.Q, weights.R + weights.R_rate)
     require_stabilizable_and_detectable(known.scaled(scales))
-    design = Design(
-        known,
-        scales,
-        rest,
-        weights,
-        weights.on_last_state(known, scales, terminal),
-        Names(*process.plant.signal_names),
-    )
+    last_weight = weights.on_last_state(known, scales, terminal)
+    design = Design(known, scales, rest, weights, last_weight, Names(*process.plant.signal_names))
 
     is_exact = method in (None, SolveEachSample.algorithm) and not method_settings
     is_exact = is_exact and (solver in (None, Newton.name) or isinstance(solver, Newton))
@@ -159,28 +154,26 @@ def mpc(
     # A method's steps on a fixed box meet it by themselves. All else then stays linear, as a certificate needs.
     enforced = limits if problem.constraints else None
     observer = Observer(design, process.start, process_noise, measurement_noise, dt=dt)
-    blocks = [
-        observer,
-        Target(design, observer.entry, enforced, dt=dt),
-        _as_method(steps),
-        FirstMove(plan, enforced, process.last_input, dt=dt),
-    ]
+    target = Target(design, observer.entry, enforced, dt=dt)
+    blocks = [observer, target, _as_method(steps), FirstMove(plan, enforced, process.last_input, dt=dt)]
     controller = interconnect(blocks, inputs=["y", "reference"], outputs="x", name="controller")
     aims = Aims("reference", limits.input, limits.output)
-    loop = close_loop(controller, process.plant, aims, start=process.last_input)
+    optimum = None if enforced else partial(best_input, design, target, limits)
+    loop = close_loop(controller, process.plant, aims, optimum, start=process.last_input)
     loop.review.calming = "Raise R or measurement_noise, lengthen the horizon, or give a better model."
-    loop.controller, loop.problem, loop.notes = controller, problem, tuple(_notes(plan))
-    for note in loop.notes:
-        logging.getLogger("tvsim").warning(note)
-    return loop
-
-
-def _notes(plan: Plan) -> Iterator[str]:
+    loop.review.straying = (
+        "The reference is out of reach, and a method's target ignores input_limits that stand alone. "
+        "Give a rate_limit too, however wide, or leave out method and solver."
+    )
+    loop.controller, loop.problem, loop.notes = controller, problem, ()
     if plan.largest_pole > 1 + 1e-6:  # an integrator that nothing weighs stays at 1, up to rounding
-        yield (
+        note = (
             f"Even with a right model and no limit, this loop is unstable: it has a pole of size "
             f'{plan.largest_pole:.4g}. Lengthen the horizon, or give terminal="lqr".'
         )
+        loop.notes = (note,)
+        logging.getLogger("tvsim").warning(note)
+    return loop
 
 
 def _inexact_steps(

@@ -1,5 +1,7 @@
 """The steady state to aim at: the nearest to the reference that the model can hold against the disturbances."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from tvsim.blocks.block import Block, Signals
@@ -7,6 +9,7 @@ from tvsim.compiler.arrays import Array, matvec, namespace
 from tvsim.predictive.model import hidden_modes, root
 from tvsim.predictive.objective import Design, Limits
 from tvsim.predictive.program import least_squares, signal_rows
+from tvsim.problems import Problem
 from tvsim.problems.constraints.projection import dual_size
 from tvsim.problems.instance import Instance
 from tvsim.problems.sample import Sample
@@ -28,18 +31,13 @@ class Target(Block):
     role, runs_in_numpy = "target", True
 
     def __init__(self, design: Design, entry: np.ndarray, limits: Limits | None, *, dt: float) -> None:
-        (n, m, p), self.rest, names = design.model.sizes, design.rest, design.names
+        (n, m, p), self.rest = design.model.sizes, design.rest
         limited = np.isfinite(limits.output).any(axis=0) if limits else np.zeros(p, bool)
         response, freedom = _steady_states(design, entry, limited)
         # From (s, u, y) to (ξ, u, y), in which every past input is the holding one.
         spread = np.r_[:n, np.tile(np.r_[n : n + m], design.model.delay + 2), n + m : n + m + p]
-        self.response, self.freedom, self.steady = response[spread], freedom[spread], None
-        if limits:
-            forms = np.hstack([freedom[n:], np.eye(m + p)])[None]
-            rows = signal_rows("input", names.input, forms[:, :m], limits.input)
-            rows += signal_rows("output", names.output, forms[:, m:], limits.output)
-            if any(each.form[:, : freedom.shape[1]].any() for each in rows):
-                self.steady = least_squares("steady", freedom.shape[1], {"holding": m, "aim": p}, rows)
+        self.response, self.freedom = response[spread], freedom[spread]
+        self.steady = _within(design, freedom[n:], limits) if limits else None
         super().__init__(
             inputs={"estimate": len(self.rest.state) + p, "reference": p},
             outputs={"data": len(spread)},
@@ -60,6 +58,29 @@ class Target(Block):
         return {"data": data, "holding": holding, "aim": aim} | carried
 
 
+def best_input(
+    design: Design, target: Target, limits: Limits, x: np.ndarray, rest: Mapping[str, np.ndarray]
+) -> np.ndarray | None:
+    """From a rest at x and y, the input with the least error within the limits; None if x meets no limit."""
+    m, p = design.model.sizes[1:]
+    freedom = target.freedom[-m - p :]
+    if not np.isclose(x, limits.input, 1e-6, 0).any() or not (steady := _within(design, freedom, limits)):
+        return None
+    # The directions are orthonormal in Q, so this step along them gives the least error without limits.
+    step = freedom[m:].T @ design.weights.Q @ (rest["reference"] - rest["y"])
+    return x + freedom[:m] @ (step + steady.solve(np.r_[x, rest["y"]] + freedom @ step))
+
+
+def _within(design: Design, freedom: np.ndarray, limits: Limits) -> Problem | None:
+    """The shortest step along these directions of (u, y) that brings a steady state within the limits, if any acts."""
+    (_, m, p), size = design.model.sizes, freedom.shape[1]
+    forms = np.hstack([freedom, np.eye(m + p)])[None]
+    rows = signal_rows("input", design.names.input, forms[:, :m], limits.input)
+    rows += signal_rows("output", design.names.output, forms[:, m:], limits.output)
+    acts = any(each.form[:, :size].any() for each in rows)
+    return least_squares("steady", size, {"holding": m, "aim": p}, rows) if acts else None
+
+
 def _steady_states(design: Design, entry: np.ndarray, limited: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The best (s, u, y) as a matrix on (disturbances, reference); and the directions in which it stays steady.
 
@@ -71,11 +92,8 @@ def _steady_states(design: Design, entry: np.ndarray, limited: np.ndarray) -> tu
     rows = np.vstack([root(weights.Q) @ model.C, model.C[limited], root(last_weight[:n, :n])]) * scales.state
     rows = rows[rows.any(axis=1)]
     seen, basis = scaled.without(hidden_modes(scaled.A.T, rows.T / np.linalg.norm(rows, axis=1)))
-    k, on_state, on_output = (
-        len(seen.A),
-        entry[:n] / scales.state[:, None],
-        entry[n:] / scales.output[:, None],
-    )
+    k = len(seen.A)
+    on_state, on_output = entry[:n] / scales.state[:, None], entry[n:] / scales.output[:, None]
 
     # The steady (s, u) are one solution for the disturbances, plus any combination of m free directions.
     balance, shown = np.hstack([seen.A - np.eye(k), seen.B]), np.hstack([seen.C, seen.D])

@@ -23,6 +23,8 @@ SAMPLED_ENTRIES = 4_000_000
 MARGIN = 1.1
 # Without data, a bound is estimated only if the eigenvalue varies by less than this factor.
 STEADY = 100
+# It is probed at sizes up to so many powers of ten from 1, which is wide enough for any units.
+DECADES = 20
 
 
 class Curvature(NamedTuple):
@@ -157,9 +159,12 @@ def _probed(f: Cost, g: Regularizer, known: Curvature) -> Curvature:
     """Estimate what is unknown from points of many sizes, if the Hessian there shows no trend with the size."""
     if known.mu and known.L:
         return known
-    points = _probe_points(f, g)
-    data = np.abs(points).max(1, keepdims=True) * np.random.default_rng(1).normal(size=(len(points), f.d))
-    seen = _spectra(f, points, data)
+    count = np.clip(SAMPLED_ENTRIES // (16 * f.n**2), 6, 20 * DECADES)
+    sizes, rng = np.r_[0, np.logspace(-DECADES, DECADES, count - 1)][:, None], np.random.default_rng(0)
+    # The data have units of their own, so at every other point their size runs the other way.
+    data_sizes = np.where(np.arange(count)[:, None] % 2, sizes[::-1], sizes)
+    points = g.project(sizes * rng.normal(size=(count, f.n)))
+    seen = _spectra(f, points, data_sizes * rng.normal(size=(count, f.d)))
     if not np.isfinite(seen.most).all():
         return known
     if known.L is None and 0 < seen.most.max() <= STEADY * seen.most.min():
@@ -235,13 +240,11 @@ def _spectra(f: Cost, x: np.ndarray, y: np.ndarray) -> Spectrum:
     return Spectrum.of(np.where(np.isfinite(f.value(x, sample))[:, None, None], f.hessian(x, sample), np.nan))
 
 
-def _probe_points(f: Cost, g: Regularizer) -> np.ndarray:
-    scales = np.repeat([0.0, 1.0, 0.1, 3.0, 30.0, 1e3], 4 if f.n <= 100 else 1)[:, None]
-    return g.project(scales * np.random.default_rng(0).normal(size=(len(scales), f.n)))
-
-
 def _probe(f: Cost, g: Regularizer) -> tuple[np.ndarray, Spectrum]:
-    points = _probe_points(f, g)[: 1 if f.form.is_quadratic else None]
+    """A few points, and the Hessian's spectrum at each. They can show that a claim is false, but not that it holds."""
+    scales = np.repeat([0.0, 1.0, 0.1, 3.0, 30.0, 1e3], 4 if f.n <= 100 else 1)[:, None]
+    points = g.project(scales * np.random.default_rng(0).normal(size=(len(scales), f.n)))
+    points = points[: 1 if f.form.is_quadratic else None]
     return points, _spectra(f, points, np.ones(f.d))
 
 

@@ -264,6 +264,8 @@ def _move(
         slowest = xp.where(is_ray & (speeds > 0), speeds, speeds.max()).min()
         far = UNBOUNDED * (safe + sizes.max() / (slowest + 1e-200))
         far = xp.where(soft > 0, far + 2 * slope / xp.maximum(soft, 1e-200), far)
+        # A ray that ends proves nothing, however late: a price can dwarf an x that is next to zero.
+        far = xp.where(is_ray & (nearest_end < np.inf), np.inf, far)
         t = line_search(evaluate, slope, safe, xp.minimum(nearest_end, far), 0.01 * noise, xp, ~is_ray)
         empty = t >= far
 

@@ -79,6 +79,8 @@ class Polyhedron(Parametric):
     ranks : ndarray of int
         For the lower limits and for the upper ones, when each row's gives way: the highest first, and 0 never.
         Rows that are terms of the cost have the rank `top`, which no other has.
+    negligible : ndarray
+        For each entry, a size that is only rounding beside the nearest constant limit other than 0.
     """
 
     def __init__(self, constraints: Constraints, regularizer: Regularizer, cost: Cost) -> None:
@@ -118,8 +120,10 @@ class Polyhedron(Parametric):
             and not self.scaling.is_flat
             and np.allclose(self.groups.pooled(hessian, np), hessian, 1e-14, 0)
         )
-        self.constant_box = self.box(*self._arranged(*constraints.limits()))
+        limits = self._arranged(*constraints.limits())
+        self.constant_box = self.box(*limits)
         self._check_bounds()
+        self.negligible = 1e-12 * self._nearest_limit(limits, fixed) * self.scaling.scale
 
     def _sort(self, matrix: sparse.csr_array) -> sparse.csr_array:
         """Lay out the rows by their kind, and return them in that order."""
@@ -174,6 +178,13 @@ class Polyhedron(Parametric):
         self.yielding_scale = natural_scale(rows.power(2).T @ (1.0 * yields), rows)[0]
         self.priced, order = Matrix.of(sparse.csr_array(abs(rows[np.flatnonzero(is_priced)]).T))
         self._priced_order, self._priced_places = np.argsort(order), np.flatnonzero(is_priced)
+
+    def _nearest_limit(self, limits: Limits, rows: sparse.csr_array) -> float:
+        """The least distance from the origin to a limit that misses it, in the problem's units; or else 0."""
+        scale = self.scaling.scale
+        with np.errstate(all="ignore"):
+            distances = abs(np.c_[limits / np.sqrt(rows.power(2) @ scale**2), self.own_box / scale])
+        return min(distances[(distances > 0) & (distances < np.inf)], default=0.0)
 
     def _check_bounds(self) -> None:
         lower, upper = self.constant_box

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tvsim.compiler.arrays import Array, namespace
-from tvsim.compiler.loops import either, frozen, loop
+from tvsim.compiler.loops import either, frozen, loop, when
 from tvsim.problems.active_set import Basis, Metric, Nearest, Program, Prox, Rows, nearest
 from tvsim.problems.active_set.dual import most_iterations
 from tvsim.problems.active_set.matrix import Diagonal
@@ -165,8 +165,10 @@ def constrained_prox(
         duals += [end.forces[: n * shape.is_bounded], np.zeros(0 if shape.weight is None else n)]
     if shape.groups and shape.curved is None:
         duals += [xp.sqrt(shape.groups.members.times(frozen(end.forces, xp) ** 2))]
-    # A flat cost sends v far away on purpose, and judges its own rest.
-    short = ~end.solved | (end.blurred & (not shape.scaling.is_flat))
+    short = ~end.solved
+    if not shape.scaling.is_flat:  # a flat cost sends v far away on purpose, and judges its own rest
+        # An x that is zero but for rounding has no digits to lose.
+        short |= when(end.blurred, lambda _: (abs(end.course.x) > shape.negligible).any(), no, xp)
     return (
         end.course.x,
         end.directions,
