@@ -115,7 +115,9 @@ def test_a_method_on_a_box_says_so_if_it_rests_away_from_the_least_error():
         return tvsim.simulate(loop, held([0.1, 0]), reference=held(reference)).attrs.get("notes", "")
 
     best = lsq_linear(np.sqrt(Q)[:, None] * gain, np.sqrt(Q) * [2.9, 0.4], (-1, 1)).x
-    assert f"the best decision is about (1, {best[1]:.4g}). The reference is out of reach" in notes([3, 0.4])
+    assert f"the best decision is about (1, {best[1]:.4g}). With a method, the target ignores" in notes(
+        [3, 0.4]
+    )
     cured = tvsim.mpc(lags(gain), 3, Q=Q, R=1, input_limits=(-1, 1), rate_limit=1e3, solver="gradient")
     np.testing.assert_allclose(rest(cured, [0.1, 0], [3, 0.4])[0], best, atol=1e-6)
     assert notes([0.5, 0.4]) == notes([8, -3.5]) == ""  # within reach, and best at a corner

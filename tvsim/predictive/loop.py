@@ -162,7 +162,7 @@ def mpc(
     loop = close_loop(controller, process.plant, aims, optimum, start=process.last_input)
     loop.review.calming = "Raise R or measurement_noise, lengthen the horizon, or give a better model."
     loop.review.straying = (
-        "The reference is out of reach, and a method's target ignores input_limits that stand alone. "
+        "With a method, the target ignores input_limits that stand alone, and here it lies beyond them. "
         "Give a rate_limit too, however wide, or leave out method and solver."
     )
     loop.controller, loop.problem, loop.notes = controller, problem, ()

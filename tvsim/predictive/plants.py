@@ -55,22 +55,17 @@ class Process(NamedTuple):
         system.initial_state = as_vector(state, "initial_state", real.nstates)
 
         # A model with other states than the plant's counts them from the rest, and starts there.
-        is_linear = isinstance(believed, control.StateSpace)
-        if believed.nstates != real.nstates and not is_linear:
+        is_linear, shares_states = isinstance(believed, control.StateSpace), believed.nstates == real.nstates
+        if not shares_states and not is_linear:
             raise InputError("a model that is not linear must have the plant's states. Linearize it first.")
-        own = (
-            (at_state, system.initial_state)
-            if believed.nstates == real.nstates
-            else np.zeros((2, believed.nstates))
-        )
+        own = (at_state, system.initial_state) if shares_states else np.zeros((2, believed.nstates))
         output = _output_at_rest(real if is_linear else believed, at_state, at_input)
         A, B, C, D = _sampled_slopes(believed, own[0], at_input, sampled.dt)
         last = at_input[:m] if last_input is None else as_vector(last_input, "last_input", m)
         rest = Rest(np.r_[own[0], np.tile(at_input[:m], sampled.delay + 1)], at_input[:m], output)
         linear = Model(A, B[:, :m], C, D[:, :m], sampled.delay)
-        return cls(
-            replace(sampled, system=system), linear, rest, np.r_[own[1], np.tile(last, sampled.delay + 1)]
-        )
+        start = np.r_[own[1], np.tile(last, sampled.delay + 1)]
+        return cls(replace(sampled, system=system), linear, rest, start)
 
     @property
     def last_input(self) -> np.ndarray:

@@ -66,10 +66,8 @@ class Plan:
             return least_squares("mpc", self.size, self.data, rows)
         residuals = np.concatenate(self.residuals)
         factor = residuals[:, : self.size]
-        if (
-            not np.isfinite(factor).all()
-            or np.linalg.cond(factor / abs(factor).max(axis=0)) > _MOST_CONDITION
-        ):
+        condition = np.linalg.cond(factor / abs(factor).max(axis=0)) if np.isfinite(factor).all() else np.inf
+        if condition > _MOST_CONDITION:
             raise InputError(
                 "over this horizon the inputs' Hessian is too ill-conditioned for a method's steps, as happens for "
                 "an unstable plant. Shorten the horizon, or leave out method and solver for exact steps."

@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 import scipy.linalg
+from scipy import sparse
 
 from tvsim.errors import InputError
 from tvsim.errors.checks import as_number
@@ -13,6 +14,7 @@ from tvsim.problems.cost import Cost
 from tvsim.problems.regularizers import Regularizer
 from tvsim.problems.regularizers.base import Pieces
 from tvsim.problems.sample import Sample
+from tvsim.problems.scaling import natural_scale
 
 Source = Literal["derived", "declared", "estimated", "unknown"]
 # An eigenvalue counts as zero below this, once the Hessian has a unit diagonal.
@@ -133,20 +135,12 @@ def _least_along_equalities(f: Cost, g: Regularizer, rows: Constraints) -> float
     if f.bounds.lower is None:
         return None
     hessian, own = np.broadcast_to(f.bounds.lower, (f.n, f.n)), g.pieces(f.n) or Pieces()
-    normals = np.vstack(
-        [rows.matrix[rows.is_equality].toarray(), np.reshape(own.matrix, (-1, f.n))[np.equal(*own.limits)]]
-    )
+    own_normals = np.reshape(own.matrix, (-1, f.n))[np.equal(*own.limits)]
+    normals = np.vstack([rows.matrix[rows.is_equality].toarray(), own_normals])
     if not normals.any() or not hessian.any():
         return None
     # Judged where the Hessian has a unit diagonal. An entry without curvature takes its unit from the rows.
-    units = np.where(hessian.diagonal() > 0, hessian.diagonal(), np.inf) ** -0.5
-    for _ in range(f.n):
-        terms = abs(normals * units).max(1, keepdims=True)
-        largest = np.divide(abs(normals), terms, out=np.zeros(normals.shape), where=terms > 0).max(0)
-        if not (new := (units == 0) & (largest > 0)).any():
-            break
-        units[new] = 1 / largest[new]
-    units[units == 0] = 1.0
+    units = natural_scale(hessian.diagonal().clip(0), sparse.csr_array(normals))[0]
     scaled = normals * units
     free = units[:, None] * scipy.linalg.null_space(scaled / abs(scaled).max(1, keepdims=True).clip(1e-300))
     if not free.size:  # the equalities leave one point, so any μ holds

@@ -102,15 +102,13 @@ class _Translation:
         self.names, self.taken = dict[int, str](), set[str]()
         self.variables, self.data = self._named(program.variables()), self._named(program.parameters())
         self.parameters, self.constraints, self.hard = dict[str, Any](), dict[str, str](), list[str]()
-        self.texts: dict[
-            tuple[int, bool], tuple[str, Any]
-        ] = {}  # each with its node, so that no id is used again
+        # Each text is kept with its node, so that no id is used again.
+        self.texts: dict[tuple[int, bool], tuple[str, Any]] = {}
         self.lifts_all, self.has_kinks = lifts_all, False
         if not program.objective.is_dcp():
             raise _not_convex(program.objective.expr)
-        self.cost = ("-" if program.objective.NAME == "maximize" else "") + self.text(
-            program.objective.expr, True
-        )
+        sign = "-" if program.objective.NAME == "maximize" else ""
+        self.cost = sign + self.text(program.objective.expr, in_cost=True)
         for place, constraint in enumerate(program.constraints):
             self._constrain(f"constraint {place}", constraint, any(constraint is each for each in hard))
         for variable in program.variables():
@@ -264,11 +262,8 @@ class _Translation:
     def _moved(self, node: Any, text: str) -> str:
         source = node.args[0]
         if source.size == 1:
-            return (
-                text
-                if node.size == 1
-                else f"({text}*{_shaped(f'ones({node.size})', (node.size,), node.shape)})"
-            )
+            ones = _shaped(f"ones({node.size})", (node.size,), node.shape)
+            return text if node.size == 1 else f"({text}*{ones})"
         entries = np.ravel(node.numeric([np.arange(source.size).reshape(source.shape)])).astype(int)
         text = _shaped(text, source.shape, (source.size,))
         if (np.diff(entries) != 1).any():

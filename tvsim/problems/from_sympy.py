@@ -7,6 +7,7 @@ import sympy
 
 from tvsim.errors import InputError
 from tvsim.problems.symbolic.printer import cost_text
+from tvsim.problems.symbolic.vectorize import weighted_terms
 
 
 class Symbols:
@@ -16,9 +17,8 @@ class Symbols:
         given = {"x": x, "y": y, "x_last": () if x_last is None else x_last}
         lists = {k: list(v) if isinstance(v, Iterable | sympy.MatrixBase) else [v] for k, v in given.items()}
         theirs = [symbol for each in lists.values() for symbol in each]
-        if not all(isinstance(s, sympy.Symbol | sympy.Indexed) for s in theirs) or len({*theirs}) < len(
-            theirs
-        ):
+        are_symbols = all(isinstance(each, sympy.Symbol | sympy.Indexed) for each in theirs)
+        if not are_symbols or len({*theirs}) < len(theirs):
             raise InputError("x and y must be lists of distinct sympy symbols.")
         self.n, self.d = len(lists["x"]), len(lists["y"])
         if len(lists["x_last"]) not in (0, self.n):
@@ -26,9 +26,9 @@ class Symbols:
         self.ours = [sympy.Symbol(f"{k}[{i}]", real=True) for k, v in lists.items() for i in range(len(v))]
         self._renaming = dict(zip(theirs, self.ours, strict=True))
 
-    def renamed(self, expression: Any, what: str, allowed: list[sympy.Symbol]) -> Any:
+    def renamed(self, expression: Any, what: str) -> Any:
         expression = (expression.doit() if expression.has(sympy.Sum) else expression).xreplace(self._renaming)
-        if stray := sorted(map(str, expression.free_symbols - set(allowed))):
+        if stray := sorted(map(str, expression.free_symbols - set(self.ours))):
             raise InputError(
                 f"{what} holds {', '.join(stray)}, in neither x nor y. Substitute numbers first."
             )
@@ -49,9 +49,7 @@ class Symbols:
             )
         if not isinstance(constraints, sympy.Rel):
             return constraints
-        left, right = (
-            cost_text(self.renamed(side, f"{constraints}", self.ours)) for side in constraints.args
-        )
+        left, right = (cost_text(self.renamed(side, f"{constraints}")) for side in constraints.args)
         return f"{left} {constraints.rel_op} {right}"
 
 
@@ -65,7 +63,6 @@ def as_scalar(cost: Any) -> sympy.Expr:
 
 def has_kinked_term(cost: sympy.Expr) -> bool:
     """Whether a term is a multiple of `Abs`, or of the larger of two expressions."""
-    factor, rest = cost.as_coeff_Mul()
-    if rest.is_Add:
-        return any(map(has_kinked_term, rest.args))
-    return bool(factor > 0 and isinstance(rest, sympy.Abs | sympy.Max))
+    return any(
+        weight > 0 and isinstance(term, sympy.Abs | sympy.Max) for weight, term in weighted_terms(cost)
+    )

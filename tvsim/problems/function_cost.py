@@ -2,7 +2,7 @@
 
 import inspect
 import pickle
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -74,9 +74,8 @@ class _Call(NamedTuple):
         known |= self.variables.unpack(x) | self.data.unpack(y)
         count = len(self.names) - self.by_keyword
         by_place, by_name = self.names[:count], self.names[count:]
-        value = jnp.asarray(
-            self.function(*map(known.get, by_place), **{name: known[name] for name in by_name})
-        )
+        keywords = {name: known[name] for name in by_name}
+        value = jnp.asarray(self.function(*map(known.get, by_place), **keywords))
         if value.size != 1:
             raise InputError(f"cost: the function returns the shape {value.shape}, not one number. Sum it.")
         return value.reshape(1).astype(float)
@@ -97,17 +96,15 @@ class FunctionCost(Cost):
         sensitivity: np.ndarray | None,
     ) -> None:
         lasts = [f"{name}_last" for name in ("x", *variables.shapes)]
-        names, by_keyword = _arguments(
-            function, ["x", "y", *lasts, *variables.shapes, *data.shapes, *parameters]
-        )
+        known = ["x", "y", *lasts, *variables.shapes, *data.shapes, *parameters]
+        names, by_keyword = _arguments(function, known)
         span = output and (output.start, output.stop)
         self._call = _Call(function, names, by_keyword, variables, data, span, tuple(parameters))
         self._numbers, n, d = (*parameters.values(), sensitivity), variables.size, data.size
         try:
             with jax.enable_x64(True):
-                program = jax.make_jaxpr(partial(_Call.__call__, self._call))(
-                    *map(np.ones, (n, d, n, 1)), self._numbers
-                )
+                trace = jax.make_jaxpr(partial(_Call.__call__, self._call))
+                program = trace(*map(np.ones, (n, d, n, 1)), self._numbers)
         except InputError:
             raise
         except Exception as error:
@@ -117,12 +114,8 @@ class FunctionCost(Cost):
                 "Write it in jax.numpy, with jnp.where for a choice."
             ) from error
         on_last = bool({*lasts} & {*names} - {*parameters, *data.shapes})
-        super().__init__(
-            n,
-            d,
-            form_of(program)._replace(depends_on_last=on_last, hessian_depends_on_last=on_last),
-            Bounds(),
-        )
+        form = form_of(program)._replace(depends_on_last=on_last, hessian_depends_on_last=on_last)
+        super().__init__(n, d, form, Bounds())
         if (hessian := self.constant_hessian) is not None:
             self.bounds = Bounds(*[np.diag(hessian) if hessian.ndim < 2 else hessian] * 2)
 
@@ -154,9 +147,9 @@ def _derivative(call: _Call, order: int, numbers: tuple[Any, ...], *point: Array
     return jnp.vectorize(at_one, signature=signature)(*point)
 
 
-def _arguments(function: UserFunction, known: Iterable[str]) -> tuple[tuple[str, ...], int]:
+def _arguments(function: UserFunction, known: list[str]) -> tuple[tuple[str, ...], int]:
     """The names of the values to pass, and how many of them go by keyword."""
-    known, listed = list(known), inspect.signature(function.function).parameters.values()
+    listed = inspect.signature(function.function).parameters.values()
     named = [each for each in listed if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)]
     wanted = [each for each in named if each.name in known or each.default is each.empty]
     if unknown := [each.name for each in wanted if each.name not in known]:

@@ -77,16 +77,13 @@ class Model:
         with blame(self.origin):
             for key, value in overrides.items():
                 if key.startswith("regularizer."):
-                    key, value = (
-                        "regularizer",
-                        (content["regularizer"] or {}) | {key.partition(".")[2]: value},
-                    )
-                if key == "regularizer" and isinstance(value, str):
+                    content["regularizer"] = (content["regularizer"] or {}) | {key.partition(".")[2]: value}
+                elif key == "regularizer" and isinstance(value, str):
                     content[key] = {"kind": value}
                 elif key == "regularizer" and isinstance(value, dict) and "kind" not in value:
                     content[key] = (content[key] or {}) | value
                 elif key in KEYS_TO_OVERRIDE:
-                    content[key] = value.item() if isinstance(value, np.generic) else value
+                    content[key] = value
                 elif key in content["parameters"]:
                     content["parameters"][key] = value
                 elif key in SHARED_KEYS:
@@ -103,11 +100,8 @@ class Model:
             variables, data = self._parts(columns)
             names: dict[str, Any] = {"n": variables.size, "d": data.size}
             taken = [name for parts in (variables, data) if parts.is_named for name in parts.shapes]
-            taken += [
-                f"{name}_last"
-                for name in variables.shapes
-                if variables.is_named and f"{name}_last" not in data.shapes
-            ]
+            lasts = [f"{name}_last" for name in variables.shapes if variables.is_named]
+            taken += [name for name in lasts if name not in data.shapes]
             if twice := [name for name, count in Counter([*taken, *table.parameters]).items() if count > 1]:
                 raise InputError(
                     f"'{twice[0]}' names two things among the variables, the data and the parameters."
@@ -135,7 +129,7 @@ class Model:
             texts, hard = labelled(table.constraints), as_labels(table.hard)
             statement = Statement(self.function or table.cost, variables, data, parameters, texts, None, hard)
             statement = statement.with_sensitivity(_resolve(table.sensitivity, names, "sensitivity"))
-            problem = Problem._from_statement(statement, regularizer, mu, L, self.name)
+            problem = Problem._from_statement(self.name, statement, regularizer, (mu, L))
             check_declared(problem.smooth, problem.regularizer, problem.curvature)
             return problem
 
@@ -183,6 +177,9 @@ class Model:
 
 def _as_table(content: Mapping[str, Any], folder: Path) -> ModelTable:
     """The table with numbers in place of files and systems, so that it is whole wherever it is stored."""
+    content = {
+        key: value.item() if isinstance(value, np.generic) else value for key, value in content.items()
+    }
     table, files = ModelTable.parse(content), ParameterFiles(folder)
     parameters = {
         name: files.resolved(value, f"parameters.{name}") for name, value in table.parameters.items()
@@ -203,9 +200,8 @@ def _named(sizes: Mapping[str, Any] | None, key: str, n: int) -> Parts | None:
 
     if sizes is None:
         return None
-    return Parts.of(
-        {name: length(size, f"{key}.{name}") for name, size in sizes.items()}, key, MOST_ENTRIES[key]
-    )
+    lengths = {name: length(size, f"{key}.{name}") for name, size in sizes.items()}
+    return Parts.of(lengths, key, MOST_ENTRIES[key])
 
 
 def _resolve(value: Any, names: Mapping[str, Any], place: str) -> Any:
@@ -306,17 +302,9 @@ def build_model(
     array([3., 9.])
     """
     function = UserFunction(cost) if callable(cost) else None
-    keys: dict[str, Any] = {
-        "cost": "" if function else cost,
-        "n": n,
-        "d": d,
-        "mu": mu,
-        "L": L,
-        "variables": variables,
-        "data": data,
-    }
+    keys: dict[str, Any] = {"cost": "" if function else cost, "mu": mu, "L": L}
+    keys |= {"n": n, "d": d, "variables": variables, "data": data}
     keys |= {"constraints": constraints, "hard": as_labels(hard), "sensitivity": sensitivity}
-    keys = {key: value.item() if isinstance(value, np.generic) else value for key, value in keys.items()}
     keys |= {"parameters": {} if parameters is None else parameters, "description": description}
     with blame(name):
         model = Model(name, name, _as_table(keys, Path()), function)

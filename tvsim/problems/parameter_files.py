@@ -42,8 +42,7 @@ class ParameterFiles:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self._workspace = cache(_read_workspace)
-        self._sheets: dict[tuple[Any, ...], Sheet] = {}
+        self._workspace, self._sheet = cache(_read_workspace), cache(_read_sheet)
 
     def resolved(self, value: Any, place: str) -> Any:
         """The numbers that a table such as `{file = "units.csv", column = "most"}` names. Other values pass."""
@@ -70,17 +69,18 @@ class ParameterFiles:
                 ) from None
 
     def _numbers(self, path: Path, wanted: Columns, may_quote: bool) -> Any:
-        from tvsim.problems.sheet import Sheet  # with pandas and Arrow, which most models do not need
-
         keys = wanted.columns if wanted.column is None else [wanted.column]
         options = wanted.model_dump(exclude={"file", "column", "columns"}, exclude_none=True)
         if any(isinstance(key, str) for key in keys or []):
             options.setdefault("header", True)
-        reading = (path, *options.items())
-        if reading not in self._sheets:
-            self._sheets[reading] = Sheet(path, may_quote, **options)
-        table = self._sheets[reading].numbers(keys)
+        table = self._sheet(path, may_quote, **options).numbers(keys)
         return (table if wanted.column is None else table[:, 0]).tolist()
+
+
+def _read_sheet(path: Path, may_quote: bool, **options: Any) -> "Sheet":
+    from tvsim.problems.sheet import Sheet  # with pandas and Arrow, which most models do not need
+
+    return Sheet(path, may_quote, **options)
 
 
 def _read_workspace(path: Path) -> Workspace | None:

@@ -4,21 +4,21 @@ import keyword
 import logging
 import math
 import re
-import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 
 from tvsim.errors import InputError, suggest
 from tvsim.errors.checks import as_count
+from tvsim.errors.loaded import is_a
 from tvsim.errors.tables import as_numbers
 
 Shape = tuple[int, ...]
-_UNIT = re.compile(
-    r"\s*(\([^()]*[^\d,\s()][^()]*\)|\[[^\[\]]*[^\d,\s\[\]][^\[\]]*\])$"
-)  # "(MW)", but not "[0]"
+# "(MW)", but not "[0]".
+_UNIT = re.compile(r"\s*(\([^()]*[^\d,\s()][^()]*\)|\[[^\[\]]*[^\d,\s\[\]][^\[\]]*\])$")
 
 
 @dataclass(frozen=True)
@@ -97,9 +97,8 @@ class Parts:
         vectors = shown.pack(values, what)
         if shown == self or np.atleast_1d(vectors).shape[-1] != shown.size:
             return vectors
-        return np.concatenate(
-            [np.atleast_1d(vectors), np.zeros((*vectors.shape[:-1], self.size - shown.size))], -1
-        )
+        zeros = np.zeros((*vectors.shape[:-1], self.size - shown.size))
+        return np.concatenate([np.atleast_1d(vectors), zeros], -1)
 
     def __str__(self) -> str:
         return ", ".join(
@@ -146,10 +145,10 @@ class Parts:
         exact = {*self.shapes, *self.columns}
         others = [label for label in labels if label not in exact]
         for name, columns in found.items():
-            if name in given or not given.issuperset(columns):
-                found[name] = (
-                    [name] if name in given else _numbered(name, [*others, *given.intersection(columns)])
-                )
+            if name in given:
+                found[name] = [name]
+            elif not given.issuperset(columns):
+                found[name] = _numbered(name, [*others, *given.intersection(columns)])
         if not any(found.values()) and len(labels) == self.size:
             if not all(str(label).isdecimal() for label in labels):
                 logging.getLogger("tvsim").warning(
@@ -176,13 +175,12 @@ class Parts:
         return series.isel(signal=[labels.index(label) for label in chosen])
 
     def _by_name(self, values: Any) -> Mapping[Any, Any] | None:
-        pandas, xarray = sys.modules.get("pandas"), sys.modules.get("xarray")
         if isinstance(values, Mapping):
             return values
-        if self.is_named and pandas and isinstance(values, pandas.DataFrame | pandas.Series):
+        if self.is_named and is_a(values, "pandas", "DataFrame", "Series"):
             is_signal = values.ndim == 1 and self.size == 1 and values.index.inferred_type != "string"
             return None if is_signal else dict(values.items())
-        if self.is_named and xarray and isinstance(values, xarray.DataArray):
+        if self.is_named and is_a(values, "xarray", "DataArray"):
             dims = [dim for dim in values.dims if dim in values.indexes and dim not in ("seed", "time")]
             if len(dims) == 1:
                 return {label: values.isel({dims[0]: at}) for at, label in enumerate(values.indexes[dims[0]])}
@@ -201,17 +199,14 @@ def _numbers(name: str, label: Any) -> list[int] | None:
     bare, stem = _UNIT.sub("", text.strip()), name.rstrip("_").casefold()
     rests = (re.sub(r"\W+", "_", each).casefold() for each in (bare, text))
     rest = next((each.removeprefix(stem) for each in rests if re.fullmatch(rf"{stem}[\d_]*", each)), None)
-    if rest is None:
-        return None
-    return [*map(int, re.findall(r"\d+", rest))]
+    return None if rest is None else [*map(int, re.findall(r"\d+", rest))]
 
 
 def _flattened(value: Any, name: str, shape: Shape) -> np.ndarray:
     """A part's entries along the last axis, after any axes of runs and rows."""
-    pandas, sparse = sys.modules.get("pandas"), sys.modules.get("scipy.sparse")
-    if pandas and isinstance(value, pandas.Series) and value.dtype == object:  # an array in each cell
+    if is_a(value, "pandas", "Series") and value.dtype == object:  # an array in each cell
         value = value.tolist()
-    array = as_numbers(value.toarray() if sparse and sparse.issparse(value) else value, name)
+    array = as_numbers(value.toarray() if sparse.issparse(value) else value, name)
     size = math.prod(shape)
     if shape and array.shape[-len(shape) :] == shape:
         return array.reshape(*array.shape[: -len(shape)], size)

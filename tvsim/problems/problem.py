@@ -36,6 +36,9 @@ from tvsim.problems.symbolic.printer import cost_text
 from tvsim.problems.symbolic.vectorize import vectorize
 from tvsim.storage.documents import blame
 
+#: μ and L, where they are given.
+Given = tuple[float | None, float | None]
+
 
 class Problem(Parametric):
     """Minimize E[f(x; y)] + g(x) over the x that meet the constraints, where the data y drift.
@@ -103,52 +106,37 @@ class Problem(Parametric):
         name: str = "problem",
     ) -> None:
         cost, symbols = as_scalar(cost), Symbols(x, y, x_last)
-        cost = symbols.renamed(cost, "the cost", symbols.ours)
+        cost = symbols.renamed(cost, "the cost")
         texts, entries = labelled(symbols.as_text(constraints)), symbols.ours[: symbols.n + symbols.d]
-        statement = Statement(
-            cost_text(cost), Parts.whole("x", symbols.n), Parts.whole("y", symbols.d), {}, texts
-        )
+        variables, data = Parts.whole("x", symbols.n), Parts.whole("y", symbols.d)
+        statement = Statement(cost_text(cost), variables, data, {}, texts)
         if cost.free_symbols - {*entries} or has_kinked_term(cost):
             smooth, scope = statement.parsed_cost()
         else:
             scope = statement.scope()
             smooth = SymbolicCost(scope.graph, vectorize(cost, entries, scope.graph))
-        self._assemble(statement, smooth, scope, regularizer, mu, L, name)
+        self._assemble(name, statement, smooth, scope, regularizer, (mu, L))
         curvature.check_declared(self.smooth, self.regularizer, self.curvature)
         self._text_is_untried = True
 
     @classmethod
-    def _from_statement(
-        cls,
-        statement: Statement,
-        regularizer: Regularizer | None,
-        mu: float | None,
-        L: float | None,
-        name: str,
-    ) -> Self:
+    def _from_statement(cls, name: str, statement: Statement, g: Regularizer | None, given: Given) -> Self:
         problem = cls.__new__(cls)
-        problem._assemble(statement, *statement.parsed_cost(), regularizer, mu, L, name)
+        problem._assemble(name, statement, *statement.parsed_cost(), g, given)
         return problem
 
     def _assemble(
-        self,
-        statement: Statement,
-        cost: Cost,
-        scope: Scope,
-        regularizer: Regularizer | None,
-        mu: float | None,
-        L: float | None,
-        name: str,
+        self, name: str, statement: Statement, cost: Cost, scope: Scope, g: Regularizer | None, given: Given
     ) -> None:
         self.name, self._statement, self.smooth, self.n, self.d = name, statement, cost, cost.n, cost.d
         self.variables, self.data = statement.variables, statement.data
         self._output = statement.output.start, statement.output.stop
         self.sensitivity: Any = statement.sensitivity
         self.prox_on_set: ProxOnSet = constrained_prox
-        self._scope, self.regularizer = scope, self._checked(regularizer)
+        self._scope, self.regularizer = scope, self._checked(g)
         self.constraints = statement.parsed_constraints(scope)
         self.polyhedron = Polyhedron(self.constraints, self.regularizer, cost)
-        self.curvature = curvature.derive(cost, self.regularizer, self.constraints, mu, L)
+        self.curvature = curvature.derive(cost, self.regularizer, self.constraints, *given)
 
     @property
     def mu(self) -> float:
@@ -355,12 +343,10 @@ class Problem(Parametric):
         Unless `hard` is given, a label that was hard stays so.
         """
         texts = labelled(constraints)
-        hard = (
-            tuple(label for label in self._statement.hard if label in texts)
-            if hard is None
-            else as_labels(hard)
+        kept = tuple(label for label in self._statement.hard if label in texts)
+        statement = self._statement._replace(
+            constraints=texts, hard=kept if hard is None else as_labels(hard)
         )
-        statement = self._statement._replace(constraints=texts, hard=hard)
         return self._with_set(statement, statement.parsed_constraints(self._scope), self.regularizer)
 
     def with_sensitivity(self, sensitivity: Any) -> Self:
@@ -368,7 +354,7 @@ class Problem(Parametric):
         statement = self._statement.with_sensitivity(sensitivity)
         mu, L, *sources = self.curvature
         mu, L = (bound if how == "declared" else None for bound, how in zip((mu, L), sources, strict=True))
-        problem = self._from_statement(statement, self.regularizer, mu, L, self.name)
+        problem = self._from_statement(self.name, statement, self.regularizer, (mu, L))
         curvature.check_declared(problem.smooth, problem.regularizer, problem.curvature)
         return problem
 
@@ -379,9 +365,8 @@ class Problem(Parametric):
     def estimate_curvature(self, y: ArrayLike) -> Self:
         """The same problem with μ and L estimated over samples, where unknown or contradicted by them."""
         samples = as_rows(y, "y", self.data).reshape(-1, self.d)
-        return self._with(
-            curvature=curvature.estimate(self.smooth, self.regularizer, self.curvature, samples, self.solve)
-        )
+        known = curvature.estimate(self.smooth, self.regularizer, self.curvature, samples, self.solve)
+        return self._with(curvature=known)
 
     def to_dict(self) -> dict[str, Any]:
         """The problem as plain data, which `Problem.from_dict` reads back. It needs no other file."""
@@ -407,9 +392,7 @@ class Problem(Parametric):
                 "For the keys of a model file, use tvsim.build_model(**keys)."
             )
         known, regularizer = Curvature(**stored["curvature"]), regularizers.from_table(stored["regularizer"])
-        problem = cls._from_statement(
-            Statement.from_dict(stored), regularizer, known.mu, known.L, stored["name"]
-        )
+        problem = cls._from_statement(stored["name"], Statement.from_dict(stored), regularizer, known[:2])
         return problem._with(curvature=known)
 
     def _data_or(self, x: Any, y: Any, output: Any) -> Any:
@@ -421,10 +404,9 @@ class Problem(Parametric):
 
     def _point(self, x: Array, y: Array, weights: Array = None, x_last: Array = None) -> tuple[Array, Sample]:
         shown, y = self.variables.shown, as_vectors(y, "y", self.d, self.data)
-        last = (
-            None if x_last is None else as_vectors(self.variables.padded(x_last, "x_last"), "x_last", self.n)
-        )
-        sample = Sample(y, weights, last)
+        if x_last is not None:
+            x_last = as_vectors(self.variables.padded(x_last, "x_last"), "x_last", self.n)
+        sample = Sample(y, weights, x_last)
         if shown != self.variables and np.shape(x)[-1:] != (self.n,):
             return solutions.completed(self, as_vectors(x, "x", shown.size, shown), sample), sample
         return as_vectors(x, "x", self.n, self.variables), sample

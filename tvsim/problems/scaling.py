@@ -86,9 +86,8 @@ class Scaling(Parametric):
             return
         self.connected, self.damping = Groups.of(labels), DAMPING / self.scale**2
         if constant is not None:
-            self.damping, metric = _damped(
-                constant, self.damping, rows[np.flatnonzero(equalities)], self.scale
-            )
+            held = rows[np.flatnonzero(equalities)]
+            self.damping, metric = _damped(constant, self.damping, held, self.scale)
             self.is_full |= self.damping.ndim == 2
             self.metric = None if self.linear.any() else metric
 
@@ -107,9 +106,8 @@ def _definite(hessian: np.ndarray) -> Metric | None:
         metric = Metric.of(hessian)
     if not ((metric.step > 0) & (metric.step < np.inf)).all():
         return None
-    return (
-        metric._replace(stamp=-1.0) if metric.factor is None or (metric.factor**2).sum() < 1 / FLAT else None
-    )
+    is_definite = metric.factor is None or (metric.factor**2).sum() < 1 / FLAT
+    return metric._replace(stamp=-1.0) if is_definite else None
 
 
 def _damped(
@@ -118,9 +116,8 @@ def _damped(
     """The damping, and the metric with it. A Hessian that is convex only along the equalities is stiffened across."""
     if (metric := _definite(summed(hessian, damping))) or not equalities.nnz:
         return damping, metric
-    across = (
-        equalities.T @ sparse.diags_array(_inverse(equalities.power(2) @ scale**2)) @ equalities
-    ).toarray()
+    weights = sparse.diags_array(_inverse(equalities.power(2) @ scale**2))
+    across = (equalities.T @ weights @ equalities).toarray()
     for stiffness in np.logspace(1, 7, 4):
         if metric := _definite(summed(hessian, stiffened := summed(damping, stiffness * across))):
             break

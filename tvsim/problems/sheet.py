@@ -40,9 +40,8 @@ class Sheet:
         ]
         if options.header is None and head:
             top = max((cells for _, cells in head), key=lambda cells: min(len(cells), 3))
-            options = options.model_copy(
-                update={"header": not all(map(read_number, filter(None, top))) or not top[0]}
-            )
+            has_header = not all(map(read_number, filter(None, top))) or not top[0]
+            options = options.model_copy(update={"header": has_header})
         layout = find_layout(head, options, notes)
         self.names, self.has_header = layout.names, options.header
         rows = [row for row in rows if row[0] >= layout.first_line]

@@ -78,18 +78,12 @@ class Statement(NamedTuple):
         own: dict[str, Any] = parts(data, graph.y)
         y = own.get("y", algebra.subscript(Vector(graph.y, data.size), self.output))
         if (S := self.sensitivity) is not None:
-            response = algebra.product(
-                S.view(Parameter) if isinstance(S, np.ndarray) else own["sensitivity"], x
-            )
+            matrix = S.view(Parameter) if isinstance(S, np.ndarray) else own["sensitivity"]
+            response = algebra.product(matrix, x)
             y = algebra.vector(algebra.elementwise(operator.add, y, algebra.reshaped(response, y.shape)))
             own |= {"y": y} if "y" in own else parts(self.declared_data, y.expression)
-        names: dict[str, Any] = {
-            "n": n,
-            "d": self.declared_data.size,
-            "x": x,
-            "x_last": Vector(graph.last, n),
-            "y": y,
-        }
+        names: dict[str, Any] = {"n": n, "d": self.declared_data.size}
+        names |= {"x": x, "x_last": Vector(graph.last, n), "y": y}
         names |= parts(self.variables, graph.last, "_last") | (own if data.is_named else {})
         names |= parts(self.variables, graph.x) if self.variables.is_named else {}
         names |= {
@@ -104,14 +98,8 @@ class Statement(NamedTuple):
         if isinstance(self.cost, UserFunction):
             output = None if self.sensitivity is None else self.output
             matrix = self.sensitivity if isinstance(self.sensitivity, np.ndarray) else None
-            return FunctionCost(
-                self.cost,
-                self.variables,
-                self.data,
-                {name: as_dense(value) for name, value in self.parameters.items()},
-                output,
-                matrix,
-            ), scope
+            parameters = {name: as_dense(value) for name, value in self.parameters.items()}
+            return FunctionCost(self.cost, self.variables, self.data, parameters, output, matrix), scope
         with blame("cost"):
             cost = parse_cost(self.cost, graph, names)
             if graph.x not in graph.variables(cost):

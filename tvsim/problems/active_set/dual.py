@@ -76,16 +76,9 @@ def nearest(
         return Nearest(prox.value(v), v, multipliers, ~(no | empty), no | empty, no, slopes, basis)
 
     state, basis = _start(program, multipliers, basis, xp)
-    end, basis = frozen(
-        loop(
-            most_iterations(m, n) if limit is None else limit,
-            lambda pair: ~(pair[0].solved | pair[0].empty),
-            lambda pair: _iterate(program, *pair, xp),
-            (state._replace(empty=no | empty), basis),
-            xp,
-        ),
-        xp,
-    )
+    limit = most_iterations(m, n) if limit is None else limit
+    start = state._replace(empty=no | empty), basis
+    end, basis = frozen(loop(limit, _is_open, lambda pair: _iterate(program, *pair, xp), start, xp), xp)
     z, multipliers = end.z, end.multipliers
     if xp is not np:
         # The derivative is that of the solution on its active rows, however few iterations found it.
@@ -104,6 +97,10 @@ def nearest(
 
 def most_iterations(m: int, n: int) -> int:
     return 100 + 10 * (m + n)
+
+
+def _is_open(pair: tuple[_State, Basis]) -> Array:
+    return ~(pair[0].solved | pair[0].empty)
 
 
 def _start(program: Program, guess: Array, basis: Basis, xp: Any) -> tuple[_State, Basis]:
@@ -133,11 +130,8 @@ def _start(program: Program, guess: Array, basis: Basis, xp: Any) -> tuple[_Stat
     serves = warm & (basis.stamp == metric.stamp) & (free | ~held).all() & (prox is IDENTITY)
     works |= held & serves
     if xp is np:  # whose tables change in place, while the caller may start from this basis again
-        basis = (
-            Basis(*map(np.copy, basis))
-            if serves
-            else Basis.empty(len(held), len(v), rows.softness is not None)
-        )
+        is_soft = rows.softness is not None
+        basis = Basis(*map(np.copy, basis)) if serves else Basis.empty(len(held), len(v), is_soft)
     basis = basis.cleared(~serves)._replace(stamp=xp.asarray(metric.stamp, float))
 
     no, size = xp.asarray(False), xp.minimum(abs(rows.lower), abs(rows.upper))

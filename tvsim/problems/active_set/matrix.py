@@ -63,9 +63,8 @@ class Matrix(NamedTuple):
         widths = np.unique(np.r_[0, counts])
         fitting = np.searchsorted(np.sort(counts), widths, "right")
         work = LOOKUP * widths * fitting + n * (m - fitting)
-        width = (
-            widths[work.argmin()] if work.min() < 0.75 * m * n else -1
-        )  # a second block must pay for itself
+        # A second block must pay for itself.
+        width = widths[work.argmin()] if work.min() < 0.75 * m * n else -1
         wide, narrow = np.flatnonzero(counts > width), np.flatnonzero(counts <= width)
         short, filled = rows[narrow], np.arange(max(width, 1)) < counts[narrow, None]
         values, columns = np.zeros(filled.shape), np.zeros(filled.shape, np.int32)

@@ -69,10 +69,9 @@ def stage(shape: Polyhedron, region: Region, course: Course, soft: bool, xp: Any
     give = xp.where(norms.max() > 0, xp.where(norms > 0, norms, np.inf).min() * norms.max(), 1.0) / STIFFNESS
     box, loose, general = shape.box(*kept), shape.loose.limits(lower, upper), (kept[0][:m], kept[1][:m])
     if soft:
-        lower, upper = uncrossed(
-            xp.where(yields, lower, kept[0])[:m], xp.where(yields, upper, kept[1])[:m], xp
-        )
-        return Stage(x, scale**2, None, (lower, upper), box, loose, give * yields[:m], give)
+        lower, upper = xp.where(yields, lower, kept[0]), xp.where(yields, upper, kept[1])
+        general = uncrossed(lower[:m], upper[:m], xp)
+        return Stage(x, scale**2, None, general, box, loose, give * yields[:m], give)
 
     # Recursive least squares in Potter's form: each violated row moves the minimum, and shrinks the factor.
     metric, values = Metric(scale**2 / give), _values(matrix, x, len(yields), xp)
@@ -139,17 +138,8 @@ def advanced(
     rank, tries = course.rank + settles - descends, course.tries + retries
     room = (settles | retries) * entry(xp.asarray(rooms(shape)), tries) * accuracy
     room = room * ((shape.ranks > 0) & (shape.ranks < rank))
-    lowest = xp.minimum(course.lowest, rank)
-    return Course(
-        x,
-        lower - room[0],
-        upper + room[1],
-        course.gave_way | gave_way,
-        rank,
-        lowest,
-        ~solved | settles,
-        tries,
-    )
+    lowest, fresh = xp.minimum(course.lowest, rank), ~solved | settles
+    return Course(x, lower - room[0], upper + room[1], course.gave_way | gave_way, rank, lowest, fresh, tries)
 
 
 def _scale(shape: Polyhedron, region: Region, xp: Any) -> Array:

@@ -21,9 +21,8 @@ class Groups(NamedTuple):
     def of(cls, labels: np.ndarray) -> "Groups":
         entries = np.flatnonzero(labels >= 0)
         shape = labels.max() + 1, len(labels)
-        members, order = Matrix.of(
-            sparse.csr_array((np.ones(len(entries)), (labels[entries], entries)), shape)
-        )
+        ones = sparse.csr_array((np.ones(len(entries)), (labels[entries], entries)), shape)
+        members, order = Matrix.of(ones)
         return cls(np.r_[np.argsort(order), -1][labels], members, order)
 
     def totals(self, values: Array) -> Array:

@@ -13,7 +13,7 @@ from tvsim.errors import InputError
 from tvsim.problems.active_set import Metric
 from tvsim.problems.active_set.matrix import Dense, Matrix, Narrow
 from tvsim.problems.constraints.groups import Groups
-from tvsim.problems.constraints.rows import Constraints
+from tvsim.problems.constraints.rows import Constraints, positions
 from tvsim.problems.cost import Cost
 from tvsim.problems.regularizers import Regularizer
 from tvsim.problems.regularizers.base import Pieces
@@ -169,9 +169,9 @@ class Polyhedron(Parametric):
         levels = np.unique(np.r_[0, ranks.ravel()])
         self.top = max(len(levels), 1 + bool((on_last & ~is_priced).any()))
         self.ranks = np.where(is_priced, self.top, np.searchsorted(levels, ranks))
-        self.can_widen = is_bound | ((self.ranks > 0) & ~is_priced).any(0)
 
         yields = ((self.ranks > 0) & ~is_priced).any(0)
+        self.can_widen = is_bound | yields
         loose = np.flatnonzero(yields & is_bound)
         self.loose = Columns.of(loose, fixed[loose].indices, fixed[loose].data, self.n)
         self.yielding_squares = fixed.power(2).T @ (1.0 * yields)
@@ -216,23 +216,17 @@ class Polyhedron(Parametric):
         """The rows at a sample, and whether each is undefined there. Such a row is void."""
         rows, caps, centres = self.constraints, None, None
         lower, upper = self._arranged(*rows.limits_at(sample))
-        xp, varying = (
-            namespace(lower, upper, *sample),
-            rows.coefficients(sample) if len(rows.varying) else None,
-        )
+        xp = namespace(lower, upper, *sample)
+        varying = rows.coefficients(sample) if len(rows.varying) else None
         undefined = ~((lower < np.inf) & (upper > -np.inf))
         lower, upper = xp.where(lower < np.inf, lower, -np.inf), xp.where(upper > -np.inf, upper, np.inf)
         if len(rows.priced):
-            places = np.full(len(self.order), -1)
-            places[rows.priced] = np.arange(len(rows.priced))
-            caps = take(rows.prices(sample), places[self.order[: self.m]], np.inf)
+            places = positions(rows.priced, len(self.order))[self.order[: self.m]]
+            caps = take(rows.prices(sample), places, np.inf)
         if rows.norm_groups:
             negative = (np.arange(len(upper)) >= self.m + len(self.bounds.values)) & (upper < 0)
-            upper, undefined, centres = (
-                xp.where(negative, 0.0, upper),
-                undefined | negative,
-                rows.centres(sample),
-            )
+            upper, undefined = xp.where(negative, 0.0, upper), undefined | negative
+            centres = rows.centres(sample)
         return Region(lower, upper, varying, caps, centres), undefined
 
     def _arranged(self, lower: Array, upper: Array) -> Limits:
@@ -278,9 +272,8 @@ class Polyhedron(Parametric):
             lower, upper = self.columns.limits(region.lower, region.upper)
             depth = xp.where(of_entries > 0, upper.argmin(0), lower.argmax(0))
             ours = xp.where(of_entries > 0, upper.min(0) <= self.own_box[1], lower.max(0) >= self.own_box[0])
-            table = (
-                (ours & (np.arange(len(places))[:, None] == depth)) * of_entries / self.columns.coefficients
-            )
+            is_tightest = ours & (np.arange(len(places))[:, None] == depth)
+            table = is_tightest * of_entries / self.columns.coefficients
             bounds = take(table.ravel(), np.argsort(places.ravel())[(places < 0).sum() :])
         signed = self.as_stated(xp.concatenate([general, bounds, of_norms]))
         return xp.where(self.constraints.is_equality, 0.0 - signed, abs(signed))
@@ -294,6 +287,5 @@ def unit_rows(rows: np.ndarray, metric: Metric) -> tuple[np.ndarray, np.ndarray]
     scale, factor = metric.scale, metric.factor
     normals = rows * scale if factor is None else np.concatenate([np.diag(scale), rows * scale]) @ factor.T
     lengths = np.sqrt(np.einsum("ij,ij->i", normals, normals)).clip(1e-150)
-    return np.ascontiguousarray(normals / lengths[:, None]), np.concatenate(
-        [scale, lengths]
-    ) if factor is None else lengths
+    units = np.ascontiguousarray(normals / lengths[:, None])
+    return units, np.concatenate([scale, lengths]) if factor is None else lengths

@@ -97,10 +97,8 @@ def constrained_prox(
     Unless `penalized`, only g's domain counts, so this is a projection.
     """
     n, region, factored = shape.n, search.region, metric.factor is not None
-    xp, layout = (
-        namespace(v, metric.step, search.duals, shape.scaling.scale, *region),
-        Layout.of(shape, factored),
-    )
+    xp = namespace(v, metric.step, search.duals, shape.scaling.scale, *region)
+    layout = Layout.of(shape, factored)
     if not np.ndim(metric.step):
         metric = Metric(metric.step * np.ones(n), stamp=metric.step)
     if region.varying is not None:  # other rows need another factorization
@@ -129,22 +127,19 @@ def constrained_prox(
         def give(course: Course) -> Course:
             return give_way.advanced(shape, region, course, x, end.solved, layout.soft, xp)
 
-        course = (
-            either(done, lambda course: course._replace(x=x), give, course, xp)
-            if shape.top > 1
-            else course._replace(x=x)
-        )
+        def arrive(course: Course) -> Course:
+            return course._replace(x=x)
+
+        course = either(done, arrive, give, course, xp) if shape.top > 1 else arrive(course)
         # The multipliers of soft rows serve their next pass. All others would mislead.
         serve = done | (layout.soft & end.solved & (course.rank == carry.course.rank))
-        shrunk = (
-            _shrunk(shape, stage.step * (is_true & penalized), xp).value(end.z) if layout.clips else end.z
-        )
+        l1 = _shrunk(shape, stage.step * (is_true & penalized), xp) if layout.clips else IDENTITY
         return _Attempt(
             course,
             xp.where(serve, end.multipliers, 0.0),
             end.basis,
             end.directions,
-            xp.where(done, (shrunk - end.x) / stage.step, 0.0),
+            xp.where(done, (l1.value(end.z) - end.x) / stage.step, 0.0),
             done | (course.tries >= tries),
             done & end.solved,
             end.blurred,
@@ -169,18 +164,15 @@ def constrained_prox(
     if not shape.scaling.is_flat:  # a flat cost sends v far away on purpose, and judges its own rest
         # An x that is zero but for rounding has no digits to lose.
         short |= when(end.blurred, lambda _: (abs(end.course.x) > shape.negligible).any(), no, xp)
-    return (
-        end.course.x,
-        end.directions,
-        search._replace(
-            region=region._replace(lower=end.course.lower, upper=end.course.upper),
-            gave_way=end.course.gave_way,
-            duals=xp.concatenate(duals),
-            feasible=end.solved,
-            unconverged=search.unconverged | short,
-            basis=search.basis and end.basis,
-        ),
+    search = search._replace(
+        region=region._replace(lower=end.course.lower, upper=end.course.upper),
+        gave_way=end.course.gave_way,
+        duals=xp.concatenate(duals),
+        feasible=end.solved,
+        unconverged=search.unconverged | short,
+        basis=search.basis and end.basis,
     )
+    return end.course.x, end.directions, search
 
 
 def _stage(
@@ -188,25 +180,19 @@ def _stage(
 ) -> tuple[Stage, Array]:
     """The stage, and the root of its step. XLA would take that anew for each division by it, entry by entry."""
 
-    def rooted(stage: Stage) -> tuple[Stage, Array]:
-        return stage, xp.sqrt(stage.step)
-
-    def true() -> Stage:
+    def true(course: Course) -> tuple[Stage, Array]:
         m, n, void = shape.m, shape.n, xp.full(shape.loose.places.shape, np.inf)
         unused = None if layout.soft or shape.top == 1 or xp is np else xp.zeros((n, n))
         factor = unused if metric.factor is None else metric.factor
         general, box = (course.lower[:m], course.upper[:m]), shape.box(course.lower, course.upper)
-        return Stage(v, metric.step, factor, general, box, (-void, void), xp.zeros(m), xp.ones(()))
+        stage = Stage(v, metric.step, factor, general, box, (-void, void), xp.zeros(m), xp.ones(()))
+        return stage, xp.sqrt(stage.step)
 
-    if shape.top == 1:
-        return rooted(true())
-    return either(
-        course.rank == shape.top,
-        lambda _: rooted(true()),
-        lambda _: rooted(give_way.stage(shape, region, course, layout.soft, xp)),
-        None,
-        xp,
-    )
+    def giving(course: Course) -> tuple[Stage, Array]:
+        stage = give_way.stage(shape, region, course, layout.soft, xp)
+        return stage, xp.sqrt(stage.step)
+
+    return either(course.rank == shape.top, true, giving, course, xp) if shape.top > 1 else true(course)
 
 
 def _crossed(lower: Array, upper: Array, counted: Array = True) -> Array:
@@ -220,12 +206,9 @@ def _program(
     matrix, norms = shape.general(region), shape.norms
     if region.varying is not None:
         norms = xp.concatenate([xp.sqrt(frozen((region.varying * scale) ** 2, xp).sum(1)), norms])
-    # Without its price a term of the cost has no multiplier, and so no say.
-    caps = (
-        np.full(shape.m, np.inf)
-        if region.caps is None
-        else xp.where(penalized | (region.caps == np.inf), region.caps, 0.0)
-    )
+    caps = np.full(shape.m, np.inf)
+    if region.caps is not None:  # without its price a term of the cost has no multiplier, and so no say
+        caps = xp.where(penalized | (region.caps == np.inf), region.caps, 0.0)
     parts = [(*stage.general, xp.where(norms > 0, norms, 1e-200), caps, stage.softness)]
     if layout.clips:
         prox = _clipped(shape, stage, _shrunk(shape, stage.step * penalized, xp), xp)
@@ -238,15 +221,8 @@ def _program(
             parts += [(firm, firm, scale, shape.weight * penalized, firm)]
         lower, upper = give_way.uncrossed(*stage.loose, xp)
         for depth in range(len(lower) * layout.soft):
-            parts += [
-                (
-                    lower[depth],
-                    upper[depth],
-                    scale,
-                    firm + np.inf,
-                    stage.give / shape.loose.coefficients[depth] ** 2,
-                )
-            ]
+            give = stage.give / shape.loose.coefficients[depth] ** 2
+            parts += [(lower[depth], upper[depth], scale, firm + np.inf, give)]
     matrix = matrix.above(*[Diagonal(np.ones(n))] * (len(parts) - 1))
     lower, upper, norms, caps, softness = (
         namespace(*column).concatenate(column) if len(column) > 1 else column[0]

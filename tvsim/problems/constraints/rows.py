@@ -79,15 +79,14 @@ class Constraints(Parametric):
             parts = (limit, group.rate, group.centre, group.price)
             return not limit.is_infinite and any(symbol in graph.variables(p) for p in parts if p is not None)
 
+        def needed(symbol: Any) -> np.ndarray:
+            lower = for_each_row(needs(symbol, g, g.lower) for g in groups)
+            return np.array([lower, for_each_row(needs(symbol, g, g.upper) for g in groups)])
+
         self.matrix = sparse.vstack([sparse.csr_array((0, n)), *(g.matrix for g in groups)], format="csr")
         self.is_equality, self.hard = for_each_row(g.is_equality for g in groups), for_each_row(is_hard)
         #: For the lower limits and for the upper ones, whether each row's depends on y, and on x_last.
-        self.on_y, self.on_last = (
-            np.array(
-                [for_each_row(needs(symbol, g, (g.lower, g.upper)[side]) for g in groups) for side in (0, 1)]
-            )
-            for symbol in (graph.y, graph.last)
-        )
+        self.on_y, self.on_last = needed(graph.y), needed(graph.last)
         self.depends_on_y, self.depends_on_last = bool(self.on_y.any()), bool(self.on_last.any())
         self.moves = self.depends_on_y or self.depends_on_last
         self.varying = np.flatnonzero(for_each_row(g.rate is not None for g in groups))
@@ -180,8 +179,7 @@ class Constraints(Parametric):
         return namespace(slopes).broadcast_to(slopes, shape).mT
 
     def _undefined(self, limits: list[Array], rows: np.ndarray, flags: Array) -> list[Array]:
-        places = np.full(len(self), -1)
-        places[rows] = np.arange(len(rows))
+        places = positions(rows, len(self))
         return [namespace(side, flags).where(take(1.0 * flags, places) > 0, np.nan, side) for side in limits]
 
     def _label(self, label: str, stem: str, groups: list[Group]) -> None:
@@ -200,6 +198,13 @@ class Constraints(Parametric):
                 )
             places[entries] = np.arange(count, count := count + len(entries))
         return places
+
+
+def positions(chosen: np.ndarray, size: int) -> np.ndarray:
+    """For each index up to `size`, where it stands among the chosen ones, or −1."""
+    places = np.full(size, -1)
+    places[chosen] = np.arange(len(chosen))
+    return places
 
 
 def _finite(values: Array) -> Array:

@@ -59,9 +59,7 @@ def answer(
 
     x, multipliers = v + unit * metric.move(move), found["lam"] * unit / lengths
     held, active = np.where(multipliers > 0, upper, lower), multipliers != 0
-    if (
-        abs(v / scale).max() > 100 * abs(x / scale).max()
-    ):  # so long a way leaves its rounding in the active rows
+    if abs(v / scale).max() > 100 * abs(x / scale).max():  # so long a way leaves rounding in the active rows
         tight = (np.concatenate([np.eye(n), normals]) if metric.factor is None else normals)[active]
         off = (np.concatenate([x, rows @ x]) - held)[active] / lengths[active]
         x = x - metric.move(scipy.linalg.lstsq(tight, off, lapack_driver="gelsy", check_finite=False)[0])
@@ -70,10 +68,7 @@ def answer(
     off = np.where(
         multipliers[n:] != 0, abs(values - held[n:]), np.maximum(lower[n:] - values, values - upper[n:])
     )
-    holds = (off <= slack).all() and (abs(x - snapped) / scale).max() <= TOLERANCE * abs(
-        snapped / scale
-    ).max()
-    holds = holds and (lower <= upper).all()
-    return Answer(
-        snapped if holds else None, np.concatenate([multipliers[n:], multipliers[: n * shape.is_bounded]])
-    )
+    is_near = (abs(x - snapped) / scale).max() <= TOLERANCE * abs(snapped / scale).max()
+    holds = is_near and (off <= slack).all() and (lower <= upper).all()
+    duals = np.concatenate([multipliers[n:], multipliers[: n * shape.is_bounded]])
+    return Answer(snapped if holds else None, duals)

@@ -6,23 +6,10 @@ from typing import Any
 
 from tvsim.errors import InputError, suggest
 from tvsim.problems.regularizers.base import Regularizer, Unregularized
-from tvsim.problems.regularizers.custom import CustomRegularizer
+from tvsim.problems.regularizers.custom import CustomRegularizer as CustomRegularizer
 from tvsim.problems.regularizers.norms import Ball, GroupL2
 from tvsim.problems.regularizers.polyhedra import Halfspace, LinearEqualities, Simplex
 from tvsim.problems.regularizers.separable import L1, Box, L1Box
-
-__all__ = [
-    "L1",
-    "Ball",
-    "Box",
-    "CustomRegularizer",
-    "GroupL2",
-    "Halfspace",
-    "L1Box",
-    "LinearEqualities",
-    "Regularizer",
-    "Simplex",
-]
 
 KINDS: dict[str, type[Regularizer]] = {
     regularizer.kind: regularizer

@@ -138,7 +138,6 @@ def _differentiate(function: Callable[..., Array], v: Array, *others: Array) -> 
         return (ahead + behind) / 2
     # At a kink any slope between the two sides will do. A formula's is NaN at one such as a norm's at zero.
     derived, margin = jax.jacfwd(function)(v, *others), 1e-4
-    between = (jnp.minimum(ahead, behind) - margin <= derived) & (
-        derived <= jnp.maximum(ahead, behind) + margin
-    )
+    low, high = jnp.minimum(ahead, behind) - margin, jnp.maximum(ahead, behind) + margin
+    between = (low <= derived) & (derived <= high)
     return jnp.where(between.all(0), derived, (ahead + behind) / 2)

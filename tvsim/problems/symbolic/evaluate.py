@@ -143,9 +143,8 @@ class _Tape:
 
     def _step(self, kind: Any, *operands: Any) -> Any:
         if not any(isinstance(operand, _Place) for operand in operands):
-            return _apply(
-                np, kind, [each.number if isinstance(each, _Literal) else each for each in operands]
-            )
+            numbers = [each.number if isinstance(each, _Literal) else each for each in operands]
+            return _apply(np, kind, numbers)
         if not isinstance(kind, type):
             self.operators.append(Matrix(as_dense(kind.entries)) if isinstance(kind, Sparse) else kind)
             kind = len(self.operators) - 1
@@ -170,15 +169,12 @@ def _outline(part: Any) -> str:
 
 def _apply(xp: Any, kind: Any, operands: list[Array]) -> Array:
     if not isinstance(kind, type):
-        return kind(_as_vector(operands[0], kind.shape[1]))
+        (value,) = operands
+        return kind(spread(value, (*np.shape(value)[:-1], kind.shape[1]), namespace(value)))
     if kind in FORMULAS:
         return FORMULAS[kind](xp, *operands)
     ufunc = vars(xp)[UFUNCS[kind]]
     return ufunc(*operands) if len(operands) == 1 else reduce(ufunc, operands)
-
-
-def _as_vector(value: Array, size: int) -> Array:
-    return spread(value, (*np.shape(value)[:-1], size), namespace(value))
 
 
 def _as_real(number: sympy.Expr) -> float:

@@ -61,11 +61,8 @@ class Graph:
     def apply(self, operator: Operator, argument: Expr) -> Expr:
         if argument == 0 and not isinstance(operator, LogSumExp):
             return argument
-        if isinstance(operator, Spread) or (
-            isinstance(operator, Slice | Sum) and len({*operator.shape}) == 1
-        ):
-            return argument
-        return self.layer(operator, argument)
+        is_identity = isinstance(operator, Slice | Sum) and operator.shape[0] == operator.shape[1]
+        return argument if is_identity or isinstance(operator, Spread) else self.layer(operator, argument)
 
     def layer(self, operator: Operator, argument: Expr) -> Symbol:
         """Name `operator(argument)`."""

@@ -14,32 +14,22 @@ from tvsim.problems.symbolic.evaluate import evaluate
 from tvsim.problems.symbolic.functions import derivative
 from tvsim.problems.symbolic.graph import NONLINEAR, Graph
 from tvsim.problems.symbolic.intervals import Interval, span
-from tvsim.problems.symbolic.operators import LogSumExp
-
-UNKNOWN = Bounds(None, None)
-ONE = Interval(1.0, 1.0)
+from tvsim.problems.symbolic.terms import Term, terms_of
 
 
-def hessian_bounds(graph: Graph, cost: Expr, weight: Interval = ONE, size: int = 1) -> Bounds:
-    """Bounds on the Hessian of the weighted sum of the `size` entries of `cost`."""
-    if graph.degree(cost, graph.x) < NONLINEAR:
-        return Bounds(0.0, 0.0)
-    if cost.is_Add:
-        sides = zip(*(hessian_bounds(graph, term, weight, size) for term in cost.args), strict=True)
-        return Bounds(*(None if any(part is None for part in side) else sum(side) for side in sides))
-    if cost in graph.nodes:
+def hessian_bounds(graph: Graph, cost: Expr) -> Bounds:
+    curved = (term for term in terms_of(graph, cost) if graph.degree(term.shape, graph.x) == NONLINEAR)
+    sides = zip(Bounds(0.0, 0.0), *(_of_term(graph, term) for term in curved), strict=True)
+    return Bounds(*(None if any(part is None for part in side) else sum(side) for side in sides))
+
+
+def _of_term(graph: Graph, term: Term) -> Bounds:
+    weight, cost, size = span(graph, term.weight), term.shape, term.size
+    if cost in graph.nodes:  # a logsumexp, whose curvature is at most ½
         operator, argument = graph.nodes[cost]
-        if graph.sizes[cost] < size:
-            weight = Interval(*(np.broadcast_to(end, size).sum() for end in weight))
-        if not isinstance(operator, LogSumExp):
-            return hessian_bounds(graph, argument, weight.through(operator.transposed()), operator.shape[1])
         if graph.degree(argument, graph.x) == NONLINEAR:
-            return UNKNOWN
+            return Bounds()
         return _along(graph, argument, weight.times(Interval(0.0, 0.5)), operator.shape[1])
-
-    factor, rest = cost.as_independent(*graph.carriers(cost, graph.x), as_Add=False)
-    if factor != 1:
-        return hessian_bounds(graph, rest, weight.times(span(graph, factor)), size)
     if form := _only_affine_form(graph, cost):
         return _along(graph, form[0], weight.times(_curvature(graph, *form[1:])), size)
     if cost.is_Mul and len(cost.args) == 2 and np.array_equal(*weight):
@@ -47,7 +37,7 @@ def hessian_bounds(graph: Graph, cost: Expr, weight: Interval = ONE, size: int =
         if first is not None and second is not None:
             half = (first * weight.low) @ second.T
             return Bounds(half + half.T, half + half.T)
-    return UNKNOWN
+    return Bounds()
 
 
 def _only_affine_form(graph: Graph, cost: Expr) -> tuple[Expr, Expr, sympy.Symbol] | None:

@@ -34,15 +34,8 @@ EVERYTHING = Interval(-np.inf, np.inf)
 FIXED = {functions.bell: Interval(0.0, 0.25), sympy.sin: Interval(-1.0, 1.0), sympy.cos: Interval(-1.0, 1.0)}
 RISING = (
     *(sympy.exp, sympy.log, sympy.sinh, sympy.tanh, sympy.atan, sympy.asinh, sympy.erf, sympy.sign),
-    *(
-        sympy.Add,
-        sympy.Max,
-        sympy.Min,
-        sympy.Heaviside,
-        functions.softplus,
-        functions.sigmoid,
-        functions.clipped,
-    ),
+    *(sympy.Add, sympy.Max, sympy.Min, sympy.Heaviside),
+    *(functions.softplus, functions.sigmoid, functions.clipped),
 )
 RISING_FROM_ZERO = (sympy.Abs, sympy.cosh, functions.huber)
 

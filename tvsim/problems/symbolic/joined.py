@@ -24,10 +24,8 @@ class Joined(Parametric):
             if moves:
                 merged += run
             else:
-                values = np.concatenate(
-                    [np.broadcast_to(evaluate(graph, part, {}), size) for part, size in run]
-                )
-                merged.append((graph.vector_constant(values), len(values)))
+                values = [np.broadcast_to(evaluate(graph, part, {}), size) for part, size in run]
+                merged.append((graph.vector_constant(np.concatenate(values)), sum(map(len, values))))
         self._formula = Formula(graph, [part for part, _ in merged], [graph.y, graph.last], given)
         self._sizes = tuple(size for _, size in merged)
         self._blanks = graph.sizes[graph.y], graph.sizes[graph.last]

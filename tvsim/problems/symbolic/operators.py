@@ -143,24 +143,14 @@ class Matrix(Parametric):
         return matvec(self.entries, vector)
 
     def transposed(self) -> Operator:
-        return Matrix(self.entries.T)
+        return type(self)(self.entries.T)
 
 
-@dataclass(frozen=True, eq=False)
-class Sparse:
+class Sparse(Matrix):
     """A constraint's matrix, while its coefficients are read in NumPy. A formula that needs it takes a `Matrix`."""
-
-    entries: Any
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.entries.shape[0], self.entries.shape[1]
 
     def __call__(self, vector: Array) -> Array:
         return (self.entries @ vector.reshape(-1, self.shape[1]).T).T.reshape(*vector.shape[:-1], -1)
-
-    def transposed(self) -> Operator:
-        return Sparse(self.entries.T)
 
 
 def as_dense(value: Any) -> Any:

@@ -15,7 +15,7 @@ from tvsim.errors import InputError, suggest
 from tvsim.problems.symbolic import functions
 from tvsim.problems.symbolic.evaluate import evaluate
 from tvsim.problems.symbolic.graph import Graph, Parameter
-from tvsim.problems.symbolic.operators import Spread, Sum, as_dense
+from tvsim.problems.symbolic.operators import Sparse, Spread, Sum, as_dense
 from tvsim.problems.symbolic.values import Arithmetic, Value, Vector
 
 MAX_LENGTH = 20_000
@@ -123,12 +123,10 @@ class Parser(Arithmetic):
             raise self.refuse(node, f"cannot be computed: {str(error).strip().rstrip('.')}.{hint}") from None
         self.depth -= 1
         if not isinstance(value, Vector):
-            named: list[Any] = [
-                self.names.get(each.id) for each in ast.walk(node) if isinstance(each, ast.Name)
-            ]
-            is_sound = np.isfinite(value).all() or (  # infinity may be given, but must not arise
-                not np.isnan(value).any() and any(np.isinf(each).any() for each in named if _is_numbers(each))
-            )
+            named = [self.names.get(each.id) for each in ast.walk(node) if isinstance(each, ast.Name)]
+            given = (np.isinf(each).any() for each in named if isinstance(each, np.ndarray | float))
+            # Infinity may be given, but must not arise.
+            is_sound = np.isfinite(value).all() or (not np.isnan(value).any() and any(given))
             if not is_sound or np.ndim(value) > 2 or not np.size(value):
                 raise self.refuse(node, "is not a finite number, vector or matrix.")
             from_parameter = any(isinstance(each, Parameter) or sparse.issparse(each) for each in named)
@@ -164,14 +162,10 @@ class Parser(Arithmetic):
                 raise self.refuse(node, "uses ^. Write a power as **.")
             case ast.BinOp(op=op, left=left, right=right) if type(op) in ARITHMETIC:
                 first, second = self.visit(left), self.visit(right)
-                if (
-                    isinstance(op, ast.Pow)
-                    and not isinstance(second, Vector)
-                    and abs(second).max() > MAX_EXPONENT
-                ):
-                    raise self.refuse(node, f"has an exponent beyond the limit of {MAX_EXPONENT}.")
-                if isinstance(op, ast.Pow) and isinstance(second, Parameter):
-                    second = np.asarray(second)  # an exponent belongs to the form
+                if isinstance(op, ast.Pow) and not isinstance(second, Vector):
+                    second = np.asarray(second)  # an exponent belongs to the form, also if it is a parameter
+                    if abs(second).max() > MAX_EXPONENT:
+                        raise self.refuse(node, f"has an exponent beyond the limit of {MAX_EXPONENT}.")
                 value = self.elementwise(ARITHMETIC[type(op)], first, second)
                 if isinstance(value, Vector):
                     return value._replace(expression=functions.stabilize(value.expression))
@@ -183,9 +177,8 @@ class Parser(Arithmetic):
             case ast.List(elts=entries):
                 return self.stacked([*map(self.visit, entries)])
             case ast.Call(func=ast.Name(id=name), args=[first, *others], keywords=keywords) if name in WHOLE:
-                settings = dict(zip(WHOLE[name], others, strict=False)) | {
-                    str(k.arg): k.value for k in keywords
-                }
+                settings = dict(zip(WHOLE[name], others, strict=False))
+                settings |= {str(keyword.arg): keyword.value for keyword in keywords}
                 if len(settings) < len(others) + len(keywords) or settings.keys() - {*WHOLE[name]}:
                     raise ValueError(f"{name} takes {', '.join(['one value', *WHOLE[name]])}")
                 return self.whole(name, self.visit(first), settings)
@@ -196,6 +189,16 @@ class Parser(Arithmetic):
         raise self.refuse(
             node, "is not allowed. Use + - * / ** @, indices, slices and functions such as sum."
         )
+
+    def sparse_product(self, matrix: Any, right: Value) -> Value:
+        if not isinstance(right, Vector):
+            return matrix @ right
+        if right.shape != matrix.shape[1:] or not self.depends_on_x(right):
+            return self.product(as_dense(matrix), right)
+        return Vector(self.graph.apply(Sparse(matrix), right.expression), matrix.shape[0])
+
+    def depends_on_x(self, value: Vector) -> bool:
+        return self.graph.x in self.graph.variables(value.expression)
 
     def number(self, node: ast.AST, whole: bool = True) -> Any:
         value = self.visit(node)
@@ -242,9 +245,8 @@ class Parser(Arithmetic):
                     raise ValueError(f"its order must be from 0 to {MAX_DEPTH}")
                 return self.diff(value, order, -1 if axis is None else axis)
             case "norm":
-                return self.norm(
-                    value, float(self.number(settings["ord"], False)) if "ord" in settings else 2, axis
-                )
+                kind = float(self.number(settings["ord"], whole=False)) if "ord" in settings else 2
+                return self.norm(value, kind, axis)
         lengths = (
             part.elts if isinstance(part, ast.Tuple | ast.List) else [part] for part in settings.values()
         )
@@ -259,18 +261,13 @@ class Parser(Arithmetic):
         if order == 1:
             return self.total(self.elementwise(sympy.Abs, value), axis)
         if order == np.inf:
-            if (
-                not self.in_constraint
-                or axis is not None
-                or self.graph.x not in self.graph.variables(value.expression)
-            ):
+            if not self.in_constraint or axis is not None or not self.depends_on_x(value):
                 raise ValueError(
                     "this norm can only be limited. For its value add a variable t, with abs(...) <= t"
                 )
             return self.elementwise(sympy.Abs, value)  # the largest entry is within a limit if all are
-        root = self.vector(
-            self.elementwise(sympy.sqrt, self.total(self.elementwise(UNARY["square"], value), axis))
-        )
+        squares = self.total(self.elementwise(UNARY["square"], value), axis)
+        root = self.vector(self.elementwise(sympy.sqrt, squares))
         if root.expression.is_Pow:
             by_rows = self.transposed(value) if axis in (0, -2) else value
             self.norms[root.expression] = self.vector(by_rows)._replace(rows=root.size)
@@ -324,7 +321,3 @@ class Parser(Arithmetic):
         if type(mix) is Sum and terms.has(sympy.exp) and terms.is_positive:
             return Vector(functions.stable_log(terms), mix.shape[1])
         return None
-
-
-def _is_numbers(value: Any) -> bool:
-    return isinstance(value, np.ndarray | float)

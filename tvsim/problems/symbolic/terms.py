@@ -1,4 +1,4 @@
-"""A cost as a sum of terms: to take out its kinks, and to void those in the last decision."""
+"""A cost as a sum of terms: to bound each, to take out its kinks, and to void those in the last decision."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 import sympy
 from sympy import Expr
 
-from tvsim.problems.symbolic.graph import Graph
+from tvsim.problems.symbolic.graph import NONLINEAR, Graph
 from tvsim.problems.symbolic.intervals import span
 from tvsim.problems.symbolic.operators import LogSumExp, Sum
 from tvsim.problems.symbolic.smoothness import kink_in
@@ -38,16 +38,13 @@ def without_kinks(graph: Graph, cost: Expr) -> tuple[Expr, list[Kink]]:
     if not kink_in(graph, cost):
         return cost, []
     rest, kinks = sympy.S.Zero, []
-    for term in _terms(graph, Term(sympy.S.One, cost, 1)):
+    for term in terms_of(graph, cost):
         weight, shape, size = term
         if isinstance(shape, sympy.Min):
             weight, shape = -weight, sympy.Max(*(-each for each in shape.args))
         is_kink = isinstance(shape, sympy.Abs | sympy.Max) and len(shape.args) < 3
-        if (
-            is_kink
-            and all(graph.degree(each, graph.x) < 2 for each in shape.args)
-            and _is_price(graph, weight)
-        ):
+        is_affine = is_kink and all(graph.degree(each, graph.x) < NONLINEAR for each in shape.args)
+        if is_affine and _is_price(graph, weight):
             # max(a, b) is a + max(b − a, 0), and a is the one without x, if there is one.
             *base, form = sorted(shape.args, key=lambda each: graph.degree(each, graph.x))
             kinks.append(Kink(weight, form - sum(base), size, bool(base)))
@@ -58,9 +55,7 @@ def without_kinks(graph: Graph, cost: Expr) -> tuple[Expr, list[Kink]]:
 
 def voidable(graph: Graph, cost: Expr, switch: Expr) -> Expr:
     """The cost, with each term in the last decision times `switch`."""
-    if graph.last not in graph.variables(cost):
-        return cost
-    totals = (term.total(graph) for term in _terms(graph, Term(sympy.S.One, cost, 1)))
+    totals = (term.total(graph) for term in terms_of(graph, cost))
     return sympy.Add(*(switch * total if graph.last in graph.variables(total) else total for total in totals))
 
 
@@ -70,21 +65,25 @@ def _is_price(graph: Graph, weight: Expr) -> bool:
     return bool(np.min(high) > 0 if graph.variables(weight) else np.min(low) >= 0)
 
 
-def _terms(graph: Graph, term: Term) -> Iterator[Term]:
-    """Take it apart through sums, linear layers and factors that are free of x."""
-    weight, shape, size = term
+def terms_of(graph: Graph, shape: Expr, weight: Expr = sympy.S.One, size: int = 1) -> Iterator[Term]:
+    """Take a cost apart through sums, linear layers and factors that are free of x."""
     if shape.is_Add:
         for part in shape.args:
-            yield from _terms(graph, Term(weight, part, size))
-    elif shape in graph.nodes and not isinstance(graph.nodes[shape].operator, LogSumExp):
+            yield from terms_of(graph, part, weight, size)
+    elif shape in graph.nodes:
         operator, argument = graph.nodes[shape]
         if graph.sizes[shape] < size:
             weight = graph.apply(Sum((1, size)), weight)
-        yield from _terms(
-            graph, Term(graph.apply(operator.transposed(), weight), argument, operator.shape[1])
-        )
+        if isinstance(operator, LogSumExp):
+            yield Term(weight, shape, 1)
+        else:
+            yield from terms_of(
+                graph, argument, graph.apply(operator.transposed(), weight), operator.shape[1]
+            )
     elif shape.is_Mul and (carriers := graph.carriers(shape, graph.x)):
         factor, rest = shape.as_independent(*carriers, as_Add=False)
-        yield from [term] if factor == 1 else _terms(graph, Term(weight * factor, rest, size))
+        yield from (
+            [Term(weight, shape, size)] if factor == 1 else terms_of(graph, rest, weight * factor, size)
+        )
     else:
-        yield term
+        yield Term(weight, shape, size)

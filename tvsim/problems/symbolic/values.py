@@ -9,17 +9,7 @@ import numpy as np
 import sympy
 
 from tvsim.problems.symbolic.graph import Graph
-from tvsim.problems.symbolic.operators import (
-    Fold,
-    LogSumExp,
-    Pad,
-    Slice,
-    Sparse,
-    Stretch,
-    Sum,
-    Transpose,
-    as_dense,
-)
+from tvsim.problems.symbolic.operators import Fold, LogSumExp, Pad, Slice, Stretch, Sum, Transpose
 
 MOST_ENTRIES = 4_000_000
 
@@ -65,9 +55,8 @@ class Arithmetic:
             sizes = sorted({value.shape for value in values if value.size > 1})
             first, second = (each[0] if len(each) == 1 else each for each in (sizes[0], sizes[-1]))
             raise ValueError(f"its vectors have different sizes, {first} and {second}") from None
-        return Vector.shaped(
-            function(*(self._stretched(value, value.shape, shape) for value in values)), shape
-        )
+        operands = (self._stretched(value, value.shape, shape) for value in values)
+        return Vector.shaped(function(*operands), shape)
 
     def product(self, left: Value, right: Value) -> Value:
         if not isinstance(left, Vector) and not isinstance(right, Vector):
@@ -82,18 +71,10 @@ class Arithmetic:
             matrix = np.atleast_2d(left)
             return Vector(self.graph.multiply(matrix, self.vector(right).expression), len(matrix))
         m, p = math.prod(outer), math.prod(beyond)
-        terms = self._stretched(left, (m, rows, 1), (m, rows, p)) * self._stretched(
-            right, (1, rows, p), (m, rows, p)
-        )
-        total = Sum((1, rows)) if m == p == 1 else Fold((m, rows, p), (m, 1, p))
+        table = m, rows, p
+        terms = self._stretched(left, (m, rows, 1), table) * self._stretched(right, (1, rows, p), table)
+        total = Sum((1, rows)) if m == p == 1 else Fold(table, (m, 1, p))
         return Vector.shaped(self.graph.apply(total, terms), outer + beyond)
-
-    def sparse_product(self, matrix: Any, right: Value) -> Value:
-        if not isinstance(right, Vector):
-            return matrix @ right
-        if right.shape != matrix.shape[1:] or self.graph.x not in self.graph.variables(right.expression):
-            return self.product(as_dense(matrix), right)
-        return Vector(self.graph.apply(Sparse(matrix), right.expression), matrix.shape[0])
 
     def transposed(self, value: Value) -> Value:
         if not isinstance(value, Vector):

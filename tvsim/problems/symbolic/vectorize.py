@@ -19,7 +19,7 @@ def vectorize(cost: Expr, symbols: Sequence[sympy.Symbol], graph: Graph) -> Expr
     """The cost in the graph. `symbols` lists the entries of x, then those of y."""
     positions = {symbol: position for position, symbol in enumerate(symbols)}
     groups: dict[Expr, list[list[Form]]] = defaultdict(list)
-    for weight, term in _terms(stabilize(cost), 1.0):
+    for weight, term in weighted_terms(stabilize(cost)):
         forms: list[Form] = []
         groups[_template(term, positions, forms)].append([*forms, {len(positions): weight}])
 
@@ -31,11 +31,8 @@ def vectorize(cost: Expr, symbols: Sequence[sympy.Symbol], graph: Graph) -> Expr
             for slot, form in enumerate(forms):
                 tables[slot, row, list(form)] = list(form.values())
         *slots, weights = tables
-        if (
-            template in (_slot(0) ** 2, _slot(0) * _slot(1))
-            and len(terms) > n
-            and not tables[:-1, :, n:].any()
-        ):
+        is_product = template in (_slot(0) ** 2, _slot(0) * _slot(1))
+        if is_product and len(terms) > n and not tables[:-1, :, n:].any():
             matrix = slots[0][:, :n].T @ (weights[:, -1:] * slots[-1][:, :n])
             total += graph.apply(Sum((1, n)), graph.x * graph.multiply(matrix, graph.x))
             continue
@@ -44,10 +41,11 @@ def vectorize(cost: Expr, symbols: Sequence[sympy.Symbol], graph: Graph) -> Expr
     return total
 
 
-def _terms(expression: Expr, weight: float) -> list[tuple[float, Expr]]:
+def weighted_terms(expression: Expr, weight: float = 1.0) -> list[tuple[float, Expr]]:
+    """The terms of a sum, each with the number that multiplies it."""
     factor, rest = expression.as_coeff_Mul()
     if rest.is_Add:
-        return [term for part in rest.args for term in _terms(part, weight * float(factor))]
+        return [term for part in rest.args for term in weighted_terms(part, weight * float(factor))]
     return [(weight * float(factor), rest)]
 
 
