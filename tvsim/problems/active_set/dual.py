@@ -22,6 +22,8 @@ from tvsim.problems.active_set.program import IDENTITY, Jacobian, Program
 
 # A row holds if it is off by no more than this share of its own terms.
 TOLERANCE = 1e-13
+# It also holds if it is off by less than this, since the dual's slope goes with the square, which would underflow.
+UNDERFLOW = 1e-120
 # Multipliers that move z by so many times its size have left every digit behind.
 UNBOUNDED = 1e13
 # An x that is so many times smaller than the way to it has fewer than six digits left.
@@ -165,6 +167,7 @@ def _iterate(program: Program, state: _State, basis: Basis, xp: Any) -> tuple[_S
     limits = basis.by_slot(_held_limits(program, state, xp), count, xp)
     residuals = xp.where(basis.rows > 0, tables.products(basis.normals, count, x, xp) - limits, 0.0)
     rounding = TOLERANCE * (tables.products(basis.normals, count, sizes, xp, absolute=True) + abs(limits))
+    rounding += UNDERFLOW
     if program.rows.softness is not None:
         rounding += TOLERANCE * abs(basis.by_slot(program.rows.softness * state.multipliers, count, xp))
 
