@@ -66,7 +66,9 @@ def test_an_empty_battery_is_solved_whatever_rounding_the_last_decision_holds(we
         constraints={"state": "charge == charge_last + power/4", "size": "0 <= charge <= 4"},
         hard=["state"],
     )
-    cases = np.array([*product([0, 1e-17], [0, -4.8e-16, 1e-30, -6.406665904585923e-145], [0, 1e-16, 0.5])])
+    cases = np.array(
+        [*product([0, 1e-17, 3e-14], [0, -4.8e-16, 1e-30, -6.406665904585923e-145], [0, 1e-16, 0.5])]
+    )
     np.testing.assert_allclose(battery.solve(cases[:, 2], x_last=cases[:, :2]), 0, atol=1e-12)
 
 

@@ -11,6 +11,7 @@ from tvsim.compiler.loops import take
 from tvsim.compiler.parametric import Parametric
 from tvsim.errors import InputError
 from tvsim.problems.active_set import Metric
+from tvsim.problems.active_set.dual import FAR
 from tvsim.problems.active_set.matrix import Dense, Matrix, Narrow
 from tvsim.problems.constraints.groups import Groups
 from tvsim.problems.constraints.rows import Constraints, positions
@@ -123,7 +124,7 @@ class Polyhedron(Parametric):
         limits = self._arranged(*constraints.limits())
         self.constant_box = self.box(*limits)
         self._check_bounds()
-        self.negligible = 1e-12 * self._nearest_limit(limits, fixed) * self.scaling.scale
+        self.negligible = self._nearest_limit(limits, fixed) * self.scaling.scale / FAR
 
     def _sort(self, matrix: sparse.csr_array) -> sparse.csr_array:
         """Lay out the rows by their kind, and return them in that order."""
