@@ -58,9 +58,9 @@ def small(scratch: Path) -> None:
         ("prediction-correction", lambda: plain.run(y), lambda: by_hand.run("prediction_correction", y)),
         ("TV-EKF", lambda: kalman.run(y), lambda: by_hand.run("ekf", y, Q, R)),
     ]:
-        race(f"exported {work}, a step", "C written by hand", ours, theirs, len(y), 20, within=1.5)
+        race(f"exported {work}, a step", "C written by hand", ours, theirs, len(y), 20)
     in_numpy = lambda: Rides().ekf(y, extrapolate(y, 2), 5, 5, Q, R)  # noqa: E731
-    race("TV-EKF, a live step from Python in C", "NumPy loop", live, in_numpy, len(y), within=0.1)
+    race("TV-EKF, a live step from Python in C", "NumPy loop", live, in_numpy, len(y))
 
 
 def with_daqp(grid: rts.Grid, y: np.ndarray, seconds: np.ndarray) -> np.ndarray:
@@ -93,11 +93,11 @@ def dispatch(scratch: Path) -> None:
             ("worst", least.max(1)),
             ("worst warm", least[:, 1:].max(1)),
         ]:
-            report(f"exported dispatch, {case}, {step} step", "DAQP from Python", *times, within=1)
+            report(f"exported dispatch, {case}, {step} step", "DAQP from Python", *times)
 
 
 def main() -> None:
-    print_row("work", "rival", "tvsim", "rival", "ratio", "target", header=True)
+    print_row("work", "rival", "tvsim", "rival", "ratio", header=True)
     with tempfile.TemporaryDirectory() as scratch:
         for rows in (small, dispatch):
             if rows.__name__ in sys.argv[1:] or not sys.argv[1:]:
