@@ -86,8 +86,8 @@ class Algebra:
         return holder
 
     def __mul__(self: Any, other: Any) -> Any:
-        own, gain = Operand.of(self), _as_system(other, len(Operand.of(self).labels))
-        if gain is None:
+        own = Operand.of(self)
+        if (gain := _as_system(other, len(own.labels))) is None:
             return NotImplemented
         if gain is other or not np.array_equal(gain.D, np.diag(gain.D.diagonal())):
             return self._series(Operand.of(gain), self)

@@ -115,9 +115,8 @@ class Program:
             vectors += [join(states[i], blocks[i].ports.state) for i in order]
             return states, {"sizes": jnp.array([*map(largest, vectors)])}
 
-        return scan_rows(sizes, split_state(self._shaped, state), inputs, rows, {"sizes": (2 * len(order),)})[
-            1
-        ]
+        start = split_state(self._shaped, state)
+        return scan_rows(sizes, start, inputs, rows, {"sizes": (2 * len(order),)})[1]
 
     def _unbundled(self, bundle: list[Array]) -> list[Array]:
         numbers: list[Array] = [

@@ -53,7 +53,7 @@ def _attributes(loop: Loop, steppers: list[Stepper]) -> dict[str, Any]:
     if steppers[0].note:
         attrs["note"] = steppers[0].note
     for problem in loop.problems:
-        if "estimated" in problem.curvature:
+        if problem.curvature.estimated:
             attrs["curvature"] = str(problem.curvature)
     return attrs | tally.attributes([each.tally for each in steppers])
 

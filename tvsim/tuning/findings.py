@@ -67,7 +67,7 @@ def described(recipe: Recipe, findings: Findings, chosen: dict[str, Any]) -> str
         gains = {name: np.diag(np.atleast_2d(chosen[name])).mean() for name in "KQR" if name in chosen}
         listed = ", ".join(f"{name} = {value:.3g}" for name, value in gains.items())
         facts["gain"] = f"{listed} (mean diagonal)"
-    if "estimated" in recipe.problem.curvature:
+    if recipe.problem.curvature.estimated:
         facts["curvature"] = str(recipe.problem.curvature)
     head = f"Filter for '{recipe.problem.name}', tuned on {findings.rows:,} rows by {findings.criterion}"
     return "\n".join([head, *(f"  {name:<13}{text}" for name, text in facts.items())])
